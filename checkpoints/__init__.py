@@ -1,0 +1,1 @@
+"""Pretrained weights, shipped as `rulnet.checkpoints`."""

@@ -1,0 +1,1 @@
+"""From files to cells: readers, named sets and simulators."""

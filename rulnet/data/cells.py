@@ -1,0 +1,60 @@
+"""What reading gives: the clean table, and an account of how it was made."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+import pandas as pd
+
+from rulnet.data.options import DataOptions
+from rulnet.errors import unknown
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cells:
+    """Cells' histories, ready for `fit`, `predict` and `evaluate`.
+
+    `table` has one row for each usable reading: `cell`, `cycle` and the `health` column, then any of
+    `start_time` (no time zone), `temperature_c`, `rated_ah`, `rest_hours`, `condition` and `checkup`, then
+    whatever else the source had. Rows are grouped by cell, in the order of `names`, with cycles strictly rising.
+    `cell` is a categorical whose categories are `names`; a cell with no usable reading has a name and no row.
+    """
+
+    table: pd.DataFrame
+    health: str = "capacity_ah"
+    options: DataOptions = field(default_factory=DataOptions)
+    #: One row for each row left out: `cell`, `cycle`, `reason`.
+    dropped: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["cell", "cycle", "reason"]))
+    #: What was recognised, chosen and converted, in sentences.
+    notes: tuple[str, ...] = ()
+    files: tuple[Path, ...] = ()
+    simulated: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.table["cell"].cat.categories)
+
+    def __len__(self) -> int:
+        return len(self.table["cell"].cat.categories)
+
+    def __repr__(self) -> str:
+        return f"<Cells: {len(self)} cells, {len(self.table)} readings of {self.health}, {len(self.dropped)} dropped>"
+
+    def select(self, names: Iterable[str]) -> Self:
+        """Only these cells, in their present order."""
+        wanted = self._known(names)
+        kept = [name for name in self.names if name in wanted]
+        table = self.table[self.table["cell"].isin(kept)].reset_index(drop=True)
+        table["cell"] = table["cell"].cat.set_categories(kept)
+        return replace(self, table=table, dropped=self.dropped[self.dropped["cell"].isin(kept)])
+
+    def without(self, names: Iterable[str]) -> Self:
+        """All but these cells."""
+        return self.select(set(self.names) - self._known(names))
+
+    def _known(self, names: Iterable[str]) -> set[str]:
+        wanted = {names} if isinstance(names, str) else {str(name) for name in names}
+        for name in sorted(wanted.difference(self.names)):
+            raise unknown("cell", name, self.names)
+        return wanted

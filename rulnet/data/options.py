@@ -1,0 +1,85 @@
+"""How a table is read and when a life ends. Each option is a flag, a `data.*` key and a Python keyword."""
+
+import math
+import re
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, Literal, NamedTuple, Self
+
+from rulnet.errors import RulnetError, unknown
+from rulnet.fleet import LifeRule
+
+_DIRECTIONS = {"down": "falling", "decreasing": "falling", "up": "rising", "increasing": "rising"}
+
+
+class Threshold(NamedTuple):
+    """A `value` in the health column's unit, or a share of the rated or the initial health."""
+
+    value: float
+    of: Literal["unit", "rated", "initial"]
+
+    @classmethod
+    def parse(cls, text: float | str) -> Self:
+        match = re.fullmatch(r"(.+?)\s*(%\s*initial|%)?", str(text).strip().lower())
+        try:
+            value = float(match[1] if match else "")
+        except ValueError:
+            value = math.nan
+        if not match or not math.isfinite(value) or (match[2] and value <= 0):
+            raise RulnetError(
+                f"Cannot read the threshold '{text}'. Give a number in the health column's unit (1.4), "
+                "a share of the rated capacity (80%) or a share of the first readings (80%initial)."
+            )
+        return cls(value / 100, "rated" if match[2] == "%" else "initial") if match[2] else cls(value, "unit")
+
+
+def _option(default: Any, text: str, kind: type = str) -> Any:
+    """`text` and `kind` become the flag's help and type."""
+    return field(default=default, metadata={"help": text, "type": kind})
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    threshold: float | str | None = _option(None, "end of life: 1.4, 80% (of rated) or 80%initial")
+    rated_ah: float | None = _option(None, "rated capacity, in place of a rated_ah column", float)
+    cell_column: str | None = _option(None, "the column that names the cell")
+    cycle_column: str | None = _option(None, "the column that counts age; RUL is in its unit")
+    health_column: str | None = _option(None, "the column that wears out (default: capacity)")
+    rest_column: str | None = _option(None, "the column with the hours of rest before each cycle")
+    direction: str = _option("falling", "whether health is falling (default) or rising")
+    eol_window: int = _option(11, "readings in the end-of-life median; 1 is the first crossing (default: 11)", int)
+    eol_on: str = _option("all", "the readings that can end a life: all (default) or checkup")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "direction", _DIRECTIONS.get(self.direction, self.direction))
+        if self.direction not in ("falling", "rising"):
+            raise unknown("direction", self.direction, ("falling", "rising"))
+        if self.eol_on not in ("all", "checkup"):
+            raise unknown("eol_on", self.eol_on, ("all", "checkup"))
+        if not isinstance(self.eol_window, int) or self.eol_window < 1 or self.eol_window % 2 == 0:
+            raise RulnetError(f"eol_window must be an odd number of readings, such as 1 or 11, not {self.eol_window}.")
+        if self.rated_ah is not None:
+            if isinstance(self.rated_ah, str) or not 0 < self.rated_ah < math.inf:
+                raise RulnetError(f"rated_ah must be a positive number of Ah, not {self.rated_ah!r}.")
+            object.__setattr__(self, "rated_ah", float(self.rated_ah))
+        if self.threshold is not None and (parsed := Threshold.parse(self.threshold)).of == "unit":
+            object.__setattr__(self, "threshold", parsed.value)
+
+    @property
+    def sign(self) -> float:
+        """What health is multiplied by, so that it falls."""
+        return 1.0 if self.direction == "falling" else -1.0
+
+    @property
+    def rule(self) -> LifeRule:
+        return LifeRule(self.eol_window, self.eol_on == "checkup")
+
+    def updated(self, **changes: Any) -> Self:
+        """These options with each change that is not None."""
+        names = [option.name for option in fields(self)]
+        for key in changes.keys() - names:
+            raise unknown("data option", key, names)
+        return replace(self, **{key: value for key, value in changes.items() if value is not None})
+
+    def chosen(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        return {option.name: value for option in fields(self) if (value := asdict(self)[option.name]) != option.default}

@@ -1,0 +1,6 @@
+"""Cells as tensors, and the definitions that every model shares: end of life, outliers and rests."""
+
+from rulnet.fleet.fleet import Fleet
+from rulnet.fleet.life import LifeRule
+
+__all__ = ["Fleet", "LifeRule"]

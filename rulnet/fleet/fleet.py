@@ -1,0 +1,172 @@
+"""A batch of cells as padded tensors: all that a model ever sees."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from rulnet.fleet.life import LifeRule, initial_health
+
+_PER_READING = ("cycle", "health", "measured", "gap_hours", "rest_hours", "temperature", "checkup")
+_PER_CELL = ("count", "threshold", "planned_rests")
+
+
+@dataclass(frozen=True, eq=False)
+class Fleet:
+    """Histories as [cells, readings] tensors in float64, each row padded by repeating its last reading.
+
+    Health always falls towards the threshold: a rising indicator and its threshold arrive negated, and so
+    may be negative. Every per-reading value depends only on that reading and those before it, so the
+    first n columns are exactly what a file cut off there would give.
+    """
+
+    names: tuple[str, ...]
+    conditions: tuple[str, ...]  # "" where unknown
+    count: Tensor  # [cells] readings before the padding
+    threshold: Tensor  # [cells]
+    cycle: Tensor  # strictly rising, possibly irregular and fractional
+    health: Tensor  # what models read: `measured`, with each outlier replaced by the running median
+    measured: Tensor  # what the end of life is judged on
+    gap_hours: Tensor  # since the start of the previous reading; NaN where unknown
+    rest_hours: Tensor  # the rest before this reading, 0 for none; NaN where unknown
+    temperature: Tensor  # degrees Celsius; NaN where unknown
+    checkup: Tensor  # bool
+    # [cells, rests, (first cycle after the rest, hours)], in order and NaN-padded. None: nothing was planned.
+    planned_rests: Tensor | None = None
+    rule: LifeRule = field(default_factory=LifeRule)
+    initial_share: float | None = None  # set when the threshold is this share of the initial health
+
+    @classmethod
+    def from_series(
+        cls,
+        cycles: Sequence[Any],
+        healths: Sequence[Any],
+        threshold: float | Tensor,
+        rule: LifeRule | None = None,
+        **per_reading: Sequence[Any],
+    ) -> Self:
+        """Build a fleet on the CPU from one array for each cell, taken as it is: nothing is cleaned."""
+
+        def padded(series: Sequence[Any], dtype: torch.dtype = torch.float64) -> Tensor:
+            rows = [torch.as_tensor(row, dtype=dtype, device="cpu") for row in series]
+            width = max(len(row) for row in rows)
+            return torch.stack([torch.cat([row, row[-1:].expand(width - len(row))]) for row in rows])
+
+        cycle, health = padded(cycles), padded(healths)
+        unknown = cycle.new_full((), torch.nan).expand_as(cycle)
+        columns = {"measured": health, "gap_hours": unknown, "rest_hours": unknown, "temperature": unknown}
+        columns["checkup"] = torch.zeros_like(cycle, dtype=torch.bool)
+        columns |= {name: padded(series, columns[name].dtype) for name, series in per_reading.items()}
+        return cls(
+            names=tuple(str(number) for number in range(len(cycle))),
+            conditions=("",) * len(cycle),
+            count=torch.tensor([len(row) for row in cycles], device="cpu"),
+            threshold=torch.as_tensor(threshold, dtype=torch.float64, device="cpu").expand(len(cycle)),
+            cycle=cycle,
+            health=health,
+            rule=rule or LifeRule(),
+            planned_rests=None,
+            initial_share=None,
+            **columns,
+        )
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def device(self) -> torch.device:
+        return self.cycle.device
+
+    @property
+    def mask(self) -> Tensor:
+        """[cells, readings], true before the padding."""
+        return torch.arange(self.cycle.shape[1], device=self.device) < self.count[:, None]
+
+    @property
+    def last_cycle(self) -> Tensor:
+        return self.cycle[:, -1]
+
+    @property
+    def initial(self) -> Tensor:
+        """[cells] the median of the first five readings."""
+        return initial_health(self.measured, self.count)
+
+    @cached_property
+    def life(self) -> Tensor:
+        """[cells] the cycle at which life ended within these readings; NaN for a censored cell."""
+        counted = self.counted()
+        index = self.rule.first_crossing(counted.cycle, counted.measured, counted.count, self.threshold)
+        return counted.cycle.gather(1, index.clamp_min(0)[:, None])[:, 0].where(index >= 0, torch.nan)
+
+    def counted(self) -> Self:
+        """The readings that the end-of-life rule counts."""
+        return self.where(self.checkup) if self.rule.checkups_only else self
+
+    def to(self, device: torch.device | str) -> Self:
+        return self._map(_PER_READING + _PER_CELL, lambda values: values.to(device))
+
+    def select(self, cells: Tensor | Sequence[int]) -> Self:
+        """The cells at these indices, which may repeat, or under this boolean mask."""
+        index = torch.as_tensor(cells, device=self.device)
+        index = index.nonzero()[:, 0] if index.dtype == torch.bool else index.long()
+        listed = index.tolist()
+        width = max(int(self.count[index].max()), 1) if listed else 1
+        narrow = self._map(_PER_READING, lambda values: values[:, :width])
+        return replace(
+            narrow._map(_PER_READING + _PER_CELL, lambda values: values[index]),
+            names=tuple(self.names[i] for i in listed),
+            conditions=tuple(self.conditions[i] for i in listed),
+        )
+
+    def head(self, count: Tensor) -> Self:
+        """Each cell as it stood after its first `count` readings."""
+        cut = self._slice(torch.zeros_like(self.count), count.minimum(self.count))
+        return cut if self.initial_share is None else replace(cut, threshold=self.initial_share * cut.initial)
+
+    def until(self, cycle: Tensor | float) -> Self:
+        """Each cell as it stood at `cycle`."""
+        return self.head(self.count_until(cycle))
+
+    def count_until(self, cycle: Tensor | float) -> Tensor:
+        """[cells] the number of readings at or before `cycle`."""
+        limit = torch.as_tensor(cycle, dtype=self.cycle.dtype, device=self.device).reshape(-1, 1)
+        return (self.cycle <= limit).sum(1).minimum(self.count)
+
+    def until_failure(self) -> Self:
+        """Each cell without what was read after its end of life. Read `life` before cutting, not after."""
+        return self.until(self.life.nan_to_num(torch.inf))
+
+    def since(self, count: Tensor) -> Self:
+        """The readings after each cell's first `count`. A cell may have none."""
+        return replace(self._slice(count, (self.count - count).clamp_min(0)), initial_share=None)
+
+    def where(self, keep: Tensor) -> Self:
+        """Only the readings under the [cells, readings] mask. A cell may have none."""
+        keep = keep & self.mask
+        order = (~keep).to(torch.uint8).argsort(dim=1, stable=True)
+        packed = self._map(_PER_READING, lambda values: values.gather(1, order))
+        return replace(packed._slice(torch.zeros_like(self.count), keep.sum(1)), initial_share=None)
+
+    def extend(self, readings: "Fleet") -> Self:
+        """These histories followed by the same cells' newer readings, whose threshold and plan now hold."""
+        joined: dict[str, Any] = {
+            name: torch.cat([getattr(self, name), getattr(readings, name)], 1) for name in _PER_READING
+        }
+        both = replace(self, count=torch.full_like(self.count, joined["cycle"].shape[1]), **joined)
+        whole = both.where(torch.cat([self.mask, readings.mask], 1))
+        return replace(whole, threshold=readings.threshold, planned_rests=readings.planned_rests)
+
+    def _slice(self, start: Tensor, count: Tensor) -> Self:
+        width = max(int(count.max()), 1) if len(self) else 1
+        offset = torch.arange(width, device=self.device).minimum(count[:, None] - 1)
+        index = (start[:, None] + offset).clamp(0, self.cycle.shape[1] - 1)
+        return replace(self._map(_PER_READING, lambda values: values.gather(1, index)), count=count)
+
+    def _map(self, names: Sequence[str], function: Callable[[Tensor], Tensor]) -> Self:
+        changed: dict[str, Any] = {
+            name: function(getattr(self, name)) for name in names if getattr(self, name) is not None
+        }
+        return replace(self, **changed)

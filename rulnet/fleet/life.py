@@ -1,0 +1,63 @@
+"""When a cell's life ends."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from rulnet.numerics.windows import nanmedian, windows
+
+INITIAL_READINGS = 5
+
+
+def initial_health(measured: Tensor, count: Tensor) -> Tensor:
+    """The median of each cell's first five readings, or of as many as it has."""
+    first = measured[:, :INITIAL_READINGS]
+    return nanmedian(first.where(torch.arange(first.shape[1], device=count.device) < count[:, None], torch.nan))
+
+
+@dataclass(frozen=True)
+class LifeRule:
+    """Life ends at the first reading whose local median is at or below the threshold.
+
+    The median covers up to `window` readings, centred, that lie within `window - 1` cycles of the middle one.
+    With `checkups_only`, no other reading counts.
+    """
+
+    window: int = 11
+    checkups_only: bool = False
+
+    @property
+    def side(self) -> int:
+        return self.window // 2
+
+    @property
+    def reach(self) -> int:
+        return self.window - 1
+
+    def local_median(self, cycle: Tensor, health: Tensor, count: Tensor, row: Tensor, column: Tensor) -> Tensor:
+        """The local median at each (row, column) of [cells, readings] tensors."""
+        apart = windows(cycle, count, row, column, self.side, self.side) - cycle[row, column, None]
+        near = windows(health, count, row, column, self.side, self.side)
+        return nanmedian(near.where(apart.abs() <= self.reach, torch.nan))
+
+    def first_crossing(self, cycle: Tensor, health: Tensor, count: Tensor, threshold: Tensor, skip: int = 0) -> Tensor:
+        """The index of each cell's end of life, or -1. The first `skip` readings serve only as neighbours."""
+        width = health.shape[1]
+        index = torch.arange(width, device=health.device)
+        valid = index < count[:, None]
+        # A median can be past the threshold only where a reading in its window is, so only those are sorted.
+        past = ((health <= threshold[:, None]) & valid).cumsum(1, dtype=torch.int32)
+        past = torch.nn.functional.pad(past, (1, 0))
+        nearby = past[:, (index + self.side + 1).clamp_max(width)] > past[:, (index - self.side).clamp_min(0)]
+        waiting = nearby & valid & (index >= skip)
+        first = torch.full_like(count, width)
+        block = 4 * self.window
+        while waiting.any():
+            chosen = waiting & (waiting.cumsum(1, dtype=torch.int32) <= block)
+            row, column = chosen.nonzero(as_tuple=True)
+            crossed = self.local_median(cycle, health, count, row, column) <= threshold[row]
+            first = first.scatter_reduce(0, row[crossed], column[crossed], "amin")
+            waiting = waiting & ~chosen & (first == width)[:, None]
+            block *= 4
+        return first.where(first < width, -1)

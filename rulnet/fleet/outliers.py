@@ -1,0 +1,37 @@
+"""Dips and spikes, judged on earlier readings alone."""
+
+import torch
+from torch import Tensor
+
+from rulnet.numerics.windows import nanmedian, windows
+
+LOOK_BACK = 12  # readings that set the usual step
+_LEVEL_READINGS = 5
+_REACH = 10  # cycles; a sparse reading has no neighbours to contradict it
+_STEPS = 8.0  # an outlier lies this many usual steps from the running median...
+_DIP, _SPIKE = 0.015, 0.15  # ...and this share of it. Recoveries after rests are real, so rises get more room.
+
+
+def repair_outliers(cycle: Tensor, measured: Tensor, count: Tensor) -> Tensor:
+    """`measured` [cells, readings], with each dip or spike replaced by the median of the five readings before it.
+
+    A reading that agrees with the two before it is never an outlier, so a lasting change is believed from its
+    third reading on, and no verdict is ever revised.
+    """
+    index = torch.arange(measured.shape[1], device=measured.device)
+    jumped = torch.zeros_like(measured, dtype=torch.bool)
+    for lag in (1, 2):
+        earlier = measured[:, :-lag]
+        jumped[:, lag:] |= (measured[:, lag:] - earlier).abs() > _DIP / 2 * earlier.abs()
+    row, column = (jumped & (index >= 3) & (index < count[:, None])).nonzero(as_tuple=True)
+
+    before = windows(measured, count, row, column, LOOK_BACK, -1)
+    near = cycle[row, column, None] - windows(cycle, count, row, column, _LEVEL_READINGS, -1) <= _REACH
+    level = nanmedian(before[:, -_LEVEL_READINGS:].where(near, torch.nan))
+    step = nanmedian(before.diff(dim=1).abs())
+    change = measured[row, column] - level
+    room = torch.maximum(_STEPS * step, torch.where(change < 0, _DIP, _SPIKE) * level.abs())
+    outlier = (change.abs() > room) & (near.sum(1) >= 3)
+
+    repaired = measured.index_put((row[outlier], column[outlier]), level[outlier])
+    return repaired.gather(1, index.minimum((count[:, None] - 1).clamp_min(0)))

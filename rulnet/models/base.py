@@ -1,0 +1,101 @@
+"""The contract between a model and the rest of rulnet."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from rulnet.distributions import RulLaw
+from rulnet.fleet import Fleet
+from rulnet.models.band import band_through_quantiles
+
+
+class Model(nn.Module, ABC):
+    """A forecaster of remaining life over a batch of cells.
+
+    A subclass sets `name` and writes `objective` and `forecast`; all else has a default. Its constructor takes
+    only JSON-plain keywords, each with a default. What it learns lives in parameters, in buffers (which may
+    change shape in `prepare` and `finish`) or in `get_extra_state`.
+
+    Training calls `prepare`, then `batch` and one optimizer step for each step, then `finish`. Forecasting runs
+    without gradients and must leave the module unchanged. Inputs and laws are float64.
+    """
+
+    name: ClassVar[str]
+    #: The optimizers that can fit this model, each with its settings. The first is the default.
+    optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {"adam": {}, "lbfgs": {}}
+    #: Folds of training cells on which `candidates` are compared and the intervals calibrated.
+    #: 1 calibrates on the final model's own training cells, which costs no further fit; 0 does neither.
+    validation_folds: ClassVar[int] = 4
+    #: Whether validation may move and widen the intervals, or only measures them.
+    calibrate: ClassVar[bool] = True
+    #: Most cells in one call of `init_state` or `forecast`; it bounds the memory.
+    cells_per_chunk: ClassVar[int] = 512
+    #: Whether `forecast` reads `Fleet.planned_rests`.
+    uses_planned_rests: ClassVar[bool] = False
+
+    #: The run's seed, set before `prepare` and kept in the checkpoint. See `rulnet.numerics.random.seeded`.
+    seed: int = 0
+
+    def candidates(self) -> list[dict[str, Any]]:
+        """Changes of constructor arguments, among which validation chooses. The first serves if it cannot."""
+        return [{}]
+
+    def prepare(self, cells: Fleet) -> None:
+        """Take scales, starting values and training samples from the training cells, which may be censored."""
+
+    def batch(self, cells: Fleet, step: int, generator: torch.Generator) -> Any:
+        """What step number `step` trains on. It may depend on its arguments alone, so that a run can resume."""
+        return cells
+
+    @abstractmethod
+    def objective(self, batch: Any) -> Tensor:
+        """The differentiable scalar that training lowers. Noise that it needs comes in the batch."""
+
+    def shard(self, batch: Any, rank: int, processes: int) -> tuple[Any, float]:
+        """One process's part of a batch, and a weight: the weighted objectives must sum to the whole batch's."""
+        raise NotImplementedError
+
+    def fit_step(self, batch: Any) -> None:
+        """One closed-form or EM update of the parameters, in place, for the optimizers `closed_form` and `em`."""
+        raise NotImplementedError
+
+    def finish(self, cells: Fleet) -> None:
+        """Whatever follows the last step, such as keeping residuals or reference cells."""
+
+    def diagnostics(self) -> dict[str, float]:
+        """Scalars for TensorBoard, read after each step."""
+        return {}
+
+    def traces(self, cells: Fleet) -> dict[str, Tensor]:
+        """[cells, readings] series along these histories, such as a filter's estimates, for TensorBoard."""
+        return {}
+
+    def init_state(self, cells: Fleet) -> Any:
+        """The state after reading these histories, each of one reading or more. By default, the history itself."""
+        return cells
+
+    def update(self, state: Any, readings: Fleet) -> Any:
+        """The state after the same cells' newer `readings`: any number for each, even none. `state` is used up.
+
+        The result must forecast as `init_state` of the whole history would. The threshold and planned rests of
+        `readings` replace the state's. Override this together with `init_state`.
+        """
+        return state.extend(readings)
+
+    @abstractmethod
+    def forecast(self, state: Any, generator: torch.Generator) -> RulLaw:
+        """The law of the cycles from each cell's last reading to its end of life."""
+
+    def curve(self, state: Any, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
+        """Quantiles of health `ahead` [cells, steps] cycles after the last reading, as [cells, steps, levels].
+
+        The default needs the state to be the history, and bends each level to meet the threshold at its RUL.
+        """
+        return band_through_quantiles(state, self.forecast(state, generator).quantile(levels), ahead)
+
+    def annotate(self, state: Any) -> dict[str, list[str]]:
+        """Further text columns of the forecast table, one entry for each cell. Words under `note` join the notes."""
+        return {}

@@ -1,0 +1,69 @@
+"""Finding a model by name, without importing the others."""
+
+import importlib
+import importlib.util
+import inspect
+from collections.abc import Mapping
+from importlib import resources
+from typing import Any
+
+from rulnet.errors import RulnetError, unknown
+from rulnet.models.base import Model
+
+ENTRY_POINTS = "rulnet.models"
+
+
+def built_in_names() -> list[str]:
+    """Each built-in model is `rulnet/models/NAME` and `conf/model/NAME.yaml`."""
+    configs = resources.files("rulnet.conf") / "model"
+    return sorted(file.name.removesuffix(".yaml") for file in configs.iterdir() if file.name.endswith(".yaml"))
+
+
+def outside_models() -> dict[str, Any]:
+    """The entry points of installed models, by name."""
+    from importlib.metadata import entry_points
+
+    return {entry.name: entry for entry in entry_points(group=ENTRY_POINTS)}
+
+
+def model_class(name: str) -> type[Model]:
+    if str(name).isidentifier() and importlib.util.find_spec(f"rulnet.models.{name}"):
+        importlib.import_module(f"rulnet.models.{name}")
+    elif name in (outside := outside_models()):
+        loaded = outside[name].load()
+        if getattr(loaded, "name", None) != name:
+            raise RulnetError(f"The entry point '{name}' must be a rulnet.Model whose `name` is '{name}'.")
+        return loaded
+    waiting: list[type[Model]] = Model.__subclasses__()
+    while waiting:
+        found = waiting.pop()
+        if vars(found).get("name") == name:
+            return found
+        waiting += found.__subclasses__()
+    raise unknown("model", name, [*built_in_names(), *outside_models()])
+
+
+def default_arguments(name: str) -> dict[str, Any]:
+    """The constructor's keywords and their defaults, with tuples as lists."""
+    parameters = inspect.signature(model_class(name)).parameters.values()
+    defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+    return {key: list(value) if isinstance(value, tuple) else value for key, value in defaults.items()}
+
+
+def full_arguments(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The defaults with `arguments` in their place. An unknown key or a value of the wrong kind is an error."""
+    defaults = default_arguments(name)
+    for key, value in arguments.items():
+        if key not in defaults:
+            raise unknown(f"setting of {name}", key, defaults)
+        default = defaults[key]
+        kinds: Any = {float: (int, float), list: (list, tuple)}.get(type(default), type(default))
+        if default is not None and value is not None and not isinstance(value, kinds):
+            raise RulnetError(f"model.{key} must be a value like {default!r}, not {value!r}.")
+    return defaults | dict(arguments)
+
+
+def build(name: str, arguments: Mapping[str, Any] | None = None, seed: int = 0) -> Model:
+    model = model_class(name)(**full_arguments(name, arguments or {}))
+    model.seed = seed
+    return model
