@@ -1,0 +1,51 @@
+"""Writing CSV that is safe to open in a spreadsheet."""
+
+import gzip
+import re
+
+import pandas as pd
+
+from rulnet.files import PathLike, replacing
+
+# Text that already starts with the guard is guarded again, so that removing one guard always restores it.
+_FORMULA = re.compile(r"'*(?:[\t\r]|\s*(?![+-]\d+(?:\.\d+)?\Z)[=+\-@])")
+
+
+def guard(text: str) -> str:
+    """`text`, behind an apostrophe if a spreadsheet would run it as a formula."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unguard(text: str) -> str:
+    """The inverse of `guard`."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """What `write_csv` writes."""
+    return _guarded(table).to_csv(index=False, lineterminator="\n")
+
+
+def write_csv(table: pd.DataFrame, path: PathLike) -> None:
+    """Write `table` without its index, whole or not at all. `rulnet.read` reads guarded names back as typed."""
+    with replacing(path) as scratch:
+        opener = gzip.open if str(path).lower().endswith(".gz") else open
+        with opener(scratch, "wt", encoding="utf-8", newline="") as stream:
+            _guarded(table).to_csv(stream, index=False, lineterminator="\n")
+
+
+def _guarded(table: pd.DataFrame) -> pd.DataFrame:
+    safe = table.set_axis([guard(str(name)) for name in table.columns], axis=1)
+    for position, (_, values) in enumerate(table.items()):
+        if values.dtype.kind == "O":
+            changed = {text: _one_line(text) for text in values.unique() if isinstance(text, str)}
+            changed = {text: new for text, new in changed.items() if new != text}
+            if changed:
+                plain = values.astype(object)
+                safe.isetitem(position, plain.where(~plain.isin(changed), plain.map(changed)))
+    return safe
+
+
+def _one_line(text: str) -> str:
+    # The csv module leaves a bare carriage return unquoted, and what follows it would start a new row.
+    return guard(text).replace("\r\n", "\n").replace("\r", "\n")

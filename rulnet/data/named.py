@@ -1,0 +1,76 @@
+"""Public ageing data by name, each set with its usual cells, rating and threshold."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from rulnet.data.cells import Cells
+from rulnet.data.options import DataOptions
+from rulnet.data.reading import read
+from rulnet.errors import RulnetError, unknown
+
+
+class MissingDataError(RulnetError):
+    """A public table that is not on this machine."""
+
+
+@dataclass(frozen=True)
+class NamedSet:
+    file_name: str
+    rated_ah: float
+    threshold: float
+    credit: str
+    cells: tuple[str, ...] = ()  # empty for all
+
+
+SETS = {
+    "nasa": NamedSet("nasa.csv", 2.0, 1.4, "Saha and Goebel 2007, NASA Ames", ("B0005", "B0006", "B0007", "B0018")),
+    "calce": NamedSet("calce_cs2.csv", 1.1, 0.88, "He et al. 2011, CALCE, University of Maryland"),
+    "severson": NamedSet("severson.csv", 1.1, 0.89, "Severson et al. 2019"),
+    "hust": NamedSet("hust.csv", 1.1, 0.91, "Ma et al. 2022"),
+    "tju": NamedSet("tju.csv", 3.5, 2.8, "Zhu et al. 2022"),
+    "snl_nmc": NamedSet("snl_nmc.csv", 3.0, 2.4, "Preger et al. 2020, Sandia, through Battery Archive"),
+}
+_DOWNLOADS = {"nasa.csv": "nasa", "nasa_impedance.csv": "nasa", "calce_cs2.csv": "calce"}
+
+
+def cache_folder() -> Path:
+    """Where `rulnet download` keeps its archives and tables."""
+    if chosen := os.environ.get("RULNET_CACHE"):
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rulnet"
+
+
+def locate(file_name: str) -> Path:
+    """The table of this name in the folder `RULNET_DATA`, else in the cache."""
+    chosen = os.environ.get("RULNET_DATA")
+    folders = [*([Path(chosen).expanduser()] if chosen else []), cache_folder()]
+    for folder in folders:
+        if (folder / file_name).is_file():
+            return folder / file_name
+    if file_name in _DOWNLOADS:
+        cure = f"Run `rulnet download {_DOWNLOADS[file_name]}`, or set RULNET_DATA to a folder that holds it."
+    else:
+        credit = next((f" ({named.credit})" for named in SETS.values() if named.file_name == file_name), "")
+        cure = (
+            f"Get the data from its authors{credit}, save it under that name with the columns cell, cycle and "
+            "capacity_ah, and set RULNET_DATA to its folder."
+        )
+    raise MissingDataError(f"{file_name} is not in {' or '.join(map(str, folders))}. {cure}")
+
+
+def load(name: str, options: DataOptions | None = None) -> Cells:
+    """The named set. What is chosen in `options` overrides its usual settings."""
+    chosen = (options or DataOptions()).chosen()
+    if name == "demo":
+        from rulnet.data.demo import demo_cells
+
+        demo = demo_cells()
+        return replace(demo, options=demo.options.updated(**chosen))
+    if name not in SETS:
+        raise unknown("data set", name, ["demo", *SETS])
+    named = SETS[name]
+    # The usual threshold is a capacity, and means nothing for another column.
+    threshold = named.threshold if chosen.get("health_column", "capacity_ah") == "capacity_ah" else None
+    cells = read(locate(named.file_name), DataOptions(threshold, named.rated_ah).updated(**chosen))
+    return cells.select(named.cells) if named.cells and "cell_column" not in chosen else cells
