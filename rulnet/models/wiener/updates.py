@@ -1,0 +1,39 @@
+"""The ways of adapting the fleet's parameters to one cell (Tang et al. 2014, section 4)."""
+
+import torch
+from torch import Tensor
+
+from rulnet.models.wiener.estimation import em_step, own_mle
+from rulnet.models.wiener.inference import Increments, Parameters, evidence
+
+_FEWEST_STEPS = 4  # with fewer, a cell cannot tell its own drift and two variances apart
+
+
+def bayes(steps: Increments, elapsed: Tensor, prior: Parameters, times: Tensor | float = 1.0) -> Parameters:
+    """Eq. 25. Every field of the result is [cells]."""
+    seen = evidence(steps, elapsed, prior.diffusion_var, prior.noise_var)
+    drift = seen.posterior(prior.drift_mean, prior.drift_var, times)
+    return Parameters(*torch.broadcast_tensors(*drift, prior.diffusion_var, prior.noise_var))
+
+
+def heuristic(steps: Increments, elapsed: Tensor, prior: Parameters, interval: int) -> Parameters:
+    """Section 4.2: one EM step on the drift for each `interval` (L_it) readings, then Bayes."""
+    return bayes(steps, elapsed, prior, 1 + (steps.sizes - 1).clamp_min(0) // interval)
+
+
+def em(steps: Increments, elapsed: Tensor, prior: Parameters, iterations: int) -> Parameters:
+    """Section 4.1: EM on all four parameters, then Bayes."""
+    current = prior
+    for _ in range(iterations):
+        current = em_step(steps, elapsed, current)
+    return _unless_short(bayes(steps, elapsed, current), steps, elapsed, prior)
+
+
+def mle(steps: Increments, elapsed: Tensor, prior: Parameters) -> Parameters:
+    """Theorem 3."""
+    return _unless_short(own_mle(steps, elapsed), steps, elapsed, prior)
+
+
+def _unless_short(own: Parameters, steps: Increments, elapsed: Tensor, prior: Parameters) -> Parameters:
+    enough = steps.sizes >= _FEWEST_STEPS
+    return Parameters(*(a.where(enough, b) for a, b in zip(own, bayes(steps, elapsed, prior), strict=True)))

@@ -1,0 +1,171 @@
+"""The Wiener process with measurement error (Tang et al. 2014)."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from rulnet.distributions import RulLaw
+from rulnet.distributions.first_passage import FirstPassage
+from rulnet.errors import RulnetError, unknown
+from rulnet.fleet import Fleet
+from rulnet.models.base import Model
+from rulnet.models.wiener import updates
+from rulnet.models.wiener.estimation import two_step, two_step_cost
+from rulnet.models.wiener.inference import Increments, Parameters, evidence, last_error
+from rulnet.models.wiener.time_scale import TIME_SCALES
+from rulnet.numerics.search import minimise
+
+_DISTANCES = ("filtered", "reading", "known")
+
+
+class Wpme(Model):
+    """Wear is a Wiener process whose drift varies between cells, and readings add noise.
+
+    Args:
+        time_scale: `linear` is the paper's; `power` and `exponential` learn a bend; `auto` lets validation choose.
+        update: how a cell's own readings change the drift: `bayes`, `heuristic`, `em` or `mle`.
+        iteration_interval: the heuristic's L_it. Larger trusts the fleet for longer.
+        em_iterations: the number of steps of `update=em`.
+        distance: to the threshold: from the `filtered` state, from the last `reading` with its noise as in the
+            paper, or `known` to be exactly the last reading's.
+        first_reading_exact: the paper's P(1,1) = 1.
+    """
+
+    name = "wpme"
+    optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+        "lbfgs": {"steps": 6},
+        "closed_form": {"steps": 4},
+        "adam": {"steps": 150, "lr": 0.05},
+    }
+    drift_unit: Tensor
+
+    def __init__(
+        self,
+        time_scale: str = "auto",
+        update: str = "bayes",
+        iteration_interval: int = 10,
+        em_iterations: int = 5,
+        distance: str = "filtered",
+        first_reading_exact: bool = False,
+    ) -> None:
+        super().__init__()
+        adapters: dict[str, Callable[[Increments, Tensor, Parameters], Parameters]] = {
+            "bayes": updates.bayes,
+            "heuristic": partial(updates.heuristic, interval=iteration_interval),
+            "em": partial(updates.em, iterations=em_iterations),
+            "mle": updates.mle,
+        }
+        for key, value, known in (
+            ("time_scale", time_scale, ("auto", *TIME_SCALES)),
+            ("update", update, tuple(adapters)),
+            ("distance", distance, _DISTANCES),
+        ):
+            if value not in known:
+                raise unknown(f"model.{key}", value, known)
+        if min(iteration_interval, em_iterations) < 1:
+            raise RulnetError("model.iteration_interval and model.em_iterations must be at least 1.")
+        self.open_scales = list(TIME_SCALES) if time_scale == "auto" else [time_scale]
+        self.adapt, self.distance, self.first_reading_exact = adapters[update], distance, first_reading_exact
+
+        self.clock = TIME_SCALES[self.open_scales[0]]()
+        self.drift = nn.Parameter(torch.ones((), dtype=torch.float64))  # the mean, in drift_unit
+        self.log_variances = nn.Parameter(torch.zeros(3, dtype=torch.float64))  # of drift, diffusion and noise
+        self.register_buffer("drift_unit", torch.ones((), dtype=torch.float64))
+
+    @property
+    def prior(self) -> Parameters:
+        """The fleet's parameters, for wear per unit of the clock."""
+        return Parameters(self.drift * self.drift_unit, *self.log_variances.clamp(-150, 150).exp())
+
+    @torch.no_grad()
+    def set_prior(self, prior: Parameters) -> None:
+        self.drift_unit.copy_((prior.drift_mean**2 + prior.drift_var).sqrt().clamp_min(1e-30))
+        self.drift.copy_(prior.drift_mean / self.drift_unit)
+        self.log_variances.copy_(torch.stack(prior[1:]).clamp_min(1e-60).log())
+
+    def candidates(self) -> list[dict[str, Any]]:
+        return [{"time_scale": scale} for scale in self.open_scales]
+
+    @torch.no_grad()
+    def prepare(self, cells: Fleet) -> None:
+        steps = self.batch(cells)
+        if not len(steps.wear):
+            raise RulnetError("wpme needs a training cell with at least two readings before its end of life.")
+        self.clock.unit.copy_(steps.end[steps.link == 0].abs().median().clamp_min(1e-12))
+        elapsed = self._elapsed(steps)
+        start = two_step(steps, elapsed, refine=2)
+        # A variance that starts at nothing has no gradient to leave by.
+        jitter = start.diffusion_var * elapsed.mean() + 2 * start.noise_var
+        self.set_prior(
+            start._replace(
+                drift_var=start.drift_var.maximum((0.1 * start.drift_mean) ** 2),
+                diffusion_var=start.diffusion_var.maximum(0.01 * jitter / elapsed.mean()),
+                noise_var=start.noise_var.maximum(0.01 * jitter),
+            )
+        )
+
+    def batch(self, cells: Fleet, step: int = 0, generator: torch.Generator | None = None) -> Increments:
+        """Every cell up to its end of life. One that starts past the threshold has no life to cut at."""
+        life = cells.life
+        return Increments.of(cells.until(life.where(life > cells.cycle[:, 0], torch.inf)), self.first_reading_exact)
+
+    def log_likelihood(self, steps: Increments) -> Tensor:
+        """[cells] the exact marginal log-likelihood."""
+        prior = self.prior
+        seen = evidence(steps, self._elapsed(steps), prior.diffusion_var, prior.noise_var)
+        return seen.log_likelihood(prior.drift_mean, prior.drift_var)
+
+    def objective(self, batch: Increments) -> Tensor:
+        # Per cell, not per reading: the drift's prior has one observation in each cell.
+        return -self.log_likelihood(batch).mean()
+
+    def shard(self, batch: Increments, rank: int, processes: int) -> tuple[Increments, float]:
+        cells = len(batch.sizes)
+        mine = torch.arange(cells, device=batch.sizes.device) % processes == rank
+        return (batch.select(mine), int(mine.sum()) / cells) if rank < cells else (batch, 0.0)
+
+    @torch.no_grad()
+    def fit_step(self, batch: Increments) -> None:
+        """The two-step estimate. A bend is sought first, at the present ratio of the variances."""
+        bend = self.clock.bend
+        if bend.requires_grad:
+            ratio = self.prior.noise_var / self.prior.diffusion_var
+
+            def cost(value: Tensor) -> Tensor:
+                bend.copy_(value)
+                return two_step_cost(batch, self._elapsed(batch), ratio)
+
+            low, high = bend.new_tensor(self.clock.bounds)
+            bend.copy_(minimise(cost, low, high, steps=16))
+        self.set_prior(two_step(batch, self._elapsed(batch)))
+
+    def diagnostics(self) -> dict[str, float]:
+        return {name: float(value) for name, value in (self.prior._asdict() | {"bend": self.clock.bend}).items()}
+
+    def passage(self, cells: Fleet) -> FirstPassage:
+        """Each cell's law of remaining time on the model's clock."""
+        steps = Increments.of(cells, self.first_reading_exact)
+        elapsed = self._elapsed(steps)
+        own = self.adapt(steps, elapsed, self.prior)
+        margin = cells.health[:, -1] - cells.threshold
+        zero = torch.zeros_like(margin)
+        error, variance, covariance = zero, own.noise_var if self.distance == "reading" else zero, zero
+        if self.distance == "filtered":
+            error, variance, covariance = last_error(steps, elapsed, own)
+        return FirstPassage(margin + error, variance, own.drift_mean, own.drift_var, own.diffusion_var, covariance)
+
+    def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
+        return self.clock.in_cycles(self.passage(state), state.last_cycle)
+
+    def curve(self, state: Fleet, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
+        law, now = self.passage(state), state.last_cycle[:, None]
+        time = self.clock.elapsed(now, now + ahead).T
+        mean = state.threshold + law.distance_mean - law.drift_mean * time
+        variance = law.distance_var + (law.diffusion_var - 2 * law.covariance) * time + law.drift_var * time**2
+        return mean.T[..., None] + variance.clamp_min(0).sqrt().T[..., None] * torch.special.ndtri(levels)
+
+    def _elapsed(self, steps: Increments) -> Tensor:
+        return self.clock.elapsed(steps.start, steps.end)
