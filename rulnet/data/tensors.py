@@ -1,0 +1,143 @@
+"""From the clean table to the tensors that models read."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from rulnet.data.cells import Cells
+from rulnet.data.options import DataOptions, Threshold
+from rulnet.errors import RulnetError
+from rulnet.fleet import Fleet
+from rulnet.fleet.outliers import repair_outliers
+from rulnet.fleet.rests import find_rests
+
+_WRONG_UNIT = 5.0  # a threshold this many times above or below every reading is taken for a slip
+
+
+def reading_counts(cells: Cells) -> np.ndarray:
+    """The number of usable readings of each cell, in the order of `cells.names`."""
+    return np.bincount(cells.table["cell"].cat.codes.to_numpy(), minlength=len(cells))
+
+
+def to_fleet(cells: Cells, options: DataOptions | None = None) -> Fleet:
+    """All cells that have a reading. Without a threshold in the options, no life ends."""
+    counts = reading_counts(cells)
+    if not counts.any():
+        raise RulnetError(f"No cell has a usable reading of {cells.health}. `rulnet inspect` shows what was dropped.")
+    return _build(cells, options or cells.options, np.flatnonzero(counts), counts)
+
+
+def fleet_chunks(cells: Cells, options: DataOptions, most_cells: int, most_entries: int = 500_000) -> Iterator[Fleet]:
+    """The same cells as `to_fleet`, a few at a time and those of like length together, so that memory is bounded."""
+    counts = reading_counts(cells)
+    order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
+    while len(order):
+        size = max(min(most_cells, most_entries // counts[order[0]]), 1)
+        yield _build(cells, options, order[:size], counts)
+        order = order[size:]
+
+
+def check_threshold(cells: Cells, options: DataOptions) -> None:
+    """Refuse a missing threshold, and one that cannot be meant for these readings."""
+    if options.threshold is None:
+        raise RulnetError(
+            "No threshold says when a life ends. Give --threshold (data.threshold= in a config, threshold= in "
+            "Python): a number such as 1.4, 80% of the rated capacity, or 80%initial."
+        )
+    value, kind = Threshold.parse(options.threshold)
+    if kind == "initial" and options.sign * (value - 1) >= 0:
+        raise RulnetError(
+            f"A {options.direction} {cells.health} starts past {options.threshold}. "
+            "Use a share below 100% for a falling one, or above 100% with direction=rising."
+        )
+    if kind == "initial" or cells.table.empty:
+        return
+    health = cells.table[cells.health].to_numpy(float)
+    low, high = health.min(), health.max()
+    if kind == "rated":
+        ratings = _ratings(cells, options, np.flatnonzero(reading_counts(cells)))
+        value *= float(np.median(ratings))
+    # A rising indicator may start near nothing and end far above, so only the other side can be judged.
+    far_above = value > _WRONG_UNIT * high and options.direction == "falling"
+    if low > 0 and (far_above or (value < low / _WRONG_UNIT and (kind == "rated" or options.threshold != 0))):
+        cure = f"Give it in the same unit, or as a share such as {value if 1 < value < 100 else 80:g}%."
+        raise RulnetError(
+            f"The threshold {options.threshold} is far {'above' if far_above else 'below'} every reading of "
+            f"{cells.health} ({low:.4g} to {high:.4g}), so its unit looks wrong. "
+            + (cure if kind == "unit" else "Check that the rated capacity is in Ah.")
+        )
+
+
+def _ratings(cells: Cells, options: DataOptions, chosen: np.ndarray) -> np.ndarray:
+    """The rating in each chosen cell's first row."""
+    if options.rated_ah is not None:
+        return np.full(len(chosen), options.rated_ah)
+    counts = reading_counts(cells)
+    ratings = np.full(len(chosen), np.nan)
+    if "rated_ah" in cells.table:
+        ratings = cells.table["rated_ah"].to_numpy(float, na_value=np.nan)[(counts.cumsum() - counts)[chosen]]
+    if not (ratings > 0).all():
+        name = cells.names[chosen[np.argmin(ratings > 0)]]
+        raise RulnetError(
+            f"The threshold {options.threshold} is a share of the rated capacity, and cell '{name}' has none. Give "
+            "the rating (--rated-ah, data.rated_ah=, or a rated_ah column), or measure from each cell's own first "
+            f"readings with {options.threshold}initial."
+        )
+    return ratings
+
+
+def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.ndarray) -> Fleet:
+    table, sizes = cells.table, counts[chosen]
+    first = (counts.cumsum() - counts)[chosen]
+    rows = first[:, None] + np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
+    count = torch.from_numpy(sizes).long()
+    unknown = torch.full((), torch.nan, dtype=torch.float64, device="cpu").expand(rows.shape)
+
+    def column(name: str) -> Tensor:
+        if name not in table:
+            return unknown
+        return torch.from_numpy(table[name].take(rows.ravel()).to_numpy(float, na_value=np.nan).reshape(rows.shape) + 0)
+
+    cycle, measured, gap_hours, rest_hours = column("cycle"), options.sign * column(cells.health), unknown, unknown
+    if "start_time" in table:
+        times = table["start_time"].to_numpy()
+        gaps = (times[rows] - times[np.maximum(rows - 1, first[:, None])]) / np.timedelta64(1, "h")
+        gap_hours = torch.from_numpy(np.where(gaps > 0, gaps, np.nan))
+    if "rest_hours" in table:
+        rest_hours = column("rest_hours").nan_to_num(0.0)
+    elif "start_time" in table:
+        rest_hours = find_rests(cycle, gap_hours, count)
+    if options.eol_on == "checkup" and "checkup" not in table:
+        raise RulnetError(
+            "eol_on=checkup needs a `checkup` column. `rulnet inspect` can suggest one from the currents."
+        )
+    conditions = table["condition"].take(first).tolist() if "condition" in table else [""] * len(chosen)
+
+    fleet = Fleet(
+        names=tuple(table["cell"].cat.categories[chosen]),
+        conditions=tuple("" if pd.isna(text) else str(text) for text in conditions),
+        count=count,
+        threshold=unknown[:, 0],
+        cycle=cycle,
+        health=repair_outliers(cycle, measured, count),
+        measured=measured,
+        gap_hours=gap_hours,
+        rest_hours=rest_hours,
+        temperature=column("temperature_c"),
+        checkup=column("checkup") > 0,
+        rule=options.rule,
+    )
+    if options.threshold is None:
+        return fleet
+    value, kind = Threshold.parse(options.threshold)
+    if kind == "initial":
+        return replace(fleet, threshold=value * fleet.initial, initial_share=value)
+    ratings = _ratings(cells, options, chosen) if kind == "rated" else np.ones(len(chosen))
+    # 70% of 2 Ah must be the 1.4 that the user would type.
+    return replace(
+        fleet, threshold=torch.tensor([float(f"{options.sign * value * x:.15g}") for x in ratings], dtype=torch.float64)
+    )
