@@ -1,0 +1,6 @@
+# Xu et al. 2019: a Wiener process beneath the recoveries, plus the cycles that each rest adds.
+name: relaxation
+form: extended  # or paper
+time_scale: auto  # linear, power or exponential; auto lets validation choose
+passage: simulated  # or closed_form, the paper's convolution
+paths: 1000
