@@ -95,8 +95,11 @@ class Wpme(Model):
         if not len(steps.wear):
             raise RulnetError("wpme needs a training cell with at least two readings before its end of life.")
         self.clock.unit.copy_(steps.end[steps.link == 0].abs().median().clamp_min(1e-12))
+        self.clock.bend.zero_()
+        start = two_step(steps, self._elapsed(steps), refine=2)
+        if self._seek_bend(steps, start, refine=0):
+            start = two_step(steps, self._elapsed(steps), refine=2)
         elapsed = self._elapsed(steps)
-        start = two_step(steps, elapsed, refine=2)
         # A variance that starts at nothing has no gradient to leave by.
         jitter = start.diffusion_var * elapsed.mean() + 2 * start.noise_var
         self.set_prior(
@@ -130,16 +133,7 @@ class Wpme(Model):
     @torch.no_grad()
     def fit_step(self, batch: Increments) -> None:
         """The two-step estimate. A bend is sought first, at the present ratio of the variances."""
-        bend = self.clock.bend
-        if bend.requires_grad:
-            ratio = self.prior.noise_var / self.prior.diffusion_var
-
-            def cost(value: Tensor) -> Tensor:
-                bend.copy_(value)
-                return two_step_cost(batch, self._elapsed(batch), ratio)
-
-            low, high = bend.new_tensor(self.clock.bounds)
-            bend.copy_(minimise(cost, low, high, steps=16))
+        self._seek_bend(batch, self.prior, refine=16)
         self.set_prior(two_step(batch, self._elapsed(batch)))
 
     def diagnostics(self) -> dict[str, float]:
@@ -169,3 +163,16 @@ class Wpme(Model):
 
     def _elapsed(self, steps: Increments) -> Tensor:
         return self.clock.elapsed(steps.start, steps.end)
+
+    def _seek_bend(self, steps: Increments, held: Parameters, refine: int) -> bool:
+        """Set the bend that suits the two-step likelihood at the `held` ratio of variances, if the clock has one."""
+        bend = self.clock.bend
+
+        def cost(value: Tensor) -> Tensor:
+            bend.copy_(value)
+            return two_step_cost(steps, self._elapsed(steps), held.noise_var / held.diffusion_var)
+
+        if bend.requires_grad:
+            low, high = 2 * bend.new_tensor(self.clock.bounds)
+            bend.copy_(minimise(cost, low, high, steps=refine))
+        return bend.requires_grad

@@ -16,7 +16,7 @@ class TimeScale(nn.Module, ABC):
     Drift and diffusion both run on this clock, which keeps the first-passage law exact.
     """
 
-    #: The range of `bend` worth searching. At 0 every scale is the straight line.
+    #: What the bend stays between. At 0 every scale is the straight line.
     bounds: ClassVar[tuple[float, float]] = (0.0, 0.0)
     unit: Tensor
 
@@ -42,7 +42,9 @@ class TimeScale(nn.Module, ABC):
         return Retimed(law, lambda ahead: self(now + ahead) - clock, lambda ahead: self.inverse(clock + ahead) - now)
 
     def _bend(self) -> Tensor:
-        return self.bend.clamp(*self.bounds)
+        """Squashed into the bounds, gently, so that a step far past one still finds a gradient to return by."""
+        bound = torch.where(self.bend < 0, *self.bend.new_tensor(self.bounds))
+        return self.bend / (1 + (self.bend / bound) ** 2).sqrt()
 
 
 class Linear(TimeScale):
