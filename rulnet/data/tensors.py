@@ -60,7 +60,9 @@ def check_threshold(cells: Cells, options: DataOptions) -> None:
     low, high = health.min(), health.max()
     if kind == "rated":
         ratings = _ratings(cells, options, np.flatnonzero(reading_counts(cells)))
-        value *= float(np.median(ratings))
+        if not (ratings > 0).any():
+            raise _no_rating(options, unrated(cells, options)[0])
+        value *= float(np.median(ratings[ratings > 0]))
     # A rising indicator may start near nothing and end far above, so only the other side can be judged.
     far_above = value > _WRONG_UNIT * high and options.direction == "falling"
     if low > 0 and (far_above or (value < low / _WRONG_UNIT and (kind == "rated" or options.threshold != 0))):
@@ -72,22 +74,28 @@ def check_threshold(cells: Cells, options: DataOptions) -> None:
         )
 
 
+def unrated(cells: Cells, options: DataOptions) -> list[str]:
+    """The cells that have readings, but not the rating that the threshold is a share of."""
+    if options.threshold is None or Threshold.parse(options.threshold).of != "rated":
+        return []
+    chosen = np.flatnonzero(reading_counts(cells))
+    return list(cells.table["cell"].cat.categories[chosen[~(_ratings(cells, options, chosen) > 0)]])
+
+
 def _ratings(cells: Cells, options: DataOptions, chosen: np.ndarray) -> np.ndarray:
-    """The rating in each chosen cell's first row."""
-    if options.rated_ah is not None:
-        return np.full(len(chosen), options.rated_ah)
-    counts = reading_counts(cells)
-    ratings = np.full(len(chosen), np.nan)
-    if "rated_ah" in cells.table:
-        ratings = cells.table["rated_ah"].to_numpy(float, na_value=np.nan)[(counts.cumsum() - counts)[chosen]]
-    if not (ratings > 0).all():
-        name = cells.names[chosen[np.argmin(ratings > 0)]]
-        raise RulnetError(
-            f"The threshold {options.threshold} is a share of the rated capacity, and cell '{name}' has none. Give "
-            "the rating (--rated-ah, data.rated_ah=, or a rated_ah column), or measure from each cell's own first "
-            f"readings with {options.threshold}initial."
-        )
-    return ratings
+    """The rating in each chosen cell's first row; NaN for none."""
+    if options.rated_ah is not None or "rated_ah" not in cells.table:
+        return np.full(len(chosen), options.rated_ah or np.nan)
+    codes = cells.table["cell"].cat.codes.to_numpy()
+    return cells.table["rated_ah"].take(codes.searchsorted(chosen.astype(codes.dtype))).to_numpy(float, na_value=np.nan)
+
+
+def _no_rating(options: DataOptions, name: str) -> RulnetError:
+    return RulnetError(
+        f"The threshold {options.threshold} is a share of the rated capacity, and cell '{name}' has none. Give the "
+        "rating (--rated-ah, data.rated_ah=, or a rated_ah column), or measure from each cell's own first readings "
+        f"with {options.threshold}initial."
+    )
 
 
 def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.ndarray) -> Fleet:
@@ -137,6 +145,8 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
     if kind == "initial":
         return replace(fleet, threshold=value * fleet.initial, initial_share=value)
     ratings = _ratings(cells, options, chosen) if kind == "rated" else np.ones(len(chosen))
+    if not (ratings > 0).all():
+        raise _no_rating(options, fleet.names[np.argmin(ratings > 0)])
     # 70% of 2 Ah must be the 1.4 that the user would type.
     return replace(
         fleet, threshold=torch.tensor([float(f"{options.sign * value * x:.15g}") for x in ratings], dtype=torch.float64)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rulnet.fleet.life import LifeRule, initial_health
 
-_PER_READING = ("cycle", "health", "measured", "gap_hours", "rest_hours", "temperature", "checkup")
+PER_READING = ("cycle", "health", "measured", "gap_hours", "rest_hours", "temperature", "checkup")
 _PER_CELL = ("count", "threshold", "planned_rests")
 
 
@@ -106,7 +106,7 @@ class Fleet:
         return self.where(self.checkup) if self.rule.checkups_only else self
 
     def to(self, device: torch.device | str) -> Self:
-        return self._map(_PER_READING + _PER_CELL, lambda values: values.to(device))
+        return self._map(PER_READING + _PER_CELL, lambda values: values.to(device))
 
     def select(self, cells: Tensor | Sequence[int]) -> Self:
         """The cells at these indices, which may repeat, or under this boolean mask."""
@@ -114,9 +114,9 @@ class Fleet:
         index = index.nonzero()[:, 0] if index.dtype == torch.bool else index.long()
         listed = index.tolist()
         width = max(int(self.count[index].max()), 1) if listed else 1
-        narrow = self._map(_PER_READING, lambda values: values[:, :width])
+        narrow = self._map(PER_READING, lambda values: values[:, :width])
         return replace(
-            narrow._map(_PER_READING + _PER_CELL, lambda values: values[index]),
+            narrow._map(PER_READING + _PER_CELL, lambda values: values[index]),
             names=tuple(self.names[i] for i in listed),
             conditions=tuple(self.conditions[i] for i in listed),
         )
@@ -147,13 +147,13 @@ class Fleet:
         """Only the readings under the [cells, readings] mask. A cell may have none."""
         keep = keep & self.mask
         order = (~keep).to(torch.uint8).argsort(dim=1, stable=True)
-        packed = self._map(_PER_READING, lambda values: values.gather(1, order))
+        packed = self._map(PER_READING, lambda values: values.gather(1, order))
         return replace(packed._slice(torch.zeros_like(self.count), keep.sum(1)), initial_share=None)
 
     def extend(self, readings: "Fleet") -> Self:
         """These histories followed by the same cells' newer readings, whose threshold and plan now hold."""
         joined: dict[str, Any] = {
-            name: torch.cat([getattr(self, name), getattr(readings, name)], 1) for name in _PER_READING
+            name: torch.cat([getattr(self, name), getattr(readings, name)], 1) for name in PER_READING
         }
         both = replace(self, count=torch.full_like(self.count, joined["cycle"].shape[1]), **joined)
         whole = both.where(torch.cat([self.mask, readings.mask], 1))
@@ -163,7 +163,7 @@ class Fleet:
         width = max(int(count.max()), 1) if len(self) else 1
         offset = torch.arange(width, device=self.device).minimum(count[:, None] - 1)
         index = (start[:, None] + offset).clamp(0, self.cycle.shape[1] - 1)
-        return replace(self._map(_PER_READING, lambda values: values.gather(1, index)), count=count)
+        return replace(self._map(PER_READING, lambda values: values.gather(1, index)), count=count)
 
     def _map(self, names: Sequence[str], function: Callable[[Tensor], Tensor]) -> Self:
         changed: dict[str, Any] = {
