@@ -35,6 +35,10 @@ class Model(nn.Module, ABC):
     cells_per_chunk: ClassVar[int] = 512
     #: Whether `forecast` reads `Fleet.planned_rests`.
     uses_planned_rests: ClassVar[bool] = False
+    #: Whether cells of any size are alike to it. If not, one unlike every training cell is noted `unfamiliar`.
+    scale_free: ClassVar[bool] = False
+    #: Whether it can forecast as built, without `prepare`.
+    works_untrained: bool = False
 
     #: The run's seed, set before `prepare` and kept in the checkpoint. See `rulnet.numerics.random.seeded`.
     seed: int = 0

@@ -7,9 +7,12 @@ from collections.abc import Mapping
 from importlib import resources
 from typing import Any
 
+import torch
+
 from rulnet.errors import RulnetError, unknown
 from rulnet.models.base import Model
 
+DEFAULT_MODEL = "wpme"
 ENTRY_POINTS = "rulnet.models"
 
 
@@ -64,6 +67,19 @@ def full_arguments(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def build(name: str, arguments: Mapping[str, Any] | None = None, seed: int = 0) -> Model:
-    model = model_class(name)(**full_arguments(name, arguments or {}))
+    """A new model whose starting weights follow from `seed`. The global random state is left alone."""
+    kind, arguments = model_class(name), full_arguments(name, arguments or {})
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        model = kind(**arguments)
     model.seed = seed
     return model
+
+
+def restore(model: Model, state: Mapping[str, Any]) -> None:
+    """Load a `state_dict` whose tensors may have other shapes than a new model's, since training sizes some."""
+    for key, tensor in model.state_dict(keep_vars=True).items():
+        saved = state.get(key)
+        if isinstance(tensor, torch.Tensor) and isinstance(saved, torch.Tensor) and saved.shape != tensor.shape:
+            tensor.data = tensor.new_empty(saved.shape)
+    model.load_state_dict(state)

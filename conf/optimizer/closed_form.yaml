@@ -1,0 +1,3 @@
+# The model's closed-form estimate, such as the two-step fit of wpme.
+name: closed_form
+steps: null

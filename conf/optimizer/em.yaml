@@ -1,0 +1,2 @@
+name: em
+steps: null

@@ -1,0 +1,3 @@
+name: lbfgs
+steps: null
+iterations: null # in each step

@@ -1,0 +1,175 @@
+"""Running Lightning on one model."""
+
+import logging
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import Callback, TQDMProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
+from tqdm import tqdm
+
+from rulnet.errors import DivergedError, RulnetError
+from rulnet.fleet import Fleet
+from rulnet.models.base import Model
+from rulnet.models.registry import restore
+from rulnet.training.batches import Batches, Numbered
+from rulnet.training.module import FitModule
+from rulnet.training.resume import Run
+from rulnet.training.settings import Choice, Hardware, optimizer_settings
+
+_LIGHTNING_LOGS = ("lightning.pytorch", "lightning.fabric", "lightning_utilities")
+
+
+def train(
+    model: Model,
+    source: Fleet | Mapping[str, Any],
+    optimizer: Choice = "auto",
+    hardware: Hardware | None = None,
+    run: Run | None = None,
+) -> Model:
+    """Fit `model` in place on a fleet or a stream. With a `run`, log to its folder and go on from its step."""
+    hardware, settings = hardware or Hardware(), optimizer_settings(model, optimizer)
+    check_processes(model, settings, hardware)
+    device = torch.device(hardware.device)
+    model.to(device).train()
+    if isinstance(source, Fleet):
+        source = source if source.device == device else source.to(device)
+        model.prepare(source)
+    if run and run.weights is not None:
+        restore(model, run.weights)
+
+    steps = range(run.step if run else 0, settings["steps"])
+    if steps:
+        with _contained(), torch.enable_grad():
+            module = FitModule(model, settings, run.optimizer if run else None)
+            _trainer(hardware, run).fit(module, datamodule=Batches(model, source, steps))
+    model.to(device).eval()  # Lightning leaves it on the CPU
+    if not all(bool(parameter.isfinite().all()) for parameter in model.parameters()):
+        raise DivergedError(f"The fit of {model.name} diverged: its weights are not finite. Try gentler settings.")
+    if isinstance(source, Fleet):
+        model.finish(source)
+    return model
+
+
+def check_processes(model: Model, settings: Mapping[str, Any], hardware: Hardware) -> None:
+    """Only gradients can be averaged: EM and RLM would leave the processes apart, and L-BFGS would deadlock."""
+    if hardware.processes == 1:
+        return
+    shards = type(model).shard is not Model.shard
+    if not shards or settings["name"] != "adam":
+        cure = "Use optimizer=adam, or one process." if shards and "adam" in model.optimizers else "Use one process."
+        raise RulnetError(f"A fit of {model.name} with {settings['name']} cannot be split across processes. {cure}")
+
+
+def progress_bar(label: str, unit: str, total: int | None, shown: bool) -> tqdm:
+    """On standard error. A log file gets a line only now and then."""
+    pause = 0 if sys.stderr.isatty() else 10
+    return tqdm(
+        desc=label, unit=unit, total=total, leave=False, delay=pause, mininterval=pause or 0.2, disable=not shown
+    )
+
+
+def _trainer(hardware: Hardware, run: Run | None) -> lightning.Trainer:
+    device = torch.device(hardware.device)
+    callbacks: list[Callback] = [_Hushed()]
+    callbacks += [_SaveLast(run, hardware.checkpoint_seconds)] if run else []
+    callbacks += [_Bar()] if hardware.progress else []
+    # Spawned processes share only the loop. A relaunched command would read and validate once for each.
+    ddp = hardware.processes > 1
+    return lightning.Trainer(
+        accelerator=device.type,
+        devices=hardware.processes if ddp or device.type == "cpu" else [device.index or 0],
+        strategy=DDPStrategy(start_method="spawn", find_unused_parameters=True) if ddp else "auto",
+        plugins=[LightningEnvironment()],  # inside a Slurm job too, this is one task
+        max_epochs=1,
+        logger=TensorBoardLogger(run.folder, name="", version="", default_hp_metric=False) if run else False,
+        callbacks=callbacks,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        enable_progress_bar=hardware.progress,
+        use_distributed_sampler=False,
+        inference_mode=False,
+    )
+
+
+@contextmanager
+def _contained() -> Iterator[None]:
+    """Keep Lightning's chatter and its way of exiting from the caller's program."""
+    levels = {name: logging.getLogger(name).level for name in _LIGHTNING_LOGS}
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        with warnings.catch_warnings():
+            _hush()
+            yield
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise SystemExit(
+            error.code or 128 + signal.SIGTERM
+        ) from None  # Lightning would call a terminated run a success
+    except torch.multiprocessing.ProcessRaisedException as error:
+        kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
+        if kind.startswith("rulnet.errors."):
+            raise (DivergedError if kind.endswith("DivergedError") else RulnetError)(message) from error
+        raise
+    finally:
+        for name, level in levels.items():
+            logging.getLogger(name).setLevel(level)
+        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_interrupt)
+
+
+def _hush() -> None:
+    for name in _LIGHTNING_LOGS:
+        logging.getLogger(name).setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", module=r"lightning\.")
+
+
+class _Hushed(Callback):
+    """For spawned processes, which inherit no filters."""
+
+    def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
+        _hush()
+
+
+class _SaveLast(Callback):
+    """Saves between steps only: the state inside a step is not one that an unbroken run would go on from."""
+
+    def __init__(self, run: Run, seconds: float) -> None:
+        self.run, self.seconds = run, seconds
+
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Numbered, _: int
+    ) -> None:
+        due = trainer.is_last_batch or time.monotonic() - self.run.saved_at >= self.seconds
+        if trainer.is_global_zero and due:
+            self.run.step = batch.step + 1
+            self.run.weights, self.run.optimizer = module.model.state_dict(), trainer.optimizers[0].state_dict()
+            self.run.save()
+
+
+class _Bar(TQDMProgressBar):
+    """Lightning's bar, on standard error."""
+
+    def init_train_tqdm(self) -> Any:
+        return progress_bar("fitting", "step", None, self.is_enabled)
+
+    def on_train_epoch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+        self.train_progress_bar.total = self.total_train_batches
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any, **__: Any) -> None:
+        self.train_progress_bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
+        self.train_progress_bar.update()
+
+    def on_train_epoch_end(self, *_: Any) -> None:
+        self.train_progress_bar.close()

@@ -1,0 +1,49 @@
+"""`last.ckpt`: all that an interrupted run needs to end as an unbroken one would."""
+
+import logging
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from rulnet.archive import read_archive, write_archive
+from rulnet.errors import RulnetError
+
+log = logging.getLogger("rulnet")
+_KIND, _VERSION = "resume state", 1
+
+
+@dataclass
+class Run:
+    """A run folder, and how far its fit has come."""
+
+    folder: Path
+    identity: dict[str, Any]  # what must be the same for a run to go on
+    validation: dict[str, Any] | None = None
+    step: int = 0
+    weights: dict[str, Any] | None = None
+    optimizer: dict[str, Any] | None = None
+    saved_at: float = field(default_factory=time.monotonic)
+
+    @property
+    def path(self) -> Path:
+        return self.folder / "last.ckpt"
+
+    def save(self) -> None:
+        kept = ("identity", "validation", "step", "weights", "optimizer")
+        write_archive(self.path, _KIND, _VERSION, {name: getattr(self, name) for name in kept})
+        self.saved_at = time.monotonic()
+
+    def resumed(self) -> "Run":
+        if not self.path.exists():
+            log.info("There is no %s to resume from, so the fit starts at step 0.", self.path)
+            return self
+        saved = read_archive(self.path, _KIND, _VERSION)
+        changed = [key for key, value in self.identity.items() if saved["identity"].get(key) != value]
+        if changed:
+            raise RulnetError(
+                f"Cannot resume {self.folder}: this command differs from that run's in its {' and '.join(changed)}. "
+                "Repeat the first command with resume=true, or choose another hydra.run.dir."
+            )
+        log.info("Resuming from %s at step %d.", self.path, saved["step"])
+        return Run(self.folder, **saved)
