@@ -1,3 +1,65 @@
-"""Remaining useful life of lithium-ion cells, as a distribution."""
+"""Remaining useful life of lithium-ion cells, as a distribution.
+
+    model = rulnet.fit("aged.csv", threshold=1.4)
+    print(model.predict("in_service.csv").to_frame())
+
+The names in `__all__`, with `rulnet.optim.RecursiveLM` and what the manual shows, are the public interface.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from rulnet.api.evaluating import Evaluation, evaluate
+    from rulnet.api.fitting import fit
+    from rulnet.api.forecast import Forecast
+    from rulnet.api.forecaster import Forecaster, load, untrained
+    from rulnet.api.reading import read
+    from rulnet.data.cells import Cells
+    from rulnet.errors import RulnetError, RulnetWarning
+    from rulnet.fleet import Fleet
+    from rulnet.models.base import Model
+
+__all__ = [
+    "Cells",
+    "Evaluation",
+    "Fleet",
+    "Forecast",
+    "Forecaster",
+    "Model",
+    "RulnetError",
+    "RulnetWarning",
+    "evaluate",
+    "fit",
+    "load",
+    "read",
+    "untrained",
+]
+
+# Imported on first use, so that `rulnet --help` does not wait for torch, nor `predict` for Lightning.
+_HOMES = {
+    "api.evaluating": ("Evaluation", "evaluate"),
+    "api.fitting": ("fit",),
+    "api.forecast": ("Forecast",),
+    "api.forecaster": ("Forecaster", "load", "untrained"),
+    "api.reading": ("read",),
+    "data.cells": ("Cells",),
+    "errors": ("RulnetError", "RulnetWarning"),
+    "fleet": ("Fleet",),
+    "models.base": ("Model",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"rulnet.{module}"), name)
+    if name in ("optim", "distributions"):
+        return importlib.import_module(f"rulnet.{name}")
+    raise AttributeError(f"module 'rulnet' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,1 +1,92 @@
-"""The command line."""
+"""The command line. Each command is a module with `main(argv)`, imported only when it is run."""
+
+import gc
+import importlib
+import logging
+import os
+import sys
+import warnings
+from typing import Any
+
+from rulnet import __version__
+from rulnet.errors import RulnetError, RulnetWarning, unknown
+
+_COMMANDS = {
+    "predict": "remaining life of every cell in some files",
+    "inspect": "what was understood from some files",
+    "train": "fit a model on your cells",
+    "evaluate": "backtest a model on held-out cells; sweep with -m",
+    "reproduce": "a paper's experiment, beside its printed results",
+    "download": "fetch the NASA or CALCE cells",
+}
+_EXAMPLES = """\
+examples:
+  rulnet predict cells.csv --threshold 80% --rated-ah 2 --horizon 200
+  rulnet train data=files data.path=aged.csv data.threshold=1.4 hydra.run.dir=run
+  rulnet predict cells.csv --checkpoint run/model.ckpt --report report.html
+
+`rulnet COMMAND --help` says more."""
+
+
+def main(argv: list[str] | None = None) -> int:
+    words = sys.argv[1:] if argv is None else argv
+    if words[:1] == ["--version"]:
+        print(f"rulnet {__version__}")
+        return 0
+    if not words or words[0] in ("-h", "--help"):
+        listed = "\n".join(f"  {name:<11}{text}" for name, text in _COMMANDS.items())
+        print(f"usage: rulnet COMMAND ...\n\nHow many cycles has this cell left, and how sure are we?\n\n{listed}\n")
+        print(_EXAMPLES)
+        return 0
+    try:
+        if words[0] not in _COMMANDS:
+            raise unknown("command", words[0], _COMMANDS)
+        with warnings.catch_warnings():
+            speak_to_stderr()
+            _imported(words[0], own_process=argv is None).main(words[1:])
+    except RulnetError as error:
+        return _fail(f"error: {error}", 2)
+    except KeyboardInterrupt as interrupt:
+        return _fail(" ".join(["Interrupted.", *map(str, interrupt.args)]), 130)
+    except BrokenPipeError:  # as in `rulnet predict ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        return _fail(f"error: {error}", 1)
+    return 0
+
+
+def _imported(command: str, own_process: bool) -> Any:
+    """Importing torch makes a great many objects that live to the end. Collecting among them is wasted time."""
+    if own_process:
+        gc.disable()
+    module = importlib.import_module(f"rulnet.cli.{command}")
+    if own_process:
+        gc.freeze()
+        gc.enable()
+    return module
+
+
+def _fail(message: str, code: int) -> int:
+    from rulnet.cli.terminal import say
+
+    say(message, error=True)
+    return code
+
+
+class _Progress(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _fail(record.getMessage(), 0)
+
+
+def speak_to_stderr() -> None:
+    """Print rulnet's progress, and its warnings without their source lines."""
+    log = logging.getLogger("rulnet")
+    log.handlers, log.propagate = [_Progress()], False
+    log.setLevel(logging.INFO)
+
+    def show(message: Any, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any) -> None:
+        ours = issubclass(category, RulnetWarning)
+        log.warning("warning: %s", message if ours else warnings.formatwarning(message, category, filename, lineno))
+
+    warnings.showwarning = show

@@ -1,0 +1,31 @@
+defaults:
+  - shared
+  - _self_
+  - experiment: null
+  - search: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+checkpoint: null # score this model instead of cross-validating
+report: null # draw the figures and write report.html; null does, except in a sweep
+
+hydra:
+  help:
+    template: |
+      usage: rulnet evaluate [-m] [KEY=VALUE ...]
+
+      Backtest a model on held-out cells. It takes the data, model, optimizer and trainer of `rulnet train`.
+
+        checkpoint=PATH          score this model on data.test_cells, or on all, instead of cross-validating
+        eval.every=N             cycles between forecasts
+        eval.horizon=N           cap on lives and forecasts
+        eval.folds=N             default: 4
+        -m KEY=A,B               sweep a grid, and rank it by CRPS
+        -m search=MODEL          search a model's settings with Optuna
+        resume=true              go on with an interrupted sweep of the same command
+        --cfg job                list every setting
+
+      examples:
+        rulnet evaluate data=files data.path=aged.csv data.threshold=1.4
+        rulnet evaluate -m model=wpme,arnn,fleetnet data=nasa
+        rulnet evaluate -m search=arnn data=nasa

@@ -1,0 +1,32 @@
+defaults:
+  - shared
+  - _self_
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+report: true # draw the figures and write report.html
+stream: null # simulated batches in place of `data`, for pretraining
+
+hydra:
+  help:
+    template: |
+      usage: rulnet train [KEY=VALUE ...]
+
+      Fit one model. The run folder gets model.ckpt, metrics.json, report.html and TensorBoard logs.
+
+        data=NAME                demo (default), files, nasa, calce, severson, hust, tju, snl_nmc
+        data.path=PATH           your files, with data=files
+        data.threshold=X         end of life: 1.4, 80% (of data.rated_ah) or 80%initial
+        data.test_cells=[A,B]    cells to keep out, and score the model on
+        model=NAME               fleetnet (default), wpme, relaxation, multiphase, particle, arnn,
+                                 rnn, rnf, gpr, rvm, polynomial
+        optimizer=NAME           auto (default), adam, lbfgs, rlm, closed_form, em
+        trainer=NAME             cpu (default), gpu, ddp
+        hydra.run.dir=FOLDER     default: runs/train/TIME
+        resume=true              go on with an interrupted run of the same command
+        --cfg job                list every setting
+
+      examples:
+        rulnet train data=files data.path=aged.csv data.threshold=1.4 hydra.run.dir=run
+        rulnet train model=arnn data=nasa data.test_cells=[B0006]

@@ -1,0 +1,76 @@
+"""Bands of future health that agree with the calibrated RUL."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from rulnet.data.options import DataOptions
+from rulnet.distributions.calibrated import Calibrated
+from rulnet.evaluation.columns import column_name
+from rulnet.evaluation.walk import Stop, last_readings, walk
+from rulnet.fleet import Fleet
+
+if TYPE_CHECKING:
+    from rulnet.api.forecaster import Forecaster
+
+_POINTS = 200
+_MOST_MEDIANS = 6  # a heavy tail must not squeeze the likely part of the curve into a few points
+
+
+def health_bands(
+    forecaster: "Forecaster",
+    histories: Iterable[Fleet],
+    levels: Sequence[float],
+    horizon: float | None,
+    seed: int,
+    options: DataOptions,
+) -> pd.DataFrame:
+    columns = [column_name("health", level) for level in levels]
+    # A rising indicator is modelled negated, which turns its quantiles round.
+    falling = [level if options.sign > 0 else 1 - level for level in levels]
+    tables = []
+    for fleet in histories:
+        for stop in walk(forecaster.model, fleet, last_readings(fleet)):
+            history = stop.history
+            ahead, band = _band(forecaster, stop, fleet.cycle.new_tensor(falling), horizon, seed)
+            band = options.sign * band
+            band = band.clamp_min(0).where((options.sign * history.measured > 0).all(1)[:, None, None], band)
+            table = pd.DataFrame(band.flatten(0, 1).cpu().numpy(), columns=columns)
+            table.insert(0, "cycle", (history.last_cycle[:, None] + ahead).flatten().cpu().numpy())
+            table.insert(0, "cell", np.repeat(np.array(history.names, object), _POINTS))
+            tables.append(table.drop_duplicates(["cell", "cycle"]))
+    bands = pd.concat(tables) if tables else pd.DataFrame(columns=["cell", "cycle", *columns])
+    return bands.astype({"cycle": "int64"}) if (bands["cycle"] % 1 == 0).all() else bands
+
+
+@torch.no_grad()
+def _band(
+    forecaster: "Forecaster", stop: Stop, levels: Tensor, horizon: float | None, seed: int
+) -> tuple[Tensor, Tensor]:
+    """Cycles ahead [cells, points], and health there [cells, points, levels]."""
+    model, calibration, history = forecaster.model, forecaster.calibration, stop.history
+    law = stop.law(model, seed)
+    asked = torch.cat([levels, levels.new_tensor([0.5])])
+    source = calibration.source_levels(asked) if calibration else asked
+    raw = law.quantile(source)
+    rul = Calibrated(law, calibration).quantile(asked) if calibration else raw
+
+    age = (history.last_cycle - history.cycle[:, 0]).clamp_min(1e-9)
+    finite = rul.where(rul.isfinite(), 0).amax(1)
+    span = torch.where(rul.isfinite().all(1), 1.1 * finite, 2 * finite.maximum(age))
+    span = span.minimum((_MOST_MEDIANS * rul[:, -1]).maximum(age)).maximum(age / 100)
+    span = span if horizon is None else torch.full_like(span, horizon)
+    ahead = span[:, None] * torch.arange(1, _POINTS + 1, device=span.device) / _POINTS
+    ahead = ahead.ceil().where((history.cycle == history.cycle.round()).all(1, keepdim=True), ahead)
+
+    # Calibration moved each level's crossing, so that level's curve runs faster or slower to meet it there.
+    speed = (raw / rul).nan_to_num(1.0, 1.0)[:, :-1]
+    times, order = (ahead[:, :, None] * speed.where(speed > 0, 1)[:, None]).flatten(1).sort(dim=1)
+    curves = model.curve(stop.state, times, source[:-1], stop.generator(seed)).double()
+    own = curves.gather(2, (order % len(levels))[..., None])[..., 0]
+    band = torch.empty_like(own).scatter(1, order, own).unflatten(1, (_POINTS, len(levels)))
+    return ahead, band.sort(dim=2).values[..., levels.argsort().argsort()]

@@ -1,0 +1,67 @@
+"""Which cells to replace, and when."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from rulnet.errors import RulnetError
+
+if TYPE_CHECKING:
+    from rulnet.api.forecast import Forecast
+
+_MOST_HOURS = 200 * 365 * 24  # a date further off says nothing, and pandas may not hold it
+
+
+def check_questions(horizon: float | None, by_cycle: float | None, risk: float | None) -> None:
+    if horizon is not None and not 0 < horizon < math.inf:
+        raise RulnetError(f"The horizon must be a positive number of cycles, not {horizon}.")
+    if by_cycle is not None and not math.isfinite(by_cycle):
+        raise RulnetError(f"by_cycle must be a cycle number, not {by_cycle}.")
+    if risk is not None and not 0 < risk < 1:
+        raise RulnetError(f"The risk must be a chance between 0 and 1, such as 0.1 for 10%, not {risk}.")
+
+
+def decision_columns(
+    forecast: "Forecast", rows: pd.DataFrame, horizon: float | None, by_cycle: float | None, risk: float | None
+) -> dict[str, Any]:
+    check_questions(horizon, by_cycle, risk)
+    cycle, life = rows["cycle"].to_numpy(float), rows["eol_cycle"].to_numpy(float)
+    alive = np.isnan(life)
+    columns: dict[str, Any] = {}
+    if horizon is not None:
+        columns["p_fail"] = forecast.cdf(horizon)
+    if by_cycle is not None:
+        # A cell that is alive now did not fail by now, whatever mass its law has at 0.
+        chance = forecast.cdf((by_cycle - cycle)[:, None])[:, 0] * (by_cycle > cycle)
+        columns["p_fail_by"] = np.where(alive, chance, life <= by_cycle)
+    if risk is not None:
+        # The risk is reached at the quantile, and may be passed there in one jump: the cycle before is the last safe.
+        reached = np.where(alive, cycle + forecast.quantile(risk), life)
+        last = np.where(rows["whole_cycles"], np.ceil(reached) - 1, reached)
+        columns["replace_by"] = np.where(alive, np.maximum(last, cycle), last)
+        if "start_time" in rows:
+            columns["replace_by_date"] = dates_after(rows, np.where(alive, columns["replace_by"] - cycle, np.nan))
+    return columns
+
+
+def dates_after(rows: pd.DataFrame, cycles: np.ndarray) -> pd.Series:
+    """The day on which each row's cell will have done so many more cycles, at its recent pace."""
+    hours = rows["hours_per_cycle"] * cycles
+    return (pd.to_datetime(rows["start_time"]) + pd.to_timedelta(hours.where(hours < _MOST_HOURS), "h")).dt.normalize()
+
+
+def summarise(rows: pd.DataFrame) -> pd.DataFrame:
+    """`expected_failures` counts cells alive now; `expected_failures_by` includes those that have failed."""
+    latest = rows.drop_duplicates("cell", keep="last")
+    alive, failed = latest["status"] == "ok", latest["status"] == "failed"
+    counts = pd.DataFrame({"cells": 1, "ok": alive, "failed": failed}).astype(int)
+    if "p_fail" in latest:
+        counts["expected_failures"] = latest["p_fail"].where(alive, 0.0)
+    if "p_fail_by" in latest:
+        counts["expected_failures_by"] = latest["p_fail_by"]
+    groups = [counts.groupby(pd.Series("all", latest.index)).sum()]
+    if (latest["condition"] != "").any():
+        groups.append(counts.groupby(latest["condition"].replace("", "(none)")).sum())
+    return pd.concat(groups).rename_axis("condition").reset_index()

@@ -1,0 +1,130 @@
+"""The fitted model that users hold, and its checkpoint."""
+
+import copy
+import json
+import warnings
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from rulnet import __version__
+from rulnet.api.forecast import Forecast
+from rulnet.api.predicting import Progress, forecast_cells
+from rulnet.api.reading import Source, as_cells
+from rulnet.api.tracker import Tracker
+from rulnet.archive import read_archive, write_archive
+from rulnet.data.cells import Cells
+from rulnet.data.options import DataOptions
+from rulnet.distributions.calibrated import Calibration
+from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.files import PathLike
+from rulnet.models.base import Model
+from rulnet.models.registry import DEFAULT_MODEL, build, full_arguments, restore
+from rulnet.training.settings import Choice, checked_device, named
+
+_KIND = "checkpoint"
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecaster:
+    """A model with all that it needs to forecast from a file. `fit`, `load` and `untrained` make one."""
+
+    model: Model
+    arguments: dict[str, Any]  # of the model's constructor
+    options: DataOptions = field(default_factory=DataOptions)
+    calibration: Calibration | None = None
+    #: What it was trained on and how it did in validation, in plain values. Empty for an untrained model.
+    training: dict[str, Any] = field(default_factory=dict)
+    device: str = "cpu"
+
+    def __repr__(self) -> str:
+        cells = f"trained on {len(self.training['cells'])} cells" if self.training else "untrained"
+        return f"<Forecaster: {self.model.name}, {cells}, threshold {self.options.threshold}>"
+
+    def predict(
+        self,
+        cells: Source,
+        *,
+        every: float | None = None,
+        rests: PathLike | pd.DataFrame | None = None,
+        seed: int | None = None,
+        progress: Progress | None = None,
+        **options: Any,
+    ) -> Forecast:
+        """The remaining life of each cell, from its last reading and, with `every`, from each multiple of that.
+
+        `rests` is a plan of future rests. `progress` is called with (cells done, cells). `options`, such as
+        `threshold`, override those that the model was trained with.
+        """
+        return forecast_cells(self, self.cells(cells, options), every, rests, seed, progress)
+
+    def track(self, history: Source | None = None, *, cell: str | None = None, **options: Any) -> Tracker:
+        """Follow one `cell` a reading at a time, from nothing or from its `history` so far."""
+        if history is None:
+            return Tracker(self, self.options.updated(**options), cell or "cell")
+        cells = self.cells(history, options)
+        return Tracker.after(self, cells if cell is None else cells.select([cell]))
+
+    def cells(self, source: Source, options: dict[str, Any]) -> Cells:
+        """`source` as this model reads it."""
+        cells = as_cells(source, self.options, options)
+        if self.training and cells.options.direction != self.options.direction:
+            raise RulnetError(
+                f"The model was trained on a {self.options.direction} {self.training['health']}, and cannot "
+                f"forecast a {cells.options.direction} one. Train a model with direction={cells.options.direction}."
+            )
+        if self.training and cells.health != self.training["health"]:
+            message = f"The model was trained on {self.training['health']}, but these cells have {cells.health}."
+            warnings.warn(message, RulnetWarning, stacklevel=3)
+        return cells
+
+    def to(self, device: str) -> "Forecaster":
+        """A forecaster that computes on this device."""
+        target = checked_device(device)
+        if target == checked_device(self.device):
+            return self
+        return replace(self, model=copy.deepcopy(self.model).to(target), device=device)
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint, whole or not at all."""
+        plain = {
+            "written_by": __version__,
+            "model": self.model.name,
+            "arguments": self.arguments,
+            "seed": self.model.seed,
+            "options": self.options.chosen(),
+            "calibration": self.calibration and asdict(self.calibration),
+            "training": self.training,
+        }
+        # Through JSON, so that nothing goes in which `weights_only` would refuse to let out.
+        content = json.loads(json.dumps(plain, default=lambda value: value.tolist()))
+        write_archive(path, _KIND, FORMAT_VERSION, content | {"state": dict(self.model.state_dict())})
+
+
+def load(path: PathLike, device: str = "cpu") -> Forecaster:
+    """Open a checkpoint from any device. It holds no code, and loading runs none from it."""
+    saved = read_archive(path, _KIND, FORMAT_VERSION)
+    try:
+        model = build(saved["model"], saved["arguments"], saved["seed"])
+        restore(model, saved["state"])
+        calibration = saved["calibration"] and Calibration(**saved["calibration"])
+        options = DataOptions().updated(**saved["options"])
+        forecaster = Forecaster(model.eval(), saved["arguments"], options, calibration, saved["training"])
+    except (RulnetError, KeyError, TypeError, RuntimeError) as error:
+        raise RulnetError(
+            f"Cannot use {path}, written by rulnet {saved.get('written_by')}: {str(error).splitlines()[0]} "
+            "Upgrade rulnet, or install the package that provides its model."
+        ) from error
+    return forecaster.to(device)
+
+
+def untrained(model: Choice = DEFAULT_MODEL, *, seed: int = 0, device: str = "cpu", **options: Any) -> Forecaster:
+    """A model that forecasts without training cells: by default, fleetnet with its shipped weights."""
+    name, given = named(model, "model")
+    arguments = full_arguments(name, given)
+    built = build(name, arguments, seed).eval()
+    if not built.works_untrained:
+        raise RulnetError(f"{name} must be trained first: use `rulnet train model={name}` or rulnet.fit.")
+    return Forecaster(built, arguments, DataOptions().updated(**options)).to(device)

@@ -1,0 +1,161 @@
+"""From cells to a `Forecast`, a chunk at a time."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from rulnet.api.forecast import Forecast, Piece
+from rulnet.data.cells import Cells
+from rulnet.data.tensors import check_threshold, fleet_chunks, reading_counts, unrated
+from rulnet.distributions.calibrated import Calibrated
+from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.evaluation.walk import Stop, grid_readings, last_readings, walk
+from rulnet.files import PathLike
+from rulnet.fleet import Fleet
+from rulnet.fleet.status import status
+
+if TYPE_CHECKING:
+    from rulnet.api.forecaster import Forecaster
+
+Progress = Callable[[int, int], None]
+_FAMILIAR = 1.5  # how many times larger or smaller than every training cell a cell may be
+_PACE_READINGS = 50
+
+
+def forecast_cells(
+    forecaster: "Forecaster",
+    cells: Cells,
+    every: float | None,
+    rests: PathLike | pd.DataFrame | None,
+    seed: int | None,
+    progress: Progress | None,
+) -> Forecast:
+    model, options = forecaster.model, cells.options
+    if every is not None and not 0 < every < math.inf:
+        raise RulnetError(f"`every` must be a positive number of cycles, not {every}.")
+    check_threshold(cells, options)
+    skipped = dict.fromkeys(np.array(cells.names, object)[reading_counts(cells) == 0], ("no_data", ""))
+    skipped |= dict.fromkeys(unrated(cells, options), ("no_data", "no_rating"))
+    usable = cells.without(skipped) if skipped else cells
+    plans = _plans(forecaster, usable, rests, replay=every is not None)
+
+    def histories(names: list[str] | None = None) -> Iterator[Fleet]:
+        chosen = usable if names is None else usable.select(names)
+        for fleet in fleet_chunks(chosen, options, model.cells_per_chunk):
+            planned = torch.stack([plans[name] for name in fleet.names]) if plans else None
+            yield replace(fleet, planned_rests=planned).to(forecaster.device)
+
+    seed = model.seed if seed is None else seed
+    pieces: list[Piece] = []
+    faults: dict[str, Exception] = {}
+    done = 0
+    for fleet in histories():
+        pieces += _isolating_faults(forecaster, usable, fleet, every, seed, faults)
+        done += len(fleet)
+        if progress:
+            progress(done, len(usable))
+    if faults:
+        name, fault = next(iter(faults.items()))
+        if not pieces:
+            raise fault
+        message = f"{len(faults)} of the cells could not be forecast, and have the status `error`. {name}: {fault}"
+        warnings.warn(message, RulnetWarning, stacklevel=3)
+    skipped |= dict.fromkeys(faults, ("error", ""))
+    return Forecast(forecaster, cells.names, options, pieces, skipped, histories, seed, cells)
+
+
+def _plans(
+    forecaster: "Forecaster", cells: Cells, rests: PathLike | pd.DataFrame | None, replay: bool
+) -> dict[str, torch.Tensor]:
+    if rests is None or cells.table.empty:
+        return {}
+    require_planning(forecaster)
+    from rulnet.data.plan import attach_plan
+    from rulnet.data.tensors import to_fleet
+
+    # A plan is checked against each cell's first and last cycle alone.
+    by_cell = cells.table.groupby("cell", observed=True).cumcount
+    ends = to_fleet(replace(cells, table=cells.table[(by_cell() == 0) | (by_cell(ascending=False) == 0)]))
+    planned = attach_plan(ends, rests, replay).planned_rests
+    return {} if planned is None else dict(zip(ends.names, planned, strict=True))
+
+
+def require_planning(forecaster: "Forecaster") -> None:
+    if not forecaster.model.uses_planned_rests:
+        raise RulnetError(
+            f"{forecaster.model.name} cannot take a plan of rests into account. "
+            "Train model=relaxation or model=multiphase, and predict with that checkpoint."
+        )
+
+
+def _isolating_faults(
+    forecaster: "Forecaster", cells: Cells, fleet: Fleet, every: float | None, seed: int, faults: dict[str, Exception]
+) -> list[Piece]:
+    """Halve a chunk on which the numerics break down, until the cell at fault stands alone."""
+    starts = last_readings(fleet) if every is None else last_readings(fleet) | grid_readings(fleet, every)
+    try:
+        stops = walk(forecaster.model, fleet, starts)
+        return [piece_at(forecaster, stop, seed, cells.options.sign, _start_times(cells, stop)) for stop in stops]
+    except (RuntimeError, ArithmeticError) as fault:
+        if len(fleet) == 1:
+            faults[fleet.names[0]] = fault
+            return []
+    halves = torch.arange(len(fleet)).tensor_split(2)
+    return [p for half in halves for p in _isolating_faults(forecaster, cells, fleet.select(half), every, seed, faults)]
+
+
+def _start_times(cells: Cells, stop: Stop) -> np.ndarray | None:
+    if "start_time" not in cells.table:
+        return None
+    cell = cells.table["cell"]
+    first = cell.cat.codes.to_numpy().searchsorted(
+        cell.cat.categories.get_indexer(list(stop.history.names)).astype(cell.cat.codes.dtype)
+    )
+    return cells.table["start_time"].to_numpy()[first + stop.history.count.cpu().numpy() - 1]
+
+
+def piece_at(forecaster: "Forecaster", stop: Stop, seed: int, sign: float, start_time: np.ndarray | None) -> Piece:
+    """The forecasts from one stop, with all that the table says of each but its quantiles."""
+    history, model = stop.history, forecaster.model
+    law = stop.law(model, seed)
+    with torch.no_grad():
+        remarks = dict(model.annotate(stop.state))
+    found = status(history)
+    flags = {name: flag for name, flag in found._asdict().items() if name != "life"}
+    if not model.scale_free and forecaster.training:
+        smallest, largest = forecaster.training["initial_health"]
+        size = history.initial.abs()
+        flags["unfamiliar"] = (size * _FAMILIAR < smallest) | (size > _FAMILIAR * largest)
+    notes = [words.replace(";", " ").replace(",", " ").split() for words in remarks.pop("note", [""] * len(history))]
+    for name, flag in reversed(flags.items()):
+        for index in flag.nonzero()[:, 0].tolist():
+            notes[index].insert(0, name)
+
+    columns: dict[str, Any] = {
+        "cell": history.names,
+        "cycle": history.last_cycle.cpu().numpy(),
+        "status": np.where(found.life.isnan().cpu().numpy(), "ok", "failed"),
+        "threshold": sign * history.threshold.cpu().numpy(),
+        "eol_cycle": found.life.cpu().numpy(),
+        "note": [" ".join(dict.fromkeys(words)) for words in notes],
+        "condition": history.conditions,
+        "whole_cycles": (history.cycle == history.cycle.round()).all(1).cpu().numpy(),
+    }
+    if start_time is not None:
+        columns |= {"start_time": start_time, "hours_per_cycle": _pace(history).cpu().numpy()}
+    wanted = stop.wanted.cpu().numpy()
+    calibration = forecaster.calibration
+    return Piece(pd.DataFrame(columns | remarks)[wanted], Calibrated(law, calibration) if calibration else law, wanted)
+
+
+def _pace(history: Fleet) -> torch.Tensor:
+    """Hours per cycle, rests included, over the last quarter of the readings or the last fifty."""
+    recent = history.since((history.count - (history.count // 4).clamp_min(_PACE_READINGS) - 1).clamp_min(0))
+    timed = recent.mask[:, 1:] & recent.gap_hours[:, 1:].isfinite()
+    return recent.gap_hours[:, 1:].where(timed, 0).sum(1) / (recent.cycle.diff(dim=1) * timed).sum(1)

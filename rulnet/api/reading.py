@@ -1,0 +1,42 @@
+"""`rulnet.read`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from rulnet.data import named, reading
+from rulnet.data.cells import Cells
+from rulnet.data.options import DataOptions
+from rulnet.errors import RulnetError
+from rulnet.files import PathLike
+
+Source = Cells | pd.DataFrame | PathLike | Sequence[PathLike]
+
+#: These say when a life ends, and can still change once a table has been read.
+LIFE_OPTIONS = ("threshold", "rated_ah", "direction", "eol_window", "eol_on")
+
+
+def read(source: Source | None = None, *, name: str | None = None, **options: Any) -> Cells:
+    """Read cells from a DataFrame, files, folders or globs, or the data set with this `name`, such as "nasa".
+
+    `options` are those of docs/data.md, such as `threshold` or `health_column`. They travel with the cells.
+    """
+    if (source is None) == (name is None):
+        raise RulnetError('Give either files or a DataFrame, or a data set such as name="demo".')
+    if source is None:
+        return named.load(str(name), DataOptions().updated(**options))
+    return as_cells(source, DataOptions(), options)
+
+
+def as_cells(source: Source, stored: DataOptions, given: dict[str, Any]) -> Cells:
+    """Cells whose options are those `given`, else those that they were read with, else those `stored`."""
+    if not isinstance(source, Cells):
+        return reading.read(source, stored.updated(**given))
+    own = source.options.updated(**given)
+    for key in given.keys() - LIFE_OPTIONS:
+        if getattr(own, key) != getattr(source.options, key):
+            raise RulnetError(f"These cells are already read, so {key} comes too late. Give it to rulnet.read.")
+    inherited = {key: value for key, value in stored.chosen().items() if key in LIFE_OPTIONS}
+    return replace(source, options=source.options.updated(**inherited | source.options.chosen()).updated(**given))

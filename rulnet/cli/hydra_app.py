@@ -1,0 +1,134 @@
+"""Running a function as a Hydra app whose mistakes are one line long."""
+
+import contextlib
+import json
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial, update_wrapper
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from rulnet.cli.overrides import quoted, split_flags
+from rulnet.errors import RulnetError, unknown
+from rulnet.models.registry import default_arguments, outside_models
+
+_GROUPS = ("model", "data", "optimizer", "trainer", "experiment", "search")
+
+
+class _Mistake(BaseException):
+    """Carries a user's mistake past Hydra, which prefaces every `Exception` with the whole command."""
+
+
+def _guarded(task: Callable[[DictConfig], Any], config: DictConfig) -> Any:
+    try:
+        return task(config)
+    except RulnetError as error:
+        raise _Mistake(str(error)) from error
+
+
+def run(command: str, task: Callable[[DictConfig], Any], argv: list[str]) -> None:
+    """Run `task` on `conf/COMMAND.yaml` with the user's flags and overrides."""
+    flags, typed = split_flags(argv)
+    sweeping = is_sweep(argv)
+    overrides = [quoted(word, sweeping) for word in typed]
+    for word in overrides:
+        if "=" not in word and not word.startswith("~"):
+            raise RulnetError(f"Cannot read '{word}': settings are KEY=VALUE, such as data=files data.path=cells.csv.")
+    for flag in flags:
+        if re.fullmatch(r"--(threshold|rated-ah|[a-z]+-column|direction|eol-[a-z]+)(=.*)?", flag):
+            raise RulnetError(
+                f"`rulnet {command}` takes data.{flag[2:].partition('=')[0].replace('-', '_')}=VALUE, not {flag}."
+            )
+    for name in outside_models():
+        if any(name in word for word in overrides):
+            ConfigStore.instance().store(name, {"name": name, **default_arguments(name)}, group="model")
+    app = hydra.main(config_path="pkg://rulnet.conf", config_name=command, version_base="1.3")(
+        update_wrapper(partial(_guarded, task), task)
+    )
+    try:
+        with _as_hydra_expects([f"rulnet {command}", *flags, *overrides]):
+            app()
+    except _Mistake as mistake:
+        raise RulnetError(*mistake.args) from None
+    except (HydraException, OmegaConfBaseException) as error:
+        raise _explained(error, command, overrides) from error
+
+
+def is_sweep(argv: list[str]) -> bool:
+    return any(word in ("-m", "--multirun", "hydra.mode=MULTIRUN") or word.startswith("search=") for word in argv)
+
+
+def compose(command: str, overrides: list[str]) -> DictConfig:
+    with hydra.initialize_config_module("rulnet.conf", version_base="1.3"):
+        return hydra.compose(command, overrides, return_hydra_config=True)
+
+
+def with_earlier_folder(command: str, argv: list[str]) -> list[str]:
+    """With resume=true and no folder named, go on in that of the latest run of the same command."""
+    key = "hydra.sweep.dir" if is_sweep(argv) else "hydra.run.dir"
+    if "resume=true" not in map(str.lower, argv) or any(word.startswith(f"{key}=") for word in argv):
+        return argv
+    for record in sorted(Path("runs").glob(f"{command}/*/command.json"), reverse=True):
+        with contextlib.suppress(ValueError, OSError):
+            if json.loads(record.read_text(encoding="utf-8")) == command_identity(argv):
+                return [*argv, f"{key}={record.parent}"]
+    return argv
+
+
+def command_identity(argv: list[str]) -> list[str]:
+    """What `command.json` holds: the words by which a later `resume=true` knows its run."""
+    return sorted(word for word in argv if not word.startswith(("resume=", "hydra.run.dir=", "hydra.sweep.dir=", "-")))
+
+
+@contextlib.contextmanager
+def _as_hydra_expects(argv: list[str]) -> Iterator[None]:
+    """Hydra reads `sys.argv`, and hands errors on only if asked for them in full."""
+    before, asked = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, "1"
+    try:
+        yield
+    finally:
+        sys.argv = before
+        if asked is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+
+
+def _explained(error: Exception, command: str, overrides: list[str]) -> RulnetError:
+    text = str(error).strip()
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file:
+        group, _, name = error.missing_cfg_file.rpartition("/")
+        if group.startswith("hydra/"):
+            return RulnetError(f'{error.missing_cfg_file} is not installed. In the checkout: pip install ".[sweep]"')
+        return unknown(group, name, [*(error.options or ()), *(outside_models() if group == "model" else ())])
+    if isinstance(error, OverrideParseException):
+        return RulnetError(f"Cannot read the setting {error.override}. Put its value in quotes: \"KEY='VALUE'\".")
+    if found := re.search(r"Could not override '([^']+)'", text):
+        return _unknown_key(found[1], command, overrides)
+    if found := re.search(r"Ambiguous value for argument '([^']+)'", text):
+        return RulnetError(f"{found[1]} has several values. Add -m to sweep over them, or write a list as [a,b].")
+    return RulnetError(text.splitlines()[0])
+
+
+def _unknown_key(key: str, command: str, overrides: list[str]) -> RulnetError:
+    groups = [word.split(",")[0] for word in overrides if word.partition("=")[0] in _GROUPS]
+    parent = key.rpartition(".")[0]
+    try:
+        config = compose(command, groups)
+        node = OmegaConf.select(config, parent) if parent else config
+    except (HydraException, OmegaConfBaseException):
+        return RulnetError(f"Unknown setting '{key}'. `rulnet {command} --cfg job` lists the settings.")
+    if parent == "data" and key == "data.path":
+        return RulnetError("data.path needs data=files.")
+    if parent == "optimizer" and config.optimizer.name == "auto":
+        return RulnetError(f"To set {key}, name the optimizer too, such as optimizer=adam.")
+    if not isinstance(node, DictConfig):
+        return unknown("setting", key.partition(".")[0], map(str, config))
+    return unknown("setting", key, [f"{parent}.{name!s}".lstrip(".") for name in node if name != "name"])

@@ -1,0 +1,112 @@
+"""One Hydra job's config, as the objects that the Python route uses."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from rulnet.api.evaluating import write_json
+from rulnet.api.fitting import environment
+from rulnet.api.reading import as_cells, read
+from rulnet.cli import speak_to_stderr
+from rulnet.data.cells import Cells
+from rulnet.data.options import DataOptions
+from rulnet.errors import RulnetError, unknown
+from rulnet.evaluation.backtest import Protocol
+from rulnet.files import refuse_overwriting, replacing
+from rulnet.training.fitting import Recipe
+from rulnet.training.settings import Hardware
+
+_SHARED_KEYS = ("model", "data", "optimizer", "trainer", "eval", "seed", "validation_folds", "resume", "report")
+_OUTPUTS = ("config.yaml", "metrics.json", "forecasts.csv", "report.html", "model.ckpt", "last.ckpt")
+
+
+@dataclass(frozen=True)
+class Job:
+    config: dict[str, Any]
+    folder: Path
+    in_sweep: bool
+
+    @classmethod
+    @contextlib.contextmanager
+    def of(cls, config: DictConfig, own_keys: tuple[str, ...]) -> Iterator[Self]:
+        """The job that Hydra is running. If it fails before writing anything, its folder goes too."""
+        speak_to_stderr()  # a launcher's worker is a new process
+        hydra = HydraConfig.get()
+        folder = Path(hydra.runtime.output_dir)
+        try:
+            if OmegaConf.is_missing(config.data, "path"):
+                raise RulnetError("data=files needs data.path=YOUR_FILE.")
+            plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+            _check_keys(plain, "", (*_SHARED_KEYS, *own_keys))
+            _check_keys(plain["eval"], "eval.", [field.name for field in fields(Protocol)])
+            _check_keys(plain["trainer"], "trainer.", ["threads", *(field.name for field in fields(Hardware))])
+            threads = plain["trainer"]["threads"]
+            if threads is not None:
+                if not isinstance(threads, int) or threads < 1:
+                    raise RulnetError(f"trainer.threads must be a whole number of at least 1, not {threads!r}.")
+                torch.set_num_threads(threads)
+            yield cls(plain, folder, hydra.mode == RunMode.MULTIRUN)
+        finally:
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # only if it is empty
+
+    @property
+    def shown_folder(self) -> Path:
+        return self.folder.relative_to(Path.cwd()) if self.folder.is_relative_to(Path.cwd()) else self.folder
+
+    @property
+    def recipe(self) -> Recipe:
+        config = self.config
+        hardware = Hardware(**{key: value for key, value in config["trainer"].items() if key != "threads"})
+        if self.in_sweep and hardware.processes > 1:
+            raise RulnetError("A sweep runs its trials side by side, each in one process. Leave out trainer=ddp or -m.")
+        return Recipe(config["model"], config["optimizer"], config["validation_folds"], config["seed"], hardware)
+
+    @property
+    def protocol(self) -> Protocol:
+        return Protocol(**self.config["eval"])
+
+    @property
+    def test_cells(self) -> list[str]:
+        names = self.config["data"]["test_cells"] or []
+        return [str(name) for name in (names if isinstance(names, list) else [names])]
+
+    def cells(self, stored: DataOptions | None = None) -> Cells:
+        """Every cell of the data, test cells too. Options that the config leaves open come from `stored`."""
+        data, stored = self.config["data"], stored or DataOptions()
+        given = {key: value for key, value in data.items() if key not in ("name", "path", "test_cells")}
+        if data["name"] == "files":
+            cells = as_cells(data["path"], stored, given)
+        elif data["path"] is not None:
+            raise RulnetError(f"data.path needs data=files; data={data['name']} is not read from a path.")
+        else:
+            chosen = {key: value for key, value in given.items() if value is not None}
+            DataOptions().updated(**given)  # refuses an unknown key that is null
+            cells = read(name=data["name"], **stored.chosen() | chosen)
+        refuse_overwriting(cells.files, [self.folder / name for name in _OUTPUTS])
+        return cells
+
+    def training_cells(self, cells: Cells) -> Cells:
+        training = cells.without(self.test_cells) if self.test_cells else cells
+        if not len(training):
+            raise RulnetError("data.test_cells names every cell, which leaves none to train on.")
+        return training
+
+    def record(self) -> None:
+        """Write the resolved config, and the versions that it runs with."""
+        with replacing(self.folder / "config.yaml") as scratch:
+            scratch.write_text(OmegaConf.to_yaml(self.config), encoding="utf-8")
+        write_json(self.folder / "environment.json", environment())
+
+
+def _check_keys(given: dict[str, Any], prefix: str, known: tuple[str, ...] | list[str]) -> None:
+    """Hydra accepts any key behind a plus sign."""
+    for key in given.keys() - known:
+        raise unknown("setting", prefix + key, [prefix + name for name in known])

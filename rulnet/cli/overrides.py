@@ -1,0 +1,58 @@
+"""Letting users type paths and cell names as they are, whatever Hydra's grammar makes of them."""
+
+import csv
+import glob
+from pathlib import Path
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+_FLAGS_WITH_VALUE = {
+    "-c",
+    "--cfg",
+    "-p",
+    "--package",
+    "-cd",
+    "--config-dir",
+    "-cn",
+    "--config-name",
+    "-cp",
+    "--config-path",
+}
+_TEXT_KEYS = {"checkpoint", "hydra.run.dir", "hydra.sweep.dir", "data.path", "data.decimal", "data.delimiter"}
+_LIST_KEYS = {"data.path", "data.test_cells"}
+
+
+def split_flags(argv: list[str]) -> tuple[list[str], list[str]]:
+    """Hydra's own flags, which it wants first, and the overrides."""
+    flags: list[str] = []
+    overrides: list[str] = []
+    for previous, word in zip(["", *argv], argv, strict=False):
+        is_value = previous in _FLAGS_WITH_VALUE or (previous in ("-i", "--info") and "=" not in word)
+        (flags if word.startswith("-") or is_value else overrides).append(word)
+    return flags, overrides
+
+
+def quoted(override: str, sweeping: bool) -> str:
+    """The override with its paths and names in quotes: `1.10` stays text, and a comma in a path is no sweep."""
+    prefixed, equals, value = override.partition("=")
+    key = prefixed.lstrip("+")
+    is_text = key in _TEXT_KEYS | _LIST_KEYS or (key.startswith("data.") and key.endswith("_column"))
+    if not (equals and is_text) or value == "null" or (len(value) > 1 and value[0] == value[-1] in "'\""):
+        return override
+    is_path = key != "data.test_cells" and (Path(value).expanduser().exists() or bool(glob.glob(value)))  # noqa: PTH207
+    if key in _LIST_KEYS and not is_path and value.startswith("[") and value.endswith("]"):
+        return override if sweeping and "],[" in value else f"{prefixed}=[{_items(value[1:-1])}]"
+    if sweeping and not is_path and not key.startswith("hydra."):
+        return f"{prefixed}={_items(value)}"
+    return f"{prefixed}=[{_items(value)}]" if key == "data.test_cells" else f"{prefixed}={_quote(value)}"
+
+
+def _items(text: str) -> str:
+    mark = '"' if text.lstrip().startswith('"') or ',"' in text.replace(" ", "") else "'"
+    return ",".join(
+        _quote(item.strip()) for item in next(csv.reader([text], quotechar=mark, skipinitialspace=True), [])
+    )
+
+
+def _quote(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()

@@ -1,0 +1,116 @@
+"""`rulnet predict`. Its start-up is measured, so it imports neither Hydra nor Lightning, nor matplotlib unasked."""
+
+import argparse
+import json
+import math
+from typing import Any
+
+import pandas as pd
+
+from rulnet.api.decisions import check_questions
+from rulnet.api.forecaster import load, untrained
+from rulnet.cli.arguments import add_data_options, data_options, parser
+from rulnet.cli.terminal import print_table, progress, say
+from rulnet.data.export import write_csv
+from rulnet.errors import RulnetError
+from rulnet.evaluation.columns import DEFAULT_LEVELS, checked_levels
+from rulnet.files import refuse_overwriting, replacing
+
+_EXAMPLES = """
+rulnet predict cells.csv --threshold 80% --rated-ah 2
+rulnet predict cells.csv --checkpoint run/model.ckpt --horizon 200 --risk 0.1 --report report.html
+rulnet predict cells.csv --checkpoint run/model.ckpt --every 50 --out rul.csv
+"""
+_SHOWN_WITH_OUT = 40  # rows
+
+
+def _arguments(argv: list[str]) -> argparse.Namespace:
+    command = parser("predict", "The remaining useful life (RUL) of every cell in the files.", _EXAMPLES)
+    add = command.add_argument
+    add("files", nargs="+", metavar="FILE", help="tables, cycler exports, folders or globs")
+    add("--checkpoint", metavar="FILE", help="a trained model.ckpt (default: the shipped weights)")
+    add("--quantiles", metavar="Q,Q", default=",".join(map(str, DEFAULT_LEVELS)), help="default: %(default)s")
+    add("--horizon", type=float, metavar="N", help="add p_fail, the chance of failing within N more cycles")
+    add("--by-cycle", type=float, metavar="N", help="add p_fail_by, the chance that life ends by cycle N")
+    add("--risk", type=float, metavar="P", help="add replace_by, the last cycle with at most this chance of failure")
+    add("--every", type=float, metavar="N", help="forecast from every Nth cycle of each history too")
+    add("--rests", metavar="FILE", help="planned rests: cycle, hours and optionally cell")
+    add("--out", metavar="FILE", help="write the table as .csv or .json")
+    add("--curve", metavar="FILE", help="write the band of future health as .csv or .json")
+    add("--report", metavar="FILE", help="write the HTML report")
+    add("--device", default="cpu", metavar="NAME", help="cpu (default) or cuda")
+    add("--seed", type=int, metavar="N", help="for models that simulate (default: the training seed)")
+    add_data_options(command)
+    return command.parse_intermixed_args(argv)
+
+
+def main(argv: list[str]) -> None:
+    given = _arguments(argv)
+    levels = checked_levels(given.quantiles.split(","))
+    check_questions(given.horizon, given.by_cycle, given.risk)
+    for path in (given.out, given.curve):
+        if path and path.lower().endswith((".xlsx", ".xls", ".parquet", ".html", ".ckpt")):
+            raise RulnetError(f"Cannot write {path}: tables are written as .csv or .json.")
+    forecaster = load(given.checkpoint, given.device) if given.checkpoint else untrained(device=given.device)
+    cells = forecaster.cells(given.files, data_options(given))
+    inputs = [*cells.files, *filter(None, (given.checkpoint, given.rests))]
+    refuse_overwriting(inputs, (given.out, given.curve, given.report))
+
+    with progress("forecasting") as advance:
+        forecast = forecaster.predict(cells, every=given.every, rests=given.rests, seed=given.seed, progress=advance)
+    questions = {"horizon": given.horizon, "by_cycle": given.by_cycle}
+    table = forecast.to_frame(levels, risk=given.risk, **questions)
+    if given.out:
+        _write(table, given.out)
+    if given.curve:
+        _write(forecast.curve(levels), given.curve)
+    if given.report:
+        forecast.report(given.report, risk=given.risk, **questions)
+
+    _show(table, _SHOWN_WITH_OUT if given.out else len(table))
+    if given.horizon is not None or given.by_cycle is not None:
+        say()
+        print_table(forecast.summary(**questions).round(2))
+    if len(cells.dropped):
+        say(f"Left out {len(cells.dropped)} of the rows; `rulnet inspect` says which and why.", error=True)
+    if not forecaster.training:
+        say(
+            "This forecast has no reference cells: it rests on simulated ageing alone. "
+            "`rulnet train` on aged cells of the same kind makes it sharper.",
+            error=True,
+        )
+
+
+def _show(table: pd.DataFrame, rows: int) -> None:
+    """The files keep every digit and column; the screen gets what fits a glance."""
+    hidden = [name for name in table.columns if name.startswith("date_q") and name != "date_q50"]
+    shown = table.head(rows).drop(columns=[*hidden, "similar_cells"], errors="ignore")
+    for name in shown.columns:
+        if name.startswith("rul_q") and shown["cycle"].dtype.kind == "i":
+            shown[name] = shown[name].round(0 if shown["cycle"].max() >= 50 else 1)
+        elif name.startswith("p_fail"):
+            shown[name] = shown[name].round(3)
+        elif shown[name].dtype.kind == "M":
+            shown[name] = shown[name].dt.strftime("%Y-%m-%d").fillna("")
+    print_table(shown[[*(name for name in shown.columns if name != "note"), "note"]])
+    if rows < len(table):
+        say(f"... and {len(table) - rows} more rows in the file.")
+
+
+def _write(table: pd.DataFrame, path: str) -> None:
+    table = table.copy()
+    for name in table.columns:
+        if table[name].dtype.kind == "M":
+            table[name] = table[name].dt.strftime("%Y-%m-%d")
+        elif name in ("eol_cycle", "replace_by"):
+            table[name] = pd.Series([int(x) if x.is_integer() else x for x in table[name]], table.index, object)
+    if not path.lower().endswith(".json"):
+        write_csv(table, path)
+        return
+
+    def plain(value: Any) -> Any:
+        return None if pd.isna(value) or value in (math.inf, -math.inf) else value
+
+    records = [{key: plain(value) for key, value in row.items()} for row in table.to_dict("records")]
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(records, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")

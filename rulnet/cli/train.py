@@ -1,0 +1,88 @@
+"""`rulnet train`."""
+
+import logging
+from functools import partial, update_wrapper
+from typing import Any
+
+from omegaconf import DictConfig
+
+from rulnet.api.evaluating import score_forecaster, write_json
+from rulnet.api.fitting import fit_cells, pretrain
+from rulnet.api.forecaster import Forecaster
+from rulnet.cli import hydra_app
+from rulnet.cli.job import Job
+from rulnet.cli.terminal import say
+from rulnet.data.cells import Cells
+from rulnet.data.export import write_csv
+from rulnet.data.tensors import to_fleet
+from rulnet.errors import RulnetError
+from rulnet.training import board
+
+log = logging.getLogger("rulnet")
+
+
+def main(argv: list[str]) -> None:
+    task = update_wrapper(partial(train, command=hydra_app.command_identity(argv)), train)
+    hydra_app.run("train", task, hydra_app.with_earlier_folder("train", argv))
+
+
+def train(config: DictConfig, command: list[str]) -> None:
+    with Job.of(config, ("stream",)) as job:
+        recipe, stream, resume = job.recipe, job.config["stream"], job.config["resume"]
+        _ = job.protocol  # a mistake there should not wait for the end of the fit
+        cells = None if stream else job.cells()
+        training = None if cells is None else job.training_cells(cells)
+        if training is not None:
+            kind = "simulated cells" if training.simulated else "cells"
+            log.info("Training %s on %d %s.", job.config["model"]["name"], len(training), kind)
+        try:
+            write_json(job.folder / "command.json", command)
+            if training is None:
+                forecaster = pretrain(stream, recipe, job.folder, resume)
+            else:
+                forecaster = fit_cells(training, recipe, job.folder, resume)
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt("The same command with resume=true goes on from last.ckpt.") from None
+        except RulnetError:
+            if not (job.folder / "last.ckpt").exists():
+                (job.folder / "command.json").unlink(missing_ok=True)
+            raise
+        forecaster.save(job.folder / "model.ckpt")
+        job.record()
+        _document(job, forecaster, cells, training)
+        say(f"Saved {job.shown_folder / 'model.ckpt'}")
+
+
+def _document(job: Job, forecaster: Forecaster, cells: Cells | None, training: Cells | None) -> None:
+    """The metrics, TensorBoard's pages and the report."""
+    metrics: dict[str, Any] = {"model": forecaster.model.name, "arguments": forecaster.arguments, **forecaster.training}
+    scores = {"validation": forecaster.training.get("validation", {})}
+    tested = None
+    if cells is not None and job.test_cells:
+        try:
+            tested = score_forecaster(forecaster, cells.select(job.test_cells), job.protocol)
+            scores["test"] = metrics["test"] = tested.metrics
+            write_csv(tested.forecasts, job.folder / "forecasts.csv")
+        except RulnetError as error:
+            log.warning("warning: the test cells could not be scored. %s", error)
+    write_json(job.folder / "metrics.json", metrics)
+    with board.opened(job.folder) as writer:
+        board.log_run(writer, job.config | {"model": {"name": metrics["model"], **forecaster.arguments}}, scores)
+        if training is not None:
+            names = forecaster.training["cells"]
+            sample = to_fleet(training.select(names[:: max(len(names) // 3, 1)][:3]))
+            board.log_traces(writer, forecaster.model, sample.to(forecaster.device))
+        if job.config["report"]:
+            from rulnet.api.reporting import write_training_report
+
+            for name, figure in write_training_report(forecaster, training, tested, job.folder).items():
+                writer.add_figure(name, figure)
+    for name, found in scores.items():
+        if found.get("cover90") is not None:
+            where = "its own training cells" if found.get("held_out") is False else f"held-out {name} cells"
+            log.info(
+                "On %s: CRPS %.3g, and the 90%% interval held %.0f%% of true lives.",
+                where,
+                found["crps"],
+                100 * found["cover90"],
+            )

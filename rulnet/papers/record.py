@@ -1,0 +1,66 @@
+"""Where a paper's experiment writes what it finds: the terminal, CSV and PNG files, and one report."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from rulnet.data import named
+from rulnet.data.cells import Cells
+from rulnet.data.export import write_csv
+from rulnet.data.options import DataOptions
+from rulnet.files import replacing
+
+
+class Entry(NamedTuple):
+    kind: str  # section, text, table or figure
+    text: str  # the title, the words or the caption
+    content: pd.DataFrame | Path | None = None
+
+
+@dataclass
+class Record:
+    folder: Path
+    seed: int = 0
+    quick: bool = False  # small samples: a check that it runs, not a result
+    show: Callable[[Entry], None] = lambda entry: None
+    entries: list[Entry] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    def section(self, title: str) -> None:
+        self._add(Entry("section", title))
+
+    def say(self, text: str) -> None:
+        self._add(Entry("text", text))
+
+    def table(self, name: str, frame: pd.DataFrame, caption: str = "") -> None:
+        """Show `frame` without its index, and save it as NAME.csv."""
+        write_csv(frame, self.folder / f"{name}.csv")
+        self.tables[name] = frame
+        self._add(Entry("table", caption, frame))
+
+    @contextmanager
+    def figure(self, name: str, caption: str, rows: int = 1, columns: int = 1, **subplots: Any) -> Iterator[Any]:
+        """Yield the axes of `Figure.subplots`, then save them as NAME.png."""
+        width = 6.4 if columns == 1 else min(4.8 * columns, 14)
+        figure = Figure(figsize=(width, 3.6 * rows), layout="constrained")
+        yield figure.subplots(rows, columns, **subplots)
+        with replacing(self.folder / f"{name}.png") as scratch:
+            figure.savefig(scratch, dpi=110)
+        self._add(Entry("figure", caption, self.folder / f"{name}.png"))
+
+    def data(self, name: str, **options: Any) -> Cells | None:
+        """A named set, or None after saying how to get it."""
+        try:
+            return named.load(name, DataOptions().updated(**options))
+        except named.MissingDataError as error:
+            self.say(f"This part is skipped: {error}")
+            return None
+
+    def _add(self, entry: Entry) -> None:
+        self.entries.append(entry)
+        self.show(entry)

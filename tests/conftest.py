@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from rulnet.cli import main
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+# Tests run side by side, and their tensors are small.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of public tables."""
+    folder = os.environ.get("RULNET_DATA")
+    if not folder or not (Path(folder) / "nasa.csv").exists():
+        pytest.skip("set RULNET_DATA to the folder of public tables")
+    return Path(folder)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run `rulnet WORDS...` in an empty folder. Returns standard output, or standard error if it `fails`."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, fails=False):
+        capsys.readouterr()
+        code = main([str(word) for word in words])
+        printed = capsys.readouterr()
+        assert bool(code) == fails, printed.err
+        assert "Traceback" not in printed.err
+        run.err = printed.err
+        return printed.err if fails else printed.out
+
+    return run
