@@ -1,0 +1,71 @@
+"""`scripts/benchmark`."""
+
+import importlib
+import json
+import sys
+import textwrap
+from pathlib import Path
+
+from benchmarks.harness import Ratio, hardware
+from rulnet.errors import RulnetError, unknown
+
+NAMES = ("startup", "fleet", "scaling", "training", "sweep", "reading", "likelihood", "rlm", "particle")
+_ROOT = Path(__file__).parent.parent
+_SAVED = _ROOT / ".benchmarks"
+
+
+def main(names: list[str]) -> None:
+    for name in set(names).difference(NAMES):
+        raise unknown("benchmark", name, NAMES)
+    _SAVED.mkdir(exist_ok=True)
+    ratios = []
+    for name in names or NAMES:
+        module = importlib.import_module(f"benchmarks.{name}")
+        title = (module.__doc__ or name).splitlines()[0]
+        print(f"{name}: {title}", flush=True)
+        result = module.measure()
+        method = textwrap.dedent(result.method).strip()
+        print(method, *map(_row, result.ratios), "", sep="\n", flush=True)
+        saved = {"title": title, "method": method, "ratios": result.ratios, "hardware": hardware()}
+        (_SAVED / f"{name}.json").write_text(json.dumps(saved))
+        ratios += result.ratios
+    if all((_SAVED / f"{name}.json").exists() for name in NAMES):
+        (_ROOT / "docs" / "performance.md").write_text(_page())
+    for ratio in ratios:
+        print(ratio.peer, _number(ratio.ratio))
+
+
+def _number(ratio: float) -> str:
+    return f"{ratio:.0f}" if ratio >= 100 else f"{ratio:.3g}"
+
+
+def _row(ratio: Ratio) -> str:
+    target = "" if ratio.target is None else f"{ratio.target:.3g}" + (" (missed)" if ratio.ratio < ratio.target else "")
+    return f"| {ratio.task} | `{ratio.peer}` | {_number(ratio.ratio)} | {target} |"
+
+
+def _page() -> str:
+    saved = {name: json.loads((_SAVED / f"{name}.json").read_text()) for name in NAMES}
+    lines = [
+        "# Performance",
+        "",
+        "`scripts/benchmark` measures everything here and writes this page; `scripts/benchmark NAME` measures one part.",
+        "It needs the Severson table in `RULNET_DATA` (see [your own data](data.md)). Each ratio is the peer's time over",
+        "ours in the same run, so above 1 is faster. Times are CPU times on one thread unless a part says otherwise.",
+        "",
+        f"Hardware: {'; '.join(sorted({part['hardware'] for part in saved.values()}))}. GPU speed is unmeasured.",
+        "",
+        "| Task | Peer | Ratio | Target, at least |",
+        "|---|---|---|---|",
+        *(_row(Ratio(*ratio)) for part in saved.values() for ratio in part["ratios"]),
+    ]
+    for name, part in saved.items():
+        lines += ["", f"## {name}", "", part["title"], "", part["method"]]
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    try:
+        main(sys.argv[1:])
+    except RulnetError as error:
+        sys.exit(f"error: {error}")

@@ -1,0 +1,75 @@
+"""What benchmarks share. Each is a module with a one-line docstring and `measure() -> Result`."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+
+class Ratio(NamedTuple):
+    """How many times as fast as `peer` we are at `task`. Below 1 is slower."""
+
+    peer: str  # one word, for the closing line
+    ratio: float
+    task: str
+    target: float | None = None  # the least ratio that we accept
+
+
+@dataclass(frozen=True)
+class Result:
+    ratios: Sequence[Ratio]
+    method: str  # Markdown: what each side did, and any further figures
+
+
+class Usage(NamedTuple):
+    wall: float
+    cpu: float
+    gigabytes: float
+
+
+def cpu_seconds(*tasks: Callable[[], object], repeats: int = 5) -> list[float]:
+    """The least CPU time of each task. They take turns, so that a busy machine slows all alike."""
+    best = [float("inf")] * len(tasks)
+    for _ in range(repeats):
+        for index, task in enumerate(tasks):
+            start = time.process_time()
+            task()
+            best[index] = min(best[index], time.process_time() - start)
+    return best
+
+
+# A forked child starts with its parent's peak memory, so a small process in between does the measuring.
+_MEASURE = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+code = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss)
+sys.exit(code)
+"""
+
+
+def run(*words: str | Path, folder: str | Path | None = None) -> Usage:
+    """Time and peak memory of a command."""
+    command = [sys.executable, "-c", _MEASURE, *map(str, words)]
+    done = subprocess.run(command, cwd=folder or tempfile.gettempdir(), capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise SystemExit(f"{' '.join(command[3:])} failed:\n{done.stderr[-2000:]}")
+    wall, cpu, peak = map(float, done.stdout.split())
+    return Usage(wall, cpu, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024))
+
+
+def hardware() -> str:
+    import platform
+
+    import torch
+
+    info = Path("/proc/cpuinfo")
+    models = [line for line in info.read_text().splitlines() if line.startswith("model name")] if info.exists() else []
+    processor = models[0].partition(":")[2].strip() if models else platform.processor()
+    return f"{os.cpu_count()} cores ({processor}), no GPU used, Python {platform.python_version()}, torch {torch.__version__}"
