@@ -12,3 +12,14 @@ rest_column: null
 direction: null
 eol_window: null
 eol_on: null
+checkup_column: null
+time_column: null
+temperature_column: null
+current_column: null
+capacity_unit: null
+date_order: null
+decimal: null
+encoding: null
+cell_per: null
+cycles_from: null
+discharge_sign: null

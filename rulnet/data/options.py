@@ -1,14 +1,26 @@
 """How a table is read and when a life ends. Each option is a flag, a `data.*` key and a Python keyword."""
 
+import codecs
 import math
 import re
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple, Self
 
 from rulnet.errors import RulnetError, unknown
 from rulnet.fleet import LifeRule
 
 _DIRECTIONS = {"down": "falling", "decreasing": "falling", "up": "rising", "increasing": "rising"}
+_CHOICES = {
+    "direction": ("falling", "rising"),
+    "eol_on": ("all", "checkup"),
+    "capacity_unit": ("Ah", "mAh", "percent"),
+    "date_order": ("dmy", "mdy"),
+    "decimal": ("point", "comma"),
+    "cell_per": ("file", "folder"),
+    "cycles_from": ("column", "current"),
+    "discharge_sign": ("negative", "positive"),
+}
+_SYNONYMS = {**_DIRECTIONS, "%": "percent", ".": "point", ",": "comma"}
 
 
 class Threshold(NamedTuple):
@@ -19,7 +31,7 @@ class Threshold(NamedTuple):
 
     @classmethod
     def parse(cls, text: float | str) -> Self:
-        match = re.fullmatch(r"(.+?)\s*(%\s*initial|%)?", str(text).strip().lower())
+        match = re.fullmatch(r"(.+?)\s*(?:(%\s*initial|%)|(m?ah))?", str(text).strip().lower())
         try:
             value = float(match[1] if match else "")
         except ValueError:
@@ -29,6 +41,8 @@ class Threshold(NamedTuple):
                 f"Cannot read the threshold '{text}'. Give a number in the health column's unit (1.4), "
                 "a share of the rated capacity (80%) or a share of the first readings (80%initial)."
             )
+        if match[3] == "mah":
+            value = float(f"{value / 1000:.15g}")
         return cls(value / 100, "rated" if match[2] == "%" else "initial") if match[2] else cls(value, "unit")
 
 
@@ -48,13 +62,36 @@ class DataOptions:
     direction: str = _option("falling", "whether health is falling (default) or rising")
     eol_window: int = _option(11, "readings in the end-of-life median; 1 is the first crossing (default: 11)", int)
     eol_on: str = _option("all", "the readings that can end a life: all (default) or checkup")
+    checkup_column: str | None = _option(None, "the column that marks check-ups")
+    time_column: str | None = _option(None, "the column with each cycle's start, or a time series' time")
+    temperature_column: str | None = _option(None, "the column with the temperature")
+    current_column: str | None = _option(None, "the column with a time series' current")
+    capacity_unit: str | None = _option(None, "Ah, mAh or percent, where the file does not say")
+    date_order: str | None = _option(None, "dmy or mdy, where the dates could be either")
+    decimal: str | None = _option(None, "point or comma, where the numbers could have either")
+    encoding: str | None = _option(None, "of text that is neither Unicode nor Western, such as cp1251")
+    cell_per: str | None = _option(None, "file or folder: what one cell is, where no column names it")
+    cycles_from: str = _option("column", "count a time series' cycles by its column (default) or its current")
+    discharge_sign: str | None = _option(None, "negative or positive: the sign of a discharge current")
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "direction", _DIRECTIONS.get(self.direction, self.direction))
-        if self.direction not in ("falling", "rising"):
-            raise unknown("direction", self.direction, ("falling", "rising"))
-        if self.eol_on not in ("all", "checkup"):
-            raise unknown("eol_on", self.eol_on, ("all", "checkup"))
+        for name, choices in _CHOICES.items():
+            if (given := getattr(self, name)) is not None:
+                word = _SYNONYMS.get(str(given).lower(), str(given).lower())
+                if (choice := {choice.lower(): choice for choice in choices}.get(word)) is None:
+                    raise unknown(name, given, choices)
+                object.__setattr__(self, name, choice)
+        for name in (option.name for option in fields(self) if option.name.endswith("_column")):
+            if getattr(self, name) is not None:  # a config or a DataFrame may name a column by a number
+                object.__setattr__(self, name, str(getattr(self, name)))
+        if self.encoding is not None:
+            try:
+                b"a,b\n".decode(str(self.encoding), "replace")
+            except (LookupError, ValueError):
+                raise RulnetError(
+                    f"Unknown encoding '{self.encoding}'. Give one such as cp1251 or shift_jis."
+                ) from None
+            object.__setattr__(self, "encoding", codecs.lookup(str(self.encoding)).name)
         if not isinstance(self.eol_window, int) or self.eol_window < 1 or self.eol_window % 2 == 0:
             raise RulnetError(f"eol_window must be an odd number of readings, such as 1 or 11, not {self.eol_window}.")
         if self.rated_ah is not None:
@@ -82,4 +119,5 @@ class DataOptions:
 
     def chosen(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
-        return {option.name: value for option in fields(self) if (value := asdict(self)[option.name]) != option.default}
+        values = {option: getattr(self, option.name) for option in fields(self)}
+        return {option.name: value for option, value in values.items() if value != option.default}

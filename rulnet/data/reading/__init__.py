@@ -1,57 +1,104 @@
-"""From whatever a user has to `Cells`."""
+"""From whatever a user has to `Cells`.
+
+sources     paths, folders and archives to files
+text, binary, nasa      a file to sheets of labelled columns
+table       a sheet of cycles to rows
+series, repair, segments, runs, cycles      a cycler's time series to rows
+gather      rows to their cells
+clean       what is kept, and in what order
+"""
 
 import os
 from collections.abc import Iterable
-from pathlib import Path
+from pathlib import Path, PurePath
 
+import numpy as np
 import pandas as pd
 
 from rulnet.data.cells import Cells
-from rulnet.data.export import unguard
-from rulnet.data.options import DataOptions
+from rulnet.data.options import DataOptions, Threshold
+from rulnet.data.reading import checkups, limits
+from rulnet.data.reading.account import Account, counted, listed, option
 from rulnet.data.reading.clean import clean
-from rulnet.errors import RulnetError, unknown
+from rulnet.data.reading.gather import Gatherer
+from rulnet.data.reading.health import PERCENT
+from rulnet.data.reading.part import Part
+from rulnet.data.reading.sheet import frame_sheet
+from rulnet.data.reading.sources import find
+from rulnet.errors import RulnetError
 from rulnet.files import PathLike
 
 Source = pd.DataFrame | PathLike | Iterable[PathLike]
 
 
 def read(source: Source, options: DataOptions | None = None) -> Cells:
-    """Read a DataFrame, a file or several files."""
-    options = options or DataOptions()
-    paths: list[Path] = []
+    """Read a DataFrame, or files, folders, archives and globs. docs/formats.md says what is understood."""
+    account = Account(options or DataOptions())
+    gatherer, paths = Gatherer(account), []
     if isinstance(source, pd.DataFrame):
-        rows = _standard(source, "cell", options)
+        gatherer.add_sheet(frame_sheet(source, account.about("The table"), "DataFrame"), PurePath("cell"))
     else:
-        paths = [Path(path).expanduser() for path in ([source] if isinstance(source, str | os.PathLike) else source)]
-        rows = pd.concat([_standard(_load(path, options), path.stem, options) for path in paths], ignore_index=True)
-    codes, names = pd.factorize(rows["cell"])
-    rows["cell"] = pd.Categorical.from_codes(codes, [unguard(str(name)) for name in names])
-    health = options.health_column or "capacity_ah"
-    table, dropped = clean(rows, health, health == "capacity_ah")
-    return Cells(table, health, options, dropped, files=tuple(paths))
+        given = list(source) if isinstance(source, Iterable) and not isinstance(source, str | dict) else [source]
+        for path in given:
+            if not isinstance(path, str | os.PathLike):
+                raise RulnetError(
+                    f"Cannot read a {type(path).__name__}. Give one DataFrame, a path or a list of paths."
+                )
+        files = find(given)
+        gatherer.add_files(files)
+        paths = [Path(file.path) for file in files]
+    part = join(gatherer.parts())
+    limits.check(len(part.rows["cell"].cat.categories), limits.CELLS, "cells", "The data")
+    table, dropped = clean(part.rows, part.health, account)
+    if account.options.eol_on == "checkup":
+        _ensure_checkups(table, account)
+    options = _with_threshold_in_unit(table[part.health], part, account)
+    return Cells(table, part.health, options, dropped, account.close(), tuple(paths))
 
 
-def _load(path: Path, options: DataOptions) -> pd.DataFrame:
-    if not path.is_file():
-        raise RulnetError(f"There is no file {path}. Check the path.")
-    try:
-        return pd.read_csv(path, converters={options.cell_column or "cell": str})
-    except pd.errors.EmptyDataError:
-        raise RulnetError(f"{path} is empty. It needs the columns cell, cycle and capacity_ah.") from None
+def join(parts: list[Part]) -> Part:
+    if len(parts) == 1:
+        return parts[0]
+    if len(healths := dict.fromkeys(part.health for part in parts)) > 1:
+        cure = f"Give {option('rated_ah')} to turn percent into Ah." if PERCENT in healths else "Read them apart."
+        raise RulnetError(f"The files measure health in different ways: {listed(healths)}. {cure}")
+    cells = pd.api.types.union_categoricals([part.rows.pop("cell") for part in parts])
+    rows = pd.concat([part.rows for part in parts], ignore_index=True)
+    rows.insert(0, "cell", cells)
+    if "checkup" in rows:
+        rows["checkup"] = rows["checkup"].eq(True)
+    scales = {part.scale for part in parts}
+    return Part(rows, parts[0].health, scales.pop() if len(scales) == 1 else 1.0)
 
 
-def _standard(frame: pd.DataFrame, name: str, options: DataOptions) -> pd.DataFrame:
-    health = options.health_column or "capacity_ah"
-    chosen = {"cell": options.cell_column, "cycle": options.cycle_column, "rest_hours": options.rest_column}
-    for column in (*filter(None, chosen.values()), options.cycle_column or "cycle", health):
-        if column not in frame:
-            raise unknown("column", column, map(str, frame.columns))
-    rows = frame.assign(**{role: frame[column] for role, column in chosen.items() if column})
-    if "cell" not in rows:
-        rows["cell"] = name
-    for column in ("cycle", health):
-        rows[column] = pd.to_numeric(rows[column], errors="coerce").astype(float)
-    if "start_time" in rows:
-        rows["start_time"] = pd.to_datetime(rows["start_time"], utc=True, format="ISO8601").dt.tz_localize(None)
-    return rows
+def _ensure_checkups(table: pd.DataFrame, account: Account) -> None:
+    if "checkup" not in table:
+        if (found := checkups.from_currents(table)) is None:
+            raise RulnetError(
+                "eol_on=checkup needs to know the check-ups, but there is no checkup column and no slower discharge "
+                f"current. Add the column, or name it with {option('checkup_column')}."
+            )
+        table["checkup"] = found[0]
+        account.warn(
+            f"There is no checkup column, so {counted(int(found[0].sum()), 'reading')} with a slow or opening "
+            f"'{found[1]}' were taken for check-ups. `rulnet inspect --out` shows which."
+        )
+    marked = table.groupby("cell", observed=True)["checkup"].any()
+    if not marked.all():
+        account.warn(f"With eol_on=checkup, a cell without a check-up cannot end: {listed(marked.index[~marked])}.")
+
+
+def _with_threshold_in_unit(health: pd.Series, part: Part, account: Account) -> DataOptions:
+    """The options, with a threshold that was plainly meant in the file's own unit converted as the readings were."""
+    options = account.options
+    if options.threshold is None or health.empty:
+        return options
+    value, kind = Threshold.parse(options.threshold)
+    if kind == "rated" and part.health == PERCENT:
+        return options.updated(threshold=round(100 * value, 10))
+    if kind == "unit" and part.scale != 1 and value > 0 and (first := float(health.iloc[0])) > 0:
+        converted = float(f"{value * part.scale:.13g}")
+        if abs(np.log(converted / first)) < np.log(3) < abs(np.log(value / first)):
+            account.note(f"The threshold {value:g} is in the file's own unit, and is {converted:g} as {part.health}.")
+            return options.updated(threshold=converted)
+    return options

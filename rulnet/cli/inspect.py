@@ -1,0 +1,121 @@
+"""`rulnet inspect`: what was understood from the files."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from rulnet.cli.arguments import add_data_options, data_options, parser
+from rulnet.cli.terminal import plain, print_table, say
+from rulnet.data import named
+from rulnet.data.cells import Cells
+from rulnet.data.export import write_csv
+from rulnet.data.options import DataOptions
+from rulnet.data.reading import checkups, read
+from rulnet.data.reading.account import counted
+from rulnet.data.tensors import check_threshold, fleet_chunks, reading_counts
+from rulnet.errors import RulnetError
+from rulnet.files import refuse_overwriting
+
+_EXAMPLES = """
+rulnet inspect cells.csv --threshold 1.4
+rulnet inspect CS2_35/ --out clean.csv
+rulnet inspect checks.xlsx --cycle-column week --health-column resistance --direction rising
+"""
+_SHOWN = 40
+
+
+def main(argv: list[str]) -> None:
+    command = parser("inspect", "Show what was understood from the files, and what was left out.", _EXAMPLES)
+    command.add_argument("files", nargs="+", metavar="FILE", help="files, folders, globs, or a data set such as demo")
+    command.add_argument("--out", metavar="FILE", help="write the clean table as CSV")
+    command.add_argument("--all", action="store_true", help=f"list every row, not the first {_SHOWN} of each kind")
+    add_data_options(command)
+    arguments = command.parse_intermixed_args(argv)
+    options = DataOptions().updated(**data_options(arguments))
+    if arguments.out and Path(arguments.out).suffix.lower() in (".xlsx", ".xls", ".parquet", ".json"):
+        raise RulnetError(f"--out writes CSV, which {arguments.out} would not suggest. End the name with .csv.")
+
+    (first, *others), most = arguments.files, None if arguments.all else _SHOWN
+    is_set = not others and first in ("demo", *named.SETS) and not Path(first).exists()
+    cells = named.load(first, options) if is_set else read(arguments.files, options)
+    refuse_overwriting(cells.files, [arguments.out])
+    if cells.options.threshold is not None:
+        check_threshold(cells, cells.options)
+    cells = _with_suggestion(cells)
+    summary, rests, outliers = _survey(cells)
+
+    for note in cells.notes[:most]:
+        say(plain(note))
+    _more(len(cells.notes), most)
+    found = f"{counted(len(cells), 'cell')}, {counted(len(cells.table), 'reading')} of {cells.health}"
+    _section(f"{found}{' (simulated)' if cells.simulated else ''}", summary, most)
+    if cells.options.threshold is None:
+        say("Give --threshold to see where each life ends.")
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in cells.dropped["reason"].value_counts().items())
+    _section(f"Dropped: {reasons or 'nothing'}", cells.dropped, most)
+    if {"start_time", "rest_hours"}.isdisjoint(cells.table):
+        say("\nRests: unknown, since there are no times")
+    else:
+        _section(f"Rests, before these cycles: {len(rests) or 'none'}", rests, most)
+    _section(f"Outliers, which models read as the running median: {len(outliers) or 'none'}", outliers, most)
+    if arguments.out:
+        write_csv(cells.table, arguments.out)
+        say(f"\nWrote {arguments.out}")
+
+
+def _section(title: str, table: pd.DataFrame, most: int | None) -> None:
+    say("\n" + plain(title))
+    if len(table):
+        print_table(table[:most])
+        _more(len(table), most)
+
+
+def _more(count: int, most: int | None) -> None:
+    if most is not None and count > most:
+        say(f"... and {count - most:,} more; --all lists them")
+
+
+def _with_suggestion(cells: Cells) -> Cells:
+    if "checkup" in cells.table or (found := checkups.from_currents(cells.table)) is None:
+        return cells
+    marked, label = found
+    note = (
+        f"Suggested check-ups: {counted(int(marked.sum()), 'reading')} whose '{label}' is slower than usual or opens "
+        "the test. --out writes them as a checkup column, and --eol-on checkup ends lives on them alone."
+    )
+    return replace(cells, table=cells.table.assign(checkup=marked), notes=(*cells.notes, note))
+
+
+def _survey(cells: Cells) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """One row for each cell, for each rest and for each outlier."""
+    table, sign, counts = cells.table, cells.options.sign, reading_counts(cells)
+    starts = pd.Series(counts.cumsum() - counts, cells.names)
+    rest, repaired = np.zeros(len(table)), np.full(len(table), np.nan)
+    ends = pd.DataFrame(np.nan, starts.index, ["threshold", "life"])
+    for fleet in fleet_chunks(cells, cells.options, most_cells=4096):
+        mask = fleet.mask.numpy()
+        rows = (starts[list(fleet.names)].to_numpy()[:, None] + np.arange(mask.shape[1]))[mask]
+        rest[rows] = fleet.rest_hours.numpy()[mask]
+        repaired[rows] = sign * fleet.health.where(fleet.health != fleet.measured, np.nan).numpy()[mask]
+        ends.loc[list(fleet.names)] = np.column_stack([sign * fleet.threshold.numpy(), fleet.life.numpy()])
+    rests = table.loc[rest > 0, ["cell", "cycle"]].assign(hours=rest[rest > 0])
+    odd = np.isfinite(repaired)
+    outliers = table.loc[odd, ["cell", "cycle", cells.health]].assign(read_as=repaired[odd])
+
+    def per_cell(rows: pd.DataFrame) -> np.ndarray:
+        return rows["cell"].value_counts().reindex(cells.names, fill_value=0).to_numpy()
+
+    by_cell = table.groupby("cell", observed=False)
+    summary = pd.DataFrame({"cell": cells.names, "readings": counts})
+    for name, column in (("cycle", "cycle"), ("value", cells.health)):
+        summary[f"first_{name}"], summary[f"last_{name}"] = by_cell[column].agg(["first", "last"]).to_numpy(float).T
+    summary["dropped"], summary["rests"], summary["outliers"] = map(per_cell, (cells.dropped, rests, outliers))
+    if "checkup" in table:
+        summary["checkups"] = per_cell(table[table["checkup"]])
+    if cells.options.threshold is not None:
+        summary["threshold"] = ends["threshold"].to_numpy()
+        lives = ends["life"].map(lambda life: "not yet" if np.isnan(life) else f"{life:.10g}").to_numpy()
+        summary["eol_cycle"] = np.where(counts > 0, lives, "")
+    return summary, rests, outliers

@@ -1,0 +1,65 @@
+"""The record of what reading chose, converted and doubted."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from rulnet.data.options import DataOptions
+from rulnet.errors import RulnetError, RulnetWarning
+
+_MOST_WARNINGS = 12
+
+
+class NotCellDataError(RulnetError):
+    """A file or sheet that holds something else. Among others in a folder or workbook, it is passed over."""
+
+
+@dataclass(frozen=True)
+class Account:
+    """Collects remarks about the file or sheet `where`. All accounts of one reading share their records."""
+
+    options: DataOptions
+    where: str = ""
+    _notes: dict[str, dict[str, None]] = field(default_factory=dict)
+    _warnings: dict[str, dict[str, None]] = field(default_factory=dict)
+    #: The orders of day and month that dates have proved so far.
+    date_orders: set[str] = field(default_factory=set)
+
+    def about(self, where: str) -> Self:
+        return replace(self, where=where)
+
+    def note(self, text: str) -> None:
+        self._notes.setdefault(text, {})[self.where] = None
+
+    def warn(self, text: str) -> None:
+        self._warnings.setdefault(text, {})[self.where] = None
+
+    def close(self) -> tuple[str, ...]:
+        """Raise the warnings and return the notes. The same remark on many files is made once."""
+        doubts = _sentences(self._warnings)
+        shown, others = doubts[:_MOST_WARNINGS], doubts[_MOST_WARNINGS:]
+        if others:
+            shown.append(f"{counted(len(others), 'more warning')} can be seen with `rulnet inspect`.")
+        for text in shown:
+            warnings.warn(text, RulnetWarning, stacklevel=4)
+        return (*_sentences(self._notes), *(f"Warning: {text}" for text in others))
+
+
+def _sentences(remarks: dict[str, dict[str, None]]) -> list[str]:
+    return [f"{listed(places, 2)}: {text}" if any(places) else text for text, places in remarks.items()]
+
+
+def listed(items: Iterable[object], most: int = 5) -> str:
+    texts = [f"{item:.10g}" if isinstance(item, float) else str(item)[:150] for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most} more" if len(texts) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def option(name: str, value: str = "") -> str:
+    """An option as the command line and as configs and Python spell it."""
+    flag = "--" + name.replace("_", "-")
+    return f"{flag} {value} ({name}={value})" if value else f"{flag} ({name}=)"

@@ -1,0 +1,155 @@
+"""The faults of a time series: its order, its clock, its unit of time and its sign of current."""
+
+import numpy as np
+import pandas as pd
+
+from rulnet.data.reading.account import Account, counted, option
+from rulnet.data.reading.series import Samples
+
+_SECONDS = {"milliseconds": 1e-3, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+_RESTING_SHARE = 0.002  # of the test's high current
+
+
+def filled(values: np.ndarray, first: float | None = None) -> np.ndarray:
+    """Each unknown value replaced by the one before it."""
+    known = np.isfinite(values)
+    if known.all():
+        return values
+    ahead = pd.Series(np.where(known, values, np.nan)).ffill()
+    return (ahead.bfill().fillna(0) if first is None else ahead.fillna(first)).to_numpy()
+
+
+def changes(values: np.ndarray) -> np.ndarray:
+    """True at each value that differs from the one before, and at the first."""
+    return np.concatenate([[True], values[1:] != values[:-1]])
+
+
+def in_order(samples: Samples, account: Account) -> Samples:
+    """The samples with a time that never goes back, and is in seconds."""
+    if (np.diff(samples.time) < 0).any():
+        samples = _sorted(samples, account)
+        samples.time = _monotone(samples, account)
+    if samples.clock is None:
+        return samples
+    stride = max(len(samples.time) // 50, 1)
+    passed, elapsed = np.diff(samples.clock[::stride]), np.diff(samples.time[::stride])
+    comparable = (passed > 0) & (elapsed > 0)
+    if comparable.any():
+        rescale_time(samples, float(np.median(passed[comparable] / elapsed[comparable])), "dates", account)
+    samples.clock = np.where(
+        np.isfinite(samples.clock), samples.clock, samples.time + filled(samples.clock - samples.time)
+    )
+    if (back := np.diff(samples.clock) < -60).any():
+        when = np.datetime64(int(samples.clock[back.argmax()]), "s")
+        account.warn(
+            f"The date and time jump back {counted(int(back.sum()), 'time')}, first at {when}, as at the end of summer "
+            "time or when a clock is set. Capacities do not depend on them, but a rest there may be misjudged."
+        )
+    return samples
+
+
+def rescale_time(samples: Samples, ratio: float, witness: str, account: Account) -> bool:
+    """Convert the time to seconds, if `ratio` is that of another unit."""
+    for unit, seconds in _SECONDS.items():
+        if abs(ratio / seconds - 1) < 0.1:
+            samples.time = samples.time * seconds
+            remark = account.warn if "time" in samples.stated else account.note
+            remark(f"The {witness} show that the test time is in {unit}, and it was read so.")
+            return True
+    return False
+
+
+def _sorted(samples: Samples, account: Account) -> Samples:
+    """Without repeated rows, and sorted if the rows are shuffled or whole cycles are out of place."""
+    marks = {name: getattr(samples, name) for name in ("time", "current", "voltage", "cycle", "step", "clock")}
+    if samples.cycle is not None or samples.clock is not None:
+        # Only a row whose time has been reached before can be a repeat.
+        again = samples.time <= np.maximum.accumulate(np.concatenate([[-np.inf], samples.time[:-1]]))
+        rows = np.flatnonzero(pd.Series(samples.time).isin(samples.time[again]))
+        suspects = pd.DataFrame({name: mark[rows] for name, mark in marks.items() if mark is not None})
+        if len(repeats := rows[suspects.duplicated().to_numpy()]):
+            account.warn(f"Left out {counted(len(repeats), 'row')} that the file repeats.")
+            samples = samples.take(np.delete(np.arange(len(samples.time)), repeats))
+    back = np.diff(samples.time) < 0
+    witness = samples.clock if samples.clock is not None else samples.cycle
+    witness = None if witness is None else filled(witness)
+    if back.mean() > 0.35 or (witness is not None and back.any() and (np.diff(witness)[back] < 0).all()):
+        order = np.argsort(samples.time, kind="stable")
+        order = order[::-1] if back.all() and order[0] == 0 else order
+        if witness is None or (np.diff(witness[order]) >= 0).all():
+            account.warn("The rows are not in order of time, and were sorted.")
+            return samples.take(order)
+    return samples
+
+
+def _monotone(samples: Samples, account: Account) -> np.ndarray:
+    time = samples.time.copy()
+    back = np.flatnonzero(np.diff(time) < 0) + 1
+    if not len(back):
+        return time
+    # A single wrong stamp is one after which the time goes on from where it was.
+    dips = back[time[np.minimum(back + 1, len(time) - 1)] >= time[back - 1]]
+    new_step = changes(np.sign(samples.current) if samples.step is None else samples.step)
+    if len(dips) < len(back) / 2 and len(back) > 1 and new_step[back].mean() > 0.9:
+        account.note("The time starts again with each step, and was added up.")
+        passed = np.diff(time, prepend=time[0])
+        restarts = (passed < 0) | (new_step if samples.step is not None else False)
+        return np.cumsum(np.where(restarts, time, passed))
+    time[dips] = time[dips - 1]
+    spikes = np.setdiff1d(back, dips)
+    spikes = spikes[(spikes > 1) & (time[spikes] >= time[spikes - 2])]
+    time[spikes - 1] = time[spikes - 2]
+    account.warn(
+        f"The clock is faulty: the test time jumps back {counted(len(back), 'time')}, first from "
+        f"{samples.time[back[0] - 1]:.10g} to {samples.time[back[0]]:.10g} in data row {back[0] + 1:,}. "
+        "The rows were kept in their order, and no time was counted across a jump."
+    )
+    return time[0] + np.cumsum(np.maximum(np.diff(time, prepend=time[0]), 0))
+
+
+def orient(samples: Samples, account: Account) -> np.ndarray:
+    """Make the current positive in charge. Returns 1 for each row of charge, -1 for discharge and 0 for rest."""
+    size = np.abs(samples.current)
+    flowing = size[size > 0]
+    high = np.quantile(flowing[:: len(flowing) // 100_000 + 1], 0.98) if len(flowing) else 0.0
+    sign = (np.sign(samples.current) * (size > _RESTING_SHARE * high)).astype(np.int8)
+    told, witness = _told_direction(samples)
+    if not (sign.min() < 0 < sign.max()) and told is not None and told.min() < 0 < told.max():
+        account.note(f"The current has no sign, so its direction was taken from the {witness}.")
+        told = filled(np.where(told == 0, np.nan, told)).astype(np.int8)
+        samples.current = size * told
+        return np.abs(sign) * told
+    if account.options.discharge_sign:
+        flip, witness = account.options.discharge_sign == "positive", "option"
+    elif told is not None and (agreement := int(np.sum(told * sign, dtype=np.int64))):
+        flip = agreement < 0
+    elif samples.voltage is not None and (rise := np.nan_to_num(np.diff(samples.voltage)) * sign[1:]).any():
+        flip, witness = rise.sum() < 0, "voltage"
+        if not sign.min() < 0 < sign.max() and abs(rise.sum()) < 0.3 * np.abs(rise).sum():
+            account.warn(
+                "The current never changes sign, yet the voltage both rises and falls under it, so charge may have "
+                "been counted as discharge. Export the step type or a signed current."
+            )
+    else:
+        flip, witness = False, ""
+        if sign.any():
+            account.warn(
+                "Nothing shows which sign of current discharges, so negative was assumed. "
+                f"If that is wrong, give {option('discharge_sign', 'positive')}."
+            )
+    if witness:
+        account.note(f"Discharge current is {'positive' if flip else 'negative'}, according to the {witness}.")
+    if flip:
+        samples.current = -samples.current
+    return -sign if flip else sign
+
+
+def _told_direction(samples: Samples) -> tuple[np.ndarray | None, str]:
+    if samples.state is not None and samples.state.any():
+        return samples.state, "step types"
+    if samples.discharge is None:
+        return None, ""
+    told = -(np.diff(np.abs(samples.discharge), prepend=np.nan) > 0).astype(np.int8)
+    if samples.charge is not None:
+        told += np.diff(np.abs(samples.charge), prepend=np.nan) > 0
+    return (told, "capacity counters") if told.any() else (None, "")
