@@ -1,0 +1,119 @@
+"""What pictures and pages are made from: plain arrays, in the user's own units."""
+
+from dataclasses import dataclass, field
+from statistics import NormalDist
+
+import numpy as np
+
+#: The levels at which a RUL distribution is drawn. They thin out less in the tails than even steps would.
+DRAWN_LEVELS = (
+    *(round(NormalDist().cdf(-1.644854 * step / 7), 6) for step in range(11, 0, -1)),
+    *(round(NormalDist().cdf(1.644854 * step / 7), 6) for step in range(12)),
+)
+LOW, MEDIAN, HIGH = (DRAWN_LEVELS.index(level) for level in (0.05, 0.5, 0.95))
+
+_HEALTH_LABELS = {"capacity_ah": "Capacity (Ah)", "energy_wh": "Energy (Wh)", "resistance_ohm": "Resistance (Ω)"}
+
+
+def _nothing() -> np.ndarray:
+    return np.empty(0)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The words for the two axes, and whether the data is simulated."""
+
+    health: str = "Capacity (Ah)"
+    age: str = "Cycle"
+    unit: str = "cycles"
+    simulated: bool = False
+
+    @classmethod
+    def of(cls, health_column: str, cycle_column: str | None, simulated: bool = False) -> "Labels":
+        health = _HEALTH_LABELS.get(health_column, health_column)
+        if cycle_column is None or cycle_column.lower().replace(" ", "_") in ("cycle", "cycle_index", "cycle_number"):
+            return cls(health, simulated=simulated)
+        plural = cycle_column.lower() in ("hour", "day", "week", "month", "year")
+        return cls(health, cycle_column, cycle_column + "s" * plural, simulated)
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """A forecast made at the cycle `origin`."""
+
+    origin: float
+    rul: np.ndarray  # at DRAWN_LEVELS; inf is never
+    cycle: np.ndarray
+    band: np.ndarray  # [cycles, 3]: the 5%, 50% and 95% quantiles of health
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """One cell's picture. Readings after the outlook's origin were hidden from the model."""
+
+    name: str
+    cycle: np.ndarray
+    health: np.ndarray
+    outlier: np.ndarray  # bool: the model read the running median instead
+    threshold: float
+    life: float = np.nan  # the cycle at which life ended
+    outlook: Outlook | None = None
+    rests: np.ndarray = field(default_factory=_nothing)  # like the next two, in cycles
+    planned_rests: np.ndarray = field(default_factory=_nothing)
+    dropped: np.ndarray = field(default_factory=_nothing)
+
+    @property
+    def cycle_range(self) -> tuple[float, float]:
+        ends = [self.cycle[-1], *(self.outlook.cycle[-1:] if self.outlook else ()), *self.dropped[-1:]]
+        first, last = float(min([self.cycle[0], *self.dropped[:1]])), float(max(ends))
+        margin = 0.02 * (last - first) or 1.0
+        return first - margin, last + margin
+
+    @property
+    def health_range(self) -> tuple[float, float]:
+        """The readings and the threshold. Wild outliers, and the band far past the threshold, must not flatten them."""
+        shown = np.append(self.health[~self.outlier], self.threshold)
+        low, high = float(np.nanmin(shown)), float(np.nanmax(shown))
+        span = high - low or abs(high) / 10 or 1.0
+        falling = self.threshold <= (low + high) / 2
+        return (low - 0.2 * span, high + 0.08 * span) if falling else (low - 0.08 * span, high + 0.2 * span)
+
+    def verdict(self, labels: Labels) -> str:
+        """The picture in one line."""
+        ended = f"ended at {labels.age.lower()} {number(self.life)}"
+        if self.outlook is None:
+            return f"Life {ended}" if np.isfinite(self.life) else "Life had not ended at the last reading"
+        origin = self.outlook.origin
+        low, median, high = (life_text(self.outlook.rul[index], origin) for index in (LOW, MEDIAN, HIGH))
+        left = f"{median} {labels.unit} left" if median != "never" else "More likely than not never to fail"
+        said = f"{left} (90% interval: {low} to {high})"
+        if np.isfinite(self.life):
+            return f"{said}; truly {number(self.life - origin)}"
+        return f"{said}; truly over {number(self.cycle[-1] - origin)}" if self.cycle[-1] > origin else said
+
+
+def number(value: float) -> str:
+    """A number to be read: whole if it is, else to about four figures. NaN is blank."""
+    if not np.isfinite(value):
+        return "" if np.isnan(value) else f"{value}".replace("inf", "∞")
+    if abs(value) >= 1e12:
+        return f"{value:.3g}"
+    return f"{value:,.0f}" if abs(value) >= 1000 or value == round(value) else f"{value:.4g}"
+
+
+def life_text(value: float, age: float) -> str:
+    """A remaining life, with no more digits than a forecast at that age deserves."""
+    if value == np.inf:
+        return "never"
+    return number(np.round(value) if value >= 10 or age >= 50 else float(f"{value:.2g}"))
+
+
+def percent(chance: float) -> str:
+    """Rounding must not turn a small chance into none, or a large one into certainty."""
+    if np.isnan(chance):
+        return ""
+    return "<1%" if 0 < chance < 0.01 else ">99%" if 0.99 < chance < 1 else f"{chance:.0%}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
