@@ -51,6 +51,10 @@ class Regenerated(RulLaw):
         """[cells] the mean of RUT1 + RUT2."""
         return remaining_moments(self.present_mean, self.present_var)[0] + self.future_mean
 
+    @property
+    def added_var(self) -> Tensor:
+        return remaining_moments(self.present_mean, self.present_var)[1] + self.future_var
+
     def pdf(self, cycles: Tensor) -> Tensor:
         """Only for a `base` that has a `pdf`."""
         shifted, weights = self._shifted(cycles)

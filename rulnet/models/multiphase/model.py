@@ -144,7 +144,24 @@ class Multiphase(RestModel):
                 self.set_jumps(jump_step(batch, self.jumps, lambda jumps: self.log_likelihood(batch, jumps)))
             others = [self.decay_logit, self.exponent_logit, *(p for p in self.wiener.parameters() if p.requires_grad)]
         if others:
-            self._climb(batch, others)
+            self.climb(batch, others)
+
+    @torch.no_grad()
+    def climb(self, batch: Phases, parameters: list[nn.Parameter], iterations: int = 8) -> None:
+        """Quasi-Newton steps on these parameters alone, kept only if they raise the likelihood."""
+        before, start = self.objective(batch), [parameter.clone() for parameter in parameters]
+        search = torch.optim.LBFGS(parameters, max_iter=iterations, line_search_fn="strong_wolfe")
+
+        def closure() -> Tensor:
+            loss = self.objective(batch)
+            for parameter, slope in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
+                parameter.grad = slope
+            return loss
+
+        search.step(closure)
+        if not self.objective(batch) <= before:
+            for parameter, value in zip(parameters, start, strict=True):
+                parameter.copy_(value)
 
     def diagnostics(self) -> dict[str, float]:
         values = self.prior._asdict() | self.jumps._asdict() | {"bend": self.wiener.clock.bend}
@@ -237,22 +254,6 @@ class Multiphase(RestModel):
         kept = near | (index % stride == 0) | rests.before.roll(-1, 1) | (index == cells.count[:, None] - 1)
         thinned = replace(cells, rest_hours=rests.hours.where(rests.before, 0.0)).where(kept)
         return thinned, Rests((thinned.rest_hours != 0) & thinned.mask, thinned.rest_hours)
-
-    def _climb(self, batch: Phases, parameters: list[nn.Parameter]) -> None:
-        """A few quasi-Newton steps on these parameters, kept only if they raise the likelihood."""
-        before, start = self.objective(batch), [parameter.clone() for parameter in parameters]
-        search = torch.optim.LBFGS(parameters, max_iter=8, tolerance_change=1e-7, line_search_fn="strong_wolfe")
-
-        def closure() -> Tensor:
-            loss = self.objective(batch)
-            for parameter, slope in zip(parameters, torch.autograd.grad(loss, parameters), strict=True):
-                parameter.grad = slope
-            return loss
-
-        search.step(closure)
-        if not self.objective(batch) <= before:
-            for parameter, value in zip(parameters, start, strict=True):
-                parameter.copy_(value)
 
 
 def _draw(present: State, paths: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
