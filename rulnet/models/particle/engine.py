@@ -1,0 +1,239 @@
+"""The filter's loop. How parameters are handled is left to the subclasses in `samplers`."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from rulnet.models.particle.blocks import Blocks
+from rulnet.models.particle.cloud import Cloud, Particles
+from rulnet.models.particle.law import Law, Values
+from rulnet.models.particle.prior import Space
+from rulnet.numerics import kalman
+from rulnet.numerics.random import seeded
+from rulnet.numerics.resampling import finite, largest_exponent, normalise, weights_of
+from rulnet.numerics.special import normal_cdf
+
+_MOST_PIECES = 16
+_LEAST_EFFECTIVE = 0.1  # share of the particles that a guarded filter keeps, if it cannot temper
+
+
+class Reading(NamedTuple):
+    """One step of some cells. Each field is [cells, 1]."""
+
+    before: Tensor  # the age at the previous step
+    elapsed: Tensor
+    health: Tensor
+    noise_share: Tensor  # of one reading's variance
+    outlier_var: Tensor  # added to this reading's
+    jump_var: Tensor  # added to that of the health itself
+
+    def take(self, rows: Tensor) -> "Reading":
+        return Reading(*(values[rows] for values in self))
+
+
+class Run(NamedTuple):
+    """A filter part of the way through some cells' histories."""
+
+    cloud: Cloud
+    steps: Tensor  # [cells] taken so far
+    record: Tensor  # [cells, steps or more, the fields of Reading]; stays empty unless the sampler replays
+
+
+class Step(NamedTuple):
+    """What a sampler may need to know of the step at hand."""
+
+    number: int
+    reading: Reading
+    rows: Tensor  # the cells' places in `record`
+    record: Tensor
+
+    def take(self, rows: Tensor) -> "Step":
+        return self._replace(reading=self.reading.take(rows), rows=self.rows[rows])
+
+
+@dataclass(frozen=True)
+class Filter:
+    """The bootstrap filter with unchanged parameters (UC, eq. 10).
+
+    Noise depends on the seed and the step's number alone, and all cells share it. So a cell's result depends
+    neither on its neighbours nor on how its history was split between calls.
+    """
+
+    law: Law
+    space: Space
+    particles: int
+    seed: int
+    resample_below: float
+    outlier_sigmas: float | None
+
+    replays: ClassVar[bool] = False
+
+    def start(self, cells: int) -> Run:
+        free = self.space.sample(self.particles, self.generator("prior")).expand(cells, -1, -1)
+        zero = free.new_zeros(cells, self.particles)
+        state = kalman.Gaussian(kalman.filled(self.law.start(self.space.values(free)), zero))
+        if self.replays:
+            state = state._replace(covariance=(zero,) * math.comb(len(state.mean) + 1, 2))
+        nothing = zero.new_zeros(cells, dtype=torch.float64)
+        cloud = Cloud(
+            Particles(free, state, zero, zero),
+            log_weight=zero - math.log(self.particles),
+            age=nothing,
+            log_likelihood=nothing,
+            effective=zero[:, 0] + self.particles,
+            surprise=zero[:, 0],
+            replayed=nothing,
+        )
+        return Run(cloud, nothing.long(), zero.new_zeros(cells, 0, len(Reading._fields)))
+
+    def advance(self, run: Run, blocks: Blocks, watch: Callable[[Tensor, int, Cloud], None] | None = None) -> Run:
+        """The run after these further blocks. `watch` sees the cells' rows, the step's number and their cloud."""
+        (whole, begun, record), ended = run, run.steps + blocks.count
+        if self.replays and (short := int(ended.max()) - record.shape[1]) > 0:
+            record = torch.nn.functional.pad(record, (0, 0, 0, max(short, record.shape[1])))
+        # Between two of these step numbers the same cells take part, so they are taken out and put back once.
+        edges = torch.cat([begun, ended]).unique().tolist()
+        for first, stop in pairwise(edges):
+            rows = ((begun <= first) & (first < ended)).nonzero()[:, 0]
+            if not len(rows):
+                continue
+            cloud = whole.take(rows)
+            columns = torch.arange(first, stop, device=rows.device) - begun[rows, None]
+            age, health, size = (values[rows[:, None], columns] for values in blocks[:3])
+            before = torch.cat([cloud.age[:, None], age[:, :-1]], 1)
+            zero = torch.zeros_like(age)
+            # Neighbouring readings of real cells err together, so a block of n counts as sqrt(n) of them.
+            table = torch.stack([before, age - before, health, size.rsqrt(), zero, zero]).to(record.dtype)
+            for column, number in enumerate(range(first, stop)):
+                cloud = self._step(cloud, Step(number, Reading(*table[:, :, column, None].unbind()), rows, record))
+                if watch:
+                    watch(rows, number, cloud)
+            whole = whole.put(rows, cloud._replace(age=age[:, -1]))
+        return Run(whole, ended, record)
+
+    def generator(self, *purpose: int | str) -> torch.Generator:
+        return seeded(self.seed, "particle", *purpose, device=self.space.like.device)
+
+    def normals(self, rows: int, generator: torch.Generator) -> Tensor:
+        like = self.space.like
+        return torch.randn(rows, self.particles, generator=generator, dtype=like.dtype, device=like.device)
+
+    def evolve(self, cloud: Cloud, generator: torch.Generator) -> Tensor:
+        """The parameters' coordinates for the next step (g2 of eq. 8)."""
+        return cloud.particles.free
+
+    def may_temper(self, cloud: Cloud, step: Step) -> Tensor | None:
+        """[cells] whose reading may be taken in pieces, with `rejuvenate` between them."""
+        return None
+
+    def rejuvenate(self, cloud: Cloud, step: Step, taken: Tensor, generator: torch.Generator) -> Cloud:
+        """New particles for evenly weighted ones, that have seen the power `taken` of the last reading's density."""
+        raise NotImplementedError
+
+    def predict(
+        self, state: kalman.Gaussian, p: Values, reading: Reading, generator: torch.Generator
+    ) -> kalman.Gaussian:
+        step = self.law.step(p, reading.before, reading.elapsed)
+        return kalman.Gaussian(kalman.propagate(state.mean, step, self.normals(len(state.mean), generator).unbind()))
+
+    def correct(
+        self, state: kalman.Gaussian, p: Values, reading: Reading, surprised: bool
+    ) -> tuple[kalman.Gaussian, Tensor]:
+        """The state after the reading, and the reading's log-density."""
+        seen = self.innovation(state, p, reading, surprised)
+        if surprised:
+            # Drawing the jump blindly would leave few particles near the reading, so each takes its expected one.
+            jump = seen.error * reading.jump_var / seen.variance / self.law.observe(p)[1][0]
+            state = kalman.Gaussian((state.mean[0] + jump.nan_to_num(0.0, 0.0, 0.0), *state.mean[1:]))
+        return state, finite(seen.log_density())
+
+    def innovation(self, state: kalman.Gaussian, p: Values, reading: Reading, surprised: bool) -> kalman.Innovation:
+        variance = p.noise.square() * reading.noise_share
+        if surprised:
+            variance = variance + (reading.outlier_var + reading.jump_var)
+        return kalman.innovation(state, reading.health, *self.law.observe(p), variance)
+
+    def _step(self, cloud: Cloud, step: Step) -> Cloud:
+        generator = self.generator("step", step.number)
+        free = self.evolve(cloud, generator)
+        p = self.space.values(free)
+        state = self.predict(cloud.particles.state, p, step.reading, generator)
+        surprised = False
+        if self.outlier_sigmas is not None:
+            cloud, step = self._screen(cloud, step, self.innovation(state, p, step.reading, False))
+            surprised = bool(cloud.surprise.any())
+        state, last = self.correct(state, p, step.reading, surprised)
+        fit = cloud.particles.fit
+        if self.replays:
+            step.record[step.rows, step.number] = torch.cat(step.reading, 1)
+            fit = fit + cloud.particles.last
+        return self._weigh(cloud._replace(particles=Particles(free, state, fit, last)), step)
+
+    def _screen(self, cloud: Cloud, step: Step, seen: kalman.Innovation) -> tuple[Cloud, Step]:
+        """Take a reading beyond all expectation for an outlier, or for a lasting jump if the last one was so too."""
+        assert self.outlier_sigmas is not None
+        score = (seen.error * seen.variance.rsqrt()).detach()
+        weight = weights_of(cloud.log_weight.detach()) * score.isfinite()
+        weight = weight / weight.sum(1, keepdim=True)
+        above = normal_cdf(score.nan_to_num(0.0).clamp(-8, 8))
+        tail = math.erfc(self.outlier_sigmas / math.sqrt(2)) / 2
+        side = ((weight * (1 - above)).sum(1) < tail).to(score) - ((weight * above).sum(1) < tail).to(score)
+        if side.any():
+            # The nearer particles set the distance, and the reading then lies two standard deviations from them.
+            nearness = (weight / seen.error.detach().abs()).nan_to_num(0.0, 0.0).sum(1)
+            variance = (2 * nearness).pow(-2).nan_to_num(0.0, 1e30).where(side != 0, 0)[:, None]
+            lasting = (side == cloud.surprise)[:, None]
+            reading = step.reading._replace(outlier_var=variance * ~lasting, jump_var=variance * lasting)
+            step = step._replace(reading=reading)
+        return cloud._replace(surprise=side), step
+
+    def _weigh(self, cloud: Cloud, step: Step, left: Tensor | None = None, piece: int = 0) -> Cloud:
+        """Multiply the weights by the power `left` of the last reading's density (eq. 7), resampling as needed."""
+        last, enough = cloud.particles.last, self.resample_below * self.particles
+
+        def weights(power: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+            return normalise(cloud.log_weight + (last if power is None else power[:, None] * last))
+
+        def limited(power: Tensor, rows: Tensor, effective: float) -> Tensor:
+            return power.index_copy(
+                0, rows, largest_exponent(cloud.log_weight[rows], last[rows], power[rows], effective)
+            )
+
+        def weighed() -> Cloud:
+            return cloud._replace(
+                log_weight=log_weight, log_likelihood=cloud.log_likelihood + gain, effective=effective
+            )
+
+        log_weight, gain, effective = weights(left)
+        low = effective < enough
+        if not low.any():
+            return weighed()
+
+        power = left = torch.ones_like(effective) if left is None else left
+        allowed = self.may_temper(cloud, step) if piece < _MOST_PIECES else None
+        split = torch.zeros_like(low) if allowed is None else low & allowed
+        if len(pieces := split.nonzero()[:, 0]):
+            power = limited(power, pieces, enough)
+        floor = min(_LEAST_EFFECTIVE * self.particles, enough / 2)
+        if self.outlier_sigmas is not None and len(collapsing := ((effective < floor) & ~split).nonzero()[:, 0]):
+            power = limited(power, collapsing, floor)
+        if power is not left:
+            log_weight, gain, effective = weights(power)
+        result = weighed()
+
+        if len(plain := (low & ~split).nonzero()[:, 0]):
+            result = result.put(plain, result.take(plain).resampled(self.generator("resample", step.number, piece)))
+        if len(pieces):
+            generator, step, left = (
+                self.generator("move", step.number, piece),
+                step.take(pieces),
+                (left - power)[pieces],
+            )
+            moved = self.rejuvenate(result.take(pieces).resampled(generator), step, 1 - left, generator)
+            result = result.put(pieces, self._weigh(moved, step, left, piece + 1))
+        return result

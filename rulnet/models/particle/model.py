@@ -1,0 +1,281 @@
+"""The particle filter as a model: its settings, its training and its state."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from rulnet.distributions import Empirical, RulLaw
+from rulnet.errors import RulnetError, unknown
+from rulnet.fleet import Fleet
+from rulnet.models.base import Model
+from rulnet.models.particle import samplers, simulation
+from rulnet.models.particle.blocks import Grid, block_numbers, gather_blocks
+from rulnet.models.particle.cloud import Cloud
+from rulnet.models.particle.engine import Filter, Run
+from rulnet.models.particle.law import Typical, find_law
+from rulnet.models.particle.prior import Prior, Space
+from rulnet.models.settings import require_at_least
+from rulnet.numerics.resampling import weights_of
+
+_PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
+_SMALL_FLEET = 24  # cells
+_CHUNK = 2**17  # particles of all cells in one call
+
+
+class State(NamedTuple):
+    """Each cell's filter, and the few readings that it has not yet taken in. The tensors are [cells]."""
+
+    run: Run
+    pending: Fleet  # the block that is still filling; it also holds the threshold
+    origin: Tensor  # the cycle at age 0
+    last_cycle: Tensor
+    spacing: Tensor  # the least between two readings; inf before the second
+
+
+class Evidence(NamedTuple):
+    """Training cells' particles, weighted so that they give the likelihood of any prior near the present one."""
+
+    free: Tensor  # [cells, learnt parameters, particles]
+    log_weight: Tensor  # [cells, particles], with the likelihood multiplied in and the present prior divided out
+    fleet_size: int
+
+
+class Particle(Model):
+    """Estimates a cell's state together with the parameters of its degradation law (Hu et al. 2015).
+
+    Args:
+        law: `power_knee`, `power`, the paper's `double_exponential`, or the name of your own `Law`.
+        ranges: a number or [low, high] for any of the law's parameters. Training learns the others.
+        sampler: `resample_move`, the paper's `uc`, `ae` and `ks`, or `tempered_ks`.
+        particles: for each cell (the paper's N).
+        smoothing: the kernel's h, for `ks` and `tempered_ks`.
+        evolution_variance: what `ae` adds at each step, as a share of the prior's variance.
+        moves: Metropolis moves after each resampling, for `resample_move`.
+        resample_below: the effective sample size, as a share of the particles, that calls for resampling.
+        outlier_sigmas: a reading further than this from all expectation counts for little. None is the paper's.
+        block_share: a trained model reads the median of each block of readings, that spans this share of the
+            age. 0 reads them one by one.
+        paths: simulated futures for each cell.
+        horizon: a path that lasts longer counts as never failing. None follows it as far as any could matter.
+        training_particles: for each training cell; a small fleet gets up to four times as many.
+        batch_cells: the most training cells in one step.
+        precision: of the particles.
+    """
+
+    name = "particle"
+    optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+        "lbfgs": {"steps": 4, "iterations": 20},
+        "adam": {"steps": 40, "lr": 0.1, "schedule": "cosine"},
+    }
+    validation_folds = 1
+    grid: Tensor
+
+    def __init__(
+        self,
+        law: str = "power_knee",
+        ranges: dict[str, Any] | None = None,
+        sampler: str = "resample_move",
+        particles: int = 1024,
+        smoothing: float = 0.1,
+        evolution_variance: float = 0.01,
+        moves: int = 3,
+        resample_below: float = 0.5,
+        outlier_sigmas: float | None = 4.0,
+        block_share: float = 0.1,
+        paths: int = 1024,
+        horizon: float | None = None,
+        training_particles: int = 256,
+        batch_cells: int = 128,
+        precision: str = "float32",
+    ) -> None:
+        super().__init__()
+        self.kinds: dict[str, tuple[type[Filter], dict[str, Any]]] = {
+            "resample_move": (samplers.ResampleMove, {"moves": moves}),
+            "uc": (Filter, {}),
+            "ae": (samplers.ArtificialEvolution, {"variance": evolution_variance}),
+            "ks": (samplers.KernelSmoothing, {"smoothing": smoothing}),
+            "tempered_ks": (samplers.TemperedSmoothing, {"smoothing": smoothing}),
+        }
+        for key, value, known in (("sampler", sampler, self.kinds), ("precision", precision, _PRECISIONS)):
+            if value not in known:
+                raise unknown(f"model.{key}", value, known)
+        require_at_least(32, particles=particles, training_particles=training_particles)
+        require_at_least(1, paths=paths, moves=moves, batch_cells=batch_cells)
+        require_at_least(0, evolution_variance=evolution_variance)
+        _require_within("smoothing", smoothing, 0, 1)
+        _require_within("resample_below", resample_below, 0.05, 0.95)
+        _require_within("block_share", block_share, 0, 1)
+        if outlier_sigmas is not None:
+            _require_within("outlier_sigmas", outlier_sigmas, 2, 5)
+        if horizon is not None:
+            require_at_least(1e-9, horizon=horizon)
+        if not isinstance(ranges or {}, Mapping):
+            raise RulnetError(f"model.ranges must map names to ranges, such as {{life: [400, 900]}}, not {ranges!r}.")
+        self.sampler, self.particles, self.training_particles = sampler, particles, training_particles
+        self.resample_below, self.outlier_sigmas, self.block_share = resample_below, outlier_sigmas, block_share
+        self.paths, self.horizon, self.batch_cells, self.precision = paths, horizon, batch_cells, precision
+        self.cells_per_chunk = max(_CHUNK // max(particles, paths), 1)  # type: ignore[misc]
+
+        self.law = find_law(law)
+        self.prior = Prior(self.law, ranges or {})
+        self.register_buffer("grid", torch.full((2,), torch.nan, dtype=torch.float64))  # offset and longest
+
+    @property
+    def works_untrained(self) -> bool:  # type: ignore[override]
+        """True, or else an error that names the ranges to type."""
+        self.prior.ranges()
+        return True
+
+    @torch.no_grad()
+    def prepare(self, cells: Fleet) -> None:
+        cells = _in_service(cells)
+        if not len(cells):
+            raise RulnetError("particle needs a training cell with at least two readings before its end of life.")
+        start, reached = cells.initial, cells.last_cycle - _origin(cells)
+        margin = start - cells.threshold
+        drop = margin.abs().median().clamp_min(1e-6 * start.abs().max()).clamp_min(1e-30)
+        # A censored cell's life is guessed from its fade so far.
+        used = ((start - cells.health[:, -1]) / margin).nan_to_num(1.0).clamp(0.1, 1)
+        life = reached / used
+        spread = (start - start.median()).square().mean().sqrt().maximum(0.1 * drop)
+        self.prior.typical.copy_(torch.stack(Typical(start.median(), spread, drop, life.median())))  # type: ignore[arg-type]
+        self.grid.copy_(torch.stack([life.quantile(0.1) / 4, life.max()]))
+
+    @torch.no_grad()
+    def batch(self, cells: Fleet, step: int, generator: torch.Generator) -> Evidence:
+        """Filter the cells under the present prior. Whatever the sampler, training takes the exact one."""
+        cells = _in_service(cells)
+        size = len(cells)
+        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        if size > self.batch_cells:
+            cells = cells.select(torch.randperm(size, generator=generator, device=generator.device)[: self.batch_cells])
+        # A prior can bend to suit a few cells' few particles, and more of them cost a small fleet little.
+        particles = self.training_particles * min(max(_SMALL_FLEET // len(cells), 1), 4)
+        engine = replace(self.filter("resample_move"), particles=particles, seed=seed)
+        blocks = gather_blocks(cells, _ages(cells, _origin(cells)), self._grid())
+        cloud = engine.advance(engine.start(len(cells)), blocks).cloud
+        free = cloud.particles.free[:, : engine.space.learnt].double()
+        log_weight = cloud.log_weight + cloud.log_likelihood[:, None] - self.prior.learnt_log_density(free)
+        return Evidence(free, log_weight, size)
+
+    def log_likelihood(self, batch: Evidence) -> Tensor:
+        """[cells] the marginal log-likelihood, with parameters and noise integrated over the prior. Differentiable."""
+        return (batch.log_weight + self.prior.learnt_log_density(batch.free)).logsumexp(1)
+
+    def objective(self, batch: Evidence) -> Tensor:
+        return self.prior.penalty() / batch.fleet_size - self.log_likelihood(batch).mean()
+
+    def shard(self, batch: Evidence, rank: int, processes: int) -> tuple[Evidence, float]:
+        cells = len(batch.free)
+        if rank >= cells:
+            return batch, 0.0
+        mine = batch._replace(free=batch.free[rank::processes], log_weight=batch.log_weight[rank::processes])
+        return mine, len(mine.free) / cells
+
+    def diagnostics(self) -> dict[str, float]:
+        """The learnt prior's 5%, 50% and 95% points."""
+        points = self.filter().space.learnt_quantiles().items()
+        return {
+            f"{name}_q{q}": x for name, row in points for q, x in zip(("05", "50", "95"), row.tolist(), strict=True)
+        }
+
+    def traces(self, cells: Fleet) -> dict[str, Tensor]:
+        """The effective sample size, and each parameter's posterior mean, after each reading's block."""
+        engine, origin, read = self.filter(), _origin(cells), _readable(cells)
+        blocks = gather_blocks(read, _ages(read, origin), self._grid())
+        names = ["effective_sample_size", *(f"parameter_{name}" for name in engine.space.names)]
+        table = blocks.age.new_full((len(names), *blocks.age.shape), torch.nan)
+
+        def watch(rows: Tensor, number: int, cloud: Cloud) -> None:
+            p, weight = engine.space.values(cloud.particles.free), weights_of(cloud.log_weight)
+            means = [(getattr(p, name) * weight).nansum(1) for name in engine.space.names]
+            table[:, rows, number] = torch.stack([cloud.effective, *means]).double()
+
+        engine.advance(engine.start(len(cells)), blocks, watch)
+        latest = (torch.searchsorted(read.cycle.contiguous(), cells.cycle.contiguous(), right=True) - 1).clamp_min(0)
+        number = block_numbers(_ages(read, origin), self._grid()).gather(1, latest)
+        return {name: values.gather(1, number) for name, values in zip(names, table, strict=True)}
+
+    def filter(self, sampler: str | None = None) -> Filter:
+        """The filter with this model's law, prior and settings."""
+        kind, settings = self.kinds[sampler or self.sampler]
+        space = Space(self.prior, _PRECISIONS[self.precision])
+        return kind(self.law, space, self.particles, self.seed, self.resample_below, self.outlier_sigmas, **settings)
+
+    def init_state(self, cells: Fleet) -> State:
+        never = torch.full_like(cells.last_cycle, torch.inf)
+        run = self.filter().start(len(cells))
+        return self.update(State(run, cells.since(cells.count), _origin(cells), -never, never), cells)
+
+    def update(self, state: State, readings: Fleet) -> State:
+        gaps = readings.cycle.diff(dim=1, prepend=state.last_cycle[:, None])
+        spacing = gaps.where(readings.mask & (gaps > 0), torch.inf).amin(1).minimum(state.spacing)
+        last_cycle = readings.last_cycle.where(readings.count > 0, state.last_cycle)
+        cells, grid = _readable(readings), self._grid()
+        if grid is not None:
+            cells = state.pending.extend(cells)
+        blocks = gather_blocks(cells, _ages(cells, state.origin), grid)
+        taken = cells.count
+        if grid is not None:  # the last block may yet grow
+            blocks = blocks._replace(count=(blocks.count - 1).clamp_min(0))
+            taken = taken - blocks.size.gather(1, blocks.count[:, None])[:, 0].long()
+        run = self.filter().advance(state.run, blocks) if blocks.count.any() else state.run
+        return State(run, cells.since(taken), state.origin, last_cycle, spacing)
+
+    def posterior(self, state: State) -> Cloud:
+        """The particles after every reading, those of the unfinished block included."""
+        blocks = gather_blocks(state.pending, _ages(state.pending, state.origin), self._grid())
+        return self.filter().advance(state.run, blocks).cloud
+
+    def futures(self, state: State, generator: torch.Generator) -> simulation.Paths:
+        now = (state.last_cycle - state.origin).clamp_min(0)
+        return simulation.Paths.draw(self.law, self.filter().space, self.posterior(state), now, self.paths, generator)
+
+    def estimates(self, state: State, generator: torch.Generator) -> dict[str, Tensor]:
+        """[cells, paths] posterior draws of each parameter, and of the noise-free `health` at the last reading."""
+        paths = self.futures(state, generator)
+        draws = vars(paths.p) | {"health": paths.health()}
+        return {name: values.expand_as(paths.age).reshape(-1, self.paths).double() for name, values in draws.items()}
+
+    def forecast(self, state: State, generator: torch.Generator) -> RulLaw:
+        unknown_spacing = (self.grid[1] / 1000).nan_to_num(1.0)
+        spacing = state.spacing.where(state.spacing.isfinite(), unknown_spacing)
+        paths = self.futures(state, generator)
+        return Empirical(simulation.lives(paths, state.pending.threshold, spacing, self.horizon))
+
+    def curve(self, state: State, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
+        return simulation.health_quantiles(self.futures(state, generator), ahead, levels)
+
+    def _grid(self) -> Grid | None:
+        offset, longest = self.grid.tolist()
+        return Grid(self.block_share, offset, longest) if self.block_share and not math.isnan(offset) else None
+
+
+def _require_within(name: str, value: Any, low: float, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
+        raise RulnetError(f"model.{name} must be a number from {low:g} to {high:g}, not {value!r}.")
+
+
+def _origin(cells: Fleet) -> Tensor:
+    return cells.cycle[:, 0].clamp_max(0)
+
+
+def _ages(cells: Fleet, origin: Tensor) -> Tensor:
+    return (cells.cycle - origin[:, None]).clamp_min(0)
+
+
+def _readable(cells: Fleet) -> Fleet:
+    """A missing reading skips the update."""
+    known = cells.health.isfinite()
+    return cells if known.all() else cells.where(known)
+
+
+def _in_service(cells: Fleet) -> Fleet:
+    """Every cell up to its end of life. One that starts past the threshold has no life to cut at."""
+    life = cells.life
+    cells = _readable(cells.until(life.where(life > cells.cycle[:, 0], torch.inf)))
+    return cells.select(cells.count > 1)

@@ -1,0 +1,153 @@
+"""What is believed of a law's parameters before a cell's first reading."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from rulnet.errors import RulnetError, unknown
+from rulnet.models.particle.law import Law, Range, Typical, Values
+
+_EDGE = 2.0  # a range's ends, in free coordinates
+_TAILS = 8  # degrees of freedom of the learnt Student's t
+_T_95 = 1.8595  # its 95% point
+_PRIOR_CELLS, _PRIOR_SPREAD = 3.0, 0.3  # its scale is drawn towards this spread, as if by so many more cells
+
+
+class Prior(nn.Module):
+    """Typed ranges are uniform and stay as typed. All other parameters share one learnt Student's t.
+
+    Particles hold free coordinates, [cells, parameters, particles], in which each range spans -2 to 2. The
+    learnt parameters come first, and constants have no coordinate.
+    """
+
+    typical: Tensor
+
+    def __init__(self, law: Law, typed: Mapping[str, Any]) -> None:
+        super().__init__()
+        self.law = law
+        self.register_buffer("typical", torch.full((len(Typical._fields),), torch.nan, dtype=torch.float64))
+        known = self._own_ranges(Typical(start=1.0, spread=0.01, drop=0.2, life=500.0))
+        self.typed = {name: _typed_range(name, value, known) for name, value in typed.items()}
+        self.learnable = [name for name, (low, high, _) in known.items() if low != high and name not in typed]
+        size = len(self.learnable)
+        self.mean = nn.Parameter(torch.zeros(size, dtype=torch.float64), requires_grad=size > 0)
+        # The inverse of the scale's Cholesky factor, with the logarithm of its diagonal.
+        self.whitening = nn.Parameter(torch.zeros(size, size, dtype=torch.float64), requires_grad=size > 0)
+
+    def ranges(self) -> tuple[dict[str, Range], list[str]]:
+        """Every parameter's range, and the names of the learnt ones."""
+        typical = Typical(*self.typical.tolist())
+        own = self._own_ranges(typical)
+        if not math.isnan(typical.life):
+            return own | self.typed, self.learnable
+        unused = [name for group in self.law.optional if not self.typed.keys() & group for name in group]
+        if missing := [name for name in own if name not in (*self.typed, *unused)]:
+            raise RulnetError(
+                f"Without training cells, the law '{self.law.name}' needs model.ranges for: {', '.join(missing)}. "
+                "Give each a number or [low, high], or train the model on aged cells."
+            )
+        return dict.fromkeys(own, Range(0.0, 0.0)) | self.typed, []
+
+    def factor(self) -> Tensor:
+        return self.whitening.tril(-1) + self.whitening.diagonal().clamp(-10, 10).exp().diag()
+
+    def root(self) -> Tensor:
+        """The Cholesky factor of the scale."""
+        identity = torch.eye(len(self.mean), dtype=self.mean.dtype, device=self.mean.device)
+        return torch.linalg.solve_triangular(self.factor(), identity, upper=False)
+
+    def learnt_log_density(self, free: Tensor) -> Tensor:
+        """[cells, particles], up to a constant, of the learnt coordinates."""
+        factor = self.factor()
+        white = factor @ (free.double() - self.mean[:, None])
+        return factor.diagonal().log().sum() - (_TAILS + len(factor)) / 2 * (white.square().sum(1) / _TAILS).log1p()
+
+    def penalty(self) -> Tensor:
+        """What keeps a prior learnt from few cells from closing on them."""
+        factor = self.factor()
+        spread = _PRIOR_SPREAD**2 * factor.square().sum() / 2 - factor.diagonal().log().sum()
+        return _PRIOR_CELLS * spread + self.mean.square().sum() / 2
+
+    def _own_ranges(self, typical: Typical) -> dict[str, Range]:
+        given = self.law.ranges(typical)
+        ranges = given | {name: ends for name, ends in self.law.noise_ranges(typical).items() if name not in given}
+        ranges = {name: Range(*ends) for name, ends in ranges.items()}
+        for name, (low, high, log) in ranges.items():
+            if low > high or (log and low * high <= 0 and low != high):
+                raise RulnetError(
+                    f"The law '{self.law.name}' gives '{name}' the range {low:g} to {high:g}. The low end must "
+                    "come first, and with log=True both ends need the same sign."
+                )
+        if "noise" not in ranges:
+            raise RulnetError(f"The law '{self.law.name}' needs a parameter `noise`, for the readings.")
+        return ranges
+
+
+class Space:
+    """A prior's coordinates, laid out once for a run of the filter."""
+
+    def __init__(self, prior: Prior, dtype: torch.dtype) -> None:
+        ranges, learnt = prior.ranges()
+        self.prior, self.learnt, self.like = prior, len(learnt), prior.typical.new_zeros((), dtype=dtype)
+        self.names = learnt + [name for name, (low, high, _) in ranges.items() if low != high and name not in learnt]
+        self.constants = {name: self.like + ends.low for name, ends in ranges.items() if name not in self.names}
+        varied = [ranges[name] for name in self.names]
+        self.signs = [math.copysign(1, ends.low) if ends.log else 0 for ends in varied]
+        ends = [[math.log(abs(end)) if log else end for end in (low, high)] for low, high, log in varied]
+        low, high = prior.typical.new_tensor(ends).reshape(-1, 2, 1).unbind(1)
+        self.centre, self.unit = ((high + low) / 2).to(dtype), ((high - low) / (2 * _EDGE)).to(dtype)
+
+    @cached_property
+    def deviations(self) -> Tensor:
+        """[parameters, 1] the prior's standard deviations."""
+        uniform = self.like.new_full((len(self.names) - self.learnt,), _EDGE**2 / 3)
+        learnt = self.prior.root().square().sum(1)[: self.learnt] * _TAILS / (_TAILS - 2)
+        return torch.cat([learnt.to(uniform), uniform]).sqrt()[:, None]
+
+    def learnt_quantiles(self) -> dict[str, Tensor]:
+        """The 5%, 50% and 95% points of each learnt parameter."""
+        reach = _T_95 * self.prior.root().square().sum(1, keepdim=True).sqrt()
+        learnt = (self.prior.mean[:, None] + reach * reach.new_tensor([-1, 0, 1]))[: self.learnt].to(self.like)
+        p = self.values(torch.nn.functional.pad(learnt, (0, 0, 0, len(self.names) - self.learnt))[None])
+        return {name: getattr(p, name)[0].sort().values for name in self.names[: self.learnt]}
+
+    def values(self, free: Tensor) -> Values:
+        rows = torch.addcmul(self.centre, self.unit, free).unbind(1)
+        varied = {
+            name: row if sign == 0 else row.exp() if sign > 0 else -row.exp()
+            for name, sign, row in zip(self.names, self.signs, rows, strict=True)
+        }
+        return Values(**varied, **self.constants)
+
+    def sample(self, particles: int, generator: torch.Generator) -> Tensor:
+        """[parameters, particles] draws."""
+        prior, where = self.prior, self.like.device
+        shape = (len(self.names) - self.learnt, particles)
+        uniform = _EDGE * (2 * torch.rand(shape, generator=generator, device=where, dtype=self.like.dtype) - 1)
+        if not self.learnt:
+            return uniform
+        normal = torch.randn(self.learnt + _TAILS, particles, generator=generator, device=where, dtype=torch.float64)
+        white = normal[: self.learnt] / normal[self.learnt :].square().mean(0).sqrt()
+        return torch.cat([(prior.mean[:, None] + prior.root() @ white).to(uniform), uniform])
+
+    def log_density(self, free: Tensor) -> Tensor:
+        """[cells, particles], up to a constant."""
+        inside = (free[:, self.learnt :].abs() <= _EDGE).all(1)
+        learnt = self.prior.learnt_log_density(free[:, : self.learnt]).to(free) if self.learnt else self.like
+        return learnt.where(inside, -torch.inf)
+
+
+def _typed_range(name: str, value: Any, known: Mapping[str, Range]) -> Range:
+    if name not in known:
+        raise unknown("parameter in model.ranges", name, known)
+    ends = list(value) if isinstance(value, list | tuple) else [value, value]
+    numbers = all(isinstance(end, int | float) and not isinstance(end, bool) and math.isfinite(end) for end in ends)
+    if len(ends) != 2 or not numbers or ends[0] > ends[1]:
+        raise RulnetError(f"model.ranges.{name} must be a number or [low, high], not {value!r}.")
+    if name == "noise" and (ends[0] < 0 or ends[1] <= 0):
+        raise RulnetError(f"model.ranges.noise is a standard deviation and must be positive, not {value!r}.")
+    return Range(float(ends[0]), float(ends[1]))
