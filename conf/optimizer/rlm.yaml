@@ -1,0 +1,9 @@
+name: rlm
+steps: null # for arnn, five steps make one pass over a small fleet
+forgetting: null # the paper's lambda
+damping: null # mu at the start
+damping_factor: null # k; 1 keeps the damping fixed
+min_damping: null
+max_damping: null
+initial_variance: null # alpha_N
+max_memory_gb: null

@@ -1,0 +1,119 @@
+"""The adaptive recurrent neural network of Liu, Saxena, Goebel, Saha and Wang (2010)."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from rulnet.models.closed_loop.model import ClosedLoop
+from rulnet.models.closed_loop.network import Network
+from rulnet.models.closed_loop.samples import Batch
+from rulnet.models.closed_loop.signals import Signals, Tracks
+from rulnet.models.rnn import GRADIENT_DESCENT
+from rulnet.models.settings import require_at_least
+from rulnet.optim.recursion import Linearization, Recursion, Settings, update
+
+
+class Arnn(ClosedLoop):
+    """Recurrent networks trained by recursive Levenberg-Marquardt, which go on learning from the cell at hand.
+
+    Args:
+        members: networks in the ensemble; the paper's 50 runs.
+        layers: widths of the tanh layers.
+        depth: L, the earlier outputs fed back beside the present one.
+        hidden_depth: the earlier activations of the first layer fed back; 1 is eq. 2, 0 is none.
+        output: `fade` predicts the next step's loss of health from the last ones; `level` the next health.
+        slow_inputs: also show age, the loss so far, and the fade over the last steps and over the whole history.
+        running_minimum: hide the recoveries after rests.
+        steps_per_life: steps in the mean training record, unless the readings are sparser than that.
+        step: a step in cycles, in place of that rule. Sparser readings are interpolated.
+        shuffle: train on samples in random order, not along one cell after another.
+        robust: limit the pull of large errors, and the size of the residuals that are drawn.
+        recurrent_jacobian: let RLM differentiate through the hidden state (real-time recurrent learning).
+        adaptation: alpha_N of the recursion that adapts a copy of the weights to each cell; 0 for none.
+        adaptation_steps: how many of the cell's latest steps it learns from.
+        draws: paths for each member, with held-out residuals added at each step. 0 gives one path without.
+        mean_path: shift the paths together so that their median is their mean, the paper's point forecast.
+    """
+
+    name = "arnn"
+    optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+        "rlm": {
+            "steps": 20,
+            "forgetting": 0.999,
+            "damping": 0.002,
+            "damping_factor": 1.15,
+            "min_damping": 0.001,
+            "max_damping": 0.004,
+            "initial_variance": 1.0,
+            "max_memory_gb": 2.0,
+        },
+        "adam": GRADIENT_DESCENT,
+    }
+    network: Network
+
+    def __init__(
+        self,
+        members: int = 50,
+        layers: Sequence[int] = (6, 8, 4),
+        depth: int = 4,
+        hidden_depth: int = 1,
+        output: str = "fade",
+        slow_inputs: bool = True,
+        running_minimum: bool = True,
+        steps_per_life: int = 28,
+        step: float | None = None,
+        shuffle: bool = True,
+        robust: bool = True,
+        recurrent_jacobian: bool = False,
+        adaptation: float = 0.003,
+        adaptation_steps: int = 12,
+        draws: int = 8,
+        mean_path: bool = False,
+    ) -> None:
+        require_at_least(0, adaptation=adaptation, adaptation_steps=adaptation_steps)
+        signals = Signals(depth, output, slow_inputs, running_minimum, steps_per_life, step)
+        network = Network(signals.width, layers, hidden_depth)
+        super().__init__(
+            network, signals, members=members, draws=draws, shuffle=shuffle, robust=robust, mean_path=mean_path
+        )
+        self.recurrent_jacobian = recurrent_jacobian and hidden_depth > 0
+        self.adaptation, self.adaptation_steps = adaptation, adaptation_steps
+
+    @torch.no_grad()
+    def linearize(self, batch: Batch) -> Iterator[Linearization]:
+        """One sample for each member at a time. The hidden states are those of the weights at the batch's start."""
+        hidden = self.hidden_states(batch.inputs)
+        sensitivity = self._sensitivities(batch, hidden) if self.recurrent_jacobian else None
+        inputs, limit = batch.pick(batch.inputs), float(self.error_limit)
+        return self.network.linearize(self.weights, inputs, batch.pick(hidden), batch.targets, limit, sensitivity)
+
+    def weights_for(self, history: Tracks, hidden: Tensor) -> Tensor:
+        """A copy of the weights for each cell, after the recursion has run on over that cell's latest steps."""
+        trained = super().weights_for(history, hidden)
+        steps = min(self.adaptation_steps, history.valid.shape[1] - 1)
+        if not self.adaptation or not steps:
+            return trained
+        latest = slice(-steps - 1, -1)  # the last step has no target yet
+        inputs, targets, valid = (torch.cat([values[:, latest]] * self.members) for values in history)
+        hidden, limit = hidden[:, :, latest].flatten(0, 1), float(self.error_limit)
+        weights = trained.flatten(0, 1).clone()
+        # Undamped and unforgetting, so that a step before a cell's first reading changes nothing at all.
+        settings = Settings(forgetting=1.0, damping=0.0, initial_variance=self.adaptation)
+        recursion = Recursion.start(weights, settings, capacity=steps)
+        for step, sample in enumerate(self.network.linearize(weights, inputs, hidden, targets, limit)):
+            sample.jacobian.mul_(valid[:, step, None, None])
+            update(weights, recursion, sample, settings)
+        return weights.view_as(trained)
+
+    def _sensitivities(self, batch: Batch, hidden: Tensor) -> Tensor:
+        """The derivative of each sample's hidden state by the first layer's weights."""
+        shape = (self.network.memory, self.network.bounds[1])
+        carried, picked = hidden.new_zeros(*hidden.shape[:2], *shape), hidden.new_zeros(*batch.step.shape, *shape)
+        for step in range(1, hidden.shape[2]):
+            before = batch.inputs[:, :, step - 1], hidden[:, :, step - 1]
+            carried = self.network.sensitivity(self.weights, *before, carried)
+            member, sample = (batch.step == step).nonzero(as_tuple=True)
+            picked[member, sample] = carried[member, batch.track[member, sample]]
+        return picked

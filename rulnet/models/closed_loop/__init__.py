@@ -1,0 +1,1 @@
+"""What the networks that forecast by feeding back their own output share."""
