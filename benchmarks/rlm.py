@@ -1,0 +1,100 @@
+"""Training the recurrent ensemble by recursive Levenberg-Marquardt."""
+
+import sys
+import tempfile
+from collections.abc import Callable
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from benchmarks.harness import Ratio, Result, cpu_seconds, run
+from rulnet.data import named
+from rulnet.models.closed_loop.network import Network
+from rulnet.optim import RecursiveLM
+from rulnet.optim.recursion import PENDING_ROWS, Settings
+
+MEMBERS, INPUTS, LAYERS, SAMPLES = 50, 6, (6, 8, 4), 400
+
+
+def plain_rlm(start: Tensor, inputs: Tensor, targets: Tensor) -> Callable[[], Tensor]:
+    """One network as one would write it from the paper: autograd for the Jacobian, and eq. 6 as printed."""
+    settings, size = Settings(), len(start)
+    widths = [INPUTS + LAYERS[0], *LAYERS, 1]
+    *hidden, _ = (module for pair in pairwise(widths) for module in (nn.Linear(*pair), nn.Tanh()))
+    network = nn.Sequential(*hidden)
+    parameters = list(network.parameters())
+    weighting = torch.diag(torch.tensor([1, 1 / (size * settings.damping)]))
+
+    # torch lays a layer's weights out transposed. Both sides must damp the same weight at each sample.
+    matrices = Network(INPUTS, LAYERS, 1).matrices(torch.arange(size)[None])
+    order = torch.cat([part for matrix in matrices for part in (matrix[0, :-1].T.flatten(), matrix[0, -1])])
+    position = order.argsort().tolist()
+
+    def train() -> Tensor:
+        nn.utils.vector_to_parameters(start[order], parameters)
+        inverse = settings.initial_variance * torch.eye(size)
+        for number, (sample, target) in enumerate(zip(inputs, targets, strict=True)):
+            error = network(sample)[0] - target
+            gradient = torch.cat([part.flatten() for part in torch.autograd.grad(error, parameters)])
+            with torch.no_grad():
+                both = torch.zeros(size, 2)
+                both[:, 0], both[position[number % size], 1] = gradient, 1
+                gain = inverse @ both
+                inverse = inverse - gain @ torch.linalg.solve(settings.forgetting * weighting + both.T @ gain, gain.T)
+                inverse /= settings.forgetting
+                change = (inverse @ gradient * error).split([parameter.numel() for parameter in parameters])
+                for parameter, part in zip(parameters, change, strict=True):
+                    parameter -= part.view_as(parameter)
+        return network(inputs).detach()[:, 0]
+
+    return train
+
+
+def measure() -> Result:
+    torch.set_num_threads(1)
+    generator, network = torch.Generator().manual_seed(0), Network(INPUTS, LAYERS, 1)
+    start, size = network.initial(MEMBERS, generator), network.size
+    seen = torch.randn(MEMBERS, SAMPLES, INPUTS + LAYERS[0], generator=generator)
+    inputs, hidden, targets = seen[:, :, :INPUTS], seen[:, :, INPUTS:], seen[:, :, 0].sin()
+
+    def ensemble(**settings: float) -> Tensor:
+        weights = nn.Parameter(start.clone())
+        optimizer = RecursiveLM([weights], ensemble=True, **settings)
+        optimizer.step(lambda: network.linearize(weights, inputs, hidden, targets))
+        return weights.detach()
+
+    matrix, gradient = torch.eye(size).repeat(MEMBERS, 1, 1), start[:, None].clone()
+    pending = 1e-3 * torch.randn(MEMBERS, PENDING_ROWS, size, generator=generator)
+
+    def products() -> None:
+        for number in range(1, SAMPLES + 1):
+            torch.bmm(gradient, matrix)
+            if 2 * number % PENDING_ROWS == 0:
+                matrix.baddbmm_(pending.mT, pending, alpha=-1)
+
+    plain = plain_rlm(start[0], seen[0], targets[0])
+    apart = float((network.respond(ensemble(damping_factor=1), inputs, hidden)[0][0] - plain()).abs().max())
+    if not apart < 1e-2:
+        raise SystemExit(f"The two implementations disagree by {apart}, so their times cannot be compared.")
+    ours, peer, unavoidable = cpu_seconds(ensemble, plain, products, repeats=7)
+    return Result(
+        [Ratio("autograd", MEMBERS * peer / ours, "member updates of recursive Levenberg-Marquardt", 25)],
+        f"""
+        The paper's network ({size} weights) learns {SAMPLES} samples in float32 on one thread. rulnet trains
+        {MEMBERS} members as one batch, at {MEMBERS * SAMPLES / ours:,.0f} member updates a second. The peer trains one
+        member with autograd Jacobians and the paper's eq. 6, at {SAMPLES / peer:,.0f}. With the damping fixed, their
+        trained outputs agree to {apart:.0e}. The unavoidable matrix products (R times the gradient, and the downdates
+        of R), timed alone, are {unavoidable / ours:.0%} of rulnet's time. {_severson()}
+        """,
+    )
+
+
+def _severson() -> str:
+    try:
+        named.locate("severson.csv")
+    except named.MissingDataError:
+        return "The Severson cells were not at hand, so a whole training run was not timed."
+    with tempfile.TemporaryDirectory() as folder:
+        used = run(sys.executable, "-m", "rulnet", "train", "model=arnn", "data=severson", folder=folder)
+    return f"`rulnet train model=arnn data=severson` takes {used.cpu:.0f} s of CPU time and {used.gigabytes:.2f} GB."

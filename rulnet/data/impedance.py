@@ -1,0 +1,151 @@
+"""Capacity estimated from impedance tests, by the linear map of R_E + R_CT that Liu et al. (2010) use."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from rulnet.data import reading
+from rulnet.data.cells import Cells
+from rulnet.data.options import DataOptions
+from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.files import PathLike
+
+#: A table, or CSV files, of `cell`, `discharges_before` (or `cycle`), `re_ohm` and `rct_ohm`.
+Tests = pd.DataFrame | PathLike | Iterable[PathLike]
+
+RESISTANCE = "re_plus_rct_ohm"
+_ABSURD = 5.0  # a fit this many times above or below the cell's earlier median went astray
+_FEWEST_PAIRS = 3
+_WEAK = 0.5  # share of the capacity's variance
+
+
+def resistances(tests: Tests) -> pd.DataFrame:
+    """`cell`, `cycle` and `re_plus_rct_ohm`, with `temperature_c` where known; repeats merge into their median.
+
+    Complex, negative and absurd fits are left out with a warning. Each verdict rests on earlier tests alone.
+    """
+    table = _table(tests)
+    parts = table[["re_ohm", "rct_ohm"]].apply(pd.to_numeric, errors="coerce")
+    rows = pd.DataFrame({"cell": table["cell"].astype("string"), RESISTANCE: parts.sum(axis=1, skipna=False)})
+    rows.insert(1, "cycle", pd.to_numeric(table["cycle"], errors="coerce"))
+    usable = rows.notna().all(axis=1) & ((parts > 0) & np.isfinite(parts)).all(axis=1)
+    if "complex_fit" in table:
+        usable &= ~pd.to_numeric(table["complex_fit"], errors="coerce").fillna(0).astype(bool)
+    if "temperature_c" in table:
+        rows["temperature_c"] = pd.to_numeric(table["temperature_c"], errors="coerce")
+    rows = rows[usable].sort_values("cycle", kind="stable")
+    if rows.empty:
+        raise RulnetError("No impedance test has a cell, a cycle and positive values of re_ohm and rct_ohm.")
+    usual = rows.groupby("cell")[RESISTANCE].transform(lambda ohms: ohms.rolling(9, min_periods=1).median().shift())
+    rows = rows[~(np.log(rows[RESISTANCE] / usual).abs() > np.log(_ABSURD))]
+    if left_out := len(table) - len(rows):
+        message = f"Left out {left_out} of {len(table)} impedance tests as blank, complex, negative or absurd."
+        warnings.warn(message, RulnetWarning, stacklevel=2)
+    return rows.groupby(["cell", "cycle"], as_index=False).median()
+
+
+def join(tests: Tests, cells: Cells) -> pd.DataFrame:
+    """The `resistances` of these cells, each beside the `capacity_ah` of the discharge before it."""
+    if cells.health != "capacity_ah":
+        raise RulnetError(f"Impedance is mapped to capacity, but these cells have {cells.health}. Read their capacity.")
+    capacities = cells.table[["cell", "cycle", "capacity_ah"]].astype({"cell": "string", "cycle": float})
+    return resistances(_only(tests, cells.names)).astype({"cycle": float}).merge(capacities, on=["cell", "cycle"])
+
+
+@dataclass(frozen=True)
+class CapacityMap:
+    """capacity = `intercept` + `slope` (R_E + R_CT), in Ah and ohms. It explained `r_squared` of the training pairs.
+
+    The map is linear, so forecasting the estimate to a capacity threshold is forecasting the resistance.
+    """
+
+    intercept: float
+    slope: float
+    r_squared: float
+
+    @classmethod
+    def fit(cls, tests: Tests, training_cells: Cells) -> Self:
+        """Least squares on the tests of `training_cells`. Those of other cells are never read."""
+        pairs = join(tests, training_cells)
+        ohms, capacity = pairs[RESISTANCE].to_numpy(float), pairs["capacity_ah"].to_numpy(float)
+        if len(pairs) < _FEWEST_PAIRS or np.ptp(ohms) == 0 or np.ptp(capacity) == 0:
+            raise RulnetError(
+                f"Cannot fit a map to the {len(pairs)} impedance tests that match a training cell's discharge: it "
+                f"takes {_FEWEST_PAIRS} that differ. discharges_before must count the cycles of the capacity table."
+            )
+        slope, intercept = np.polyfit(ohms, capacity, 1)
+        if slope >= 0:
+            raise RulnetError(
+                "In these training cells capacity does not fall as R_E + R_CT rises, so impedance cannot stand for "
+                "it. Train on cells of one type and temperature, or on capacity itself."
+            )
+        fitted = cls(float(intercept), float(slope), float(np.corrcoef(ohms, capacity)[0, 1] ** 2))
+        if fitted.r_squared < _WEAK:
+            message = f"R_E + R_CT explains only {fitted.r_squared:.0%} of the variance in the training capacities."
+            warnings.warn(f"{message} Forecasts from impedance will be poor.", RulnetWarning, stacklevel=2)
+        return fitted
+
+    def read(self, tests: Tests, options: DataOptions | None = None, names: Iterable[str] | None = None) -> Cells:
+        """The tested cells, or those among `names`, with the estimate as their `capacity_ah`."""
+        table = resistances(tests if names is None else _only(tests, names))
+        table.insert(2, "capacity_ah", self.intercept + self.slope * table[RESISTANCE])
+        # The options that describe a capacity file's layout say nothing of this table.
+        given = options or DataOptions()
+        kept = DataOptions(given.threshold, given.rated_ah, eol_window=given.eol_window)
+        cells = reading.read(table, kept)
+        note = f"capacity_ah is estimated as {self.intercept:.4g} - {-self.slope:.4g} (re_ohm + rct_ohm)."
+        return replace(cells, notes=(*cells.notes, note), files=tuple(_paths(tests)))
+
+    def cells(self, source: Cells | Tests, options: DataOptions) -> Cells:
+        """`source` as a model that was trained through this map reads it."""
+        if not isinstance(source, Cells):
+            return self.read(source, options)
+        if RESISTANCE not in source.table:
+            raise RulnetError(
+                "This model forecasts from impedance tests, and these cells hold measured capacities. To score it "
+                "on them, use rulnet.evaluate(model.predict(tests, every=10), cells)."
+            )
+        return source
+
+
+def _paths(tests: Tests) -> list[Path]:
+    if isinstance(tests, pd.DataFrame):
+        return []
+    given = tests if isinstance(tests, Iterable) and not isinstance(tests, str) else [tests]
+    return [Path(path).expanduser() for path in given]
+
+
+def _table(tests: Tests) -> pd.DataFrame:
+    """The tests as one table, with the age under `cycle`."""
+    tables = {"The impedance table": tests} if isinstance(tests, pd.DataFrame) else {}
+    for path in _paths(tests):
+        try:
+            tables[str(path)] = pd.read_csv(path, dtype={"cell": str})
+        except (OSError, ValueError) as error:
+            raise RulnetError(
+                f"Cannot read the impedance tests in {path}, which must be a CSV file: {error}"
+            ) from error
+    if not tables:
+        raise RulnetError("No file of impedance tests was given.")
+    for name, table in tables.items():
+        if "discharges_before" in table:
+            table = tables[name] = table.assign(cycle=table["discharges_before"])
+        if missing := [column for column in ("cell", "cycle", "re_ohm", "rct_ohm") if column not in table]:
+            raise RulnetError(
+                f"{name} has no {' or '.join(missing)} column. Impedance tests need cell, discharges_before "
+                "(or cycle), re_ohm and rct_ohm."
+            )
+    return pd.concat(tables.values(), ignore_index=True)
+
+
+def _only(tests: Tests, names: Iterable[str]) -> pd.DataFrame:
+    table, wanted = _table(tests), list(names)
+    table = table[table["cell"].astype(str).isin(wanted)]
+    if table.empty:
+        raise RulnetError(f"There is no impedance test of {', '.join(wanted[:5])}. Check that the cells' names match.")
+    return table
