@@ -1,0 +1,1 @@
+"""Every model and rival, backtested on six public fleets. `scripts/accuracy` runs it."""

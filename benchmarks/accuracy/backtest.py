@@ -1,0 +1,89 @@
+"""The test that every entrant takes. Its truth and its scores owe nothing to rulnet's own code."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
+
+from rulnet.data.named import SETS, locate
+
+#: The fleets, each with the cycles between its forecasts.
+EVERY = {"nasa": 10, "calce": 40, "severson": 75, "hust": 150, "tju": 25, "snl_nmc": 40}
+LEVELS = np.arange(1, 20) / 20
+FOLDS = 4
+MOST_HELD_SINGLY = 8
+_SHOWN = ("cell", "cycle", "capacity_ah", "start_time", "temperature_c")
+_NEIGHBOURS, _REACH = 5, 10  # of the end-of-life median: readings on each side, and cycles
+
+
+class Question(NamedTuple):
+    """All that an entrant is shown. The tables are as published, with their zeros and repeated rows."""
+
+    training: pd.DataFrame
+    histories: pd.DataFrame
+    threshold: float
+
+
+#: Answers with the RUL quantiles at LEVELS of each history, by name.
+Entrant = Callable[[Question], dict[str, np.ndarray]]
+
+
+def load(fleet: str) -> pd.DataFrame:
+    named = SETS[fleet]
+    table = pd.read_csv(locate(named.file_name), usecols=lambda name: name in _SHOWN, dtype={"cell": str})
+    return table[table["cell"].isin(named.cells)] if named.cells else table
+
+
+def lives(table: pd.DataFrame, threshold: float) -> dict[str, float]:
+    """The end of life of each cell that reached it, in order of name."""
+    found = {}
+    for name, rows in table[table["capacity_ah"] > 0].groupby("cell"):
+        readings = rows[["cycle", "capacity_ah"]].to_numpy(float).T
+        padded = np.pad(readings, ((0, 0), (_NEIGHBOURS, _NEIGHBOURS)), constant_values=np.nan)
+        cycles, capacities = sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=1)
+        close = np.abs(cycles - readings[0, :, None]) <= _REACH
+        spent = np.ma.median(np.ma.array(capacities, mask=~close), axis=1) <= threshold
+        if spent.any():
+            found[str(name)] = float(readings[0, spent].min())
+    return found
+
+
+def questions(table: pd.DataFrame, threshold: float, every: int) -> Iterator[tuple[Question, pd.DataFrame]]:
+    """For each fold: the question, and the `history, cell, cycle, true_rul` that the entrant must not see."""
+    life, random = lives(table, threshold), np.random.default_rng(0)
+    dealt = random.permutation(list(life))
+    for held in np.array_split(dealt, FOLDS if len(life) > MOST_HELD_SINGLY else len(life)):
+        records = {name: table[table["cell"] == name] for name in held.tolist()}
+        cuts = [(name, cut) for name in records for cut in range(every, int(life[name]), every)]
+        random.shuffle(cuts)  # so that neither the name nor the place of a history tells whose it is
+        histories, key = [], []
+        for number, (name, cut) in enumerate(cuts):
+            seen = records[name][records[name]["cycle"] <= cut].assign(cell=f"h{number}")
+            if len(seen) >= 2:
+                histories.append(seen)
+                key.append((f"h{number}", name, seen["cycle"].max(), life[name] - seen["cycle"].max()))
+        question = Question(table[~table["cell"].isin(records)], pd.concat(histories), threshold)
+        yield question, pd.DataFrame(key, columns=["history", "cell", "cycle", "true_rul"])
+
+
+def backtest(entrant: Entrant, table: pd.DataFrame, threshold: float, every: int) -> pd.DataFrame:
+    """A row for each forecast: `cell, cycle, true_rul`, then its `crps`, `mae` and `cover90`."""
+    scored = []
+    for question, key in questions(table, threshold, every):
+        answers = entrant(question)
+        quantiles = np.array([answers[name] for name in key.pop("history")], float)
+        if blank := np.isnan(quantiles).any(1).sum():
+            raise ValueError(f"{blank} of {len(key)} forecasts are blank, and leaving them out would flatter the rest.")
+        scored.append(key.assign(**scores(quantiles.clip(0, 2 * table["cycle"].max()), key["true_rul"].to_numpy())))
+    return pd.concat(scored).sort_values(["cell", "cycle"], ignore_index=True)
+
+
+def scores(quantiles: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
+    excess = quantiles - truth[:, None]
+    return {
+        "crps": 2 * (excess * ((excess > 0) - LEVELS)).mean(1),
+        "mae": np.abs(excess[:, LEVELS == 0.5][:, 0]),
+        "cover90": ((excess[:, 0] <= 0) & (excess[:, -1] >= 0)).astype(int),
+    }

@@ -1,0 +1,30 @@
+"""Who takes the test: each built-in model with its default settings, the shipped weights alone, and the rivals."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+
+import rulnet
+from benchmarks.accuracy.backtest import LEVELS, Entrant, Question
+from benchmarks.accuracy.rivals import RIVALS
+from rulnet.models.registry import built_in_names
+
+UNTRAINED = "untrained"
+
+
+def entrants() -> dict[str, Entrant]:
+    models = {name: partial(_answer, name) for name in (*built_in_names(), UNTRAINED)}
+    return {**RIVALS, **models}
+
+
+def _answer(model: str, question: Question) -> dict[str, np.ndarray]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rulnet.RulnetWarning)  # about the tables' known faults
+        if model == UNTRAINED:
+            forecaster = rulnet.untrained("fleetnet", threshold=question.threshold)
+        else:
+            forecaster = rulnet.fit(question.training, model, threshold=question.threshold)
+        forecast = forecaster.predict(question.histories)
+    table = forecast.to_frame(LEVELS).set_index("cell").filter(like="rul_q")
+    return dict(zip(table.index, table.to_numpy(float), strict=True))

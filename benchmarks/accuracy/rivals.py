@@ -1,0 +1,122 @@
+"""What an engineer might use instead of rulnet."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from benchmarks.accuracy.backtest import LEVELS, Question, lives
+
+_SPIKE = 0.04  # of the median of eleven readings
+_SLOPE_SHARES = (0.05, 0.1, 0.25, 0.5, 1.0)  # of the history, counted back from its end
+_EXAMPLES_PER_LIFE = 60
+
+
+class Record(NamedTuple):
+    cycle: np.ndarray
+    capacity: np.ndarray
+
+    def head(self, count: int) -> "Record":
+        return Record(self.cycle[:count], self.capacity[:count])
+
+
+def cleaned(table: pd.DataFrame) -> dict[str, Record]:
+    """rulnet cleans its own input, so the rivals get theirs without zeros, repeats and spikes."""
+    usable = table[table["capacity_ah"] > 0].drop_duplicates(["cell", "cycle"]).sort_values("cycle")
+    records = {}
+    for name, rows in usable.groupby("cell"):
+        cycle, capacity = rows["cycle"].to_numpy(float), rows["capacity_ah"].to_numpy()
+        usual = rows["capacity_ah"].rolling(11, min_periods=1, center=True).median().to_numpy()
+        calm = np.abs(capacity / usual - 1) < _SPIKE
+        records[str(name)] = Record(cycle[calm], capacity[calm]) if calm.sum() >= 2 else Record(cycle, capacity)
+    return records
+
+
+def age_only(question: Question) -> dict[str, np.ndarray]:
+    """A log-normal law of the training cells' lives, cut off below at the cell's age. It reads no capacity."""
+    logs = np.log(list(lives(question.training, question.threshold).values()))
+    centre, spread = logs.mean(), logs.std(ddof=1)
+    answers = {}
+    for name, record in cleaned(question.histories).items():
+        age = record.cycle[-1]
+        reached = (np.log(age) - centre) / spread
+        answers[name] = np.exp(stats.truncnorm.ppf(LEVELS, reached, np.inf, centre, spread)) - age
+    return answers
+
+
+def surpyval(question: Question) -> dict[str, np.ndarray]:
+    """SurPyval's Wiener process, fitted to the fade up to just past each end of life, and its first-passage law."""
+    from surpyval.degradation import WienerProcess
+
+    life, records = lives(question.training, question.threshold), cleaned(question.training)
+    records = {name: r.head((r.cycle <= life.get(name, np.inf) + 5).sum()) for name, r in records.items()}
+    cycle, capacity = (np.concatenate(parts) for parts in zip(*records.values(), strict=True))
+    cell = np.repeat(list(records), [len(record.cycle) for record in records.values()])
+    fresh = np.mean([record.capacity[0] for record in records.values()])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        process = WienerProcess.fit(cycle, fresh - capacity, cell, fresh - question.threshold)
+
+    histories = cleaned(question.histories)
+    margins = np.array([[np.median(record.capacity[-3:]) - question.threshold] for record in histories.values()])
+    margins = margins.clip(min=1e-4)
+    mean, shape = margins / process.mu, np.square(margins / process.sigma)
+    return dict(zip(histories, stats.invgauss.ppf(LEVELS, mean / shape, scale=shape), strict=True))
+
+
+def forest(question: Question) -> dict[str, np.ndarray]:
+    """A quantile regression forest (Meinshausen 2006) of extremely randomised trees."""
+    from sklearn.ensemble import ExtraTreesRegressor
+
+    features, remaining = _examples(question)
+    trees = ExtraTreesRegressor(n_estimators=200, min_samples_leaf=8, max_features=0.5, random_state=0)
+    trees.fit(features, np.log(remaining + 10))
+    histories = cleaned(question.histories)
+    asked = np.array([_describe(record, question.threshold) for record in histories.values()])
+    offsets = np.cumsum([0, *(tree.tree_.node_count for tree in trees.estimators_)])
+
+    def membership(rows: np.ndarray) -> sparse.csr_array:
+        """[rows, nodes of all trees], 1 at each row's leaves."""
+        leaves = trees.apply(rows) + offsets[:-1]
+        starts = np.arange(len(rows) + 1) * leaves.shape[1]
+        return sparse.csr_array((np.ones(leaves.size), leaves.ravel(), starts), (len(rows), offsets[-1]))
+
+    # Each tree's vote is shared evenly among the examples in the history's leaf.
+    known = membership(features)
+    votes = (membership(asked) @ sparse.diags_array(1 / known.sum(0).clip(min=1)) @ known.T).toarray()
+    return {
+        name: np.quantile(remaining, LEVELS, weights=own, method="inverted_cdf")
+        for name, own in zip(histories, votes, strict=True)
+    }
+
+
+def _examples(question: Question) -> tuple[np.ndarray, np.ndarray]:
+    """The features of the failed training cells at even steps along their lives, and the life then left."""
+    life, records = lives(question.training, question.threshold), cleaned(question.training)
+    step = max(np.median(list(life.values())) // _EXAMPLES_PER_LIFE, 1)
+    features, remaining = [], []
+    for name, end in life.items():
+        record = records[name]
+        counts = np.unique(record.cycle.searchsorted(np.arange(record.cycle[0] + 1, end, step), side="right"))
+        for count in counts[counts >= 2]:
+            features.append(_describe(record.head(count), question.threshold))
+            remaining.append(end - record.cycle[count - 1])
+    return np.array(features), np.array(remaining)
+
+
+def _describe(record: Record, threshold: float) -> list[float]:
+    """Age; capacity against the threshold, the start and the peak; slopes; and how the slope has changed."""
+    now = np.median(record.capacity[-5:])
+    marks = (threshold, np.median(record.capacity[:5]), record.capacity.max())
+    slopes = {share: _slope(record, max(int(share * len(record.cycle)), 6)) for share in _SLOPE_SHARES}
+    return [record.cycle[-1], *(now - mark for mark in marks), *slopes.values(), slopes[0.25] - slopes[0.5]]
+
+
+def _slope(record: Record, count: int) -> float:
+    cycle, capacity = (values[-count:] - values[-count:].mean() for values in record)
+    return cycle @ capacity / (cycle @ cycle)
+
+
+RIVALS = {"age_only": age_only, "surpyval": surpyval, "forest": forest}
