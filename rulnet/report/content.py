@@ -101,6 +101,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 or value == round(value) else f"{value:.4g}"
 
 
+def rounded(value: float) -> str:
+    """A score, to three figures."""
+    return number(float(f"{value:.3g}"))
+
+
 def life_text(value: float, age: float) -> str:
     """A remaining life, with no more digits than a forecast at that age deserves."""
     if value == np.inf:

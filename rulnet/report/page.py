@@ -25,6 +25,7 @@ class Text:
     kind: ClassVar[str] = "text"
     text: str
     warning: bool = False
+    link: str = ""  # a heading of the same page, which ends the sentence
 
 
 @dataclass(frozen=True)

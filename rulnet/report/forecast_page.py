@@ -1,0 +1,112 @@
+"""The page of `rulnet predict --report`: which cells to replace, and when."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from rulnet.report.content import Labels, Trace, counted, life_text, number, percent
+from rulnet.report.explorer import explorer
+from rulnet.report.page import Block, Column, Facts, Heading, Table, Text
+
+_LIVES = {"rul_q50": "Life left, median", "rul_q05": "At least (5%)", "rul_q95": "At most (95%)"}
+_UNLISTED = ("threshold", "date_q05", "date_q95")
+
+
+@dataclass(frozen=True)
+class Questions:
+    """What the user asked beside the remaining life."""
+
+    horizon: float | None = None
+    by_cycle: float | None = None
+    risk: float | None = None
+
+
+def by_risk(table: pd.DataFrame) -> pd.DataFrame:
+    """Each cell's latest row of a forecast table: the living first, most at risk on top, and then the failed."""
+    latest = table.drop_duplicates("cell", keep="last")
+    chances = [name for name in ("p_fail", "p_fail_by") if name in latest]
+    keys = latest[[*chances, "rul_q05", "rul_q50"]].assign(**{name: -latest[name].round(3) for name in chances})
+    keys.insert(0, "status", latest["status"].map({"ok": 0, "failed": 1}))
+    return latest.loc[keys.sort_values(list(keys), kind="stable").index]
+
+
+def forecast_blocks(
+    rows: pd.DataFrame,
+    summary: pd.DataFrame,
+    traces: Mapping[str, Trace],
+    labels: Labels,
+    asked: Questions,
+    trust: Sequence[Text],
+) -> list[Block]:
+    """`rows` come from `by_risk`, and `summary` from `Forecast.summary`."""
+    blocks: list[Block] = [Facts(_facts(rows, summary.iloc[0], labels, asked))]
+    if doubts := sum(text.warning for text in trust):
+        blocks.append(Text(f"Before acting, read the {counted(doubts, 'warning')} in", True, "How far to trust this"))
+    guide = (
+        f"Life left is in {labels.unit} from each cell's last reading. There is a 90% chance that it lies between "
+        "“at least” and “at most”. Cells that have already failed come last."
+    )
+    if "date_q50" in rows:
+        guide += " Dates assume that each cell goes on at its recent pace."
+    blocks += [Heading("Cells, most at risk first"), Text(guide)]
+    blocks.append(explorer(list(rows["cell"]), _columns(rows, labels, asked), traces, labels))
+    if len(summary) > 1:
+        titles = {"condition": "Condition", "cells": "Cells", "ok": "In service", "failed": "Already failed"}
+        titles |= {name: text.capitalize() for name, text in _expectations(labels, asked).items()}
+        blocks += [Heading("By condition"), Table.of(summary.round(1).rename(columns=titles))]
+    return [*blocks, Heading("How far to trust this"), *trust]
+
+
+def _within(labels: Labels, asked: Questions) -> dict[str, str]:
+    """The spans asked about, by the ending of their columns' names."""
+    spans = {}
+    if asked.horizon is not None:
+        spans[""] = f"within {number(asked.horizon)} {labels.unit}"
+    if asked.by_cycle is not None:
+        spans["_by"] = f"by {labels.age.lower()} {number(asked.by_cycle)}"
+    return spans
+
+
+def _expectations(labels: Labels, asked: Questions) -> dict[str, str]:
+    return {
+        f"expected_failures{end}": f"failures expected {span}" + (", past ones included" if end else "")
+        for end, span in _within(labels, asked).items()
+    }
+
+
+def _facts(rows: pd.DataFrame, fleet: pd.Series, labels: Labels, asked: Questions) -> list[tuple[str, str]]:
+    facts = [(f"{fleet['ok']:,}", "in service"), (f"{fleet['failed']:,}", "already failed")]
+    if blank := fleet["cells"] - fleet["ok"] - fleet["failed"]:
+        facts.append((f"{blank:,}", "without a forecast"))
+    facts += [(f"{fleet[name]:,.1f}", text) for name, text in _expectations(labels, asked).items()]
+    living = rows[rows["status"] == "ok"]
+    if len(living) and np.isfinite(living["rul_q50"].min()):
+        first = living.loc[living["rul_q50"].idxmin()]
+        left = f"{life_text(first['rul_q50'], first['cycle'])} {labels.unit}"
+        facts.append((left, f"is the shortest median life left, for {first['cell']}"))
+    return facts
+
+
+def _columns(rows: pd.DataFrame, labels: Labels, asked: Questions) -> list[Column]:
+    """The answer first, so that a phone shows it without scrolling."""
+    life = partial(life_text, age=rows["cycle"].astype(float).max())
+    shown = {"cell": ("Cell", number)}
+    shown |= {f"p_fail{end}": (f"Fails {span}", percent) for end, span in _within(labels, asked).items()}
+    if asked.risk is not None:
+        shown["replace_by"] = (f"Replace by {labels.age.lower()} ({100 * asked.risk:g}% risk)", _deadline)
+        shown["replace_by_date"] = ("Replace by date", number)
+    columns = [Column.of(title, rows[name], show) for name, (title, show) in shown.items() if name in rows]
+    columns += [Column.of(title, rows[name], life) for name, title in _LIVES.items()]
+    titles = {"date_q50": "Median end date", "cycle": "Last reading", "status": "Status", "eol_cycle": "Ended at"}
+    titles |= {"condition": "Condition", "note": "Note"}
+    listed = (*shown, *_LIVES, *titles, *_UNLISTED)
+    titles |= {name: name.replace("_", " ").capitalize() for name in rows.columns if name not in listed}
+    others = (Column.of(title, rows[name]) for name, title in titles.items() if name in rows)
+    return [column for column in (*columns, *others) if any(column.text)]
+
+
+def _deadline(cycle: float) -> str:
+    return "never" if cycle == np.inf else number(cycle)

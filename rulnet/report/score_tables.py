@@ -1,0 +1,77 @@
+"""The scores of a backtest, for a page."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rulnet.evaluation.metrics import score_rows
+from rulnet.report.content import Labels, percent, rounded
+from rulnet.report.page import Column, Table
+
+#: Each metric's meaning, and whether it is a share.
+_METRICS = {
+    "crps": ("Error of the whole distribution, in {unit}; lower is better", False),
+    "crps_failed": ("The same, on failed cells only", False),
+    "mae": ("Mean absolute error of the median, in {unit}", False),
+    "bias": ("Mean error of the median; above 0, cells fail sooner than forecast", False),
+    "cover50": ("True lives inside the 50% interval", True),
+    "cover90": ("True lives inside the 90% interval", True),
+    "width90": ("Mean width of the 90% interval, in {unit}", False),
+    "censored_outlived": ("Forecasts of unfailed cells that have already outlived the 95% quantile", True),
+    "alpha_lambda": ("Forecasts with at least {beta:.0%} of their mass within {alpha:.0%} of the true life left", True),
+    "prognostic_horizon": ("How many {unit} before the end the forecasts settle within {alpha:.0%} of the life", False),
+}
+
+
+def score_facts(metrics: Mapping[str, Any], labels: Labels) -> list[tuple[str, str]]:
+    facts = (
+        ("cover90", percent, "of true lives fell inside the 90% interval"),
+        ("mae", rounded, f"{labels.unit}: mean error of the median"),
+        ("crps", rounded, f"{labels.unit}: CRPS, the error of the whole distribution"),
+    )
+    return [(show(metrics[key]), text) for key, show, text in facts if metrics.get(key) is not None]
+
+
+def metric_table(metrics: Mapping[str, Any], labels: Labels) -> Table:
+    keys = [key for key in _METRICS if metrics[key] is not None]
+    values = [_shown(key, metrics[key]) for key in keys]
+    meanings = [_METRICS[key][0].format(unit=labels.unit, **metrics["eval"]) for key in keys]
+    columns = [Column("Metric", keys), Column("Value", values, [metrics[key] for key in keys])]
+    return Table([*columns, Column("Meaning", meanings)], "Pooled over forecasts. metrics.json has these and more.")
+
+
+def condition_table(by_condition: Mapping[str, Mapping[str, Any]]) -> Table:
+    table = pd.DataFrame(by_condition).T
+    counts = [Column.of(key, table[key].astype(int)) for key in ("cells", "failed_cells", "forecasts")]
+    scores = [_column(key, key, table[key].astype(float)) for key in ("crps", "mae", "bias", "cover90", "width90")]
+    return Table([Column("condition", list(table.index)), *counts, *scores])
+
+
+def cell_scores(forecasts: pd.DataFrame, horizon: float) -> pd.DataFrame:
+    """A row for each cell, indexed by name: failed cells first, and the worst forecast on top."""
+    scores = score_rows(forecasts, horizon)[["crps", "mae", "bias", "cover90"]].groupby(forecasts["cell"]).mean()
+    by_cell = forecasts.assign(end=forecasts["cycle"] + forecasts["true_rul"]).groupby("cell")
+    table = scores.join(by_cell[["condition", "censored", "end"]].first())
+    return table.sort_values(["censored", "crps"], ascending=[True, False], kind="stable")
+
+
+def cell_columns(scores: pd.DataFrame) -> list[Column]:
+    titles = {"crps": "CRPS", "mae": "Error of the median", "bias": "Bias", "cover90": "90% interval held"}
+    columns = [
+        Column("Cell", list(scores.index)),
+        *(_column(key, title, scores[key]) for key, title in titles.items()),
+        Column.of("Ended at", scores["end"].mask(scores["censored"])),
+        Column.of("Still alive at", scores["end"].where(scores["censored"])),
+        Column.of("Condition", scores["condition"]),
+    ]
+    return [column for column in columns if any(column.text)]
+
+
+def _column(key: str, title: str, values: pd.Series) -> Column:
+    return Column.of(title, values, lambda value: _shown(key, value))
+
+
+def _shown(key: str, value: float) -> str:
+    return "" if np.isnan(value) else percent(value) if _METRICS[key][1] else rounded(value)

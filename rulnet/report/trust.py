@@ -1,0 +1,103 @@
+"""How far to trust a forecast, in plain words."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from rulnet.report.content import Labels, counted, number, rounded
+from rulnet.report.page import Text
+
+_FEW_FAILURES = 5
+_LEAST_COVERAGE, _MOST_COVERAGE = 0.8, 0.98  # of a 90% interval that deserves no remark
+_MOST_NOTES = 12
+_WARNING = "Warning: "
+
+#: What each status and note means, and whether it is a reason for doubt.
+_REMARKS = {
+    "unfamiliar": ("unlike the cells that the model learned from, so the interval may well miss", True),
+    "started_past_threshold": ("past the threshold from the first reading; check the threshold and its unit", True),
+    "no_rating": ("the threshold is a share of the rated capacity, which is missing", True),
+    "no_data": ("no usable reading or threshold, and so no forecast", True),
+    "error": ("the model could not compute a forecast", True),
+    "provisional": ("at the threshold, where the next few readings may change the status", False),
+    "recovered": ("life has ended by the rule, but the latest readings are back on the good side", False),
+}
+
+
+def about_model(name: str, training: Mapping[str, Any], labels: Labels) -> list[Text]:
+    """`training` is a forecaster's record of its fit."""
+    if not training:
+        return [
+            Text(
+                f"The model, {name}, has no reference cells: it has seen no aged cell of this kind, and its intervals "
+                "have not been checked on any. Take them as a first guess. Training on aged cells of the same kind "
+                "(rulnet train) makes the forecasts sharper, and measures how often they hold.",
+                warning=True,
+            )
+        ]
+    failed, kind = training["failed_cells"], "simulated cell" if training["simulated"] else "cell"
+    smallest, largest = map(number, training["initial_health"])
+    said = [
+        Text(
+            f"The model, {name}, was trained on {counted(len(training['cells']), kind)}, of which {failed or 'none'} "
+            f"reached the end of life. Their {training['health']} started at "
+            f"{smallest if smallest == largest else f'{smallest} to {largest}'}. "
+            "Its forecasts hold only for cells that are built and used like those."
+        )
+    ]
+    if training["simulated"] and not labels.simulated:
+        said.append(Text("The training cells are simulated, so they say nothing about any real cell.", warning=True))
+    if failed < _FEW_FAILURES:
+        few = f"Only {counted(failed, 'training cell')}" if failed else "No training cell"
+        said.append(Text(f"{few} reached the end of life, so little is known of how lives differ.", warning=True))
+    validation = training["validation"]
+    if validation.get("cover90") is None:
+        return [*said, Text("Its intervals have not been checked on held-out cells, and may be too narrow.", True)]
+    if validation["held_out"]:
+        caveat = "Any calibration was fitted on those same forecasts, so new cells may do a little worse."
+        return said + about_scores(validation, "training cell", labels, " held out in turn", caveat)
+    caveat = "Those forecasts are in-sample, which flatters them: rulnet evaluate scores held-out cells."
+    return said + about_scores(validation, "training cell", labels, "", caveat)
+
+
+def about_scores(metrics: Mapping[str, Any], noun: str, labels: Labels, how: str = "", caveat: str = "") -> list[Text]:
+    """What a backtest found. `noun` and `how` describe its cells."""
+    if not metrics["failed_cells"]:
+        return [Text(f"No {noun} has reached the end of life, so the intervals could not be checked.", warning=True)]
+    coverage, found = metrics["cover90"], []
+    if coverage is not None:
+        found.append(f"the 90% interval held the true life in {coverage:.0%} of forecasts")
+    if metrics["mae"] is not None:
+        found.append(f"the median was off by {rounded(metrics['mae'])} {labels.unit} on average")
+    where = f"On {counted(metrics['failed_cells'], f'failed {noun}')}{how}"
+    said = [Text(f"{where}, {', and '.join(found)}. {caveat}".strip())] if found else []
+    if coverage is not None and coverage < _LEAST_COVERAGE:
+        said.append(Text(f"{coverage:.0%} is well short of 90%: cells fail outside the interval too often.", True))
+    elif coverage is not None and coverage > _MOST_COVERAGE:
+        said.append(Text("That is above 90%, so the intervals may be wider than they need be."))
+    return said
+
+
+def about_remarks(rows: pd.DataFrame) -> list[Text]:
+    """Each status and note that occurs in these rows of a forecast, explained once."""
+    words = (rows["status"] + " " + rows["note"]).str.split().set_axis(rows["cell"]).explode()
+    said = []
+    for word, (meaning, doubtful) in _REMARKS.items():
+        if names := list(words.index[words == word]):
+            some = ", ".join(names[:3])
+            who = f"{counted(len(names), 'cell')} ({some}{', …' if len(names) > 3 else ''})"
+            said.append(Text(f"{who} marked {word}: {meaning}.", doubtful))
+    return said
+
+
+def about_reading(notes: Iterable[str], dropped: pd.DataFrame) -> list[Text]:
+    """What reading the files converted, doubted and left out."""
+    said = [Text(note.removeprefix(_WARNING), note.startswith(_WARNING)) for note in notes]
+    said.sort(key=lambda text: not text.warning)
+    if len(said) > _MOST_NOTES:
+        said[_MOST_NOTES:] = [Text(f"rulnet inspect shows {counted(len(said) - _MOST_NOTES, 'more remark')}.")]
+    if len(dropped):
+        reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped["reason"].value_counts().items())
+        said.append(Text(f"Dropped {counted(len(dropped), 'row')}: {reasons}."))
+    return said
