@@ -1,4 +1,11 @@
-"""Determinants and quadratic forms of many tridiagonal systems at once, by cyclic reduction."""
+"""Determinants and quadratic forms of many tridiagonal systems at once, by cyclic reduction.
+
+Each level eliminates the even rows, which leaves a tridiagonal system in the odd ones. The work is linear in the
+rows and takes log2 of the largest block in vectorised steps. Rolling wraps the first row round to the end, where
+the link is zero.
+"""
+
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,39 +16,86 @@ def logdet_and_gram(diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tens
     """log det S [blocks] and V S^-1 V' [blocks, vectors, vectors] for each block of a positive definite matrix.
 
     The blocks, of `sizes` rows, lie end to end. `diagonal` is [rows] and `vectors` [vectors, rows]. `link[i]`
-    joins rows i and i + 1, and is zero in the last row of each block.
-
-    Each level eliminates every other row, so the work is linear in the rows, takes log2 of the largest block
-    in vectorised steps, and is differentiable.
+    joins rows i and i + 1, and is zero in the last row of each block. It can be differentiated once.
     """
-    blocks, count = len(sizes), len(vectors)
-    levels = max(int(sizes.max()) - 1, 0).bit_length()
-    spare = -len(diagonal) % 2**levels
-    owner = pad(torch.arange(blocks, device=sizes.device).repeat_interleave(sizes), (0, spare))
-    diagonal, link, vectors = pad(diagonal, (0, spare), value=1.0), pad(link, (0, spare)), pad(vectors, (0, spare))
+    return _LogdetAndGram.apply(diagonal, link, vectors, sizes)
 
-    pivots, reduced, owners = [], [], []
-    for _ in range(levels):
-        (pivot, diagonal), (left, right), (gone, vectors), (gone_owner, owner) = (
-            values.unflatten(-1, (-1, 2)).unbind(-1) for values in (diagonal, link, vectors, owner)
-        )
-        pivots.append(pivot)
-        reduced.append(gone)
-        owners.append(gone_owner)
-        # Rolling wraps the first row round to the end, where the link is zero.
-        from_left, from_right = left / pivot, right / pivot.roll(-1)
-        diagonal = diagonal - from_left * left - from_right * right
-        vectors = vectors - from_left * gone - from_right * gone.roll(-1, -1)
-        link = -from_right * left.roll(-1)
 
-    # No two of the remaining rows share a block.
-    pivot, owner = torch.cat([*pivots, diagonal]), torch.cat([*owners, owner])
-    rows = torch.cat([*reduced, vectors], -1).unbind()
-    scaled = [row / pivot for row in rows]
+class _Level(NamedTuple):
+    """The rows that one level eliminated."""
 
-    def total(values: Tensor) -> Tensor:
-        return values.new_zeros(blocks).scatter_add(0, owner, values)
+    inverse: Tensor  # of the pivot
+    after: Tensor  # the link to the next row, over the pivot
+    before: Tensor  # the link to the previous row, over the pivot
+    vectors: Tensor
 
-    upper = {(i, j): total(rows[i] * scaled[j]) for i in range(count) for j in range(i, count)}
-    gram = torch.stack([upper[min(i, j), max(i, j)] for i in range(count) for j in range(count)], 1)
-    return total(pivot.log()), gram.unflatten(1, (count, count))
+
+def _pairs(values: Tensor) -> tuple[Tensor, Tensor]:
+    return values[..., ::2], values[..., 1::2]
+
+
+def _woven(even: Tensor, odd: Tensor) -> Tensor:
+    both = even.new_empty(*even.shape[:-1], 2 * even.shape[-1])
+    both[..., ::2], both[..., 1::2] = even, odd
+    return both
+
+
+class _LogdetAndGram(torch.autograd.Function):
+    """The gradient needs S^-1 V and the three middle diagonals of S^-1. One pass back up the levels gives them
+    for a third of what autograd spends on the reduction.
+    """
+
+    @staticmethod
+    def forward(context: Any, diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        depth, rows, count = max(int(sizes.max()) - 1, 0).bit_length(), len(diagonal), len(vectors)
+        spare = (0, -rows % 2**depth)
+        diagonal, link, vectors = pad(diagonal, spare, value=1.0), pad(link, spare), pad(vectors, spare)
+        owner = pad(torch.repeat_interleave(sizes, output_size=rows), spare)
+        logdet, gram = diagonal.new_zeros(len(sizes)), diagonal.new_zeros(count, count, len(sizes))
+        context.owner, context.levels = owner[:rows], []
+
+        def collect(inverse: Tensor, gone: Tensor, whose: Tensor) -> None:
+            logdet.index_add_(0, whose, inverse.log(), alpha=-1)
+            for i, scaled in enumerate(gone * inverse):
+                for j in range(i + 1):
+                    gram[i, j].index_add_(0, whose, scaled * gone[j])
+
+        for _ in range(depth):
+            (pivot, diagonal), (left, right), (gone, vectors) = _pairs(diagonal), _pairs(link), _pairs(vectors)
+            inverse, gone, left = pivot.reciprocal(), gone.contiguous(), left.contiguous()
+            after, onwards = left * inverse, right * inverse.roll(-1)
+            diagonal = diagonal.addcmul(after, left, value=-1).addcmul_(onwards, right, value=-1)
+            vectors = vectors.addcmul(after, gone, value=-1).addcmul_(onwards, gone.roll(-1, -1), value=-1)
+            link = left.roll(-1).mul_(onwards).neg_()
+            whose, owner = _pairs(owner)
+            collect(inverse, gone, whose.contiguous())
+            context.levels.append(_Level(inverse, after, onwards.roll(1), gone))
+        context.top = diagonal.reciprocal(), vectors  # no two of these rows share a block
+        collect(*context.top, owner.contiguous())
+        gram = gram.permute(2, 0, 1)
+        return logdet, gram + gram.tril(-1).mT
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, by_logdet: Tensor, by_gram: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        middle, vectors = context.top  # the diagonal of S^-1
+        beside, solved = torch.zeros_like(middle), vectors * middle  # its off-diagonal, and S^-1 V
+        for inverse, after, before, gone in reversed(context.levels):
+            own = (gone * inverse).addcmul_(after, solved, value=-1).addcmul_(before, solved.roll(1, -1), value=-1)
+            across = beside.roll(1)
+            with_next = (after * middle).addcmul_(before, across).neg_()
+            with_previous = (after * across).addcmul_(before, middle.roll(1)).neg_()
+            own_middle = inverse.addcmul(after, with_next, value=-1).addcmul_(before, with_previous, value=-1)
+            solved, middle = _woven(own, solved), _woven(own_middle, middle)
+            beside = _woven(with_next, with_previous.roll(-1))
+
+        owner = context.owner
+        solved, weight = solved[:, : len(owner)], by_logdet.index_select(0, owner)
+        by_diagonal, by_link = middle[: len(owner)].mul(weight), beside[: len(owner)].mul(weight).mul_(2)
+        by_vectors, by_gram = torch.zeros_like(solved), by_gram + by_gram.mT
+        for i, (row, by_row) in enumerate(zip(solved, by_vectors, strict=True)):
+            for j, other in enumerate(solved):
+                by_row.addcmul_(by_gram[:, i, j].index_select(0, owner), other)
+            by_diagonal.addcmul_(row, by_row, value=-0.5)
+            by_link[:-1].addcmul_(row[:-1], by_row[1:], value=-1)
+        return by_diagonal, by_link, by_vectors, None
