@@ -24,6 +24,7 @@ _LEVELS = torch.tensor(SCORED_LEVELS, dtype=torch.float64)
 _PER_LIFE = 12
 _MOST_CELLS = 400  # four numbers need no more
 _NEVER = 40.0  # stands for inf on the calibration's log scale
+_FEWEST_LIVES = 3  # fewer cannot tell a bias from the spread between cells, and may only widen the intervals
 _DOUBT = 1.0  # how many cells' worth of evidence it takes to move a model's forecasts
 
 
@@ -106,7 +107,7 @@ def _calibrated(rows: pd.DataFrame, raw: Tensor, horizon: float, calibrate: bool
     failed = rows.loc[~rows["censored"], "cell"].nunique()
 
     def loss(x: np.ndarray) -> float:
-        doubt = _DOUBT / failed * (4 * (plain.centre * x[0]) ** 2 + 4 * x[1] ** 2 + min(x[2], 0) ** 2)
+        doubt = _DOUBT / failed * (4 * (plain.centre * x[0]) ** 2 + 4 * x[1] ** 2 + x[2] ** 2 / 4)
         return math.log(float(pinball(scaled(made(x)), target, censored, _LEVELS).mean()) + 1e-12) + doubt
 
     start = np.array([0.0, 0.0, 0.0, 0.1])
@@ -115,16 +116,19 @@ def _calibrated(rows: pd.DataFrame, raw: Tensor, horizon: float, calibrate: bool
         "xatol": 3e-3,
         "fatol": 1e-5,
     }
-    fitted = made(minimize(loss, start, method="Nelder-Mead", options=options).x)
+    fitted = made(minimize(loss, start, method="Nelder-Mead", options=options).x) if failed >= _FEWEST_LIVES else plain
 
     def widened(factor: float) -> Calibration:
         return replace(fitted, stretch=min(fitted.stretch * factor, math.exp(0.85)), spread=fitted.spread * factor)
 
-    # The loss favours the middle of the law, and the next cell is not among those seen: widen for both.
     def covered(factor: float) -> float:
         bounds = scaled(widened(factor))[~censored]
         return float(((bounds[:, 0] <= target[~censored]) & (target[~censored] <= bounds[:, -1])).double().mean())
 
-    enough = next((factor for factor in np.arange(1, 1.5, 0.025).tolist() if covered(factor) >= 0.9), 1.5)
-    calibration = widened(enough * math.sqrt(1 + 1 / failed))
+    if fitted is plain:  # so few lives miss by chance: only a shortfall beyond its standard error counts
+        wanted, optimism = 0.9 - math.sqrt(0.9 * 0.1 / failed), 1.0
+    else:  # the loss favours the middle of the law, and a fit flatters the cells that it saw
+        wanted, optimism = 0.9, math.sqrt(1 + 1 / failed)
+    enough = next((factor for factor in np.arange(0.7, 1.5, 0.025).tolist() if covered(factor) >= wanted), 1.5)
+    calibration = widened(max(enough * optimism, 1))
     return calibration, unit * scaled(calibration).expm1()

@@ -36,8 +36,8 @@ class Wpme(Model):
 
     name = "wpme"
     optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+        "closed_form": {"steps": 2},
         "lbfgs": {"steps": 6},
-        "closed_form": {"steps": 4},
         "adam": {"steps": 150, "lr": 0.05},
     }
     drift_unit: Tensor
