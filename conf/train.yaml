@@ -2,10 +2,12 @@ defaults:
   - shared
   - _self_
   - experiment: null
+  - launcher: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 report: true # draw the figures and write report.html
+impedance: null # a CSV of impedance tests: learn from R_E + R_CT, mapped to capacity
 stream: null # simulated batches in place of `data`, for pretraining
 
 hydra:

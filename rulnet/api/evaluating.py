@@ -84,10 +84,10 @@ def evaluate(
     if isinstance(model, Forecaster):
         return score_forecaster(model, model.cells(cells, options), protocol)
     if isinstance(model, Forecast):
-        return _score_table(model.to_frame(SCORED_LEVELS), as_cells(cells, model.options, options), protocol)
+        return score_table(model.to_frame(SCORED_LEVELS), as_cells(cells, model.options, options), protocol)
     read = as_cells(cells, DataOptions(), options)
     if isinstance(model, pd.DataFrame):
-        return _score_table(model, read, protocol)
+        return score_table(model, read, protocol)
     return cross_validate(read, Recipe(model, optimizer, validation_folds, seed, Hardware(device)), protocol)
 
 
@@ -123,7 +123,7 @@ def score_forecaster(forecaster: Forecaster, cells: Cells, protocol: Protocol) -
     return _evaluation(with_quantiles(*found, SCORED_LEVELS), cells, protocol, dict.fromkeys(fleet.names, forecaster))
 
 
-def _score_table(table: pd.DataFrame, cells: Cells, protocol: Protocol) -> Evaluation:
+def score_table(table: pd.DataFrame, cells: Cells, protocol: Protocol) -> Evaluation:
     """Rows at or after a cell's end of life, or after its record's, have nothing to be scored against."""
     columns = quantile_columns(table.columns)
     if not columns or not {"cell", "cycle"} <= set(table.columns):

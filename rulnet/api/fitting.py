@@ -13,6 +13,7 @@ from rulnet import __version__
 from rulnet.api.forecaster import Forecaster
 from rulnet.api.reading import Source, as_cells
 from rulnet.data.cells import Cells
+from rulnet.data.impedance import CapacityMap, Tests
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import check_threshold, to_fleet
 from rulnet.errors import RulnetError, RulnetWarning
@@ -33,19 +34,20 @@ def fit(
     device: str = "cpu",
     run_dir: PathLike | None = None,
     resume: bool = False,
+    impedance: Tests | None = None,
     **options: Any,
 ) -> Forecaster:
     """Fit a model on every cell given, failed or censored.
 
     `model` and `optimizer` are names, or dictionaries of `name` and settings as in their configs. With a
-    `run_dir`, TensorBoard logs and the state to `resume` from are kept there. `options` are those of `read`.
+    `run_dir`, TensorBoard logs and the state to `resume` from are kept there. With `impedance` tests of the same cells,
+    the model learns from and forecasts R_E + R_CT, mapped to capacity. `options` are those of `read`.
     """
     if resume and run_dir is None:
         raise RulnetError("resume=True needs the run_dir of the interrupted fit.")
     recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device))
-    return fit_cells(
-        as_cells(cells, DataOptions(), options), recipe, None if run_dir is None else Path(run_dir), resume
-    )
+    folder = None if run_dir is None else Path(run_dir)
+    return fit_cells(as_cells(cells, DataOptions(), options), recipe, folder, resume, impedance)
 
 
 def training_fleet(cells: Cells) -> Fleet:
@@ -61,7 +63,13 @@ def training_fleet(cells: Cells) -> Fleet:
     return fleet
 
 
-def fit_cells(cells: Cells, recipe: Recipe, folder: Path | None = None, resume: bool = False) -> Forecaster:
+def fit_cells(
+    cells: Cells, recipe: Recipe, folder: Path | None = None, resume: bool = False, impedance: Tests | None = None
+) -> Forecaster:
+    mapped = None
+    if impedance is not None:
+        mapped = CapacityMap.fit(impedance, cells)
+        cells = mapped.read(impedance, cells.options, cells.names)
     fleet = training_fleet(cells)
     fitted = fit_model(fleet, recipe, folder, resume)
     model, validation = fitted.model, fitted.validation
@@ -85,7 +93,9 @@ def fit_cells(cells: Cells, recipe: Recipe, folder: Path | None = None, resume: 
         "validation": validation.metrics,
         "environment": environment(),
     }
-    return Forecaster(model, fitted.arguments, cells.options, validation.calibration, training, recipe.hardware.device)
+    return Forecaster(
+        model, fitted.arguments, cells.options, validation.calibration, training, recipe.hardware.device, mapped
+    )
 
 
 def pretrain(stream: Mapping[str, Any], recipe: Recipe, folder: Path, resume: bool) -> Forecaster:

@@ -15,6 +15,7 @@ from rulnet.api.reading import Source, as_cells
 from rulnet.api.tracker import Tracker
 from rulnet.archive import read_archive, write_archive
 from rulnet.data.cells import Cells
+from rulnet.data.impedance import CapacityMap
 from rulnet.data.options import DataOptions
 from rulnet.distributions.calibrated import Calibration
 from rulnet.errors import RulnetError, RulnetWarning
@@ -38,6 +39,8 @@ class Forecaster:
     #: What it was trained on and how it did in validation, in plain values. Empty for an untrained model.
     training: dict[str, Any] = field(default_factory=dict)
     device: str = "cpu"
+    #: Set if it forecasts from impedance tests, which this turns into capacities.
+    capacity_map: CapacityMap | None = None
 
     def __repr__(self) -> str:
         cells = f"trained on {len(self.training['cells'])} cells" if self.training else "untrained"
@@ -69,6 +72,8 @@ class Forecaster:
 
     def cells(self, source: Source, options: dict[str, Any]) -> Cells:
         """`source` as this model reads it."""
+        if self.capacity_map is not None:
+            source = self.capacity_map.cells(source, self.options.updated(**options))
         cells = as_cells(source, self.options, options)
         if self.training and cells.options.direction != self.options.direction:
             raise RulnetError(
@@ -97,6 +102,7 @@ class Forecaster:
             "options": self.options.chosen(),
             "calibration": self.calibration and asdict(self.calibration),
             "training": self.training,
+            "capacity_map": self.capacity_map and asdict(self.capacity_map),
         }
         # Through JSON, so that nothing goes in which `weights_only` would refuse to let out.
         content = json.loads(json.dumps(plain, default=lambda value: value.tolist()))
@@ -111,7 +117,10 @@ def load(path: PathLike, device: str = "cpu") -> Forecaster:
         restore(model, saved["state"])
         calibration = saved["calibration"] and Calibration(**saved["calibration"])
         options = DataOptions().updated(**saved["options"])
-        forecaster = Forecaster(model.eval(), saved["arguments"], options, calibration, saved["training"])
+        mapped = saved.get("capacity_map") and CapacityMap(**saved["capacity_map"])
+        forecaster = Forecaster(
+            model.eval(), saved["arguments"], options, calibration, saved["training"], "cpu", mapped
+        )
     except (RulnetError, KeyError, TypeError, RuntimeError) as error:
         raise RulnetError(
             f"Cannot use {path}, written by rulnet {saved.get('written_by')}: {str(error).splitlines()[0]} "

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
@@ -39,7 +40,13 @@ def log_run(writer: SummaryWriter, config: Mapping[str, Any], scores: Mapping[st
         for name, value in found.items()
         if isinstance(value, float)
     }
-    writer.add_hparams(flattened(config), numbers, run_name=".")
+    # Without the experiment's own summary, TensorBoard shows every run's columns and not just one run's.
+    _, start, end = hparams(flattened(config), numbers)
+    assert writer.file_writer is not None
+    writer.file_writer.add_summary(start)
+    writer.file_writer.add_summary(end)
+    for name, value in numbers.items():
+        writer.add_scalar(name, value)
 
 
 def log_traces(writer: SummaryWriter, model: Model, cells: Fleet) -> None:

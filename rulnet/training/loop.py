@@ -25,7 +25,7 @@ from rulnet.models.registry import restore
 from rulnet.training.batches import Batches, Numbered
 from rulnet.training.module import FitModule
 from rulnet.training.resume import Run
-from rulnet.training.settings import Choice, Hardware, optimizer_settings
+from rulnet.training.settings import FIRST_ORDER, Choice, Hardware, optimizer_settings
 
 _LIGHTNING_LOGS = ("lightning.pytorch", "lightning.fabric", "lightning_utilities")
 
@@ -66,7 +66,7 @@ def check_processes(model: Model, settings: Mapping[str, Any], hardware: Hardwar
     if hardware.processes == 1:
         return
     shards = type(model).shard is not Model.shard
-    if not shards or settings["name"] != "adam":
+    if not shards or settings["name"] not in FIRST_ORDER:
         cure = "Use optimizer=adam, or one process." if shards and "adam" in model.optimizers else "Use one process."
         raise RulnetError(f"A fit of {model.name} with {settings['name']} cannot be split across processes. {cure}")
 

@@ -11,6 +11,8 @@ from torch import Tensor
 from rulnet.errors import DivergedError
 from rulnet.models.base import Model
 from rulnet.optim.closed_form import ClosedForm
+from rulnet.optim.muon import Muon
+from rulnet.training.settings import FIRST_ORDER
 
 _CHECK_EVERY = 25  # steps between looks at the objective, each of which waits for the device
 
@@ -30,6 +32,8 @@ class FitModule(lightning.LightningModule):
         match settings["name"]:
             case "adam":
                 optimizer = torch.optim.AdamW(trained, settings["lr"], weight_decay=settings["weight_decay"])
+            case "muon":
+                optimizer = Muon(trained, settings["lr"], settings["weight_decay"])
             case "lbfgs":
                 optimizer = torch.optim.LBFGS(trained, max_iter=settings["iterations"], line_search_fn="strong_wolfe")
             case "rlm":
@@ -53,8 +57,8 @@ class FitModule(lightning.LightningModule):
 
             loss = rlm.step(optimizer, self.model, numbered.batch)
         else:
-            if name == "adam":
-                optimizer.param_groups[0]["lr"] = self._learning_rate(step)
+            for group in optimizer.param_groups if name in FIRST_ORDER else ():
+                group["lr"] = self._learning_rate(step)
             losses: list[Tensor] = []
             optimizer.step(closure=self._closure(optimizer, numbered.batch, losses))
             loss = torch.stack(losses).nan_to_num(torch.inf, torch.inf).min()  # a line search also tries worse points

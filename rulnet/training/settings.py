@@ -12,8 +12,12 @@ from rulnet.models.base import Model
 #: A model or an optimizer: its name, or a mapping of `name` and settings, as in its config.
 Choice = str | Mapping[str, Any]
 
+FIRST_ORDER = ("adam", "muon")
 _OPTIMIZERS: dict[str, dict[str, Any]] = {
-    "adam": {"steps": 300, "lr": 0.01, "weight_decay": 0.0, "clip_norm": 0.0, "schedule": "cosine"},
+    **{
+        name: {"steps": 300, "lr": 0.01, "weight_decay": 0.0, "clip_norm": 0.0, "schedule": "cosine"}
+        for name in FIRST_ORDER
+    },
     "lbfgs": {"steps": 10, "iterations": 10},
     "closed_form": {"steps": 1},
     "em": {"steps": 100},
