@@ -3,6 +3,7 @@ defaults:
   - _self_
   - experiment: null
   - search: null
+  - launcher: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
@@ -22,6 +23,7 @@ hydra:
         eval.folds=N             default: 4
         -m KEY=A,B               sweep a grid, and rank it by CRPS
         -m search=MODEL          search a model's settings with Optuna
+        launcher=NAME workers=N  run the trials side by side: joblib or slurm
         resume=true              go on with an interrupted sweep of the same command
         --cfg job                list every setting
 

@@ -9,6 +9,7 @@ defaults:
 seed: 0
 validation_folds: null # that choose settings and calibrate intervals; null is the model's own number, 0 none
 resume: false
+workers: 1 # jobs of a sweep that run at once, with a launcher
 
 eval:
   every: null # cycles between forecasts; null gives about 20 along a typical life

@@ -79,11 +79,11 @@ class _Progress(logging.Handler):
         _fail(record.getMessage(), 0)
 
 
-def speak_to_stderr() -> None:
-    """Print rulnet's progress, and its warnings without their source lines."""
+def speak_to_stderr(progress: bool = True) -> None:
+    """Print rulnet's `progress`, and its warnings without their source lines."""
     log = logging.getLogger("rulnet")
     log.handlers, log.propagate = [_Progress()], False
-    log.setLevel(logging.INFO)
+    log.setLevel(logging.INFO if progress else logging.WARNING)
 
     def show(message: Any, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any) -> None:
         ours = issubclass(category, RulnetWarning)

@@ -1,52 +1,85 @@
 """`rulnet evaluate`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 from omegaconf import DictConfig
 
 from rulnet.api.evaluating import Evaluation, cross_validate, score_forecaster
+from rulnet.api.fitting import training_fleet
 from rulnet.api.forecaster import load
-from rulnet.cli import hydra_app
+from rulnet.cli import hydra_app, sweep
 from rulnet.cli.job import Job
 from rulnet.cli.terminal import print_table, say
 from rulnet.training import board
+from rulnet.training.fitting import fingerprint
 
-HEADLINE = ("crps", "mae", "cover90", "width90", "alpha_lambda", "prognostic_horizon")
+_SHOWN = (
+    "cells",
+    "failed_cells",
+    "forecasts",
+    "crps",
+    "mae",
+    "cover90",
+    "width90",
+    "alpha_lambda",
+    "prognostic_horizon",
+)
+_ONLY_LOOKING = ("-h", "--help", "--hydra-help", "-c", "--cfg", "-i", "--info")
 
 
 def main(argv: list[str]) -> None:
-    hydra_app.run("evaluate", evaluate, argv)
+    if not hydra_app.is_sweep(argv) or any(word in _ONLY_LOOKING for word in argv):
+        hydra_app.run("evaluate", evaluate, argv)
+        return
+    argv, folder, unfinished = sweep.prepared(argv)
+    try:
+        if unfinished:
+            hydra_app.run("evaluate", evaluate, argv)
+    except KeyboardInterrupt:
+        raise KeyboardInterrupt("The same command with resume=true keeps the finished trials.") from None
+    sweep.conclude(folder)
 
 
 def evaluate(config: DictConfig) -> float:
     """Returns the sweep objective: pooled CRPS."""
     with Job.of(config, ("checkpoint",)) as job:
-        evaluation = run_job(job)
-        _show(evaluation.metrics)
+        work = _planned(job)
+        if job.in_sweep:
+            return sweep.run_trial(job, work)
+        metrics = work().metrics
+        _show(metrics)
         say(f"Saved in {job.shown_folder}")
-        return evaluation.metrics["crps"]
+        return metrics["crps"]
 
 
-def run_job(job: Job) -> Evaluation:
-    config = job.config
-    if config["checkpoint"] is None:
-        evaluation = cross_validate(job.training_cells(job.cells()), job.recipe, job.protocol)
+def _planned(job: Job) -> Callable[[], Evaluation]:
+    """Read and check the data now, since a mistake there would fail every trial of a sweep, and return the rest."""
+    config, recipe, protocol = job.config, job.recipe, job.protocol
+    forecaster = None if config["checkpoint"] is None else load(config["checkpoint"], recipe.hardware.device)
+    if forecaster is None:
+        cells = job.training_cells(job.cells())
     else:
-        forecaster = load(config["checkpoint"], job.recipe.hardware.device)
         config["model"] = {"name": forecaster.model.name, **forecaster.arguments}
         cells = forecaster.cells(job.cells(forecaster.options), {})
-        evaluation = score_forecaster(forecaster, cells.select(job.test_cells or cells.names), job.protocol)
-    job.record()
-    evaluation.save(job.folder, report=not job.in_sweep if config["report"] is None else config["report"])
-    with board.opened(job.folder) as writer:
-        board.log_run(writer, config, {"eval": evaluation.metrics})
-    return evaluation
+        cells = cells.select(job.test_cells or cells.names)
+    data_hash = fingerprint(training_fleet(cells))
+
+    def work() -> Evaluation:
+        found = score_forecaster(forecaster, cells, protocol) if forecaster else cross_validate(cells, recipe, protocol)
+        found.metrics["data_sha256"] = data_hash
+        job.record()
+        found.save(job.folder, report=not job.in_sweep if config["report"] is None else config["report"])
+        with board.opened(job.folder) as writer:
+            board.log_run(writer, config, {"eval": found.metrics})
+        return found
+
+    return work
 
 
 def _show(metrics: dict[str, Any]) -> None:
     groups = [("all", metrics), *metrics.get("by_condition", {}).items()]
-    keys = ("cells", "failed_cells", "forecasts", *HEADLINE)
-    print_table(pd.DataFrame([{"condition": name} | {key: found[key] for key in keys} for name, found in groups]))
+    print_table(pd.DataFrame([{"condition": name} | {key: found[key] for key in _SHOWN} for name, found in groups]))
     if metrics["simulated"]:
         say("These cells are simulated.")

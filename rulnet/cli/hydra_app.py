@@ -6,21 +6,37 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import fields
 from functools import partial, update_wrapper
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from rulnet.cli.overrides import quoted, split_flags
+from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, unknown
 from rulnet.models.registry import default_arguments, outside_models
 
-_GROUPS = ("model", "data", "optimizer", "trainer", "experiment", "search")
+_GROUPS = ("model", "data", "optimizer", "trainer", "experiment", "search", "launcher")
+_INCIDENTAL = (
+    "-",
+    "resume=",
+    "workers=",
+    "launcher=",
+    "report=",
+    "hydra.run",
+    "hydra.sweep.",
+    "hydra.launcher",
+    "hydra/launcher",
+    "hydra.sweeper.n_",
+)
 
 
 class _Mistake(BaseException):
@@ -36,23 +52,9 @@ def _guarded(task: Callable[[DictConfig], Any], config: DictConfig) -> Any:
 
 def run(command: str, task: Callable[[DictConfig], Any], argv: list[str]) -> None:
     """Run `task` on `conf/COMMAND.yaml` with the user's flags and overrides."""
-    flags, typed = split_flags(argv)
-    sweeping = is_sweep(argv)
-    overrides = [quoted(word, sweeping) for word in typed]
-    for word in overrides:
-        if "=" not in word and not word.startswith("~"):
-            raise RulnetError(f"Cannot read '{word}': settings are KEY=VALUE, such as data=files data.path=cells.csv.")
-    for flag in flags:
-        if re.fullmatch(r"--(threshold|rated-ah|[a-z]+-column|direction|eol-[a-z]+)(=.*)?", flag):
-            raise RulnetError(
-                f"`rulnet {command}` takes data.{flag[2:].partition('=')[0].replace('-', '_')}=VALUE, not {flag}."
-            )
-    for name in outside_models():
-        if any(name in word for word in overrides):
-            ConfigStore.instance().store(name, {"name": name, **default_arguments(name)}, group="model")
-    app = hydra.main(config_path="pkg://rulnet.conf", config_name=command, version_base="1.3")(
-        update_wrapper(partial(_guarded, task), task)
-    )
+    flags, overrides = _checked(command, argv)
+    guarded = update_wrapper(partial(_guarded, task), task)
+    app = hydra.main(config_path="pkg://rulnet.conf", config_name=command, version_base="1.3")(guarded)
     try:
         with _as_hydra_expects([f"rulnet {command}", *flags, *overrides]):
             app()
@@ -62,11 +64,41 @@ def run(command: str, task: Callable[[DictConfig], Any], argv: list[str]) -> Non
         raise _explained(error, command, overrides) from error
 
 
+def first_config(command: str, argv: list[str]) -> DictConfig:
+    """The config of a sweep before any swept setting is applied."""
+    flags, overrides = _checked(command, argv)
+    try:
+        parsed = OverridesParser.create().parse_overrides(overrides)
+        groups = [word for word, override in zip(overrides, parsed, strict=True) if not override.is_sweep_override()]
+        # Which keys exist under a swept group differs from trial to trial.
+        fixed = [word for word in groups if not word.lstrip("+").startswith(("model.", "optimizer.", "data."))]
+        folders = [value for flag, value in pairwise(flags) if flag in ("-cd", "--config-dir")]
+        return _compose(command, [*fixed, f"hydra.searchpath={[f'file://{Path(f).resolve()}' for f in folders]}"])
+    except (HydraException, OmegaConfBaseException) as error:
+        raise _explained(error, command, overrides) from error
+
+
+def _checked(command: str, argv: list[str]) -> tuple[list[str], list[str]]:
+    """The flags and the quoted overrides. An installed model that they name gets its config."""
+    flags, typed = split_flags(argv)
+    for flag in flags:
+        key = flag[2:].partition("=")[0].replace("-", "_")
+        if key in {option.name for option in fields(DataOptions)}:
+            raise RulnetError(f"`rulnet {command}` takes data.{key}=VALUE, not {flag}.")
+    for word in typed:
+        if "=" not in word and not word.startswith("~"):
+            raise RulnetError(f"Cannot read '{word}': settings are KEY=VALUE, such as data=files data.path=cells.csv.")
+    for name in outside_models():
+        if any(name in word for word in typed):
+            ConfigStore.instance().store(name, {"name": name, **default_arguments(name)}, group="model")
+    return flags, [quoted(word, is_sweep(argv)) for word in typed]
+
+
 def is_sweep(argv: list[str]) -> bool:
     return any(word in ("-m", "--multirun", "hydra.mode=MULTIRUN") or word.startswith("search=") for word in argv)
 
 
-def compose(command: str, overrides: list[str]) -> DictConfig:
+def _compose(command: str, overrides: list[str]) -> DictConfig:
     with hydra.initialize_config_module("rulnet.conf", version_base="1.3"):
         return hydra.compose(command, overrides, return_hydra_config=True)
 
@@ -85,7 +117,7 @@ def with_earlier_folder(command: str, argv: list[str]) -> list[str]:
 
 def command_identity(argv: list[str]) -> list[str]:
     """What `command.json` holds: the words by which a later `resume=true` knows its run."""
-    return sorted(word for word in argv if not word.startswith(("resume=", "hydra.run.dir=", "hydra.sweep.dir=", "-")))
+    return sorted(word for word in argv if not word.lstrip("+").startswith(_INCIDENTAL))
 
 
 @contextlib.contextmanager
@@ -121,7 +153,7 @@ def _unknown_key(key: str, command: str, overrides: list[str]) -> RulnetError:
     groups = [word.split(",")[0] for word in overrides if word.partition("=")[0] in _GROUPS]
     parent = key.rpartition(".")[0]
     try:
-        config = compose(command, groups)
+        config = _compose(command, groups)
         node = OmegaConf.select(config, parent) if parent else config
     except (HydraException, OmegaConfBaseException):
         return RulnetError(f"Unknown setting '{key}'. `rulnet {command} --cfg job` lists the settings.")

@@ -23,7 +23,18 @@ from rulnet.files import refuse_overwriting, replacing
 from rulnet.training.fitting import Recipe
 from rulnet.training.settings import Hardware
 
-_SHARED_KEYS = ("model", "data", "optimizer", "trainer", "eval", "seed", "validation_folds", "resume", "report")
+_SHARED_KEYS = (
+    "model",
+    "data",
+    "optimizer",
+    "trainer",
+    "eval",
+    "seed",
+    "validation_folds",
+    "resume",
+    "report",
+    "workers",
+)
 _OUTPUTS = ("config.yaml", "metrics.json", "forecasts.csv", "report.html", "model.ckpt", "last.ckpt")
 
 
@@ -37,8 +48,9 @@ class Job:
     @contextlib.contextmanager
     def of(cls, config: DictConfig, own_keys: tuple[str, ...]) -> Iterator[Self]:
         """The job that Hydra is running. If it fails before writing anything, its folder goes too."""
-        speak_to_stderr()  # a launcher's worker is a new process
         hydra = HydraConfig.get()
+        # A launcher's worker is a new process, and its folds would only crowd the others'.
+        speak_to_stderr(progress=bool(config.trainer.progress))
         folder = Path(hydra.runtime.output_dir)
         try:
             if OmegaConf.is_missing(config.data, "path"):

@@ -18,7 +18,14 @@ _FLAGS_WITH_VALUE = {
     "-cp",
     "--config-path",
 }
-_TEXT_KEYS = {"checkpoint", "hydra.run.dir", "hydra.sweep.dir", "data.path", "data.decimal", "data.delimiter"}
+_TEXT_KEYS = {
+    "checkpoint",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+    "hydra.sweep.subdir",
+    "hydra.sweeper.storage",
+    "impedance",
+}
 _LIST_KEYS = {"data.path", "data.test_cells"}
 
 

@@ -1,0 +1,138 @@
+"""`rulnet evaluate -m`: trials that survive a failure or a kill, and the ranking at the end."""
+
+import json
+import logging
+import math
+import shlex
+from collections.abc import Callable
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from hydra.core.hydra_config import HydraConfig
+
+from rulnet.api.evaluating import Evaluation, write_json
+from rulnet.cli import hydra_app
+from rulnet.cli.job import Job
+from rulnet.cli.overrides import quoted
+from rulnet.cli.terminal import print_table, say
+from rulnet.data.export import write_csv
+from rulnet.errors import DivergedError, RulnetError
+
+log = logging.getLogger("rulnet")
+_RANKED = ("crps", "mae", "cover90", "width90")
+_NOT_FOR_TRAINING = ("search", "launcher", "workers", "report", "resume", "checkpoint", "eval.", "hydra")
+
+
+def prepared(argv: list[str]) -> tuple[list[str], Path, bool]:
+    """The command with its folder settled, that folder, and whether any trial is left to run."""
+    argv = hydra_app.with_earlier_folder("evaluate", argv)
+    given = dict(word.partition("=")[::2] for word in argv)
+    if "hydra.run.dir" in given and "hydra.sweep.dir" not in given:
+        raise RulnetError("A sweep's folder is hydra.sweep.dir, not hydra.run.dir.")
+    folder = Path(given.get("hydra.sweep.dir", f"runs/evaluate/{datetime.now():%Y-%m-%d_%H-%M-%S}").strip("'\""))
+    record, command = folder / "command.json", hydra_app.command_identity(argv)
+    if _trials(folder) and record.exists() and json.loads(record.read_text(encoding="utf-8")) != command:
+        raise RulnetError(f"{folder} holds the trials of another command. Choose another hydra.sweep.dir.")
+    if "search" in given and "checkpoint" in given:
+        raise RulnetError("A search cross-validates on the training cells, so it takes no checkpoint.")
+    added = {"hydra.sweep.dir": str(folder), "hydra.mode": "MULTIRUN"}
+    config = hydra_app.first_config("evaluate", argv)
+    write_json(record, command)
+    if "study_name" in config.hydra.sweeper:
+        added |= _study(folder, config.hydra.sweeper.n_trials, config.seed)
+    kept = [word for word in argv if word.partition("=")[0] not in added]
+    return (
+        [*kept, *(f"{key}={value}" for key, value in added.items())],
+        folder,
+        added.get("hydra.sweeper.n_trials") != "0",
+    )
+
+
+def _study(folder: Path, trials: int, seed: int) -> dict[str, str]:
+    """The settings with which a study goes on to `trials` in all. Hydra alone would add that many each time."""
+    import optuna
+    from optuna.trial import TrialState
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    storage = f"sqlite:///{folder.resolve() / 'study.db'}"
+    study = optuna.create_study(storage, study_name="rulnet", direction="minimize", load_if_exists=True)
+    for trial in study.get_trials(states=(TrialState.RUNNING,)):
+        study.tell(trial.number, state=TrialState.FAIL)  # it was cut off
+    begun, done = len(study.trials), len(study.get_trials(states=(TrialState.COMPLETE,)))
+    settings = {
+        "hydra.sweeper.storage": storage,
+        "hydra.sweeper.study_name": "rulnet",
+        "hydra.sweeper.n_trials": str(max(trials - done, 0)),
+        "hydra.sweeper.sampler.seed": str(seed + begun),  # the same seed would propose the same trials again
+    }
+    if begun:
+        log.info("Resuming the study in %s: %d of %d trials are done.", folder, done, trials)
+        settings["hydra.sweep.subdir"] = f"{begun}+${{hydra.job.num}}"
+    return settings
+
+
+def run_trial(job: Job, work: Callable[[], Evaluation]) -> float:
+    """The trial's objective; `inf`, with the reason on record, if its fit failed."""
+    hydra, path = HydraConfig.get(), job.folder / "trial.json"
+    overrides = [
+        word for word in hydra.overrides.task if word.partition("=")[0] not in ("resume", "workers", "launcher")
+    ]
+    trial = json.loads(path.read_text(encoding="utf-8")) if job.config["resume"] and path.exists() else {}
+    if trial.get("overrides") != overrides:
+        chosen = {group: hydra.runtime.choices[group] for group in ("model", "optimizer")}
+        trial = {"overrides": overrides, "choices": chosen, "status": "ok", "error": "", "metrics": {}}
+        try:
+            trial["metrics"] = work().metrics
+        except (RulnetError, RuntimeError, ArithmeticError) as error:
+            trial |= {"status": "diverged" if isinstance(error, DivergedError) else "failed", "error": str(error)}
+        write_json(path, trial)
+    crps = trial["metrics"].get("crps", math.inf)
+    say(f"Trial {job.folder.name}: {trial['error'] or f'CRPS {crps:.4g}'}", error=True)
+    return crps
+
+
+def conclude(folder: Path) -> None:
+    """Print and save the ranking, and the command that trains the winner."""
+    trials = _trials(folder)
+    settings = pd.DataFrame(
+        [dict(word.partition("=")[::2] for word in trial["overrides"]) for trial in trials.values()]
+    )
+    varied = settings.loc[:, settings.nunique(dropna=False) > 1]
+    scores = pd.DataFrame([trial["metrics"] for trial in trials.values()], columns=_RANKED, dtype=float)
+    outcome = pd.DataFrame(trials.values(), columns=["status", "error"])
+    table = pd.concat([pd.Series(list(trials), name="trial"), varied, scores, outcome], axis=1)
+    table = table.sort_values("crps", kind="stable", ignore_index=True)
+    table.insert(0, "rank", table.index + 1)
+    write_csv(table, folder / "trials.csv")
+    if table["crps"].isna().all():
+        raise RulnetError(f"Every trial failed. The first: {table['error'].iloc[0]}")
+    print_table(table.drop(columns="error").assign(**{key: table[key].map(_short) for key in varied}))
+    if any(key.startswith(("data", "eval.")) for key in varied):
+        say("The trials differ in their data or scoring, so their CRPS do not compare.")
+    best = trials[table["trial"].iloc[0]]
+    words = dict(word.partition("=")[::2] for word in best["overrides"])
+    if "checkpoint" not in words:
+        words = {group: name for group, name in best["choices"].items() if name != "auto"} | words
+        kept = (f"{key}={value}" for key, value in words.items() if not key.lstrip("+").startswith(_NOT_FOR_TRAINING))
+        say(f"\nTo train the winner:\n  rulnet train {' '.join(map(_typed, kept))}")
+    say(f"\nSaved in {folder}. To compare the trials: tensorboard --logdir {shlex.quote(str(folder))}")
+
+
+def _trials(folder: Path) -> dict[str, dict[str, Any]]:
+    paths = sorted(folder.glob("*/trial.json"), key=lambda path: (len(path.parent.name), path))
+    return {path.parent.name: json.loads(path.read_text(encoding="utf-8")) for path in paths}
+
+
+def _short(value: object) -> object:
+    try:
+        return f"{float(str(value)):.4g}" if len(str(value)) > 8 else value
+    except ValueError:
+        return value
+
+
+def _typed(override: str) -> str:
+    """As a user would type it into a shell, without the quotes that were added for Hydra where they need not be."""
+    bare = override.replace("'", "")
+    return shlex.quote(bare if quoted(bare, sweeping=False) == override else override)
