@@ -5,12 +5,13 @@ states this is several times as fast as batched matrix products, and entries of 
 """
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+_PLAIN = (float, int)
 Entry = Tensor | float
 Vector = Sequence[Entry]
 Matrix = Sequence[Vector]
@@ -22,6 +23,17 @@ class Transition(NamedTuple):
     matrix: Matrix
     shift: Vector
     noise: Matrix
+
+    def unstack(self, steps: int, axes: int) -> Iterator["Transition"]:
+        """Each of the steps that lie along the first axis of those entries that have more than `axes` axes."""
+
+        def vectors(entries: Vector) -> Iterator[Vector]:
+            stacked = (isinstance(entry, Tensor) and entry.dim() > axes for entry in entries)
+            each: list[Any] = [x if along else [x] * steps for x, along in zip(entries, stacked, strict=True)]
+            return zip(*each, strict=True)
+
+        matrix, noise = (zip(*map(vectors, rows), strict=True) for rows in (self.matrix, self.noise))
+        return map(Transition, matrix, vectors(self.shift), noise)
 
 
 class Gaussian(NamedTuple):
@@ -51,22 +63,25 @@ class Innovation(NamedTuple):
 
 def dot(left: Iterable[Entry], right: Iterable[Entry], total: Entry = 0.0) -> Entry:
     """`total` plus the sum of the products."""
+    # This is the inner loop, where a test for a plain number is several times as fast as one for a tensor.
     for a, b in zip(left, right, strict=True):
-        if isinstance(a, Tensor) and isinstance(b, Tensor):
-            total = torch.addcmul(total, a, b) if isinstance(total, Tensor) else a * b + total if total else a * b
-            continue
-        number, other = (b, a) if isinstance(a, Tensor) else (a, b)
-        if number == 0 or (not isinstance(other, Tensor) and other == 0):
-            continue
-        term = other if number == 1 else number * other
-        total = total + term if isinstance(total, Tensor) or total else term
+        if type(a) in _PLAIN:
+            a, b = b, a
+        if type(b) not in _PLAIN and type(total) not in _PLAIN:
+            total = torch.addcmul(total, a, b)  # type: ignore[arg-type]
+        elif type(b) not in _PLAIN:
+            total = a * b + total if total else a * b
+        elif b and (type(a) not in _PLAIN or a):
+            term = a if b == 1 else a * b
+            total = term if type(total) in _PLAIN and not total else total + term
     return total
 
 
 def filled(entries: Iterable[Entry], like: Tensor) -> tuple[Tensor, ...]:
     """Each entry as a tensor of the shape of `like`."""
     tensors = (entry if isinstance(entry, Tensor) else like.new_full((), entry) for entry in entries)
-    return tuple(entry if entry.shape == like.shape else entry.expand_as(like) for entry in tensors)
+    shape = like.shape
+    return tuple([entry if entry.shape == shape else entry.expand(shape) for entry in tensors])
 
 
 def predict(state: Gaussian, step: Transition) -> Gaussian:
@@ -87,11 +102,13 @@ def propagate(state: Sequence[Tensor], step: Transition, normals: Sequence[Tenso
 
 def innovation(state: Gaussian, reading: Tensor, offset: Entry, loading: Vector, noise_var: Tensor) -> Innovation:
     """For reading = offset + loading @ state + noise."""
-    link = [dot(row, loading) for row in state.matrix()]
-    variance = dot(link, loading, noise_var)
-    assert isinstance(variance, Tensor)
-    # Rounding can take a covariance just below zero.
-    variance = variance.maximum(noise_var).clamp_min(torch.finfo(variance.dtype).tiny)
+    link: Vector = [0.0] * len(loading)
+    variance = noise_var
+    if state.covariance:
+        link = [dot(row, loading) for row in state.matrix()]
+        # Rounding can take a covariance just below zero.
+        variance = noise_var + torch.relu(filled([dot(link, loading)], state.mean[0])[0])
+    variance = variance.clamp_min(torch.finfo(variance.dtype).tiny)
     return Innovation(reading - dot(loading, state.mean, offset), variance, link)
 
 

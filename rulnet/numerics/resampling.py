@@ -21,7 +21,7 @@ def normalise(log_weight: Tensor) -> Weights:
     """The log-weights must be finite: see `finite`."""
     top = log_weight.detach().amax(1, keepdim=True)
     shifted = log_weight - top
-    weight = shifted.clamp_min(_NEGLIGIBLE).exp()
+    weight = shifted.clamp_min(_NEGLIGIBLE).exp_()
     total = weight.sum(1, keepdim=True)
     log_total = total.log()
     effective = (total[:, 0] / torch.linalg.vector_norm(weight, dim=1)).square()
@@ -30,7 +30,7 @@ def normalise(log_weight: Tensor) -> Weights:
 
 def finite(log_density: Tensor) -> Tensor:
     """Whatever overflowed is impossible, yet finite, so that a row of such particles keeps equal weights."""
-    return log_density.nan_to_num(-1e30, -1e30, -1e30).clamp_min(-1e30)
+    return log_density.nan_to_num(-1e30, -1e30, -1e30).clamp_min_(-1e30)
 
 
 def weights_of(log_weight: Tensor) -> Tensor:

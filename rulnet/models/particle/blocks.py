@@ -9,12 +9,12 @@ from rulnet.fleet import Fleet
 
 
 class Blocks(NamedTuple):
-    """[cells, blocks] medians of age and health, the number of readings in each, and each cell's count of blocks."""
+    """[cells, blocks] medians of age and health and numbers of readings, and how many blocks each cell fills."""
 
     age: Tensor
     health: Tensor
     size: Tensor
-    count: Tensor
+    filled: Tensor
 
 
 class Grid(NamedTuple):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rulnet.numerics.kalman import Gaussian
-from rulnet.numerics.resampling import even_weights, systematic
+from rulnet.numerics.resampling import even_weights, largest_exponent, normalise, systematic
 
 
 class Particles(NamedTuple):
@@ -63,6 +63,17 @@ class Cloud(NamedTuple):
             return whole.index_copy(0, rows, some)
 
         return Cloud(self.particles.map(merged, part.particles), *map(merged, self[1:], part[1:]))
+
+    def weighed(self, power: Tensor | None) -> "Cloud":
+        """With the weights multiplied by the last reading's density, or by this [cells] power of it."""
+        last = self.particles.last
+        log_weight, gain, effective = normalise(self.log_weight + (last if power is None else power[:, None] * last))
+        return self._replace(log_weight=log_weight, log_likelihood=self.log_likelihood + gain, effective=effective)
+
+    def bearable(self, power: Tensor, rows: Tensor, effective: float) -> Tensor:
+        """`power`, lowered at `rows` until weighing by it leaves this effective sample size."""
+        lowered = largest_exponent(self.log_weight[rows], self.particles.last[rows], power[rows], effective)
+        return power.index_copy(0, rows, lowered)
 
     def resampled(self, generator: torch.Generator, draws: int | None = None) -> "Cloud":
         uniform = torch.rand((), generator=generator, dtype=torch.float64, device=self.age.device)

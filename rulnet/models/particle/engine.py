@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar, NamedTuple
@@ -15,11 +16,13 @@ from rulnet.models.particle.law import Law, Values
 from rulnet.models.particle.prior import Space
 from rulnet.numerics import kalman
 from rulnet.numerics.random import seeded
-from rulnet.numerics.resampling import finite, largest_exponent, normalise, weights_of
+from rulnet.numerics.resampling import finite, weights_of
 from rulnet.numerics.special import normal_cdf
 
 _MOST_PIECES = 16
 _LEAST_EFFECTIVE = 0.1  # share of the particles that a guarded filter keeps, if it cannot temper
+
+Watch = Callable[[Tensor, int, Cloud], None]
 
 
 class Reading(NamedTuple):
@@ -91,9 +94,14 @@ class Filter:
         )
         return Run(cloud, nothing.long(), zero.new_zeros(cells, 0, len(Reading._fields)))
 
-    def advance(self, run: Run, blocks: Blocks, watch: Callable[[Tensor, int, Cloud], None] | None = None) -> Run:
+    def advance(self, run: Run, blocks: Blocks, watch: Watch | None = None) -> Run:
         """The run after these further blocks. `watch` sees the cells' rows, the step's number and their cloud."""
-        (whole, begun, record), ended = run, run.steps + blocks.count
+        # Most of the calls are small, and inference mode spares them autograd's bookkeeping.
+        with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
+            return self._advance(run, blocks, watch)
+
+    def _advance(self, run: Run, blocks: Blocks, watch: Watch | None) -> Run:
+        (whole, begun, record), ended = run, run.steps + blocks.filled
         if self.replays and (short := int(ended.max()) - record.shape[1]) > 0:
             record = torch.nn.functional.pad(record, (0, 0, 0, max(short, record.shape[1])))
         # Between two of these step numbers the same cells take part, so they are taken out and put back once.
@@ -109,8 +117,8 @@ class Filter:
             zero = torch.zeros_like(age)
             # Neighbouring readings of real cells err together, so a block of n counts as sqrt(n) of them.
             table = torch.stack([before, age - before, health, size.rsqrt(), zero, zero]).to(record.dtype)
-            for column, number in enumerate(range(first, stop)):
-                cloud = self._step(cloud, Step(number, Reading(*table[:, :, column, None].unbind()), rows, record))
+            for number, reading in enumerate(map(Reading, *table.mT[..., None]), first):
+                cloud = self._step(cloud, Step(number, reading, rows, record))
                 if watch:
                     watch(rows, number, cloud)
             whole = whole.put(rows, cloud._replace(age=age[:, -1]))
@@ -193,47 +201,29 @@ class Filter:
         return cloud._replace(surprise=side), step
 
     def _weigh(self, cloud: Cloud, step: Step, left: Tensor | None = None, piece: int = 0) -> Cloud:
-        """Multiply the weights by the power `left` of the last reading's density (eq. 7), resampling as needed."""
-        last, enough = cloud.particles.last, self.resample_below * self.particles
-
-        def weights(power: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-            return normalise(cloud.log_weight + (last if power is None else power[:, None] * last))
-
-        def limited(power: Tensor, rows: Tensor, effective: float) -> Tensor:
-            return power.index_copy(
-                0, rows, largest_exponent(cloud.log_weight[rows], last[rows], power[rows], effective)
-            )
-
-        def weighed() -> Cloud:
-            return cloud._replace(
-                log_weight=log_weight, log_likelihood=cloud.log_likelihood + gain, effective=effective
-            )
-
-        log_weight, gain, effective = weights(left)
-        low = effective < enough
+        """Take in what is `left` of the last reading's density (eq. 7), resampling as needed."""
+        result, enough = cloud.weighed(left), self.resample_below * self.particles
+        low = result.effective < enough
         if not low.any():
-            return weighed()
+            return result
 
-        power = left = torch.ones_like(effective) if left is None else left
+        power = left = torch.ones_like(result.effective) if left is None else left
         allowed = self.may_temper(cloud, step) if piece < _MOST_PIECES else None
         split = torch.zeros_like(low) if allowed is None else low & allowed
         if len(pieces := split.nonzero()[:, 0]):
-            power = limited(power, pieces, enough)
+            power = cloud.bearable(power, pieces, enough)
         floor = min(_LEAST_EFFECTIVE * self.particles, enough / 2)
-        if self.outlier_sigmas is not None and len(collapsing := ((effective < floor) & ~split).nonzero()[:, 0]):
-            power = limited(power, collapsing, floor)
+        collapsing = ((result.effective < floor) & ~split).nonzero()[:, 0]
+        if self.outlier_sigmas is not None and len(collapsing):
+            power = cloud.bearable(power, collapsing, floor)  # the rest of this reading is given up
         if power is not left:
-            log_weight, gain, effective = weights(power)
-        result = weighed()
+            result = cloud.weighed(power)
 
         if len(plain := (low & ~split).nonzero()[:, 0]):
             result = result.put(plain, result.take(plain).resampled(self.generator("resample", step.number, piece)))
         if len(pieces):
-            generator, step, left = (
-                self.generator("move", step.number, piece),
-                step.take(pieces),
-                (left - power)[pieces],
-            )
+            generator = self.generator("move", step.number, piece)
+            step, left = step.take(pieces), (left - power)[pieces]
             moved = self.rejuvenate(result.take(pieces).resampled(generator), step, 1 - left, generator)
             result = result.put(pieces, self._weigh(moved, step, left, piece + 1))
         return result

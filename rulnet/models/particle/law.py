@@ -80,10 +80,11 @@ class Law:
         time = (elapsed / p.memory).nan_to_num(0.0).clamp(1e-12, 1e12)
         faded = -(-time.clamp_max(30)).expm1()
         average = faded / time  # the share of the pace's excess that holds over the step
+        passed_on = average / (2 - faded)
         shock = p.pace * (faded * (2 - faded)).sqrt()
-        shared = change * average * shock / (2 - faded)
-        # What the pace does between the step's ends. The last factor is exact for short steps and for long ones.
-        between = (change * p.pace).square() * (2 * time / (12 + time.square()))
+        shared = change * passed_on * shock
+        # What the pace does between the step's ends. For a short step, the exact form is lost in rounding.
+        between = (change * p.pace).square() * ((2 - 4 * passed_on) / time).where(time > 0.2, time / 6)
         own = torch.addcmul(between, p.wander.square(), elapsed).sqrt()
         return Transition(((1.0, change * average), (0.0, 1 - faded)), (change, 0.0), ((own, shared), (0.0, shock)))
 

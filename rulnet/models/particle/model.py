@@ -158,7 +158,7 @@ class Particle(Model):
         engine = replace(self.filter("resample_move"), particles=particles, seed=seed)
         blocks = gather_blocks(cells, _ages(cells, _origin(cells)), self._grid())
         cloud = engine.advance(engine.start(len(cells)), blocks).cloud
-        free = cloud.particles.free[:, : engine.space.learnt].double()
+        free = cloud.particles.free[:, : engine.space.learnt].to(torch.float64, copy=True)
         log_weight = cloud.log_weight + cloud.log_likelihood[:, None] - self.prior.learnt_log_density(free)
         return Evidence(free, log_weight, size)
 
@@ -183,6 +183,7 @@ class Particle(Model):
             f"{name}_q{q}": x for name, row in points for q, x in zip(("05", "50", "95"), row.tolist(), strict=True)
         }
 
+    @torch.no_grad()
     def traces(self, cells: Fleet) -> dict[str, Tensor]:
         """The effective sample size, and each parameter's posterior mean, after each reading's block."""
         engine, origin, read = self.filter(), _origin(cells), _readable(cells)
@@ -206,11 +207,13 @@ class Particle(Model):
         space = Space(self.prior, _PRECISIONS[self.precision])
         return kind(self.law, space, self.particles, self.seed, self.resample_below, self.outlier_sigmas, **settings)
 
+    @torch.no_grad()
     def init_state(self, cells: Fleet) -> State:
         never = torch.full_like(cells.last_cycle, torch.inf)
         run = self.filter().start(len(cells))
         return self.update(State(run, cells.since(cells.count), _origin(cells), -never, never), cells)
 
+    @torch.no_grad()
     def update(self, state: State, readings: Fleet) -> State:
         gaps = readings.cycle.diff(dim=1, prepend=state.last_cycle[:, None])
         spacing = gaps.where(readings.mask & (gaps > 0), torch.inf).amin(1).minimum(state.spacing)
@@ -221,16 +224,18 @@ class Particle(Model):
         blocks = gather_blocks(cells, _ages(cells, state.origin), grid)
         taken = cells.count
         if grid is not None:  # the last block may yet grow
-            blocks = blocks._replace(count=(blocks.count - 1).clamp_min(0))
-            taken = taken - blocks.size.gather(1, blocks.count[:, None])[:, 0].long()
-        run = self.filter().advance(state.run, blocks) if blocks.count.any() else state.run
+            blocks = blocks._replace(filled=(blocks.filled - 1).clamp_min(0))
+            taken = taken - blocks.size.gather(1, blocks.filled[:, None])[:, 0].long()
+        run = self.filter().advance(state.run, blocks) if blocks.filled.any() else state.run
         return State(run, cells.since(taken), state.origin, last_cycle, spacing)
 
+    @torch.no_grad()
     def posterior(self, state: State) -> Cloud:
         """The particles after every reading, those of the unfinished block included."""
         blocks = gather_blocks(state.pending, _ages(state.pending, state.origin), self._grid())
         return self.filter().advance(state.run, blocks).cloud
 
+    @torch.no_grad()
     def futures(self, state: State, generator: torch.Generator) -> simulation.Paths:
         now = (state.last_cycle - state.origin).clamp_min(0)
         return simulation.Paths.draw(self.law, self.filter().space, self.posterior(state), now, self.paths, generator)

@@ -99,6 +99,7 @@ class Space:
         self.signs = [math.copysign(1, ends.low) if ends.log else 0 for ends in varied]
         ends = [[math.log(abs(end)) if log else end for end in (low, high)] for low, high, log in varied]
         low, high = prior.typical.new_tensor(ends).reshape(-1, 2, 1).unbind(1)
+        self._last: tuple[Tensor, Values] | None = None
         self.centre, self.unit = ((high + low) / 2).to(dtype), ((high - low) / (2 * _EDGE)).to(dtype)
 
     @cached_property
@@ -116,6 +117,11 @@ class Space:
         return {name: getattr(p, name)[0].sort().values for name in self.names[: self.learnt]}
 
     def values(self, free: Tensor) -> Values:
+        if self._last is None or self._last[0] is not free:  # between resamplings, parameters may stay as they are
+            self._last = (free, self._values(free))
+        return self._last[1]
+
+    def _values(self, free: Tensor) -> Values:
         rows = torch.addcmul(self.centre, self.unit, free).unbind(1)
         varied = {
             name: row if sign == 0 else row.exp() if sign > 0 else -row.exp()
@@ -148,6 +154,9 @@ def _typed_range(name: str, value: Any, known: Mapping[str, Range]) -> Range:
     numbers = all(isinstance(end, int | float) and not isinstance(end, bool) and math.isfinite(end) for end in ends)
     if len(ends) != 2 or not numbers or ends[0] > ends[1]:
         raise RulnetError(f"model.ranges.{name} must be a number or [low, high], not {value!r}.")
-    if name == "noise" and (ends[0] < 0 or ends[1] <= 0):
+    sign = math.copysign(1, known[name].low)
+    if known[name].log and min(sign * end for end in ends) < 0:
+        raise RulnetError(f"model.ranges.{name} must not be {'negative' if sign > 0 else 'positive'}, as in {value!r}.")
+    if name == "noise" and ends[1] <= 0:
         raise RulnetError(f"model.ranges.noise is a standard deviation and must be positive, not {value!r}.")
     return Range(float(ends[0]), float(ends[1]))

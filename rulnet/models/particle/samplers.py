@@ -14,6 +14,7 @@ from rulnet.numerics import kalman
 from rulnet.numerics.resampling import finite, weights_of
 
 _BETWEEN_PIECES = 0.5  # the kernel's h while a reading is tempered
+_AT_ONCE = 2**15  # particle-steps, few enough to stay in the processor's cache
 _SHORTEST = 0.25  # of a proposal's steps; 1 is a fresh draw
 _REPLAYS = 30  # the most times that a history is gone through again, for each Metropolis move
 
@@ -94,9 +95,8 @@ class ResampleMove(Filter):
         return cloud.replayed + step.number + 1 <= _REPLAYS * (step.number + 1) if self.space.names else None
 
     def rejuvenate(self, cloud: Cloud, step: Step, taken: Tensor, generator: torch.Generator) -> Cloud:
-        record = step.record[step.rows, : step.number + 1, :, None]
-        surprises = (record[:, :, -2:] > 0).any(0).flatten(1).any(1).tolist()
-        history = [(Reading(*row.unbind(1)), flag) for row, flag in zip(record.unbind(1), surprises, strict=True)]
+        history = Reading(*step.record[step.rows, : step.number + 1, :, None].permute(2, 1, 0, 3).contiguous())
+        surprises = (history.outlier_var + history.jump_var > 0).flatten(1).any(1).tolist()
 
         def log_target(particles: Particles) -> Tensor:
             return self.space.log_density(particles.free) + particles.fit + taken[:, None] * particles.last
@@ -105,12 +105,12 @@ class ResampleMove(Filter):
         height = log_target(now)
         for _ in range(self.moves):
             free, bias = self._propose(now.free, generator)
-            trial = self._replay(free, history, generator)
+            trial = self._replay(free, history, surprises)
             reached = log_target(trial)
             accept = reached - height + bias > self._uniform(generator).log()
             now = trial.where(accept, now)
             height = reached.where(accept, height)
-        return cloud._replace(particles=now, replayed=cloud.replayed + len(history))
+        return cloud._replace(particles=now, replayed=cloud.replayed + len(surprises))
 
     def _uniform(self, generator: torch.Generator) -> Tensor:
         like = self.space.like
@@ -128,11 +128,16 @@ class ResampleMove(Filter):
         moved = (1 - length**2).sqrt() * white + length * self.normals(size, generator)
         return (mean + factor @ moved).to(free), ((moved.square() - white.square()).sum(1) / 2).to(free)
 
-    def _replay(self, free: Tensor, history: list[tuple[Reading, bool]], generator: torch.Generator) -> Particles:
+    def _replay(self, free: Tensor, history: Reading, surprises: list[bool]) -> Particles:
+        """New particles' filters after the whole `history`, whose fields are [steps, cells, 1]."""
         p = self.space.values(free)
         fit = last = torch.zeros_like(free[:, 0])
         state = kalman.Gaussian(kalman.filled(self.law.start(p), fit))
-        for reading, surprised in history:
-            fit = fit + last
-            state, last = self.correct(self.predict(state, p, reading, generator), p, reading, surprised)
+        readings = zip(map(Reading, *history), surprises, strict=True)
+        # With few particles the cost lies in the number of calls, so the law is asked for many steps at once.
+        span = max(_AT_ONCE // fit.numel(), 1)
+        for before, elapsed in zip(history.before.split(span), history.elapsed.split(span), strict=True):
+            for step in self.law.step(p, before, elapsed).unstack(len(before), fit.dim()):
+                fit = fit + last
+                state, last = self.correct(kalman.predict(state, step), p, *next(readings))
         return Particles(free, state, fit, last)
