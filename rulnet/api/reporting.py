@@ -6,6 +6,7 @@ Figures are imported where they are drawn: a forecast's page needs no matplotlib
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -60,10 +61,14 @@ def write_forecast_report(
     trained, now = forecaster.options.threshold, forecast.options.threshold
     if forecaster.training and trained != now:
         said.append(Text(f"The model was trained and checked with the threshold {trained}, not {now}.", warning=True))
+    if seen := rows["cell"][rows["status"] == "ok"].isin(forecaster.training.get("cells", ())).sum():
+        said.append(Text(f"By name, {seen:,} of the cells in service were also training cells."))
     if forecast.cells is not None:
         said += trust.about_reading(forecast.cells.notes, forecast.cells.dropped)
     summary, asked = forecast.summary(horizon=horizon, by_cycle=by_cycle), Questions(horizon, by_cycle, risk)
-    blocks = forecast_blocks(rows, summary, forecast_traces(forecast), labels, asked, said)
+    blocks = forecast_blocks(
+        rows, summary, forecast_traces(forecast), labels, asked, trust.headline(forecaster.training), said
+    )
     title = f"Remaining life of {_counted_cells(len(rows), labels)}"
     write_page(path, title, f"Forecast by {forecaster.model.name}. {_end_of_life(forecast.options, labels)}", blocks)
 
@@ -86,7 +91,7 @@ def _training_report(
 ) -> dict[str, "Figure"]:
     from rulnet.report.cell_figure import cell_figure
 
-    labels, record = cell_labels(training), forecaster.training
+    labels, record = replace(cell_labels(training), in_sample=tested is None), forecaster.training
     shown = training if tested is None else tested.cells
     traces = record_traces(shown)
     examples = _spread(_by_life(traces), _TRAINING_EXAMPLES if tested is None else _PANELS)
@@ -98,7 +103,7 @@ def _training_report(
     ]
     said = trust.about_model(forecaster.model.name, record, labels)
     if tested is None:
-        scores, kind = record["validation"], "In-sample forecasts"
+        scores, kind = record["validation"], ""
         where = "in validation" if scores.get("held_out") else "in-sample"
         guide = "The model was trained on these cells, so their example forecasts are in-sample and flatter it."
     else:
@@ -148,7 +153,9 @@ def _evaluation_report(evaluation: "Evaluation", folder: Path) -> None:
     panels = _spread(failed or names, _PANELS)
     forecasters = {name: evaluation.forecasters.get(name) for name in (*panels, *names[:_MOST_EXAMPLES])}
     traces = with_examples(record_traces(cells), cells, {name: own for name, own in forecasters.items() if own})
-    subject, method = _method(evaluation, names)
+    models = dict.fromkeys(evaluation.forecasters.values())
+    seen = len({name for own in models for name in own.training.get("cells", ())}.intersection(names))
+    labels, (subject, method) = replace(labels, in_sample=seen > 0), _method(evaluation, seen)
 
     saved("capacity", cell_figure([traces[name] for name in panels], labels))
     which = "Each cell" if len(panels) == len(names) else f"{len(panels)} cells, from the worst CRPS to the best"
@@ -176,19 +183,19 @@ def _evaluation_report(evaluation: "Evaluation", folder: Path) -> None:
     write_page(folder / "report.html", title, _end_of_life(cells.options, labels), blocks)
 
 
-def _method(evaluation: "Evaluation", names: list[str]) -> tuple[str, list[Text]]:
-    """What was scored, and how."""
+def _method(evaluation: "Evaluation", seen: int) -> tuple[str, list[Text]]:
+    """What was scored, and how. The model was trained on `seen` of the cells."""
     protocol, forecasters = evaluation.metrics["eval"], list(dict.fromkeys(evaluation.forecasters.values()))
     unit = cell_labels(evaluation.cells).unit
     capped = f"Lives are capped at {protocol['horizon']:g} {unit}."
     if not forecasters:
         return "A table of forecasts", [Text(f"The scores are fair only if its maker never saw these cells. {capped}")]
     grid = f"Forecasts start every {protocol['every']:g} {unit} along each life, from the readings so far. {capped}"
-    name, trained = forecasters[0].model.name, forecasters[0].training.get("cells", ())
+    name = forecasters[0].model.name
     if "fold" in evaluation.forecasts:
         folds = f"In each of {len(forecasters)} folds, a new model was trained without the cells that it is scored on."
         return name, [Text(f"{folds} {grid}")]
-    if seen := len(set(names).intersection(trained)):
+    if seen:
         flattered = f"The model was trained on {seen:,} of these cells: their forecasts are in-sample, and flatter it."
         return name, [Text(flattered, warning=True), Text(grid)]
     return name, [Text(f"The model was trained on no cell with any of these names. {grid}")]

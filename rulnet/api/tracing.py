@@ -62,7 +62,9 @@ def with_examples(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RulnetWarning)  # the fit or the evaluation has given them already
             forecast = forecaster.predict(replace(chosen, table=chosen.table[early].reset_index(drop=True)))
-        found |= {name: replace(traces[name], outlook=outlook) for name, outlook in _outlooks(forecast, None).items()}
+        trained = set(forecaster.training.get("cells", ()))
+        for name, outlook in _outlooks(forecast, None).items():
+            found[name] = replace(traces[name], outlook=replace(outlook, in_sample=name in trained))
     return found
 
 

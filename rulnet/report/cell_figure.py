@@ -7,18 +7,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rulnet.report.content import DRAWN_LEVELS, HIGH, LOW, MEDIAN, Labels, Trace
-from rulnet.report.style import FAINT, FORECAST, INK, LIMIT, OUTLIER, REST, grid_shape, plain, tidy
+from rulnet.report.style import FAINT, FORECAST, INK, LIMIT, OUTLIER, REST, grid_shape, plain, tidy, with_fonts
 
 # Inches. A fixed layout draws in half the time of a solved one.
-_WIDTH, _LEFT, _RIGHT = 5.2, 0.75, 0.2
-_TITLE, _HEALTH, _GAP, _CHANCE, _BELOW = 0.55, 2.2, 0.14, 0.65, 0.5
+_WIDTH, _LEFT, _RIGHT = 5.2, 0.85, 0.2
+_TITLE, _HEALTH, _GAP, _CHANCE, _BELOW = 0.6, 2.2, 0.14, 0.65, 0.5
 _LEGEND_ROW, _HEADING = 0.22, 0.3
 
 
 def cell_figure(traces: Sequence[Trace], labels: Labels, heading: str = "") -> Figure:
     """A panel for each cell: its health above, and its chance of having failed below."""
     rows, columns = grid_shape(len(traces))
-    heading = ". ".join(filter(None, ("Simulated cells" if labels.simulated else "", heading)))
+    heading = ". ".join(filter(None, (*labels.caveats, heading)))
     panel, wide = _TITLE + _HEALTH + _GAP + _CHANCE + _BELOW, _WIDTH if columns > 1 else 1.35 * _WIDTH
     foot = _LEGEND_ROW * (3 if columns == 1 else 2)
     width, height = columns * wide, rows * panel + foot + _HEADING * bool(heading)
@@ -46,7 +46,7 @@ def cell_figure(traces: Sequence[Trace], labels: Labels, heading: str = "") -> F
         )
     if heading:
         figure.suptitle(heading, x=_LEFT / width, y=1 - 0.1 / height, ha="left", fontsize=9, color=INK, style="italic")
-    return figure
+    return with_fonts(figure)
 
 
 def _draw_health(axes: Axes, trace: Trace, labels: Labels) -> None:
@@ -58,7 +58,7 @@ def _draw_health(axes: Axes, trace: Trace, labels: Labels) -> None:
         if len(cycle):
             axes.plot(cycle, health, label=label, **style)  # type: ignore[arg-type]
 
-    for chosen, label, colour in ((~later, "readings", INK), (later, "later readings", FAINT)):
+    for chosen, label, colour in ((~later, "readings", INK), (later, "readings since", FAINT)):
         mark(trace.cycle[chosen & ~trace.outlier], trace.health[chosen & ~trace.outlier], label, color=colour, **dots)
     if outlook:
         lower, median, upper = outlook.band.T
@@ -79,9 +79,9 @@ def _draw_health(axes: Axes, trace: Trace, labels: Labels) -> None:
 
     axes.set(xlim=trace.cycle_range, ylim=(low, high))
     axes.set_ylabel(plain(labels.health), fontsize=9)
-    axes.set_title(plain(trace.name), loc="left", fontsize=10, fontweight="bold", color=INK, y=1, pad=20)
-    verdict = trace.verdict(labels).replace("$", r"\$")
-    axes.text(0, 1.035, verdict, transform=axes.transAxes, fontsize=8.5, color=INK)
+    axes.set_title(plain(trace.name), loc="left", fontsize=10, fontweight="bold", color=INK, y=1, pad=23)
+    verdict = plain(trace.verdict(labels), longest=100)
+    axes.text(0, 1.05, verdict, transform=axes.transAxes, fontsize=8.5, color=INK)
 
 
 def _draw_chance(axes: Axes, trace: Trace) -> None:
@@ -98,4 +98,4 @@ def _draw_chance(axes: Axes, trace: Trace) -> None:
         axes.axvline(trace.life, color=LIMIT, linewidth=1)
     axes.set_ylim(0, 1.05)
     axes.set_yticks([0, 0.5, 1], ["0", "50%", "100%"])
-    axes.set_ylabel("Failed by", fontsize=9)
+    axes.set_ylabel("Chance\nfailed", fontsize=9)

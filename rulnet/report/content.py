@@ -21,12 +21,18 @@ def _nothing() -> np.ndarray:
 
 @dataclass(frozen=True)
 class Labels:
-    """The words for the two axes, and whether the data is simulated."""
+    """The words for the two axes, and what every figure must own up to."""
 
     health: str = "Capacity (Ah)"
     age: str = "Cycle"
     unit: str = "cycles"
     simulated: bool = False
+    in_sample: bool = False
+
+    @property
+    def caveats(self) -> list[str]:
+        said = {"Simulated cells": self.simulated, "In-sample: includes training cells": self.in_sample}
+        return [text for text, holds in said.items() if holds]
 
     @classmethod
     def of(cls, health_column: str, cycle_column: str | None, simulated: bool = False) -> "Labels":
@@ -45,11 +51,12 @@ class Outlook:
     rul: np.ndarray  # at DRAWN_LEVELS; inf is never
     cycle: np.ndarray
     band: np.ndarray  # [cycles, 3]: the 5%, 50% and 95% quantiles of health
+    in_sample: bool = False  # the model was trained on this cell's later readings
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """One cell's picture. Readings after the outlook's origin were hidden from the model."""
+    """One cell's picture. Readings after the outlook's origin show what came of it."""
 
     name: str
     cycle: np.ndarray
@@ -85,11 +92,13 @@ class Trace:
             return f"Life {ended}" if np.isfinite(self.life) else "Life had not ended at the last reading"
         origin = self.outlook.origin
         low, median, high = (life_text(self.outlook.rul[index], origin) for index in (LOW, MEDIAN, HIGH))
-        left = f"{median} {labels.unit} left" if median != "never" else "More likely than not never to fail"
-        said = f"{left} (90% interval: {low} to {high})"
+        left = f"{median} {labels.unit} left" if median != "never" else "No end in sight"
+        said = f"{left} (90% interval: {low} to {high})" if low != "never" else "The model sees no end of life"
         if np.isfinite(self.life):
-            return f"{said}; truly {number(self.life - origin)}"
-        return f"{said}; truly over {number(self.cycle[-1] - origin)}" if self.cycle[-1] > origin else said
+            said += f"; truly {number(self.life - origin)}"
+        elif self.cycle[-1] > origin:
+            said += f"; truly over {number(self.cycle[-1] - origin)}"
+        return f"In-sample: {said}" if self.outlook.in_sample else said
 
 
 def number(value: float) -> str:
@@ -110,7 +119,9 @@ def life_text(value: float, age: float) -> str:
     """A remaining life, with no more digits than a forecast at that age deserves."""
     if value == np.inf:
         return "never"
-    return number(np.round(value) if value >= 10 or age >= 50 else float(f"{value:.2g}"))
+    if age >= 50 and value < 1:
+        return "<1"
+    return number(np.round(value, 0 if age >= 50 else 1) if value >= 1 else float(f"{value:.2g}"))
 
 
 def percent(chance: float) -> str:

@@ -14,19 +14,25 @@ from rulnet.report.page import Column, Explorer
 _READINGS_PER_PAGE = 600_000
 _READINGS_PER_CELL = (40, 1200)  # the least and the most that thinning leaves
 _BAND_POINTS = (16, 100)
-_PAGE_ROWS = 25
+_PAGE_ROWS, _PRINTED_ROWS = 24, 120
 _STEPS = 2**16 - 1
 
 
 def explorer(names: Sequence[str], columns: Sequence[Column], traces: Mapping[str, Trace], labels: Labels) -> Explorer:
     """Rows stay in the order of `names` until the reader sorts them. A cell without a trace has no picture."""
-    most = int(np.clip(_READINGS_PER_PAGE // max(len(traces), 1), *_READINGS_PER_CELL))
+    share = int(np.clip(_READINGS_PER_PAGE // max(len(traces), 1), *_READINGS_PER_CELL))
+
+    def packed(row: int, name: str) -> dict[str, Any] | None:
+        most = _READINGS_PER_CELL[1] if row < _PRINTED_ROWS else share  # the top rows are those that get read
+        return _packed(traces[name], labels, most) if name in traces else None
+
     data = {
         "labels": asdict(labels),
         "levels": DRAWN_LEVELS,
         "pageRows": _PAGE_ROWS,
+        "printedRows": _PRINTED_ROWS,
         "columns": [{"text": column.text, "ranks": _ranks(column.values)} for column in columns],
-        "cells": [_packed(traces[name], labels, most) if name in traces else None for name in names],
+        "cells": [packed(row, name) for row, name in enumerate(names)],
     }
     return Explorer(columns, data)
 

@@ -1,6 +1,6 @@
 """The page of `rulnet predict --report`: which cells to replace, and when."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +12,15 @@ from rulnet.report.explorer import explorer
 from rulnet.report.page import Block, Column, Facts, Heading, Table, Text
 
 _LIVES = {"rul_q50": "Life left, median", "rul_q05": "At least (5%)", "rul_q95": "At most (95%)"}
-_UNLISTED = ("threshold", "date_q05", "date_q95")
+_DETAILS = {
+    "date_q50": "Median end date",
+    "cycle": "Last reading",
+    "eol_cycle": "Ended at",
+    "condition": "Condition",
+    "note": "Note",
+}
+_TRUST = "How far to trust this"
+_UNLISTED = ("status", "threshold", "date_q05", "date_q95")
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,7 @@ def by_risk(table: pd.DataFrame) -> pd.DataFrame:
     latest = table.drop_duplicates("cell", keep="last")
     chances = [name for name in ("p_fail", "p_fail_by") if name in latest]
     keys = latest[[*chances, "rul_q05", "rul_q50"]].assign(**{name: -latest[name].round(3) for name in chances})
+    keys = keys.where(latest["status"] == "ok", axis=0)
     keys.insert(0, "status", latest["status"].map({"ok": 0, "failed": 1}))
     return latest.loc[keys.sort_values(list(keys), kind="stable").index]
 
@@ -39,12 +48,14 @@ def forecast_blocks(
     traces: Mapping[str, Trace],
     labels: Labels,
     asked: Questions,
+    headline: str,
     trust: Sequence[Text],
 ) -> list[Block]:
-    """`rows` come from `by_risk`, and `summary` from `Forecast.summary`."""
+    """`rows` come from `by_risk`, and `summary` from `Forecast.summary`. `headline` is `trust` in a sentence."""
     blocks: list[Block] = [Facts(_facts(rows, summary.iloc[0], labels, asked))]
-    if doubts := sum(text.warning for text in trust):
-        blocks.append(Text(f"Before acting, read the {counted(doubts, 'warning')} in", True, "How far to trust this"))
+    doubts = sum(text.warning for text in trust)
+    pointer = f"Before acting, read {counted(doubts, 'warning')} under" if doubts else "More under"
+    blocks.append(Text(f"{headline} {pointer}", bool(doubts), _TRUST))
     guide = (
         f"Life left is in {labels.unit} from each cell's last reading. There is a 90% chance that it lies between "
         "“at least” and “at most”. Cells that have already failed come last."
@@ -57,7 +68,7 @@ def forecast_blocks(
         titles = {"condition": "Condition", "cells": "Cells", "ok": "In service", "failed": "Already failed"}
         titles |= {name: text.capitalize() for name, text in _expectations(labels, asked).items()}
         blocks += [Heading("By condition"), Table.of(summary.round(1).rename(columns=titles))]
-    return [*blocks, Heading("How far to trust this"), *trust]
+    return [*blocks, Heading(_TRUST), *trust]
 
 
 def _within(labels: Labels, asked: Questions) -> dict[str, str]:
@@ -81,7 +92,7 @@ def _facts(rows: pd.DataFrame, fleet: pd.Series, labels: Labels, asked: Question
     facts = [(f"{fleet['ok']:,}", "in service"), (f"{fleet['failed']:,}", "already failed")]
     if blank := fleet["cells"] - fleet["ok"] - fleet["failed"]:
         facts.append((f"{blank:,}", "without a forecast"))
-    facts += [(f"{fleet[name]:,.1f}", text) for name, text in _expectations(labels, asked).items()]
+    facts += [(number(round(fleet[name], 1)), text) for name, text in _expectations(labels, asked).items()]
     living = rows[rows["status"] == "ok"]
     if len(living) and np.isfinite(living["rul_q50"].min()):
         first = living.loc[living["rul_q50"].idxmin()]
@@ -91,21 +102,29 @@ def _facts(rows: pd.DataFrame, fleet: pd.Series, labels: Labels, asked: Question
 
 
 def _columns(rows: pd.DataFrame, labels: Labels, asked: Questions) -> list[Column]:
-    """The answer first, so that a phone shows it without scrolling."""
+    """The answers come first, so that a phone shows them without scrolling."""
     life = partial(life_text, age=rows["cycle"].astype(float).max())
-    shown = {"cell": ("Cell", number)}
+    shown: dict[str, tuple[str, Callable[[float], str]]] = {"cell": ("Cell", number)}
     shown |= {f"p_fail{end}": (f"Fails {span}", percent) for end, span in _within(labels, asked).items()}
     if asked.risk is not None:
         shown["replace_by"] = (f"Replace by {labels.age.lower()} ({100 * asked.risk:g}% risk)", _deadline)
         shown["replace_by_date"] = ("Replace by date", number)
-    columns = [Column.of(title, rows[name], show) for name, (title, show) in shown.items() if name in rows]
-    columns += [Column.of(title, rows[name], life) for name, title in _LIVES.items()]
-    titles = {"date_q50": "Median end date", "cycle": "Last reading", "status": "Status", "eol_cycle": "Ended at"}
-    titles |= {"condition": "Condition", "note": "Note"}
-    listed = (*shown, *_LIVES, *titles, *_UNLISTED)
-    titles |= {name: name.replace("_", " ").capitalize() for name in rows.columns if name not in listed}
-    others = (Column.of(title, rows[name]) for name, title in titles.items() if name in rows)
-    return [column for column in (*columns, *others) if any(column.text)]
+    shown |= {name: (title, life) for name, title in _LIVES.items()}
+    shown |= {name: (title, number) for name, title in _DETAILS.items()}
+    others = (name for name in rows.columns if name not in (*shown, *_UNLISTED))
+    shown |= {name: (name.replace("_", " ").capitalize(), number) for name in others}
+    columns = {name: Column.of(title, rows[name], show) for name, (title, show) in shown.items() if name in rows}
+
+    # A cell that is not in service shows its status once, in place of a row of zeros.
+    answers = [name for name in columns if name.startswith(("p_fail", "replace_by", "rul_q"))]
+    for row, status in enumerate(rows["status"]):
+        if status == "ok":
+            continue
+        for name in answers:
+            columns[name].text[row] = status.replace("_", " ") if name == answers[0] else ""
+        if status == "failed" and asked.by_cycle is not None:
+            columns["p_fail_by"].text[row] = "failed" if rows["p_fail_by"].iloc[row] else "failed later"
+    return [column for column in columns.values() if any(column.text)]
 
 
 def _deadline(cycle: float) -> str:

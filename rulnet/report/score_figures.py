@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from rulnet.evaluation.columns import quantile_columns
 from rulnet.report.content import Labels
-from rulnet.report.style import FAINT, FORECAST, INK, LIMIT, grid_shape, plain, tidy
+from rulnet.report.style import FAINT, FORECAST, INK, LIMIT, grid_shape, plain, tidy, with_fonts
 
 _STAGES = 5
 _MOST_CONDITIONS = 20
@@ -19,8 +19,8 @@ _MOST_CONDITIONS = 20
 
 def _figure(rows: int, columns: int, size: tuple[float, float], labels: Labels) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(max(size[0] * columns, 6), size[1] * rows + 0.5), layout="constrained")
-    if labels.simulated:
-        figure.suptitle("Simulated cells", x=0.01, ha="left", fontsize=9, color=INK, style="italic")
+    if labels.caveats:
+        figure.suptitle(". ".join(labels.caveats), x=0.01, ha="left", fontsize=9, color=INK, style="italic")
     return figure, [tidy(axes) for axes in figure.subplots(rows, columns, squeeze=False).flat]
 
 
@@ -57,7 +57,7 @@ def rul_figure(forecasts: pd.DataFrame, names: Sequence[str], labels: Labels, ho
     for axes in panels[len(names) :]:
         axes.remove()
     figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=4, frameon=False, fontsize=8)
-    return figure
+    return with_fonts(figure)
 
 
 def calibration_figure(forecasts: pd.DataFrame, labels: Labels, horizon: float) -> Figure:
@@ -85,7 +85,7 @@ def calibration_figure(forecasts: pd.DataFrame, labels: Labels, horizon: float) 
     _name(stages, title, "Share of life used at the forecast", "Share of true lives inside")
     for axis in (levels.xaxis, levels.yaxis, stages.xaxis, stages.yaxis):
         axis.set_major_formatter(PercentFormatter(1, decimals=0))
-    return figure
+    return with_fonts(figure)
 
 
 def condition_figure(by_condition: Mapping[str, Mapping[str, Any]], labels: Labels) -> Figure:
@@ -104,8 +104,10 @@ def condition_figure(by_condition: Mapping[str, Mapping[str, Any]], labels: Labe
         axes.margins(x=0.15)
         _name(axes, title, x)
     counts = zip(table.index, table["failed_cells"], table["cells"], strict=True)
-    panels[0].set_yticks(places, [f"{plain(name)} ({failed} of {cells} failed)" for name, failed, cells in counts])
+    panels[0].set_yticks(
+        places, [f"{plain(name)} ({failed:.0f} of {cells:.0f} failed)" for name, failed, cells in counts]
+    )
     panels[2].axvline(0.9, color=LIMIT, linestyle="--", linewidth=1, zorder=0)
     panels[2].set_xlim(0, 1.15)
     panels[2].xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    return figure
+    return with_fonts(figure)

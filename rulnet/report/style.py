@@ -2,22 +2,55 @@
 
 import io
 import math
-import warnings
+from functools import cache
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, fontManager, get_font
+from matplotlib.text import Text
 
 INK, FAINT, RULE = "#1f2933", "#8c98a4", "#e3e7eb"
 FORECAST, LIMIT, REST, OUTLIER = "#1769aa", "#c0392b", "#1b8a6b", "#d97a00"
-_LONGEST_NAME = 48
 
 
-def plain(text: str) -> str:
-    """Text from a user's file, made safe to draw: never mathtext, and on one line of bounded length."""
-    line = "".join(letter if letter.isprintable() else " " for letter in text)
-    if len(line) > _LONGEST_NAME:
-        line = f"{line[: _LONGEST_NAME // 2 - 1]}…{line[-_LONGEST_NAME // 2 :]}"
+def plain(text: str, longest: int = 36) -> str:
+    """Text from a user's file, made safe to draw: never mathtext, and on one line of bounded length.
+
+    A letter that no installed font has is spelt as its code, so that two names cannot become the same row of boxes.
+    """
+    letters = (letter if letter.isprintable() else " " for letter in text)
+    line = "".join(letter if letter.isascii() or _family_with(letter) else ascii(letter)[1:-1] for letter in letters)
+    if len(line) > longest:
+        line = f"{line[: longest // 2 - 1]}…{line[-longest // 2 :]}"
     return line.replace("$", r"\$")
+
+
+def with_fonts(figure: Figure) -> Figure:
+    """Give text in other scripts an installed font to fall back on."""
+    for text in figure.findobj(Text):
+        if families := [_family_with(letter) for letter in text.get_text() if not letter.isascii()]:
+            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *filter(None, families)])))
+    return figure
+
+
+@cache
+def _family_with(letter: str) -> str | None:
+    return next((family for family, codes in map(_coverage, _families()) if ord(letter) in codes), None)
+
+
+@cache
+def _families() -> list[str]:
+    """The usual one first. Matplotlib's last resort has a box for every letter."""
+    upright = (font.name for font in fontManager.ttflist if font.style == "normal" and font.weight == 400)
+    return ["DejaVu Sans", *sorted({name for name in upright if "LastResort" not in name.replace(" ", "")})]
+
+
+@cache
+def _coverage(family: str) -> tuple[str, frozenset[int]]:
+    try:
+        return family, frozenset(get_font(findfont(FontProperties(family=[family]))).get_charmap())
+    except (OSError, RuntimeError):  # a font file that was removed, or that FreeType cannot scale
+        return family, frozenset()
 
 
 def tidy(axes: Axes) -> Axes:
@@ -37,7 +70,6 @@ def grid_shape(count: int) -> tuple[int, int]:
 
 
 def png(figure: Figure, dpi: int = 110) -> bytes:
-    with io.BytesIO() as buffer, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in another script; the page shows it whole
+    with io.BytesIO() as buffer:
         figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
         return buffer.getvalue()

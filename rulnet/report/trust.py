@@ -20,9 +20,25 @@ _REMARKS = {
     "no_rating": ("the threshold is a share of the rated capacity, which is missing", True),
     "no_data": ("no usable reading or threshold, and so no forecast", True),
     "error": ("the model could not compute a forecast", True),
+    "rests_inferred": ("times were missing here or in training, so rests were guessed from leaps in health", True),
+    "plan_ignored": ("the training cells never rested, so the plan of rests has no effect", True),
+    "plan_hours_ignored": ("the model was trained without times, so each planned rest counts as a typical one", True),
+    "plan_extrapolated": ("a planned rest is over twice as long as any in training", True),
+    "planned_rests": ("the forecast holds only if the plan of rests is followed", False),
     "provisional": ("at the threshold, where the next few readings may change the status", False),
     "recovered": ("life has ended by the rule, but the latest readings are back on the good side", False),
 }
+
+
+def headline(training: Mapping[str, Any]) -> str:
+    """`about_model` in one sentence."""
+    if not training:
+        return "This is a first guess: the model has no reference cells."
+    validation = training["validation"]
+    if validation.get("cover90") is None or not validation["held_out"]:
+        return "The model's intervals have not been checked on held-out cells."
+    cells = counted(validation["failed_cells"], "held-out " + ("simulated cell" if training["simulated"] else "cell"))
+    return f"On {cells}, the model's 90% interval held the true life {validation['cover90']:.0%} of the time."
 
 
 def about_model(name: str, training: Mapping[str, Any], labels: Labels) -> list[Text]:
@@ -40,7 +56,7 @@ def about_model(name: str, training: Mapping[str, Any], labels: Labels) -> list[
     smallest, largest = map(number, training["initial_health"])
     said = [
         Text(
-            f"The model, {name}, was trained on {counted(len(training['cells']), kind)}, of which {failed or 'none'} "
+            f"The model, {name}, was trained on {counted(len(training['cells']), kind)}, of which {failed:,} "
             f"reached the end of life. Their {training['health']} started at "
             f"{smallest if smallest == largest else f'{smallest} to {largest}'}. "
             "Its forecasts hold only for cells that are built and used like those."

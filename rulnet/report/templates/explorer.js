@@ -7,9 +7,9 @@ const headers = [...byId("cells").tHead.rows[0].cells];
 const collator = new Intl.Collator("en", { numeric: true });
 const view = { order: [...names.keys()], rows: [], first: 0 };
 
-function show(first) {
+function show(first, count = data.pageRows) {
   view.first = first;
-  const page = view.rows.slice(first, first + data.pageRows);
+  const page = view.rows.slice(first, first + count);
   const [body, pictures] = [byId("cells").tBodies[0], byId("pictures")];
   body.replaceChildren();
   pictures.replaceChildren();
@@ -18,7 +18,7 @@ function show(first) {
     data.columns.forEach(({ text }, column) => {
       const td = element(tr, "td", text[row]);
       td.className = headers[column].className;
-      if (text[row].length > 16) td.title = text[row];
+      if (text[row].length > 20) td.classList.add("long");
     });
     if (!data.cells[row]) continue;
     drawCell(pictures, names[row], data.cells[row], data).id = `cell-${row}`;
@@ -36,7 +36,8 @@ function show(first) {
 
 function filter() {
   const query = byId("filter").value.trim().toLowerCase();
-  const searched = data.columns.filter(({ ranks }) => !ranks);
+  // A column of numbers is searched only for words, such as "failed", or cell 12 would be lost among the twelves.
+  const searched = data.columns.filter(({ ranks }) => !ranks || /[a-z]/.test(query));
   view.rows = view.order.filter((row) => searched.some(({ text }) => text[row].toLowerCase().includes(query)));
   show(0);
 }
@@ -60,5 +61,7 @@ headers.forEach((header, column) => (header.firstChild.onclick = () => sort(colu
 byId("filter").oninput = filter;
 byId("previous").onclick = () => show(view.first - data.pageRows);
 byId("next").onclick = () => show(view.first + data.pageRows);
+window.onbeforeprint = () => show(view.first, data.printedRows);
+window.onafterprint = () => show(view.first);
 document.querySelector(".controls").hidden = false;
 filter();

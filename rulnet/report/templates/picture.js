@@ -1,9 +1,9 @@
 // One cell as SVG: its health above, and its chance of having failed below. Names only ever become text nodes.
 
-const FRAME = { width: 380, height: 290, left: 54, right: 370, top: 12, middle: 184, strip: 200, bottom: 252 };
+const FRAME = { width: 380, height: 290, left: 58, right: 370, top: 12, middle: 184, strip: 200, bottom: 252 };
 const MARKS = {
   readings: { label: "readings", shape: "h0" },
-  later: { label: "later readings, hidden from the model", shape: "h0" },
+  later: { label: "readings since the forecast", shape: "h0" },
   median: { label: "median forecast", shape: "m-9 0h18" },
   band: { label: "90% band", shape: "m-9 -5h18v10h-18z" },
   threshold: { label: "threshold", shape: "m-9 0h18" },
@@ -36,16 +36,16 @@ function decoded(text, [low, high]) {
   });
 }
 
+// Round values within the range, each with its text.
 function ticks([low, high]) {
   const power = 10 ** Math.floor(Math.log10((high - low) / 6));
   const step = power * [1, 2, 5, 10].find((factor) => (high - low) / (factor * power) <= 6.001);
   const first = Math.ceil(low / step);
-  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, index) => (first + index) * step);
-}
-
-function numeral(value, digits = 10) {
-  const size = Math.abs(value);
-  return size >= 1e7 || (size > 0 && size < 1e-4) ? value.toExponential(1) : String(Number(value.toPrecision(digits)));
+  const decimals = Math.max(-Math.floor(Math.log10(step) + 1e-9), 0);
+  const text = (value) =>
+    decimals > 5 || step >= 1e6 ? Number(value.toPrecision(10)).toExponential() : value.toFixed(decimals);
+  const values = Array.from({ length: Math.floor(high / step) - first + 1 }, (_, index) => (first + index) * step);
+  return values.map((value) => [value, text(value)]);
 }
 
 const scale = ([low, high], from, to) => (value) => from + ((to - from) * (value - low)) / (high - low);
@@ -60,13 +60,13 @@ function mark(svg, kind, points, extra = "") {
 
 function drawAxes(svg, cell, labels, x, y, floor) {
   const { left, right, top, bottom } = FRAME;
-  for (const value of ticks(cell.x)) {
+  for (const [value, text] of ticks(cell.x)) {
     shape(svg, "path", { class: "grid", d: `M${x(value)} ${top}V${bottom}` });
-    shape(svg, "text", { x: x(value), y: bottom + 16, "text-anchor": "middle" }, numeral(value));
+    shape(svg, "text", { x: x(value), y: bottom + 16, "text-anchor": "middle" }, text);
   }
-  for (const value of ticks(cell.y)) {
+  for (const [value, text] of ticks(cell.y)) {
     shape(svg, "path", { class: "grid", d: `M${left} ${y(value)}H${right}` });
-    shape(svg, "text", { x: left - 5, y: y(value) + 4, "text-anchor": "end" }, numeral(value));
+    shape(svg, "text", { x: left - 5, y: y(value) + 4, "text-anchor": "end" }, text);
   }
   shape(svg, "text", { x: (left + right) / 2, y: bottom + 32, "text-anchor": "middle" }, labels.age);
   sideLabel(svg, (top + floor) / 2, labels.health);
@@ -96,7 +96,7 @@ function drawHealth(svg, cell, x, y, floor) {
     shape(inside, "path", { class: "band", d: `${line([...lower, ...upper.reverse()])}z` });
     shape(inside, "path", { class: "median", d: line(median) });
   }
-  if ("threshold" in cell) shape(svg, "path", { class: "threshold", d: `M${FRAME.left} ${y(cell.threshold)}H${FRAME.right}` });
+  shape(svg, "path", { class: "threshold", d: `M${FRAME.left} ${y(cell.threshold)}H${FRAME.right}` });
   if ("life" in cell) mark(svg, "life", [[x(cell.life), y(cell.threshold)]]);
   if (cell.outliers) {
     const heights = ys(cell.outliers[1]).map((height) => Math.min(Math.max(height, FRAME.top), floor));
@@ -114,7 +114,7 @@ function drawChance(svg, cell, levels, x) {
     shape(svg, "path", { class: "grid", d: `M${left} ${y(level)}H${right}` });
     shape(svg, "text", { x: left - 5, y: y(level) + 4, "text-anchor": "end" }, level ? `${100 * level}%` : "0");
   }
-  sideLabel(svg, y(0.5), "Failed by");
+  sideLabel(svg, y(0.5), "Chance failed");
   const known = cell.rul.map((life, index) => [Math.min(x(cell.origin + life), 1e5), y(levels[index])]);
   const curve = [[x(cell.origin), bottom], ...known];
   curve.push([Math.max(right, curve.at(-1)[0]), curve.at(-1)[1]]);
@@ -149,7 +149,7 @@ function followPointer(svg, readout, cell, { labels, levels }) {
     const cycle = scale([FRAME.left, FRAME.right], ...cell.x)(at);
     if (cycle < cell.origin || at > FRAME.right) return clear();
     pointer.setAttribute("d", `M${at} ${FRAME.top}V${FRAME.bottom}`);
-    const when = `${labels.age.toLowerCase()} ${cycle >= 100 ? Math.round(cycle) : numeral(cycle, 3)}`;
+    const when = `${labels.age.toLowerCase()} ${cycle >= 100 ? Math.round(cycle) : Number(cycle.toPrecision(3))}`;
     readout.textContent = `Chance of having failed by ${when}: ${chanceText(cell, levels, cycle)}`;
   };
   svg.onpointerleave = (event) => event.pointerType === "mouse" && clear();

@@ -1,0 +1,96 @@
+"""The backtest behind docs/accuracy.md."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from benchmarks.accuracy import __main__ as command
+from benchmarks.accuracy.backtest import EVERY, LEVELS, backtest, lives, load, questions, scores
+from benchmarks.accuracy.rivals import RIVALS, age_only
+from benchmarks.accuracy.summary import pooled, summarise
+from rulnet.data.demo import demo_cells
+from rulnet.data.named import SETS, NamedSet
+from rulnet.data.tensors import to_fleet
+
+
+@pytest.fixture(scope="module")
+def table():
+    return demo_cells().table[["cell", "cycle", "capacity_ah"]].astype({"cell": str})
+
+
+def test_lives_agree_with_the_products_own_rule(table):
+    fleet = to_fleet(demo_cells())
+    assert lives(table, 1.6) == pd.Series(fleet.life.numpy(), fleet.names).dropna().to_dict()
+
+
+def test_an_entrant_sees_neither_a_scored_cell_nor_its_future(table):
+    scored = []
+    for question, key in questions(table, 1.6, 100):
+        assert set(question.training["cell"]) == set(table["cell"]) - set(key["cell"])
+        assert (
+            question.histories.groupby("cell")["cycle"].max().to_dict() == key.set_index("history")["cycle"].to_dict()
+        )
+        assert (key["cycle"] % 100 == 0).all()
+        assert dict(zip(key["cell"], key["cycle"] + key["true_rul"], strict=True)).items() <= lives(table, 1.6).items()
+        scored += set(key["cell"])
+    assert sorted(scored) == list(lives(table, 1.6))
+
+
+def test_crps_is_near_the_closed_form_of_a_normal_law():
+    truth = np.array([0.0, 1.0, -2.0])
+    exact = truth * (2 * stats.norm.cdf(truth) - 1) + 2 * stats.norm.pdf(truth) - np.pi**-0.5
+    found = scores(np.tile(stats.norm.ppf(LEVELS), (3, 1)), truth)
+    assert found["crps"] == pytest.approx(exact, rel=0.06)
+    assert (list(found["mae"]), list(found["cover90"])) == ([0, 1, 2], [1, 1, 0])
+
+
+def test_never_is_capped_and_a_blank_is_refused(table):
+    def always(value):
+        return lambda question: dict.fromkeys(question.histories["cell"].unique(), np.full(19, value))
+
+    found = backtest(always(np.inf), table, 1.6, 300)
+    assert found["crps"].to_numpy() == pytest.approx(2 * table["cycle"].max() - found["true_rul"])
+    with pytest.raises(ValueError, match="blank"):
+        backtest(always(np.nan), table, 1.6, 300)
+
+
+def test_whole_cells_are_resampled_in_pairs():
+    errors = np.random.default_rng(0).lognormal(size=50)
+    rows = pd.DataFrame({"fleet": "a", "cell": np.arange(50), "crps": errors, "mae": errors, "cover90": 1})
+    repeated = pooled(pd.concat([rows] * 9), 0)["crps"]
+    assert repeated.resampled.std() == pytest.approx(errors.std() / 50**0.5, rel=0.05)
+    both = pd.concat([rows, rows.assign(fleet="b")])
+    ratio = summarise(both.assign(crps=both["crps"] * np.repeat([2, 8], 50)), both)["ratio"]["all"]
+    assert (ratio.value, *ratio.interval) == pytest.approx((4, 4, 4))
+
+
+def test_naming_an_entrant_keeps_the_others_scores(table, tmp_path, monkeypatch):
+    calls = []
+
+    def entrant(name):
+        return lambda question: calls.append(name) or age_only(question)
+
+    monkeypatch.setattr(command, "entrants", lambda: {name: entrant(name) for name in ("forest", "wpme", "arnn")})
+    monkeypatch.setattr(command, "load", lambda fleet: table.iloc[:2000:8])
+    monkeypatch.setattr(command, "SETS", dict.fromkeys(SETS, NamedSet("", 2.0, 1.7, "")))
+    monkeypatch.setattr(command, "EVERY", dict.fromkeys(EVERY, 200))
+    command.main(["wpme"], tmp_path)
+    assert "Not measured: `arnn`." in (tmp_path / "docs/accuracy.md").read_text("utf-8")
+    calls.clear()
+    command.main(["arnn"], tmp_path)
+    page = (tmp_path / "docs/accuracy.md").read_text("utf-8")
+    assert set(calls) == {"arnn"}
+    assert "| `wpme` | 1.00 (1.00–1.00) |" in page
+    assert "Not measured" not in page
+
+
+@pytest.mark.parametrize(
+    ("rival", "package", "crps"),
+    [("age_only", "scipy", 11.83), ("surpyval", "surpyval", 10.13), ("forest", "sklearn", 8.77)],
+)
+def test_rivals_keep_their_scores_on_nasa(real_data, rival, package, crps):
+    """The values come from a separate implementation of the same protocol."""
+    pytest.importorskip(package)
+    found = backtest(RIVALS[rival], load("nasa"), 1.4, EVERY["nasa"])
+    assert (len(found), found["crps"].mean()) == pytest.approx((31, crps), abs=0.02)
