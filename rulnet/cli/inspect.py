@@ -13,7 +13,7 @@ from rulnet.data.cells import Cells
 from rulnet.data.export import write_csv
 from rulnet.data.options import DataOptions
 from rulnet.data.reading import checkups, read
-from rulnet.data.reading.account import counted
+from rulnet.data.reading.account import MOST_WARNINGS, WARNING, counted
 from rulnet.data.tensors import check_threshold, fleet_chunks, reading_counts
 from rulnet.errors import RulnetError
 from rulnet.files import refuse_overwriting
@@ -46,9 +46,12 @@ def main(argv: list[str]) -> None:
     cells = _with_suggestion(cells)
     summary, rests, outliers = _survey(cells)
 
-    for note in cells.notes[:most]:
+    notes = [note for note in cells.notes if not note.startswith(WARNING)]
+    for note in notes[:most]:
         say(plain(note))
-    _more(len(cells.notes), most)
+    _more(len(notes), most)
+    for note in [note for note in cells.notes if note.startswith(WARNING)][MOST_WARNINGS:]:
+        say(plain(note))  # the first ones have gone to standard error
     found = f"{counted(len(cells), 'cell')}, {counted(len(cells.table), 'reading')} of {cells.health}"
     _section(f"{found}{' (simulated)' if cells.simulated else ''}", summary, most)
     if cells.options.threshold is None:

@@ -26,7 +26,7 @@ class Cells:
     options: DataOptions = field(default_factory=DataOptions)
     #: One row for each row left out: `cell`, `cycle`, `reason`.
     dropped: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["cell", "cycle", "reason"]))
-    #: What was recognised, chosen and converted, in sentences.
+    #: What was recognised, chosen and converted, in sentences. Each warning follows, behind "Warning: ".
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
     simulated: bool = False

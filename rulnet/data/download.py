@@ -80,6 +80,9 @@ def download(name: str, archives: Sequence[PathLike] = (), mirror: str | None = 
 class _Bar(tqdm):
     """The progress bar that pooch drives. It also ends a transfer that has no end."""
 
+    def __bool__(self) -> bool:
+        return True  # tqdm's own fails while the total is unknown
+
     def update(self, n: float | None = 1) -> Any:
         self.received = getattr(self, "received", 0) + (n or 0)
         if self.received > LARGEST_BYTES:
@@ -88,6 +91,7 @@ class _Bar(tqdm):
 
     def reset(self, total: float | None = None) -> None:
         self.received = 0  # pooch resets the bar to fill it once more when it is done
+        super().reset(total)
 
 
 def _fetch(name: str, mirror: str | None) -> list[Path]:

@@ -86,7 +86,7 @@ class DataOptions:
                 object.__setattr__(self, name, str(getattr(self, name)))
         if self.encoding is not None:
             try:
-                b"a,b\n".decode(str(self.encoding), "replace")
+                b"a,b\n\xff".decode(str(self.encoding), "replace")
             except (LookupError, ValueError):
                 raise RulnetError(
                     f"Unknown encoding '{self.encoding}'. Give one such as cp1251 or shift_jis."

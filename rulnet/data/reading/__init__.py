@@ -11,6 +11,7 @@ clean       what is kept, and in what order
 import os
 from collections.abc import Iterable
 from pathlib import Path, PurePath
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ from rulnet.data.reading.sources import find
 from rulnet.errors import RulnetError
 from rulnet.files import PathLike
 
-Source = pd.DataFrame | PathLike | Iterable[PathLike]
+Source: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
 
 
 def read(source: Source, options: DataOptions | None = None) -> Cells:

@@ -8,7 +8,8 @@ from typing import Self
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, RulnetWarning
 
-_MOST_WARNINGS = 12
+WARNING = "Warning: "  # what sets a warning apart among the notes
+MOST_WARNINGS = 12
 
 
 class NotCellDataError(RulnetError):
@@ -36,14 +37,14 @@ class Account:
         self._warnings.setdefault(text, {})[self.where] = None
 
     def close(self) -> tuple[str, ...]:
-        """Raise the warnings and return the notes. The same remark on many files is made once."""
+        """Raise the warnings, and return them behind the notes. The same remark on many files is made once."""
         doubts = _sentences(self._warnings)
-        shown, others = doubts[:_MOST_WARNINGS], doubts[_MOST_WARNINGS:]
+        shown, others = doubts[:MOST_WARNINGS], doubts[MOST_WARNINGS:]
         if others:
             shown.append(f"{counted(len(others), 'more warning')} can be seen with `rulnet inspect`.")
         for text in shown:
             warnings.warn(text, RulnetWarning, stacklevel=4)
-        return (*_sentences(self._notes), *(f"Warning: {text}" for text in others))
+        return (*_sentences(self._notes), *(WARNING + text for text in doubts))
 
 
 def _sentences(remarks: dict[str, dict[str, None]]) -> list[str]:

@@ -6,6 +6,7 @@ import pandas as pd
 from rulnet.data.reading.account import Account, counted, listed, option
 from rulnet.data.reading.columns import CAPACITIES, describe
 from rulnet.data.reading.part import FAULT
+from rulnet.data.reading.values import whole
 
 _OPTIONAL = ("start_time", "temperature_c", "rated_ah", "rest_hours", "condition", "checkup")
 
@@ -23,8 +24,7 @@ def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFra
         {name: rows.pop(name).array if untouched else rows.pop(name).array.take(kept) for name in labels}, copy=False
     )
     for frame in (table, dropped):
-        if (frame["cycle"].abs() < 2**53).all() and (frame["cycle"] == np.floor(frame["cycle"])).all():
-            frame["cycle"] = frame["cycle"].astype(np.int64)
+        frame["cycle"] = whole(frame["cycle"])
     _warn_of_drops(dropped, len(table), account)
     if "start_time" in table:
         _warn_of_clock(table, account)
@@ -48,20 +48,21 @@ def _judge(rows: pd.DataFrame, health: str) -> tuple[np.ndarray, np.ndarray, lis
     reasons = ["", *faults, "repeated row", "repeated cycle"]
     reason = np.select(list(faults.values()), list(np.arange(1, len(faults) + 1, dtype=np.int8)), np.int8(0))
     kept = np.flatnonzero(reason == 0)
-    cell, cycle = cell[kept], cycle[kept]
+    if len(kept) < len(rows):
+        cell, cycle = cell[kept], cycle[kept]
     if ((cell[1:] < cell[:-1]) | ((cell[1:] == cell[:-1]) & (cycle[1:] < cycle[:-1]))).any():
         order = np.lexsort((cycle, cell))
         kept, cell, cycle = kept[order], cell[order], cycle[order]
     again = np.flatnonzero((cell[1:] == cell[:-1]) & (cycle[1:] == cycle[:-1])) + 1
     same = np.isclose(value[kept[again]], value[kept[again - 1]], rtol=1e-9, atol=0)
     reason[kept[again]] = np.where(same, reasons.index("repeated row"), reasons.index("repeated cycle"))
-    return np.delete(kept, again), reason, reasons
+    return np.delete(kept, again) if len(again) else kept, reason, reasons
 
 
 def _warn_of_drops(dropped: pd.DataFrame, kept: int, account: Account) -> None:
     """A few zeros and blanks are ordinary. These drops suggest that the file was misunderstood."""
     counts = dropped["reason"].value_counts()
-    if "repeated cycle" in counts and not (account.options.health_column or "").lower().startswith(("re", "rct")):
+    if "repeated cycle" in counts:
         first = dropped[dropped["reason"] == "repeated cycle"].iloc[0]
         account.warn(
             f"Left out {counted(counts['repeated cycle'], 'row')} whose cycle was already read with another value, "

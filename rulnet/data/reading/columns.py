@@ -76,6 +76,7 @@ _ROLES: dict[str, tuple[str, str]] = {
         "steptime zeit 时间",
     ),
     "current": ("current", "current amps mamps cur i! strom 电流"),
+    "net_charge": ("charge", "qqo netcapacity"),
     "discharge_current": ("current", "dischargecurrent mincurrent"),
     "voltage": ("voltage", "voltage volts ecell ewe vol volt potential u! v! e! spannung 电压"),
     "step": ("", "stepindex step stepid stepcount stepnumber ns 工步号"),
@@ -148,6 +149,8 @@ def unit_of(text: str) -> str | None:
 def split_unit(label: str) -> tuple[str, str | None]:
     """The label without its unit, and the unit. One in brackets is returned even if it is not known."""
     if match := re.fullmatch(r"(?s)(.+?)[\s_]*[(\[（]([^(\[]*)[)\]）]", label):
+        if match[2].lstrip().startswith("%"):  # as in "% of nominal"
+            return match[1], "%"
         return match[1], unit_of(match[2]) or (None if ":" in match[2] else _squashed(_folded(match[2])) or None)
     for match in re.finditer(r"\s*/\s*|,\s*|\s+in\s+|[\s_.-]+|(?=%)|(?<=[a-z])(?=m?Ah$)", label):
         if match.start() and (unit := unit_of(label[match.end() :])):
@@ -174,7 +177,7 @@ def describe(label: str, unit_below: str | None = None) -> Column:
                 fits = key == whole or short.endswith((")", "]", "/ 1", "/1")) or (role == "clock" and unit != "1")
             if fits:
                 return Column(label, key, stated, role, rank)
-    return Column(label, name, unit or unit_below)
+    return Column(label, name, unit_below or unit)
 
 
 class Columns:

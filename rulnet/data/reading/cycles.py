@@ -15,7 +15,6 @@ from rulnet.data.reading.times import as_datetimes
 _REAL_CHARGE, _REAL_DISCHARGE, _TRACE = 0.05, 0.02, 0.001
 _VOLTAGE_MARGIN = 0.02
 _LOOK_BACK = 5
-CUT_OFF = "discharge cut off"
 
 
 def to_cycles(name: str, recordings: list[Recording]) -> pd.DataFrame:
@@ -44,7 +43,9 @@ def to_cycles(name: str, recordings: list[Recording]) -> pd.DataFrame:
         table["headless"] = first & discharged & uncharged & (interrupted or np.isnan(run.opening))
         if table["headless"].any():
             run.account.warn("It starts within a discharge, which was left out.")
-        whole = pd.concat([complete, table[discharged & ~table["open"] & ~table["headless"]]]).tail(_LOOK_BACK)
+        whole = pd.concat([complete, table[discharged & ~table[["open", "headless", "pulse"]].any(axis=1)]]).tail(
+            _LOOK_BACK
+        )
         table["cut"] = [
             is_open and _is_cut(table.iloc[row], whole, run.account) for row, is_open in enumerate(table["open"])
         ]
@@ -60,11 +61,12 @@ def to_cycles(name: str, recordings: list[Recording]) -> pd.DataFrame:
     rows = pd.concat(tables, ignore_index=True)
     rows.insert(0, "cell", one_name(name, len(rows)))
     blame(rows, rows["capacity_ah"].isna().to_numpy(), "no discharge")
+    blame(rows, rows["pulse"].cummin().to_numpy(bool), "only a pulse")
     blame(rows, rows["headless"].to_numpy(bool), "start of discharge missing")
-    blame(rows, rows["cut"].to_numpy(bool), CUT_OFF)
+    blame(rows, rows["cut"].to_numpy(bool), "discharge cut off")
     for column in ("start_time", "end_time"):
         rows[column] = as_datetimes(rows[column].to_numpy().round(3))
-    return rows.drop(columns=["open", "flowing", "taper", "headless", "cut"])
+    return rows.drop(columns=["open", "flowing", "pulse", "taper", "headless", "cut"])
 
 
 def _usual(amounts: np.ndarray) -> float:
@@ -142,9 +144,11 @@ def _cycles(segments: pd.DataFrame, account: Account) -> tuple[pd.DataFrame, flo
         table["resistance_ohm"] = last["resistance"]
     hours = discharges["hours"].sum()
     table["current_a"] = (discharges["out"].sum() / hours).where(hours > 0, last["mean_current"])
-    table["end_voltage_v"] = last.get("voltage", np.nan)
+    table["end_voltage_v"] = discharges["voltage"].min() if "voltage" in segments else np.nan
     table["charge_end_current_a"] = first["charge_end"]
     table["longest_pause_h"] = pd.Series(pauses.to_numpy()[: len(last)] / 3600, last.index)
+    # Tests often open with a pulse, to measure the resistance.
+    table["pulse"] = ~(table["capacity_ah"] > _REAL_DISCHARGE * usual).cummax() & (table.index < table.index[-1])
     table["taper"] = last["current"] / table["current_a"]
     # A discharge is open if the run ends before a charge or another cycle shows that it was over.
     table["open"] = table["flowing"] = False

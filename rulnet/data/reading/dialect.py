@@ -38,6 +38,7 @@ def encoding_of(head: bytes, chosen: str | None) -> str:
     for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
         if zeros.count(0) > 0.7 * len(zeros) and others.count(0) < 0.05 * len(others):
             return encoding
+    chosen = None if chosen and chosen.startswith("utf") else chosen  # Unicode shows itself
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:

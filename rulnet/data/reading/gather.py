@@ -248,7 +248,7 @@ def _tell_apart(entries: list[_Entry]) -> None:
     for entry in entries:
         if entry.origin:
             origins.setdefault(entry.name, {})[Path(entry.origin).resolve()] = None
-    prefixes = {}
+    prefixes: dict[tuple[str, PurePath], str] = {}
     for name, places in origins.items():
         depth = 1
         while max(Counter(place.parts[-depth:] for place in places).values()) > 1:

@@ -1,5 +1,6 @@
 """Neware's layered export, in which cycle, step and record rows take turns, each indented by one more column."""
 
+import io
 from collections.abc import Iterator
 
 from rulnet.data.reading.columns import describe
@@ -19,7 +20,7 @@ def flattened(blocks: Iterator[str], separator: str) -> Iterator[str]:
     cycle, step, seen = "", 0, 0
     for block in blocks:
         lines = []
-        for line in block.splitlines(keepends=True):
+        for line in io.StringIO(block):
             fields, seen = _fields(line, separator, 2), seen + 1
             depth = _depth(fields)
             if seen == 3:

@@ -11,7 +11,7 @@ COLUMNS = 20_000
 SHEET_ROWS = 2**20  # Excel's own limit
 FILES = 100_000
 CELLS = 1_000_000
-NESTED_ARCHIVES = 3
+NESTED_ARCHIVES = 4  # a workbook is one
 
 
 def check(count: int, limit: int, what: str, where: str) -> None:

@@ -79,13 +79,21 @@ def _check_elements(data: memoryview, order: str, file: File, depth: int = 0) ->
         position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
 
 
+def _key(label: str) -> str:
+    return label.lower().replace(" ", "_")
+
+
 def is_metadata(sheet: Sheet) -> bool:
-    return {column.label.lower() for column in sheet.columns.all}.issuperset(_METADATA)
+    return {_key(column.label) for column in sheet.columns.all}.issuperset(_METADATA)
 
 
 def metadata_operations(sheet: Sheet) -> pd.DataFrame:
-    labels = [column.label for column in sheet.columns.all if column.label.lower() in (*_METADATA, "re", "rct")]
-    frame = sheet.load(labels, labels).rename(columns=str.lower)
+    labels = {_key(column.label): column.label for column in sheet.columns.all}
+    wanted = [labels[key] for key in (*_METADATA, "re", "rct") if key in labels]
+    frame = sheet.load(wanted, wanted).rename(columns=_key)
+    typed = values.texts(frame["capacity"]).drop_null().to_pylist()
+    if unread := [text for text in typed if np.isnan(_number(text))]:
+        sheet.account.warn(f"{counted(len(unread), 'value')} of Capacity cannot be read, such as {unread[0][:40]!r}.")
     sheet.account.note(f"NASA metadata ({sheet.form}): discharges are numbered from 1, with their capacity in Ah.")
     return _operations(frame.astype(object), sheet.account)
 
@@ -155,11 +163,15 @@ def nasa_part(operations: pd.DataFrame, account: Account) -> Part:
         rows = impedances(operations)
         rows.insert(1, "cycle", rows["discharges_before"].astype(float))
         blame(rows, (~_possible(rows) & rows[health].notna()).to_numpy(), "impossible impedance fit")
+        again = rows[_possible(rows)].duplicated(["cell", "cycle"]).reindex(rows.index, fill_value=False)
+        blame(rows, again.to_numpy(), "a further test at the same cycle")
         account.note("Impedance tests were read; the cycle of each is the number of discharges before it.")
         return Part(rows, health)
     is_discharge = operations["type"] == "discharge"
+    if not is_discharge.any():
+        raise NotCellDataError(f"{account.where} holds no discharge.")
     rows = operations.loc[is_discharge, ["cell", "capacity_ah", "start_time", "temperature_c"]]
-    rows.insert(1, "cycle", operations["discharges_before"].astype(float))
+    rows.insert(1, "cycle", operations["discharges_before"][is_discharge].astype(float))
     rows["hours_since_previous"] = rows.groupby("cell", observed=True)["start_time"].diff().dt.total_seconds() / 3600
     before = pd.DataFrame({"charge_start_time": operations["start_time"].where(operations["type"] == "charge")})
     before[["re_ohm", "rct_ohm"]] = operations[["re_ohm", "rct_ohm"]].where(_possible(operations), axis=0)

@@ -76,8 +76,10 @@ def _repeats(old: pd.DataFrame, new: pd.DataFrame, start: str, end: str) -> bool
 
 def _after(segments: pd.DataFrame, moment: float, start: str, end: str) -> pd.DataFrame:
     later = segments[segments[end] > moment].copy()
-    if len(later) and (first := later.iloc[0])[start] < moment:
-        later.loc[later.index[0], ["out", "into"]] *= (first[end] - moment) / (first[end] - first[start])
+    if len(later) and (first := later.iloc[0])[start] - first["lead"] < moment:
+        later.loc[later.index[0], ["out", "into"]] *= (first[end] - moment) / (
+            first[end] - first[start] + first["lead"]
+        )
     return later
 
 

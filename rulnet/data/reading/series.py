@@ -40,24 +40,22 @@ class Samples:
         return replace(self, **{name: array[rows] for name, array in arrays.items() if isinstance(array, np.ndarray)})
 
 
-def _current_column(sheet: Sheet) -> Column | None:
-    return sheet.columns.chosen(sheet.account.options.current_column, "current")
-
-
 def is_series(sheet: Sheet) -> bool:
     """Whether the sheet has many rows for each cycle. A table of cycles may have a time and a current too."""
     columns, options = sheet.columns, sheet.account.options
     time = columns.named(options.time_column or "") or columns.first("elapsed", "clock")
-    if not time or not (columns.named(options.current_column or "") or columns.first("current", "discharge")):
+    has_current = bool(columns.named(options.current_column or "") or columns.first("current", "net_charge"))
+    if not time or not (has_current or (columns.first("discharge") and columns.first("voltage"))):
         return False
-    has_current = bool(options.current_column or columns.first("current"))
     cycle = columns.named(options.cycle_column or "") or columns.first("cycle")
     if cycle is None:
         return has_current and bool(columns.first("voltage", "elapsed") or not columns.first("discharge", "capacity"))
-    cell = columns.named(options.cell_column or "") or columns.first("cell")
+    if len(sheet.head) == 1 and columns.first("step"):
+        return True
+    cell = columns.named(options.cell_column) if options.cell_column else cell_column(sheet)
     keys = list(dict.fromkeys(column.label for column in (cell, cycle) if column))
     moments = sheet.head[list(dict.fromkeys([*keys, time.label]))].astype(str).drop_duplicates()
-    return len(moments) >= 2 * len(moments[keys].drop_duplicates()) and (has_current or bool(columns.first("voltage")))
+    return len(moments) >= 2 * len(moments[keys].drop_duplicates())
 
 
 def read_series(sheet: Sheet) -> Iterator[tuple[str | None, Samples]]:
@@ -94,6 +92,9 @@ def read_series(sheet: Sheet) -> Iterator[tuple[str | None, Samples]]:
     has_unit = {role for role, column in roles.items() if column.unit} | ({"time"} - roles.keys())
     counter = {"counter"} if has_unit & {"discharge", "capacity"} else set()
     arrays.setdefault("time", arrays.get("clock", np.empty(0)))
+    if "current" not in arrays:
+        account.note("There is no current column, so the current was worked out from the capacity counters.")
+        arrays["current"], has_unit = _current_from_counters(arrays), has_unit | {"current"}
     samples = Samples(**arrays, stated=frozenset(has_unit & {"time", "current"} | counter))
 
     cells = values.names(frame[roles["cell"].label]) if "cell" in roles else None
@@ -102,7 +103,7 @@ def read_series(sheet: Sheet) -> Iterator[tuple[str | None, Samples]]:
         usable &= cells.codes >= 0
     if usable.sum() < 2:
         raise RulnetError(f"{account.where} has fewer than two rows with a time and a current. Export it again.")
-    if lost := int((~usable & frame.notna().any(axis=1).to_numpy()).sum()) if not usable.all() else 0:
+    if lost := int((~usable & (np.isfinite(samples.time) | np.isfinite(samples.current))).sum()):
         account.warn(f"Left out {counted(lost, 'row')} without a time, a current or a cell name.")
     if cells is None or not len(cells.categories):
         yield None, samples if usable.all() else samples.take(usable)
@@ -110,6 +111,19 @@ def read_series(sheet: Sheet) -> Iterator[tuple[str | None, Samples]]:
     kept = np.flatnonzero(usable)
     for code, rows in pd.Series(kept).groupby(cells.codes[kept]):
         yield cells.categories[code], samples.take(rows.to_numpy())
+
+
+def _current_from_counters(arrays: dict[str, np.ndarray]) -> np.ndarray:
+    def gain(counter: np.ndarray) -> np.ndarray:
+        change = np.diff(counter, prepend=counter[:1])
+        return np.where(change < 0, counter, change)
+
+    if (net := arrays.pop("net_charge", None)) is not None:
+        flow = np.diff(net, prepend=net[:1])
+    else:
+        flow = gain(np.abs(arrays["charge"])) - gain(np.abs(arrays["discharge"]))
+    passed = np.diff(arrays["time"], prepend=arrays["time"][:1])
+    return np.divide(3600 * flow, passed, out=np.zeros(len(flow)), where=passed > 0)
 
 
 def _roles(sheet: Sheet) -> dict[str, Column]:
@@ -126,7 +140,7 @@ def _roles(sheet: Sheet) -> dict[str, Column]:
         "cell": cell if options.cell_column or (cell and cell.role == "cell") else None,
         "time": next((column for column in timed if column not in dated), None),
         "clock": next(iter(dated), None),
-        "current": _current_column(sheet),
+        "current": columns.chosen(options.current_column, "current"),
         "cycle": None if options.cycles_from == "current" else columns.chosen(options.cycle_column, "cycle"),
         "discharge": counter,
         "capacity": None if counter else columns.first("capacity"),
@@ -134,8 +148,13 @@ def _roles(sheet: Sheet) -> dict[str, Column]:
         "temperature_c": columns.chosen(options.temperature_column, "temperature_c"),
         "checkup": columns.chosen(options.checkup_column, "checkup"),
     }
+    if roles["state"] and np.isfinite(values.numbers(sheet.head[roles["state"].label], sheet, quiet=True)[0]).any():
+        roles["state"] = None  # a code of the vendor's own
     if roles["current"] is None:
-        raise columns.missing("current column", f"Export the current too, or name it with {option('current_column')}.")
+        roles["net_charge"] = columns.first("net_charge")
+        if not (roles["net_charge"] or (roles["discharge"] and roles["charge"])):
+            cure = f"Export the current too, or name it with {option('current_column')}."
+            raise columns.missing("current column", cure)
     return {role: column for role, column in roles.items() if column}
 
 

@@ -31,4 +31,4 @@ def frame_sheet(frame: pd.DataFrame, account: Account, form: str) -> Sheet:
     frame = frame.reset_index(levels) if levels else frame
     frame = frame.set_axis(distinct(map(str, frame.columns)), axis=1).reset_index(drop=True)
     columns = Columns(list(frame.columns), {}, account.where)
-    return Sheet(columns, frame.head(HEAD_ROWS), lambda labels, _: frame[list(labels)], account, form)
+    return Sheet(columns, frame.head(HEAD_ROWS), lambda labels, _: frame[list(labels)].copy(), account, form)

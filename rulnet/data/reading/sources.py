@@ -188,9 +188,7 @@ def unpack(file: File, budget: _Budget | None = None, depth: int = 0) -> Iterato
     elif kind != "zip" or _foreign(file, head):
         yield replace(file, kind=kind)
     else:
-        limits.check(
-            depth + 1, limits.NESTED_ARCHIVES + 1, "levels of archives within archives", str(budget.outer.path)
-        )
+        limits.check(depth + 1, limits.NESTED_ARCHIVES, "levels of archives within archives", str(budget.outer.path))
         with file.open() as stream, _zip(file, file.content() if file.packed or depth else stream) as archive:
             # zipfile gives no more of a member than its declared size.
             budget.spend(archive.infolist())

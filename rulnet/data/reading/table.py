@@ -50,6 +50,9 @@ def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
         "checkup": columns.chosen(options.checkup_column, "checkup"),
     }
     roles = {role: column for role, column in chosen.items() if column}
+    for column in roles.values():
+        if f"{column.label} #2" in sheet.head:
+            sheet.account.warn(f"Two columns are called '{column.label}', and the first was read.")
     named = [column.label for column in columns.all if not _unnamed(column)]
     labels = list(dict.fromkeys(named + [column.label for column in roles.values()]))
     verbatim = [roles[role].label for role in ("cell", "condition", "checkup") if role in roles]
@@ -138,6 +141,8 @@ def _standard(role: str, column: Column, frame: pd.DataFrame, rows: pd.DataFrame
     if role == "checkup":
         return values.flags(raw, sheet)
     if role == "start_time":
+        if raw.dtype == "datetime64[us]" and (raw.head(50).dt.hour > 0).any():  # nothing to convert, or to add
+            return raw
         return times.as_datetimes(_start_seconds(column, frame, rows, sheet))
     if role == "rest_hours" and (seconds := times.durations(raw, sheet)) is not None:
         return seconds / 3600
@@ -184,9 +189,7 @@ def _keep_others(frame: pd.DataFrame, rows: pd.DataFrame, used: list[Column], sh
         if raw.dtype.kind == "O" and not is_name and not values.numbers(raw.head(20), sheet, quiet=True)[1].any():
             number, unread = values.numbers(raw, sheet, quiet=True)
             raw = raw if unread.any() else pd.Series(number)
-        if raw.dtype == float and (np.abs(raw) < 2**53).all() and (raw == np.floor(raw)).all():
-            raw = raw.astype(np.int64)
-        rows[f"{label} (file)" if label in rows or label in _STANDARD else label] = raw
+        rows[f"{label} (file)" if label in rows or label in _STANDARD else label] = values.whole(raw)
 
 
 def _cell_columns(sheet: Sheet, cycle: Column) -> list[Column]:
@@ -210,7 +213,8 @@ def _stacked(frame: pd.DataFrame, shared: pd.DataFrame, cells: list[Column], she
     parts, names = [], []
     for column in cells:
         has_unit = column.quantity in ("charge", "share", "specific")
-        name = split_unit(column.label)[0] if has_unit else column.label
+        name, unit = split_unit(column.label)
+        name = name if has_unit and unit == column.unit else column.label
         names.append(_CAPACITY_WORDS.sub("", name) or name)
         unit = column.unit if has_unit else next(iter(stated)) if len(stated) == 1 else None
         health = replace(

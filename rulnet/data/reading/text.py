@@ -126,7 +126,7 @@ class _Loader:
             self.line += lines
         self._report(sum(map(len, tables)))
         chunks = {label: [chunk for table in tables for chunk in table[label].chunks] for label in self.types}
-        del tables, table
+        del tables, table  # so that each column's chunks are freed as soon as they are joined
         return pd.DataFrame({label: _series(chunks.pop(label)) for label in self.types}, copy=False)
 
     def _ended(self, block: str) -> str:
@@ -231,6 +231,4 @@ def _series(chunks: list[pa.Array]) -> pd.Series:
         chunks = [chunk.cast(pa.string()) for chunk in chunks]
     joined = pa.chunked_array(chunks, chunks[0].type if chunks else pa.string())
     series = joined.to_pandas(types_mapper={pa.string(): STRING}.get, use_threads=False)
-    del joined, chunks
-    pa.default_memory_pool().release_unused()
-    return series
+    return series.copy() if len(chunks) == 1 else series  # a single chunk is only lent, and cannot be written to

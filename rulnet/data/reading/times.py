@@ -53,8 +53,9 @@ def as_datetimes(seconds: np.ndarray) -> np.ndarray:
 def holds_dates(values: pd.Series) -> bool:
     if values.dtype.kind != "O":
         return values.dtype.kind == "M"
-    first = texts(values.head(20)).drop_null().to_pylist()
-    return any(not np.isnan(_days(re.sub(r"[\sT]*\d+:.*", "", text))).all() for text in first)
+    first = texts(values.head(20)).drop_null()
+    worded = first.filter(pa.array(np.isnan(floats(pc.replace_substring(first, ",", "."))))).to_pylist()
+    return any(not np.isnan(_days(re.sub(r"[\sT]*\d+:.*", "", text))).all() for text in worded)
 
 
 def instants(values: pd.Series, sheet: Sheet, referee: Referee, time_of_day: pd.Series | None = None) -> np.ndarray:
@@ -66,7 +67,7 @@ def instants(values: pd.Series, sheet: Sheet, referee: Referee, time_of_day: pd.
             values = values.dt.tz_convert("UTC").dt.tz_localize(None)
         stamps = values.to_numpy("datetime64[us]")
         seconds = np.where(np.isnat(stamps), np.nan, stamps.view(np.int64) / 1e6)
-    elif values.dtype.kind != "O" or np.isfinite(numbers(values.head(50), sheet, quiet=True)[0]).mean() > 0.5:
+    elif values.dtype.kind != "O" or _holds_counts(values, sheet):
         seconds = _from_counts(values, sheet)
     else:
         array = texts(values)
@@ -83,6 +84,11 @@ def instants(values: pd.Series, sheet: Sheet, referee: Referee, time_of_day: pd.
             account.note(f"Took the time of day from '{time_of_day.name}'.")
             seconds = seconds + within
     return seconds
+
+
+def _holds_counts(values: pd.Series, sheet: Sheet) -> bool:
+    counts, worded = numbers(values.head(1000), sheet, quiet=True)
+    return np.isfinite(counts).sum() > worded.sum()
 
 
 def _from_counts(values: pd.Series, sheet: Sheet) -> np.ndarray:

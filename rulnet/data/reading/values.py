@@ -159,6 +159,15 @@ def directions(values: pd.Series) -> np.ndarray:
     return np.array([*signs, 0], np.int8)[words.codes]
 
 
+def whole(values: pd.Series) -> pd.Series:
+    """The column as integers, if it holds floats that all are."""
+    if values.dtype != float:
+        return values
+    with np.errstate(invalid="ignore"):
+        integers = values.to_numpy().astype(np.int64)
+    return pd.Series(integers, values.index, copy=False) if (integers == values.to_numpy()).all() else values
+
+
 def celsius(values: np.ndarray, unit: str | None) -> np.ndarray:
     if unit in ("k", "kelvin"):
         return (values - 273.15).round(10)

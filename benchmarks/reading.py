@@ -1,0 +1,80 @@
+"""Reading a cycler's time series and a large table of cycles, beside pandas.read_csv."""
+
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from benchmarks.harness import Ratio, Result, cpu_seconds, run
+from rulnet.data.reading import read
+
+SERIES_ROWS, TABLE_ROWS = 5_000_000, 10_000_000
+_PER_CYCLE, _PER_CELL, _INTERVAL = 500, 1000, 15
+
+
+def _write(columns: dict[str, object], path: Path) -> Path:
+    pyarrow.csv.write_csv(pa.table(columns), path, pyarrow.csv.WriteOptions(quoting_style="none"))
+    return path
+
+
+def _series(path: Path, rows: int) -> Path:
+    """A simulated cell in Arbin's columns, with a counter that runs on over all cycles."""
+    row = np.arange(rows)
+    cycle, place = np.divmod(row, _PER_CYCLE)
+    step = np.searchsorted([230, 250, 480], place, side="right")
+    current = np.array([1, 0, -1, 0])[step] * (1.1 - 0.3 * cycle / cycle[-1])
+    flow = current * _INTERVAL / 3600
+    columns = {
+        "Data_Point": row + 1,
+        "Test_Time(s)": row * _INTERVAL + 0.25,
+        "Date_Time": np.datetime64("2020-01-01T00:00:00") + row * _INTERVAL,
+        "Step_Index": step + 1,
+        "Cycle_Index": cycle + 1,
+        "Current(A)": current.round(5),
+        "Voltage(V)": np.interp(place, [0, 229, 249, 479, 499], [3.2, 4.2, 4.1, 2.7, 3.1]).round(5),
+        "Charge_Capacity(Ah)": flow.clip(min=0).cumsum().round(5),
+        "Discharge_Capacity(Ah)": (-flow).clip(min=0).cumsum().round(5),
+    }
+    return _write(columns, path)
+
+
+def _table(path: Path) -> Path:
+    cell, cycle = np.divmod(np.arange(TABLE_ROWS), _PER_CELL)
+    noise = np.random.default_rng(0).normal(0, 0.002, TABLE_ROWS)
+    columns = {
+        "cell": pa.array([f"cell{number}" for number in range(cell[-1] + 1)]).take(cell),
+        "cycle": cycle + 1,
+        "capacity_ah": (1.1 - 2e-4 * cycle + noise).round(6),
+        "start_time": np.datetime64("2020-01-01T00:00:00") + cycle * 14_400,
+        "temperature_c": np.full(TABLE_ROWS, 25),
+    }
+    return _write(columns, path)
+
+
+def measure() -> Result:
+    with tempfile.TemporaryDirectory() as folder:
+        small = _series(Path(folder, "small.csv"), SERIES_ROWS // 5)
+        large = _series(Path(folder, "large.csv"), SERIES_ROWS)
+        table = _table(Path(folder, "table.csv"))
+        capacity = read(small).table["capacity_ah"]
+        if not np.allclose(capacity, np.linspace(1.1, 0.8, SERIES_ROWS // 5 // _PER_CYCLE) * 230 / 240, rtol=1e-3):
+            raise SystemExit("The time series was misread.")
+        tasks = [partial(read, small), *(partial(f, path) for path in (large, table) for f in (read, pd.read_csv))]
+        fifth, series, series_peer, cycles, cycles_peer = cpu_seconds(*tasks, repeats=2)
+        script = "import sys; from rulnet.data.reading import read; read(sys.argv[1])"
+        peak = run(sys.executable, "-c", script, table).gigabytes
+    return Result(
+        [
+            Ratio("pandas", series_peer / series, "a time series of 5 million rows, to cycles", 1 / 3),
+            Ratio("pandas", cycles_peer / cycles, "a table of 10 million cycles, to cleaned cells"),
+        ],
+        "`rulnet.read` against `pandas.read_csv` with its defaults, in CPU time, on simulated files. pandas only "
+        f"parses, and leaves the times as text. The time series, in nine Arbin columns, took {series:.1f} s; a row "
+        f"cost {series / fifth / 5:.2f} times what it did in a file a fifth as long. The table, with times and "
+        f"temperatures, took {cycles:.1f} s and {peak:.2f} GB at the peak, imports included.",
+    )

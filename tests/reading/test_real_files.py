@@ -1,0 +1,91 @@
+"""Real testers' files, against tables made from them by others and against the plain integral of the current."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from rulnet.data import named
+from rulnet.data.options import DataOptions
+from rulnet.data.tensors import to_fleet
+from tests.reading.cycler import read, read_noting
+
+
+@pytest.fixture
+def raw(real_data):
+    if not (real_data.parent / "raw").is_dir():
+        pytest.skip("there is no folder of raw files beside RULNET_DATA")
+    return real_data.parent / "raw"
+
+
+@pytest.mark.parametrize("folder", ["nasa_mat", "nasa_kaggle"])
+def test_nasa(raw, real_data, folder):
+    cells = read(raw / folder)
+    expected = read(real_data / "nasa.csv").select(cells.names).table
+    both = expected.merge(cells.table, on=["cell", "cycle", "start_time", "temperature_c"])
+    assert len(both) == len(expected) == len(cells.table)
+    np.testing.assert_allclose(both.capacity_ah_y, both.capacity_ah_x, rtol=1e-6)
+    ohms = read(raw / folder, health_column="re_ohm").table
+    both = ohms.merge(pd.read_csv(real_data / "nasa_impedance.csv"), on=["cell", "test_id", "discharges_before"])
+    assert len(both) == len(ohms) > 0
+    np.testing.assert_allclose(both[["re_ohm_x", "rct_ohm_x"]], both[["re_ohm_y", "rct_ohm_y"]])
+
+
+def test_calce(raw, real_data):
+    cells, _ = read_noting([raw / "calce_xlsx", raw / "arbin/CS2_33_10_05_10.csv"])
+    table = cells.table.assign(source_file=cells.table.source_file.str.replace(".csv", ".xlsx"))
+    expected = pd.read_csv(real_data / "calce_cs2.csv")
+    expected = expected[expected.source_file.isin(table.source_file) & (expected.end_voltage_v < 2.71)]
+    both = expected.merge(table, on=["cell", "source_file", "file_cycle"])
+    assert len(both) == len(expected) == len(table)
+    assert ((both.cycle_x - both.cycle_y).groupby(both.cell).nunique() == 1).all()
+    later = both[both.cycle_y > 1]  # the pause before a cell's first file is not in it
+    for column, error in (("capacity_ah", 1e-6), ("end_voltage_v", 1e-3), ("charge_end_current_a", 1e-3)):
+        np.testing.assert_allclose(both[f"{column}_y"], both[f"{column}_x"], atol=error)
+    np.testing.assert_allclose(later.longest_pause_h_y, later.longest_pause_h_x, atol=0.01)
+
+
+def test_battery_archive(raw):
+    (summary,), (series,) = (list(raw.glob(f"battery_archive/*{end}")) for end in (".csv", ".gz"))
+    expected = pd.read_csv(summary).query("`Discharge_Capacity (Ah)` > 0")
+    for cells in (read(summary), read(series, warns="more than one discharge")):
+        assert cells.names == ["SNL_18650_NMC_15C_0-100_0.5-2C_b"]
+        np.testing.assert_allclose(
+            cells.table[["cycle", "capacity_ah"]], expected[["Cycle_Index", "Discharge_Capacity (Ah)"]]
+        )
+
+
+@pytest.mark.parametrize(
+    ("pattern", "skip", "columns", "ah_per_unit", "warning"),
+    [
+        ("arbin/arbin_example.csv", 0, ["Test_Time", "Current", "Cycle_Index"], -1 / 3600, None),
+        ("maccor/*", 1, ["Test (Sec)", "Amps", "Cyc#"], -1 / 3600, None),
+        ("neware/*", 0, ["Cumulative Time", "Current(A)", "Cycle Index"], -1 / 3600, "Cycle 3"),
+        ("biologic/*", 2, ["time/s", "<I>/mA", "cycle number"], -1 / 3.6e6, None),
+        ("bdf/batmo*", 0, ["Test Time / h", "Current / A", "Cycle Count / 1"], 1, "Cycle 1"),
+        ("bdf/SINTEF*", 0, ["test_time_second", "current_ampere", "step_index"], -1 / 3600, "clock is faulty"),
+    ],
+)
+def test_against_the_integral(raw, pattern, skip, columns, ah_per_unit, warning):
+    (path,) = raw.glob(pattern)
+    table = pd.read_csv(path, sep="\t" if skip else ",", skiprows=skip, encoding="latin1", index_col=False)
+    time, current, cycle = (table[column] for column in columns)
+    time = (time if time.dtype.kind == "f" else pd.to_timedelta(time).dt.total_seconds()).cummax()
+    out = current * ah_per_unit
+    flow = (time.diff() * (out + out.shift()) / 2).where((out > 0) & (out.shift() > 0), 0)
+    expected = flow.groupby(cycle).sum()
+    np.testing.assert_allclose(read(path, warning).table["capacity_ah"], expected[expected > 0], rtol=0.005)
+
+
+def test_named_sets(real_data):
+    sizes = {name: len(named.load(name)) for name in named.SETS}
+    assert sizes == {"nasa": 4, "calce": 6, "severson": 123, "hust": 77, "tju": 121, "snl_nmc": 22}
+    np.testing.assert_equal(
+        to_fleet(named.load("nasa", DataOptions(eol_window=1))).life.numpy(), [125, 109, np.nan, 97]
+    )
+
+
+@pytest.mark.filterwarnings("ignore:There is no checkup column")
+def test_a_sandia_cell_lives_longer_on_its_checkups(real_data):
+    for counted, life in (("all", 334), ("checkup", 526)):
+        cells = named.load("snl_nmc", DataOptions(eol_on=counted)).select("SNL_18650_NMC_25C_0-100_0.5-2C_a")
+        assert to_fleet(cells).life.item() == life
