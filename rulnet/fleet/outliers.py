@@ -28,7 +28,7 @@ def repair_outliers(cycle: Tensor, measured: Tensor, count: Tensor) -> Tensor:
     before = windows(measured, count, row, column, LOOK_BACK, -1)
     near = cycle[row, column, None] - windows(cycle, count, row, column, _LEVEL_READINGS, -1) <= _REACH
     level = nanmedian(before[:, -_LEVEL_READINGS:].where(near, torch.nan))
-    step = nanmedian(before.diff(dim=1).abs())
+    step = before.diff(dim=1).abs().nanmedian(1).values  # the lower of two, since an early jump may be one of them
     change = measured[row, column] - level
     room = torch.maximum(_STEPS * step, torch.where(change < 0, _DIP, _SPIKE) * level.abs())
     outlier = (change.abs() > room) & (near.sum(1) >= 3)

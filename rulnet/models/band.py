@@ -20,7 +20,7 @@ def band_through_quantiles(cells: Fleet, rul: Tensor, ahead: Tensor) -> Tensor:
 
     margin = (level - cells.threshold).clamp_min(1e-9)[:, None, None]
     rul = rul.clamp(1e-9, 1e12)[:, None, :]
-    linear = (fade[:, None, None] * rul / margin).clamp_max(1.5)
+    linear = (fade[:, None, None] * rul / margin).clamp_max(1.3)  # so that it crosses with 0.4 of the mean slope
     progress = ahead[:, :, None] / rul
     before = progress.clamp_max(1)
     used = linear * before + (1 - linear) * before**3 + (3 - 2 * linear) * (progress - before)
