@@ -1,0 +1,150 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import rulnet
+from rulnet import RulnetError, RulnetWarning
+from rulnet.distributions import Empirical
+from tests.models.contract import simulated_table, training_table
+
+
+@pytest.fixture(scope="module")
+def model():
+    return rulnet.fit(training_table(), {"name": "wpme", "time_scale": "linear"}, threshold=1.6)
+
+
+@pytest.fixture(scope="module")
+def cells():
+    table = simulated_table([85, 100, 75], 1, "new").assign(
+        condition=lambda t: t.cell.map({"new0": "hot"}).fillna("cold")
+    )
+    blank = pd.DataFrame({"cell": ["blank"], "cycle": 1, "capacity_ah": 0.0})
+    return pd.concat([table[table.cycle <= table.cell.map({"new0": 60, "new1": 30, "new2": 99})], blank])
+
+
+def test_the_table(model, cells):
+    table = model.predict(cells).to_frame([0.025, 0.5])
+    assert list(table)[:8] == ["cell", "cycle", "status", "threshold", "rul_q02.5", "rul_q50", "eol_cycle", "note"]
+    assert list(table.cell) == ["new0", "new1", "new2", "blank"]
+    assert list(table.status) == ["ok", "ok", "failed", "no_data"]
+    assert list(table.cycle[:3]) == [60, 30, 85]
+    assert list(table.eol_cycle.notna()) == [False, False, True, False]
+    assert table.rul_q50[2] == 0
+    assert np.isnan(table.rul_q50[3])
+
+
+def test_the_three_kinds_of_threshold(model, cells):
+    young = cells[cells.cell == "new1"]
+
+    def threshold(table=young, **options):
+        return model.predict(table, **options).to_frame().threshold[0]
+
+    assert threshold() == 1.6
+    assert threshold(threshold="70%", rated_ah=2) == 1.4
+    assert threshold(young.assign(rated_ah=2.1), threshold="80%") == 1.68
+    assert threshold(threshold="80%initial") == pytest.approx(0.8 * young.capacity_ah[:5].median())
+    with pytest.raises(RulnetError, match=r"--rated-ah.*80%initial"):
+        threshold(threshold="80%")
+
+
+def test_one_cell_without_a_rating_does_not_stop_the_rest(model, cells):
+    rated = cells.assign(rated_ah=np.where(cells.cell == "new1", np.nan, 2))
+    table = model.predict(rated, threshold="80%").to_frame()
+    assert list(zip(table.status, table.note, strict=True))[:2] == [("ok", ""), ("no_data", "no_rating")]
+
+
+class Brittle(rulnet.Model):
+    name = "brittle"
+    works_untrained = True
+
+    def objective(self, batch):
+        raise NotImplementedError
+
+    def forecast(self, state, generator):
+        if "new1" in state.names:
+            raise torch.linalg.LinAlgError("not positive definite")
+        return Empirical(torch.arange(1.0, 11).expand(len(state), -1))
+
+
+def test_one_cell_that_breaks_the_numerics_does_not_stop_the_rest(cells):
+    with pytest.warns(RulnetWarning, match="new1: not positive definite"):
+        forecast = rulnet.untrained("brittle", threshold=1.6).predict(cells)
+    table = forecast.to_frame(risk=0.3)
+    assert list(table.status) == ["ok", "error", "failed", "no_data"]
+    assert table.rul_q50[0] == 5
+    assert table.replace_by[0] == 62  # by cycle 63 the chance is already 30%
+
+
+def test_a_cell_of_another_size_is_noted(model, cells):
+    large = cells.assign(capacity_ah=50 * cells.capacity_ah)
+    assert model.predict(large, threshold="80%initial").to_frame().note[0] == "unfamiliar"
+
+
+def test_every_equals_forecasts_on_cut_files(model, cells):
+    along = model.predict(cells, every=25, threshold="80%initial").to_frame()
+    assert list(along.cycle[along.cell == "new0"]) == [25, 50, 60]
+    cut = model.predict(cells[cells.cycle <= 25], threshold="80%initial").to_frame()
+    pd.testing.assert_frame_equal(along[along.cycle == 25].reset_index(drop=True), cut[:3])
+
+
+@pytest.mark.parametrize("level", [0.05, 0.5, 0.95])
+def test_each_curve_meets_the_threshold_at_its_quantile(model, cells, level):
+    forecast = model.predict(cells)
+    band = forecast.curve([level], cells=["new1"])
+    crossing = band.cycle[band.iloc[:, 2] <= 1.6].min() - 30
+    assert crossing == pytest.approx(forecast.quantile(level)[1], rel=0.04, abs=1.5)
+
+
+def test_decisions_agree_with_the_distribution(model, cells):
+    forecast = model.predict(cells)
+    table = forecast.to_frame(horizon=25, by_cycle=85, risk=0.1)
+    assert (
+        table.p_fail[0]
+        == pytest.approx(table.p_fail_by[0])
+        == pytest.approx((forecast.sample(4000)[0] <= 25).mean(), abs=0.03)
+    )
+    assert (table.p_fail[2], table.p_fail_by[2]) == (1, 1)
+    assert forecast.to_frame(by_cycle=20).p_fail_by[:3].tolist() == [0, 0, 0]
+    ahead = (table.replace_by - table.cycle).to_numpy(float, na_value=np.nan)[:, None]
+    assert (forecast.cdf(ahead)[:2] <= 0.1).all()
+    assert (forecast.cdf(ahead + 1)[:2] >= 0.1).all()
+
+    history = cells[cells.cell == "new1"]
+    pace = (history.start_time.iloc[-1] - history.start_time.iloc[0]) / 29
+    assert table.replace_by_date[1] == (history.start_time.iloc[-1] + pace * ahead[1, 0]).normalize()
+    summary = forecast.summary(horizon=25).set_index("condition")
+    assert summary.loc["all"].tolist() == pytest.approx([4, 2, 1, table.p_fail[:2].sum()])
+    assert summary.expected_failures["hot"] == table.p_fail[0]
+
+
+def wiener_fleet(cells, seed):
+    random, cycle = np.random.default_rng(seed), np.arange(1, 261)
+    wear = (random.normal(0.004, 0.0006, (cells, 1)) + random.normal(0, 0.003, (cells, len(cycle)))).cumsum(1)
+    names = np.repeat([f"{seed}-{number}" for number in range(cells)], len(cycle))
+    return pd.DataFrame({"cell": names, "cycle": np.tile(cycle, cells), "capacity_ah": (2 - wear).clip(0.1).ravel()})
+
+
+@pytest.mark.parametrize("name", ["wpme"])
+def test_the_share_that_fails_before_replace_by_is_the_risk(name):
+    model, new = rulnet.fit(wiener_fleet(120, 0), name, threshold=1.6), wiener_fleet(1000, 1)
+    life, forecast = model.predict(new).to_frame().eol_cycle.fillna(np.inf), model.predict(new[new.cycle <= 40])
+    for risk in (0.1, 0.3):
+        assert (life <= forecast.to_frame(risk=risk).replace_by).mean() == pytest.approx(risk, abs=0.05)
+
+
+def test_a_tracker_goes_on_from_a_history(model, cells):
+    history = cells[cells.cell == "new2"]
+    tracker = model.track(cells[cells.cycle <= 20], cell="new2")
+    for row in history[20:].itertuples():
+        tracker.update(row.cycle, row.capacity_ah, start_time=row.start_time).update(row.cycle, 9.0)
+        if row.cycle in (21, 60, 85):
+            pd.testing.assert_frame_equal(tracker.forecast().to_frame(), model.predict(history[: row.cycle]).to_frame())
+    with pytest.raises(RulnetError, match="does not follow cycle 85"):
+        tracker.update(3, 1.9)
+    assert model.track().update(1, None).forecast().to_frame().status[0] == "no_data"
+
+
+def test_a_model_that_ignores_rests_refuses_a_plan(model, cells):
+    with pytest.raises(RulnetError, match="model=relaxation"):
+        model.predict(cells, rests=pd.DataFrame({"cycle": [200], "hours": 300}))
