@@ -14,7 +14,7 @@ def main() -> None:
     aged = [name for name in cells.names if name.startswith("aged")]
     forecast = rulnet.fit(cells.select(aged)).predict(cells.without(aged))
     forecast.plot(["in_service_2", "in_service_5"]).savefig(_PATH, dpi=110)
-    # A palette makes the file a third of the size.
+    # A palette keeps the file small.
     Image.open(_PATH).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(_PATH, optimize=True)
     print(f"Wrote {_PATH}")
 

@@ -16,10 +16,11 @@ import pandas as pd
 from rulnet.api.tracing import cell_labels, forecast_labels, forecast_traces, record_traces, with_examples
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions, Threshold
+from rulnet.data.reading.account import counted
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.files import PathLike, replacing
 from rulnet.report import score_tables, trust
-from rulnet.report.content import Labels, Trace, counted
+from rulnet.report.content import Labels, Trace
 from rulnet.report.explorer import explorer
 from rulnet.report.forecast_page import Questions, by_risk, forecast_blocks
 from rulnet.report.page import Block, Column, Facts, Heading, Picture, Table, Text, write_page

@@ -1,13 +1,26 @@
 """Cells' histories and forecasts as a matplotlib figure."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rulnet.report.content import DRAWN_LEVELS, HIGH, LOW, MEDIAN, Labels, Trace
-from rulnet.report.style import FAINT, FORECAST, INK, LIMIT, OUTLIER, REST, grid_shape, plain, tidy, with_fonts
+from rulnet.report.style import (
+    FAINT,
+    FORECAST,
+    INK,
+    LIMIT,
+    OUTLIER,
+    REST,
+    grid_shape,
+    plain,
+    shared_legend,
+    tidy,
+    with_fonts,
+)
 
 # Inches. A fixed layout draws in half the time of a solved one.
 _WIDTH, _LEFT, _RIGHT = 5.2, 0.85, 0.2
@@ -22,7 +35,8 @@ def cell_figure(traces: Sequence[Trace], labels: Labels, heading: str = "") -> F
     panel, wide = _TITLE + _HEALTH + _GAP + _CHANCE + _BELOW, _WIDTH if columns > 1 else 1.35 * _WIDTH
     foot = _LEGEND_ROW * (3 if columns == 1 else 2)
     width, height = columns * wide, rows * panel + foot + _HEADING * bool(heading)
-    figure = Figure(figsize=(width, height), layout="none")
+    figure = Figure(figsize=(width, height))
+    figure.set_layout_engine("none")
 
     def axes_at(left: float, bottom: float, tall: float) -> Axes:
         return tidy(figure.add_axes((left / width, bottom / height, (wide - _LEFT - _RIGHT) / width, tall / height)))
@@ -39,11 +53,7 @@ def cell_figure(traces: Sequence[Trace], labels: Labels, heading: str = "") -> F
         _draw_health(health, trace, labels)
         lowest.set_xlabel(plain(labels.age), fontsize=9)
 
-    legend = {name: mark for axes in figure.axes for mark, name in zip(*axes.get_legend_handles_labels(), strict=True)}
-    if legend:
-        figure.legend(
-            legend.values(), legend.keys(), loc="lower center", ncols=2 + 2 * columns, frameon=False, fontsize=8
-        )
+    shared_legend(figure, loc="lower center", ncols=2 + 2 * columns)
     if heading:
         figure.suptitle(heading, x=_LEFT / width, y=1 - 0.1 / height, ha="left", fontsize=9, color=INK, style="italic")
     return with_fonts(figure)
@@ -54,9 +64,9 @@ def _draw_health(axes: Axes, trace: Trace, labels: Labels) -> None:
     later = trace.cycle > (outlook.origin if outlook else np.inf)
     dots = {"linestyle": "", "marker": "o", "markersize": 1.8 if len(later) > 60 else 3.5, "markeredgewidth": 0}
 
-    def mark(cycle: np.ndarray, health: np.ndarray, label: str, **style: object) -> None:
+    def mark(cycle: np.ndarray, health: np.ndarray, label: str, **style: Any) -> None:
         if len(cycle):
-            axes.plot(cycle, health, label=label, **style)  # type: ignore[arg-type]
+            axes.plot(cycle, health, label=label, **style)
 
     for chosen, label, colour in ((~later, "readings", INK), (later, "readings since", FAINT)):
         mark(trace.cycle[chosen & ~trace.outlier], trace.health[chosen & ~trace.outlier], label, color=colour, **dots)
@@ -68,8 +78,8 @@ def _draw_health(axes: Axes, trace: Trace, labels: Labels) -> None:
     if np.isfinite(trace.life):
         axes.plot(trace.life, trace.threshold, "D", color=LIMIT, markersize=5, label="end of life")
     rings = {"linestyle": "", "markerfacecolor": "none", "markersize": 4, "clip_on": False}
-    outliers = trace.cycle[trace.outlier], trace.health[trace.outlier].clip(low, high)
-    mark(*outliers, "outlier, not used", marker="o", color=OUTLIER, **rings)
+    outliers = trace.health[trace.outlier].clip(low, high)
+    mark(trace.cycle[trace.outlier], outliers, "outlier, not used", marker="o", color=OUTLIER, **rings)
     for cycles, edge, label, marker, colour in (
         (trace.rests, high, "rest", "|", REST),
         (trace.planned_rests[trace.planned_rests <= trace.cycle_range[1]], high, "planned rest", "v", REST),

@@ -129,7 +129,3 @@ def percent(chance: float) -> str:
     if np.isnan(chance):
         return ""
     return "<1%" if 0 < chance < 0.01 else ">99%" if 0.99 < chance < 1 else f"{chance:.0%}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -63,7 +63,7 @@ def _packed(trace: Trace, labels: Labels, most: int) -> dict[str, Any]:
 
     usual = np.flatnonzero(~trace.outlier)
     kept = usual[thinned(trace.health[usual], most)]
-    packed = {
+    packed: dict[str, Any] = {
         "verdict": trace.verdict(labels),
         "x": [_plain(value) for value in cycles],
         "y": [_plain(value) for value in healths],

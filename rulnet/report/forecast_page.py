@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from rulnet.report.content import Labels, Trace, counted, life_text, number, percent
+from rulnet.data.reading.account import counted
+from rulnet.report.content import Labels, Trace, life_text, number, percent
 from rulnet.report.explorer import explorer
 from rulnet.report.page import Block, Column, Facts, Heading, Table, Text
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from rulnet.evaluation.columns import quantile_columns
 from rulnet.report.content import Labels
-from rulnet.report.style import FAINT, FORECAST, INK, LIMIT, grid_shape, plain, tidy, with_fonts
+from rulnet.report.style import FAINT, FORECAST, INK, LIMIT, grid_shape, plain, shared_legend, tidy, with_fonts
 
 _STAGES = 5
 _MOST_CONDITIONS = 20
@@ -35,7 +35,6 @@ def rul_figure(forecasts: pd.DataFrame, names: Sequence[str], labels: Labels, ho
     figure, panels = _figure(*grid_shape(len(names)), (4.0, 2.8), labels)
     columns = quantile_columns(forecasts.columns)
     lowest, highest = min(columns, key=columns.__getitem__), max(columns, key=columns.__getitem__)
-    legend = {}
     for axes, name in zip(panels, names, strict=False):
         own = forecasts[forecasts["cell"] == name]
         cycle, truth, quantiles = own["cycle"], own["true_rul"], own[list(columns)].clip(upper=horizon)
@@ -52,11 +51,9 @@ def rul_figure(forecasts: pd.DataFrame, names: Sequence[str], labels: Labels, ho
         # A few wild early forecasts must not flatten the rest.
         axes.set_ylim(0, 1.05 * max(truth.max(), min(quantiles[highest].max(), 3 * truth.max())))
         _name(axes, plain(name), f"{plain(labels.age)} of the forecast", f"Life left ({plain(labels.unit)})")
-        marks, texts = axes.get_legend_handles_labels()
-        legend |= dict(zip(texts, marks, strict=True))
     for axes in panels[len(names) :]:
         axes.remove()
-    figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=4, frameon=False, fontsize=8)
+    shared_legend(figure, loc="outside lower center", ncols=4)
     return with_fonts(figure)
 
 

@@ -3,6 +3,7 @@
 import io
 import math
 from functools import cache
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -61,6 +62,12 @@ def tidy(axes: Axes) -> Axes:
     axes.set_axisbelow(True)
     axes.locator_params(nbins=5)
     return axes
+
+
+def shared_legend(figure: Figure, **placing: Any) -> None:
+    """One entry for each kind of mark in any panel."""
+    marks = {name: mark for axes in figure.axes for mark, name in zip(*axes.get_legend_handles_labels(), strict=True)}
+    figure.legend(list(marks.values()), list(marks), frameon=False, fontsize=8, **placing)
 
 
 def grid_shape(count: int) -> tuple[int, int]:

@@ -5,13 +5,13 @@ from typing import Any
 
 import pandas as pd
 
-from rulnet.report.content import Labels, counted, number, rounded
+from rulnet.data.reading.account import WARNING, counted
+from rulnet.report.content import Labels, number, rounded
 from rulnet.report.page import Text
 
 _FEW_FAILURES = 5
 _LEAST_COVERAGE, _MOST_COVERAGE = 0.8, 0.98  # of a 90% interval that deserves no remark
 _MOST_NOTES = 12
-_WARNING = "Warning: "
 
 #: What each status and note means, and whether it is a reason for doubt.
 _REMARKS = {
@@ -109,7 +109,7 @@ def about_remarks(rows: pd.DataFrame) -> list[Text]:
 
 def about_reading(notes: Iterable[str], dropped: pd.DataFrame) -> list[Text]:
     """What reading the files converted, doubted and left out."""
-    said = [Text(note.removeprefix(_WARNING), note.startswith(_WARNING)) for note in notes]
+    said = [Text(note.removeprefix(WARNING), note.startswith(WARNING)) for note in notes]
     said.sort(key=lambda text: not text.warning)
     if len(said) > _MOST_NOTES:
         said[_MOST_NOTES:] = [Text(f"rulnet inspect shows {counted(len(said) - _MOST_NOTES, 'more remark')}.")]
