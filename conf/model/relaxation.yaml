@@ -2,5 +2,6 @@
 name: relaxation
 form: extended  # or paper
 time_scale: auto  # linear, power or exponential; auto lets validation choose
+readings_per_life: 16  # the extended form thins histories to about this many; null reads all
 passage: simulated  # or closed_form, the paper's convolution
 paths: 1000

@@ -41,11 +41,14 @@ def attach_plan(fleet: Fleet, plan: PathLike | pd.DataFrame, replay: bool = Fals
 def _read(path: Path) -> pd.DataFrame:
     try:
         raw = path.read_bytes()
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except OSError as error:
         raise RulnetError(f"Cannot read the plan {path}: {error.strerror}. {_FORM}") from error
-    except UnicodeDecodeError as error:
-        raise RulnetError(f"The plan {path} is not text in UTF-8. Save it as CSV (UTF-8). {_FORM}") from error
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:  # as Excel writes on Windows
+        text = raw.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise RulnetError(f"The plan {path} is not text. Save it as CSV. {_FORM}")
     lines = [line for line in text.splitlines() if line.strip(" \t,;") and not line.startswith("#")]
     if not lines:
         raise RulnetError(f"The plan {path} is empty. {_FORM}")

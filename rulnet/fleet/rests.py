@@ -9,7 +9,7 @@ LOOK_BACK = 15  # readings that set the usual gap, or the usual step in health; 
 _SHORTEST_HOURS = 1.0
 _SHORTEST_SHARE = 0.5  # of the expected gap
 _FEWEST_STEPS = 5
-_RECOVERY_STEPS = 4.0  # white noise climbs this many usual steps less than once in 300 readings
+_RECOVERY_STEPS = 5.0  # white noise climbs this many usual steps less than once in 300 readings
 _PEAK_READINGS = 3
 
 
@@ -36,14 +36,17 @@ def find_rests(cycle: Tensor, gap_hours: Tensor, count: Tensor) -> Tensor:
 def infer_rests(health: Tensor, count: Tensor) -> Tensor:
     """[cells, readings], true where health leaps as it does after a rest. Later readings change nothing.
 
-    The leap is measured from the highest of the three readings before, so that the end of a dip is not one.
+    The leap is measured from the highest of the three readings before, each carried on along the recent fade, so
+    that the end of a dip is not one.
     """
     index = torch.arange(health.shape[1], device=health.device)
     rose = health.diff(dim=1, prepend=health[:, :1]) > 0
     row, column = (rose & (index > _FEWEST_STEPS) & (index < count[:, None])).nonzero(as_tuple=True)
     before = windows(health, count, row, column, LOOK_BACK, -1)
-    steps = before.diff(dim=1).abs()
+    fade = before.diff(dim=1).nanmedian(1, keepdim=True).values.clamp_max(0)
+    steps = (before.diff(dim=1) - fade).abs()
+    peak = (before[:, -_PEAK_READINGS:] + fade * torch.arange(_PEAK_READINGS, 0, -1, device=health.device)).amax(1)
     # Coarsely rounded readings have a median step of zero.
     usual = torch.maximum(steps.nanmedian(1).values, steps.nanmean(1) / 2)
-    leapt = (health[row, column] - before[:, -_PEAK_READINGS:].amax(1) > _RECOVERY_STEPS * usual) & (usual > 0)
+    leapt = (health[row, column] - peak > _RECOVERY_STEPS * usual) & (usual - fade[:, 0] > 0)
     return torch.zeros_like(rose).index_put((row, column), leapt)

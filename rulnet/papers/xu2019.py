@@ -26,7 +26,7 @@ FIRST_SCORED = 70  # the paper states no window
 
 LEAK, CAUSAL, DRAWN = "rests up to the true failure (leak)", "true schedule, causal rule", "no schedule"
 BASELINE = "baseline, rests ignored"
-_COLOURS = {LEAK: "C0", CAUSAL: "C2", DRAWN: "C1", BASELINE: "C3"}
+_STYLES = {LEAK: "C0", CAUSAL: "C2--", DRAWN: "C1", BASELINE: "C3"}
 
 
 class Errors(NamedTuple):
@@ -190,7 +190,7 @@ def _densities(record: Record, laws: dict[str, RulLaw], life: int) -> None:
     with record.figure("figure8", "Figure 8: densities of the remaining life; the true one is dashed", 2, 3) as axes:
         for axis, start in zip(axes.flat, range(FIRST_SCORED, life, 10), strict=False):
             for way, density in densities.items():
-                axis.plot(edges[1:] - 1, density[start - 1], _COLOURS[way], label=way)
+                axis.plot(edges[1:] - 1, density[start - 1], _STYLES[way], label=way)
             axis.axvline(life - start, color="k", linestyle="--", linewidth=1)
             axis.set(
                 title=f"from cycle {start}", xlabel="remaining cycles", xlim=(0, min(120, 2 * (life - start) + 20))
@@ -207,6 +207,6 @@ def _error_curves(record: Record, errors: dict[str, Errors], starts: Tensor) -> 
         with record.figure(f"figure{number}", f"Figure {number}: {caption}", 1, 2) as axes:
             for axis, (field, label) in zip(axes, panels.items(), strict=True):
                 for way, each in errors.items():
-                    axis.plot(starts[scored], getattr(each, field)[scored], _COLOURS[way], label=way)
+                    axis.plot(starts[scored], getattr(each, field)[scored], _STYLES[way], label=way)
                 axis.set(xlabel="cycle", ylabel=label, yscale="log" if field == "squared" else "linear")
             axes[0].figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)

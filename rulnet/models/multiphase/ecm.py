@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from rulnet.models.multiphase.inference import FIRST, SHAPE, TIME, WEAR, Jumps, Phases
+from rulnet.models.multiphase.inference import BREAK_IN, FIRST, SHAPE, TIME, WEAR, Jumps, Phases, Process
 from rulnet.models.wiener.inference import Parameters
 from rulnet.numerics.search import minimise
 
@@ -15,14 +15,14 @@ def expect(phases: Phases, elapsed: Tensor, wiener: Parameters, jumps: Jumps) ->
 
     Also returns the phases' Gram matrices. It holds in the paper's form, where phases are independent.
     """
-    _, gram = phases.gram(elapsed, wiener, jumps.decay)
+    _, gram = phases.gram(elapsed, Process(wiener, jumps))
     sign = gram.new_tensor([-1.0, 1.0])
     both = slice(SHAPE, FIRST + 1)
     prior_mean = torch.stack([jumps.transient_mean, jumps.lasting_mean])
     prior_var = torch.stack([jumps.transient_var, jumps.lasting_var])
     covariance = torch.linalg.inv((1 / prior_var).diag() + sign[:, None] * gram[:, both, both] * sign)
     pull = prior_mean / prior_var + sign * (gram[:, both, WEAR] - wiener.drift_mean * gram[:, both, TIME])
-    return (covariance @ pull[..., None])[..., 0], covariance, gram
+    return (covariance @ pull[..., None])[..., 0], covariance, gram[:, :BREAK_IN, :BREAK_IN]
 
 
 def ecm_step(

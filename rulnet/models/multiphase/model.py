@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -15,15 +14,17 @@ from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.models.multiphase import inference
 from rulnet.models.multiphase.ecm import ecm_step, jump_step
-from rulnet.models.multiphase.inference import Jumps, Phases, State
+from rulnet.models.multiphase.inference import BreakIn, Jumps, Phases, Process, State
 from rulnet.models.multiphase.passage import Paths, simulate_lives
 from rulnet.models.rests.base import RestModel, strata
 from rulnet.models.rests.future import FutureRests
 from rulnet.models.rests.pattern import Rests
+from rulnet.models.rests.thinning import thinned
 from rulnet.models.wiener.inference import Parameters
 from rulnet.numerics.special import normal_cdf
 
 _LEAST_VAR = 1e-6  # of a jump, in jump_unit squared; the likelihood divides by it
+_BREAK_IN_RATE = 12.0  # it decays within a sixth of the longest life, or it would stand in for the fade itself
 _CURVE_SCHEDULES = 64
 
 
@@ -33,40 +34,45 @@ class Multiphase(RestModel):
     Args:
         form: `paper` is Zhang et al.'s model. `extended` adds `wpme`'s noisy readings and drift that varies
             between cells, jumps that grow with a power of the rest's length, and transients that overlap.
+        break_in: whether the extended form takes the storage before the first cycle for a rest too, with a
+            transient of its own.
         time_scale: as in `wpme`. In the paper's form, `auto` is `linear`.
+        readings_per_life: the extended form reads about this many over a typical life, and those around rests.
         passage: `simulated`, or the paper's approximate `closed_form`, which needs the paper's linear form.
         paths: simulated futures of each cell.
-        most_readings: a larger training fleet is thinned to about this many readings, but not around rests.
     """
 
     name = "multiphase"
     optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {
-        "lbfgs": {"steps": 6},
+        "lbfgs": {"steps": 5},
         "em": {"steps": 60},
         "adam": {"steps": 200, "lr": 0.05},
     }
     cells_per_chunk = 128
     jump_unit: Tensor
+    break_in_unit: Tensor
     decay_range: Tensor
 
     def __init__(
         self,
         form: str = "extended",
+        break_in: bool = True,
         time_scale: str = "auto",
+        readings_per_life: int | None = 16,
         passage: str = "simulated",
         paths: int = 1000,
-        most_readings: int = 20_000,
     ) -> None:
-        super().__init__(form, time_scale, passage, paths)
+        super().__init__(form, time_scale, readings_per_life, passage, paths)
         if self.closed_form and not (self.paper and time_scale in ("auto", "linear")):
             raise RulnetError("model.passage=closed_form holds only for model.form=paper on the linear time scale.")
-        if not isinstance(most_readings, int) or most_readings < 1:
-            raise RulnetError(f"model.most_readings must be a positive whole number, not {most_readings}.")
-        self.most_readings = most_readings
+        self.breaks_in = break_in and not self.paper
         self.jump_means = nn.Parameter(torch.zeros(2, dtype=torch.float64))  # transient and lasting, in jump_unit
         self.log_jump_vars = nn.Parameter(torch.zeros(2, dtype=torch.float64))
         self.decay_logit = nn.Parameter(torch.zeros((), dtype=torch.float64))  # its log's place in decay_range
         self.register_buffer("jump_unit", torch.ones((), dtype=torch.float64))
+        # The mean and the log of the variance, in break_in_unit, and the decay's logit.
+        self.raw_break_in = nn.Parameter(torch.zeros(3, dtype=torch.float64), requires_grad=self.breaks_in)
+        self.register_buffer("break_in_unit", torch.ones((), dtype=torch.float64))
         self.register_buffer("decay_range", torch.tensor([-12.0, 2.0], dtype=torch.float64))
         self.exponent_logit.requires_grad_(not self.paper)
 
@@ -80,15 +86,23 @@ class Multiphase(RestModel):
     def jumps(self) -> Jumps:
         means = self.jump_means * self.jump_unit
         variances = (self.log_jump_vars.clamp(-50, 50).exp() + _LEAST_VAR) * self.jump_unit**2
-        decay = torch.lerp(self.decay_range[0], self.decay_range[1], self.decay_logit.sigmoid()).exp()
-        return Jumps(means[0], variances[0], means[1], variances[1], decay)
+        return Jumps(means[0], variances[0], means[1], variances[1], self._decay(self.decay_logit))
+
+    @property
+    def break_in(self) -> BreakIn | None:
+        (mean, log_var, decay_logit), unit = self.raw_break_in, self.break_in_unit
+        law = BreakIn(mean * unit, log_var.clamp(-50, 50).exp() * unit**2, self._decay(decay_logit, _BREAK_IN_RATE))
+        return law if self.breaks_in else None
+
+    def process(self, jumps: Jumps) -> Process:
+        return Process(self.prior, jumps, self.break_in, overlap=not self.paper)
 
     @torch.no_grad()
     def set_jumps(self, jumps: Jumps) -> None:
         means, variances = torch.stack(jumps[:4]).view(2, 2).T
         self.jump_means.copy_(means / self.jump_unit)
         self.log_jump_vars.copy_((variances / self.jump_unit**2 - _LEAST_VAR).clamp_min(1e-20).log())
-        self.decay_logit.copy_(((jumps.decay.log() - self.decay_range[0]) / self.decay_range.diff()[0]).logit(1e-12))
+        self.decay_logit.copy_(self._decay_logit(jumps.decay))
 
     def jumps_of(self, hours: Tensor, jumps: Jumps | None = None) -> Jumps:
         """The law of the jumps at rests of these lengths."""
@@ -98,13 +112,15 @@ class Multiphase(RestModel):
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
         lives = self.lives(cells)
-        self.pattern.learn(lives)
-        thinned, rests = self._thinned(lives)
-        self.wiener.prepare(replace(thinned, threshold=torch.full_like(thinned.threshold, -torch.inf)))
+        self.learn_pattern(lives)
+        self.prepare_wiener(thinned(lives, self.rests(lives), self.spacing))
         step = lives.cycle.diff(dim=1)[lives.mask[:, 1:]].median()
         self.decay_range.copy_(torch.stack([0.5 / self.pattern.longest_record, 5 / step]).log())
 
-        phases = Phases.of(thinned, rests)
+        self.break_in_unit.copy_((lives.health.amax(1) - lives.health.amin(1)).mean().clamp_min(1e-30) / 10)
+        self.raw_break_in.copy_(step.new_tensor([0.0, 0.0, -2.0]))
+
+        phases = self._phases(lives)
         seen = phases.steps.wear[phases.local_times()[2]]
         if len(seen):
             # From the data's own scale: from a fixed guess, the decay can slide to nothing.
@@ -116,12 +132,12 @@ class Multiphase(RestModel):
             self.set_jumps(max(guesses, key=lambda guess: float(self.log_likelihood(phases, guess).sum())))
 
     def batch(self, cells: Fleet, step: int = 0, generator: torch.Generator | None = None) -> Phases:
-        return Phases.of(*self._thinned(self.lives(cells)))
+        return self._phases(self.lives(cells))
 
     def log_likelihood(self, phases: Phases, jumps: Jumps | None = None) -> Tensor:
         """[cells] the exact marginal log-likelihood."""
         sized = self.jumps_of(phases.hours, jumps)
-        return inference.log_likelihood(phases, self._elapsed(phases), self.prior, sized, overlap=not self.paper)
+        return inference.log_likelihood(phases, self._elapsed(phases), self.process(sized))
 
     def objective(self, batch: Phases) -> Tensor:
         return -self.log_likelihood(batch).mean()
@@ -142,7 +158,8 @@ class Multiphase(RestModel):
         else:
             if batch.rested.any():
                 self.set_jumps(jump_step(batch, self.jumps, lambda jumps: self.log_likelihood(batch, jumps)))
-            others = [self.decay_logit, self.exponent_logit, *(p for p in self.wiener.parameters() if p.requires_grad)]
+            others = [self.decay_logit, self.exponent_logit, self.raw_break_in, *self.wiener.parameters()]
+            others = [parameter for parameter in others if parameter.requires_grad]
         if others:
             self.climb(batch, others)
 
@@ -165,20 +182,21 @@ class Multiphase(RestModel):
 
     def diagnostics(self) -> dict[str, float]:
         values = self.prior._asdict() | self.jumps._asdict() | {"bend": self.wiener.clock.bend}
+        if self.break_in:
+            values |= {f"break_in_{name}": value for name, value in self.break_in._asdict().items()}
         return {name: float(value.detach()) for name, value in (values | {"exponent": self.exponent}).items()}
 
     def state(self, cells: Fleet) -> State:
         """The joint law of each cell's distance to its threshold, its drift and its remaining transient."""
-        rests = self.pattern.find(cells)
-        phases = Phases.of(cells, rests._replace(before=rests.before & self.pattern.rested))
+        phases = self._phases(cells)
         jumps = self.jumps_of(phases.hours)
-        mean, covariance = inference.last_state(phases, self._elapsed(phases), self.prior, jumps, not self.paper)
+        mean, covariance = inference.last_state(phases, self._elapsed(phases), self.process(jumps))
         margin = cells.health[:, -1] - cells.threshold
-        return State(mean + torch.nn.functional.pad(margin[:, None], (0, 2)), covariance)
+        return State(mean + torch.nn.functional.pad(margin[:, None], (0, 3)), covariance)
 
     def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
         mean, covariance = present = self.state(state)
-        if not self.pattern.rested:  # no jumps, so the closed form is exact
+        if not (self.pattern.rested or self.breaks_in):  # no jumps, so the closed form is exact
             distance, drift = (mean[:, 0], covariance[:, 0, 0]), (mean[:, 1], covariance[:, 1, 1])
             diffusion_var = self.prior.diffusion_var.expand(len(state))
             law = FirstPassage(*distance, *drift, diffusion_var, covariance[:, 0, 1])
@@ -188,17 +206,13 @@ class Multiphase(RestModel):
             return self.over_schedules(state, generator, lambda future: self.density(present, future.table(forever)[0]))
 
         future = FutureRests(state, self.pattern, self.paths, generator)
-        paths = Paths(*_draw(present, self.paths, generator), now=state.last_cycle[future.cell])
+        paths = Paths._make([*_draw(present, self.paths, generator), state.last_cycle[future.cell]])
         jumps = self.jumps
-        lives = simulate_lives(
-            paths,
-            self.prior.diffusion_var,
-            lambda hours: self._with_restart(self.jumps_of(hours, jumps)),
-            not self.paper,
-            self.wiener.clock,
-            future,
-            generator,
-        )
+
+        def jumps_of(hours: Tensor) -> Jumps:
+            return self._with_restart(self.jumps_of(hours, jumps))
+
+        lives = simulate_lives(paths, self.process(jumps), jumps_of, self.wiener.clock, future, generator)
         return Empirical(lives.view(len(state), self.paths))
 
     def density(self, present: State, rests: Tensor) -> PhasedPassage:
@@ -229,11 +243,19 @@ class Multiphase(RestModel):
             for values in (regained, added_var, (-decay * later.minimum(stops[:, :1])).expm1())
         )
         time = self.wiener.clock.elapsed(now, now + ahead)
-        weights = torch.stack([torch.ones_like(time), -time, faded.mean(1)], 2)
+        settled = self.break_in.left(ahead) - 1 if self.break_in else torch.zeros_like(time)
+        weights = torch.stack([torch.ones_like(time), -time, faded.mean(1), settled], 2)
         level = state.threshold[:, None] + (weights @ mean[..., None])[..., 0] + regained.mean(1)
         variance = (weights @ covariance * weights).sum(2) + self.prior.diffusion_var * time
         variance = variance + added_var.mean(1) + regained.var(1)
         return level[..., None] + variance.clamp_min(0).sqrt()[..., None] * torch.special.ndtri(levels)
+
+    def _decay(self, logit: Tensor, faster: float = 1.0) -> Tensor:
+        """A rate within `decay_range`, whose slow end may be made `faster`."""
+        return torch.lerp(self.decay_range[0] + math.log(faster), self.decay_range[1], logit.sigmoid()).exp()
+
+    def _decay_logit(self, decay: Tensor) -> Tensor:
+        return ((decay.log() - self.decay_range[0]) / self.decay_range.diff()[0]).logit(1e-12)
 
     def _with_restart(self, jumps: Jumps) -> Jumps:
         """A phase starts from the reading before it, so that reading's noise lasts too."""
@@ -242,24 +264,15 @@ class Multiphase(RestModel):
     def _elapsed(self, phases: Phases) -> Tensor:
         return self.wiener.clock.elapsed(phases.steps.start, phases.steps.end)
 
-    def _thinned(self, cells: Fleet) -> tuple[Fleet, Rests]:
-        """Every so many readings, those on both sides of each rest, and ever fewer as its transient dies."""
-        rests = self.pattern.find(cells)
-        stride = math.ceil(int(cells.count.sum()) / self.most_readings)
-        if stride == 1:
-            return cells, rests
-        index = torch.arange(cells.cycle.shape[1], device=cells.device)
-        since = index - index.where(rests.before, 0).cummax(1).values
-        near = (since < stride) & ((since & (since - 1)) == 0) & (since < index)
-        kept = near | (index % stride == 0) | rests.before.roll(-1, 1) | (index == cells.count[:, None] - 1)
-        thinned = replace(cells, rest_hours=rests.hours.where(rests.before, 0.0)).where(kept)
-        return thinned, Rests((thinned.rest_hours != 0) & thinned.mask, thinned.rest_hours)
+    def _phases(self, cells: Fleet) -> Phases:
+        sparse = thinned(cells, self.rests(cells), self.spacing)
+        return Phases.of(sparse, Rests((sparse.rest_hours != 0) & sparse.mask, sparse.rest_hours))
 
 
-def _draw(present: State, paths: int, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """[cells * paths] Latin hypercube draws of the three, with the distance truncated to positive values."""
+def _draw(present: State, paths: int, generator: torch.Generator) -> Tensor:
+    """[4, cells * paths] Latin hypercube draws of the state, with the distance truncated to positive values."""
     values, covariance = present.mean[:, :, None].repeat(1, 1, paths), present.covariance
-    for part in range(3):
+    for part in range(4):
         level = strata(paths, values)[torch.randperm(paths, generator=generator, device=values.device)]
         spread = covariance[:, part, part, None].clamp_min(0).sqrt()
         if part == 0:
@@ -268,4 +281,4 @@ def _draw(present: State, paths: int, generator: torch.Generator) -> tuple[Tenso
         column = (covariance[:, part] / spread).where(spread > 0, 0.0)[:, :, None]
         values = values - column * torch.special.ndtri(level)[..., None, :]
         covariance = covariance - column * column.mT
-    return values[:, 0].flatten(), values[:, 1].flatten(), values[:, 2].flatten()
+    return values.transpose(0, 1).flatten(1)

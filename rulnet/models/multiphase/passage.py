@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rulnet.models.multiphase.inference import Jumps
+from rulnet.models.multiphase.inference import Jumps, Process
 from rulnet.models.rests.future import FutureRests
 from rulnet.models.wiener.time_scale import TimeScale
 
@@ -21,14 +21,14 @@ class Paths(NamedTuple):
     distance: Tensor  # to the threshold
     drift: Tensor
     transient: Tensor  # the wear still to come as earlier transients die away
+    break_in: Tensor  # and as the break-in does
     now: Tensor  # the cycle of the cell's last reading
 
 
 def simulate_lives(
     paths: Paths,
-    diffusion_var: Tensor,
+    process: Process,
     jumps_of: Callable[[Tensor], Jumps],
-    overlap: bool,
     clock: TimeScale,
     future: FutureRests,
     generator: torch.Generator,
@@ -39,11 +39,13 @@ def simulate_lives(
     whether and when it crossed. So a path strides from rest to rest, and slows only where a transient bends it
     near the threshold. A jump across the threshold is a failure.
     """
-    distance, drift, transient, now = paths
+    distance, drift, transient, break_in, now = paths
     lives = torch.full_like(distance, torch.inf)
     index, age = torch.arange(len(lives), device=lives.device), torch.zeros_like(lives)
-    decay = jumps_of(lives[:0]).decay
-    diffusion_var = diffusion_var.clamp_min(1e-100)
+    diffusion_var, forever = process.wiener.diffusion_var.clamp_min(1e-100), _FOREVER / process.jumps.decay
+    passing, decay = transient[None], process.jumps.decay[None, None]  # [kinds of transient, futures]
+    if process.break_in:
+        passing, decay = torch.stack([transient, break_in]), torch.cat([decay, process.break_in.decay[None, None]])
 
     def normal(like: Tensor) -> Tensor:
         # Single precision is several times as fast to draw, and no less normal.
@@ -55,15 +57,15 @@ def simulate_lives(
     while len(index):
         rest, hours = future.upcoming()
         started = clock(now + age)
-        stride = _stride(Paths(distance, drift, transient, now + age), started, diffusion_var, decay, clock)
-        until = (age + stride).minimum(rest).minimum(_FOREVER / decay)
+        straight = _straight(passing, decay, drift, diffusion_var, clock(now + age + 1 / decay) - started)
+        safe = clock.inverse(started + _safe(distance - passing.clamp_min(0).sum(0), drift, diffusion_var)) - now
+        until = (age + straight.amin(0)).maximum(safe).minimum(rest).minimum(forever)
         time = (clock(now + until) - started).clamp_min(1e-100)
-        # A transient too small to bend the path acts at once, however long the step.
-        at_once = transient * stride.isinf() * -(-decay * (until - age)).expm1()
-        left = transient * (-decay * (until - age)).exp()
+        left = passing * (-decay * (until - age)).exp()
         spread = diffusion_var * time
-        reached = distance - (transient - left) - drift * time - spread.sqrt() * normal(distance)
-        distance = (distance - at_once).clamp_min(1e-100)
+        reached = distance - (passing - left).sum(0) - drift * time - spread.sqrt() * normal(distance)
+        # A transient too small to bend the path acts at once, however long the step.
+        distance = (distance - ((passing - left) * straight.isinf()).sum(0)).clamp_min(1e-100)
 
         crossed = uniform(distance) < (-2 * distance * reached / spread).exp()
         hit = crossed.nonzero()[:, 0]
@@ -75,29 +77,30 @@ def simulate_lives(
         jumps = jumps_of(hours[resting])
         fresh = jumps.transient_mean + jumps.transient_var.sqrt() * normal(hours[resting])
         reached[resting] += fresh - jumps.lasting_mean - jumps.lasting_var.sqrt() * normal(fresh)
-        left[resting] = fresh + overlap * left[resting]
+        left[0, resting] = fresh + process.overlap * left[0, resting]
         future.take(rested)
         jumped = rested & (reached <= 0)
         lives[index[jumped]] = until[jumped]
 
-        going = (~crossed & ~jumped & (until < _FOREVER / decay)).nonzero()[:, 0]
-        index, age, distance, drift, transient, now = (x[going] for x in (index, until, reached, drift, left, now))
+        going = (~crossed & ~jumped & (until < forever)).nonzero()[:, 0]
+        index, age, distance, drift, now = (values[going] for values in (index, until, reached, drift, now))
+        passing = left[:, going]
         future.keep(going)
     return lives
 
 
-def _stride(paths: Paths, started: Tensor, diffusion_var: Tensor, decay: Tensor, clock: TimeScale) -> Tensor:
-    """The most cycles that each path can go in one step: while it is either safe or nearly straight."""
-    distance, drift, transient, now = paths
-    decay_time = (clock(now + 1 / decay) - started).clamp_min(0)
-    allowed = _BEND * ((diffusion_var * decay_time).sqrt() + drift.abs() * decay_time)
-    allowed = allowed.maximum(1e-3 * transient.abs()).clamp_min(1e-100)  # keeps a noiseless path moving
-    straight = (8 * allowed / transient.abs()).sqrt() / decay
+def _straight(transient: Tensor, decay: Tensor, drift: Tensor, diffusion_var: Tensor, decay_time: Tensor) -> Tensor:
+    """The cycles over which a transient is nearly straight; `inf` if it is too small to matter."""
+    decay_time, size = decay_time.clamp_min(0), transient.abs()
+    allowed = _BEND * ((diffusion_var * decay_time).sqrt() + drift.abs() * decay_time) + 1e-100
+    # The floor keeps a noiseless path moving.
+    return ((8 * (allowed / size).clamp_min(1e-3)).sqrt() / decay).where(size > allowed, torch.inf)
 
-    room, reach = (distance - transient.clamp_min(0)).clamp_min(0), _SAFE_SIGMAS * diffusion_var.sqrt()
-    root_time = 2 * room / (reach + (reach**2 + 4 * drift.clamp_min(0) * room).sqrt())
-    safe = clock.inverse(started + root_time**2) - now
-    return straight.maximum(safe).where(transient.abs() > allowed, torch.inf)
+
+def _safe(room: Tensor, drift: Tensor, diffusion_var: Tensor) -> Tensor:
+    """The clock time in which drift and diffusion surely use up less than `room`."""
+    room, reach = room.clamp_min(0), _SAFE_SIGMAS * diffusion_var.sqrt()
+    return (2 * room / (reach + (reach**2 + 4 * drift.clamp_min(0) * room).sqrt())) ** 2
 
 
 def _bridge_share(start: Tensor, end: Tensor, spread: Tensor, normal: Tensor, uniform: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The relaxation model as a module."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -16,6 +15,7 @@ from rulnet.models.relaxation.recoveries import Recoveries, eliminate
 from rulnet.models.relaxation.useful_time import UsefulTime, fit_useful_time
 from rulnet.models.rests.base import RestModel, strata
 from rulnet.models.rests.future import FutureRests
+from rulnet.models.rests.thinning import thinned
 from rulnet.models.wiener.inference import Increments, Parameters, evidence
 from rulnet.numerics.special import normal_cdf
 
@@ -44,6 +44,7 @@ class Relaxation(RestModel):
         form: `paper` is Xu et al.'s model. `extended` adds `wpme`'s noisy readings, and counts every rest, also
             one that brings no rise or falls within a recovery.
         time_scale: as in `wpme`. In the paper's form, `auto` is `linear`.
+        readings_per_life: the extended form reads about this many of the fade over a typical life.
         passage: `simulated` lets each future take the rests that it lives to see. `closed_form` is the paper's
             convolution, over the rests that fall within the running mean of the remaining life.
         paths: simulated futures of each cell.
@@ -51,17 +52,22 @@ class Relaxation(RestModel):
 
     name = "relaxation"
     optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+        "closed_form": {"steps": 2},
         "lbfgs": {"steps": 6},
-        "closed_form": {"steps": 4},
         "adam": {"steps": 150, "lr": 0.05},
     }
     cells_per_chunk = 128
     cycle_unit: Tensor
 
     def __init__(
-        self, form: str = "extended", time_scale: str = "auto", passage: str = "simulated", paths: int = 1000
+        self,
+        form: str = "extended",
+        time_scale: str = "auto",
+        readings_per_life: int | None = 16,
+        passage: str = "simulated",
+        paths: int = 1000,
     ) -> None:
-        super().__init__(form, time_scale, passage, paths)
+        super().__init__(form, time_scale, readings_per_life, passage, paths)
         self.gain = nn.Parameter(torch.zeros((), dtype=torch.float64))  # of a typical rest, in cycle_unit
         self.log_variance = nn.Parameter(torch.zeros((), dtype=torch.float64))
         self.register_buffer("cycle_unit", torch.ones((), dtype=torch.float64))  # the usual step between readings
@@ -89,18 +95,18 @@ class Relaxation(RestModel):
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
         lives = self.lives(cells)
-        self.pattern.learn(lives)
+        self.learn_pattern(lives)
         self.cycle_unit.copy_(lives.cycle.diff(dim=1)[lives.mask[:, 1:]].median())
         fade, _ = self.split(lives)
         if not (fade.count > 1).any():
             raise RulnetError("Every training reading lies within a recovery. Train on longer records, or use wpme.")
-        self.wiener.prepare(replace(fade, threshold=torch.full_like(fade.threshold, -torch.inf)))
+        self.prepare_wiener(fade)
         self.fit_recoveries(self.batch(cells).recoveries)
 
     def split(self, cells: Fleet) -> tuple[Fleet, Recoveries]:
         """The histories without their recoveries, and the recoveries."""
-        rests = self.pattern.find(cells)
-        return eliminate(cells, rests._replace(before=rests.before & self.pattern.rested), self.paper)
+        fade, found = eliminate(cells, self.rests(cells), self.paper)
+        return thinned(fade, None, self.spacing), found
 
     def batch(self, cells: Fleet, step: int = 0, generator: torch.Generator | None = None) -> Parts:
         fade, found = self.split(self.lives(cells))

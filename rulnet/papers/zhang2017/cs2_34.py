@@ -94,7 +94,8 @@ def _forecasts(record: Record, cell: Fleet, life: int, fits: dict[str, Theta]) -
     record.section(f"Figures 5 and 6: CS2-34 at {THRESHOLD} Ah")
     record.say(
         "As in the paper, every model here was fitted on this cell's whole record and knows its schedule, so these "
-        f"are not held-out forecasts. Means and squared errors count a life beyond {HORIZON} cycles as {HORIZON}."
+        f"are not held-out forecasts. Means and squared errors count a life beyond {HORIZON} cycles as {HORIZON}. "
+        "The simulation freezes a transient at the next rest, as the likelihood does; the closed form lets it finish."
     )
     starts = torch.arange(1, life, 100 if record.quick else 3)
     levels, truth = (torch.arange(400, dtype=torch.float64) + 0.5) / 400, life - starts

@@ -10,6 +10,7 @@ from rulnet.distributions import Empirical
 from rulnet.distributions.first_passage import FirstPassage
 from rulnet.distributions.phased import PhasedPassage
 from rulnet.fleet import Fleet
+from rulnet.models.multiphase.inference import Process
 from rulnet.models.multiphase.passage import Paths, simulate_lives
 from rulnet.models.rests.future import FutureRests
 from rulnet.models.rests.pattern import RestPattern
@@ -54,9 +55,11 @@ def _laws(theta: Theta, count: int, generator: torch.Generator) -> tuple[Empiric
     new = replace(new, planned_rests=torch.stack([rests, torch.ones_like(rests)], 2))
     (drift, zero, diffusion_var, _), jumps, distance = theta.wiener, theta.jumps, new.health[0]
 
-    start = Paths(*(value.expand(count) for value in (distance, drift, zero, zero)))
+    start = Paths(*(value.expand(count) for value in (distance, drift, zero, zero, zero)))
     future = FutureRests(new, RestPattern(), count, generator)
-    lives = simulate_lives(start, diffusion_var, lambda _: jumps, True, Linear(), future, generator)
+    lives = simulate_lives(
+        start, Process(theta.wiener, jumps, overlap=True), lambda _: jumps, Linear(), future, generator
+    )
     closed = PhasedPassage(distance, drift, diffusion_var, jumps.decay, zero, zero, rests, *jumps[:4])
     return Empirical(lives[None]), closed, FirstPassage.known_distance(distance, drift, zero, diffusion_var)
 
@@ -95,7 +98,6 @@ def lifetimes(record: Record) -> None:
 def ecm(cells: Fleet, settled: float = _SETTLED) -> list[Theta]:
     """Every iterate from the paper's starting values, until no parameter moves by more than `settled`."""
     model = START.model(cells)
-    model.most_readings = int(cells.count.sum())
     phases, iterates = model.batch(cells), [START]
     while len(iterates) <= _MOST_ITERATIONS:
         model.fit_step(phases)

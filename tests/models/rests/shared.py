@@ -42,6 +42,7 @@ def jumping_cell(random, length, truth, paper=False):
     hours, health = schedule(random, length), np.empty(length)
     drift = random.normal(truth["drift"], truth["drift_sd"])
     level, transient, noise = 2.0, 0.0, 0.0
+    stored = random.normal(truth["break_in"], truth["break_in_sd"])
     for cycle in range(length):
         level -= random.normal(drift, truth["diffusion_sd"])
         if hours[cycle] and paper:
@@ -52,7 +53,7 @@ def jumping_cell(random, length, truth, paper=False):
             level += noise - size * random.normal(truth["lasting"], truth["lasting_sd"])
             transient += size * random.normal(truth["transient"], truth["transient_sd"])
         noise = random.normal(0, truth["noise_sd"])
-        health[cycle] = level + transient + noise
+        health[cycle] = level + transient + stored * np.exp(-truth["break_in_decay"] * (cycle + 1)) + noise
     return health, hours
 
 
