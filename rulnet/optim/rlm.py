@@ -13,6 +13,11 @@ from rulnet.optim.recursion import Linearization, Recursion, Settings, update
 
 Sample = Tensor | Linearization
 
+_WANTS_ERRORS = (
+    "RecursiveLM.step takes a closure, which must return the errors (prediction minus target, for each member) "
+    "as a tensor that still has its graph: do not detach it or call backward."
+)
+
 
 class RecursiveLM(Optimizer):
     """Least squares one sample at a time, with a running inverse Hessian (Liu et al. 2010, eqs. 4 to 8).
@@ -63,6 +68,8 @@ class RecursiveLM(Optimizer):
             raise RulnetError("With ensemble=True, the first axis of every parameter must count the members.")
         members, size = self._members(), sum(p.numel() for p in weights) // self._members()
         needed = 2 * members * size**2 * weights[0].element_size() / 1e9  # symmetrising takes a second copy
+        if not isinstance(max_memory_gb, int | float):
+            raise RulnetError(f"max_memory_gb must be a number, not {max_memory_gb!r}.")
         if needed > max_memory_gb:
             raise RulnetError(
                 f"RecursiveLM would need {needed:,.3g} GB for {members} x {size:,} x {size:,} numbers and a working "
@@ -75,7 +82,7 @@ class RecursiveLM(Optimizer):
         super().add_param_group(param_group)
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Sample | Iterable[Sample]]) -> Tensor:  # type: ignore[override]
+    def step(self, closure: Callable[[], Sample | Iterable[Sample]] | None = None) -> Tensor:  # type: ignore[override]
         """Learn what `closure` returns. The result is half the squared error before each update, averaged."""
         parameters, members = self._parameters(), self._members()
         settings = self._settings()
@@ -88,7 +95,9 @@ class RecursiveLM(Optimizer):
 
         losses = []
         with torch.enable_grad():
-            result = closure()
+            result = None if closure is None else closure()
+        if not isinstance(result, Iterable):
+            raise RulnetError(_WANTS_ERRORS)
         samples = iter([result] if isinstance(result, Tensor | Linearization) else result)
         try:
             while True:
@@ -150,10 +159,7 @@ class RecursiveLM(Optimizer):
 def linearize(errors: Tensor, parameters: Sequence[Tensor], members: int = 1) -> Linearization:
     """`errors` with their Jacobian from autograd. Members share no weight, so one backward pass serves all."""
     if not isinstance(errors, Tensor) or not errors.requires_grad or errors.numel() % members or not errors.numel():
-        raise RulnetError(
-            "The closure of RecursiveLM.step must return the errors (prediction minus target, for each member) "
-            "as a tensor that still has its graph: do not detach it or call backward."
-        )
+        raise RulnetError(_WANTS_ERRORS)
     errors = errors.reshape(members, -1)
     rows = []
     for error in errors.sum(0):

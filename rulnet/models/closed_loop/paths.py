@@ -79,4 +79,4 @@ class Paths:
         return level[:, :, 0] + (paths.mean(1) - paths.median(1).values).repeat(self.members)[:, None]
 
     def _by_cell(self, values: Tensor) -> Tensor:
-        return values.unflatten(0, (self.members, -1)).transpose(0, 1).flatten(1)
+        return values.unflatten(0, (self.members, -1)).transpose(0, 1).flatten(1).contiguous()
