@@ -18,7 +18,7 @@ function show(first, count = data.pageRows) {
     data.columns.forEach(({ text }, column) => {
       const td = element(tr, "td", text[row]);
       td.className = headers[column].className;
-      if (text[row].length > 20) td.classList.add("long");
+      if (text[row].length > 28) td.classList.add("long");
     });
     if (!data.cells[row]) continue;
     drawCell(pictures, names[row], data.cells[row], data).id = `cell-${row}`;
