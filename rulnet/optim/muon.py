@@ -11,9 +11,7 @@ _QUINTIC = (3.4445, -4.7750, 2.0315)
 
 
 def orthogonalised(matrices: Tensor) -> Tensor:
-    """Each matrix with its singular values moved to about 1, by five Newton-Schulz steps."""
-    if matrices.shape[-2] > matrices.shape[-1]:
-        return orthogonalised(matrices.mT).mT
+    """Each wide matrix of a stack with its singular values moved to about 1, by five Newton-Schulz steps."""
     a, b, c = _QUINTIC
     x = (matrices / matrices.norm(dim=(-2, -1), keepdim=True).clamp_min(1e-12)).bfloat16()
     for _ in range(5):
@@ -36,23 +34,25 @@ class Muon(torch.optim.Optimizer):
             loss = closure() if closure else None
         with torch.no_grad():
             for group in self.param_groups:
-                for parameter in group["params"]:
-                    if parameter.grad is None:
-                        continue
+                alike: dict[tuple[int, ...], list[Tensor]] = {}  # stacked, they take half the time
+                for parameter in (parameter for parameter in group["params"] if parameter.grad is not None):
                     if parameter.ndim == 2 and min(parameter.shape) >= group["smallest"]:
-                        parameter.mul_(1 - group["lr"] * group["weight_decay"])
-                        direction = self._orthogonal_direction(parameter, parameter.grad)
+                        alike.setdefault(_wide(parameter).shape, []).append(parameter)
                     else:
-                        direction = self._adam_direction(parameter, parameter.grad)
-                    parameter.sub_(direction, alpha=group["lr"])
+                        parameter.sub_(self._adam_direction(parameter, parameter.grad), alpha=group["lr"])
+                for shape, matrices in alike.items():
+                    directions = orthogonalised(torch.stack([_wide(self._momentum(matrix)) for matrix in matrices]))
+                    for matrix, direction in zip(matrices, directions, strict=True):
+                        matrix.mul_(1 - group["lr"] * group["weight_decay"])
+                        _wide(matrix).sub_(direction, alpha=group["lr"] * 0.2 * shape[1] ** 0.5)
         return loss
 
-    def _orthogonal_direction(self, parameter: Tensor, gradient: Tensor) -> Tensor:
-        state = self.state[parameter]
+    def _momentum(self, matrix: Tensor) -> Tensor:
+        state, gradient = self.state[matrix], matrix.grad
+        assert gradient is not None
         if not state:
-            state["mean"] = torch.zeros_like(parameter)
-        ahead = gradient.lerp(state["mean"].lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM)
-        return orthogonalised(ahead[None])[0] * (0.2 * max(parameter.shape) ** 0.5)
+            state["mean"] = torch.zeros_like(matrix)
+        return gradient.lerp(state["mean"].lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM)
 
     def _adam_direction(self, parameter: Tensor, gradient: Tensor) -> Tensor:
         state, (first, second) = self.state[parameter], _ADAM_BETAS
@@ -62,3 +62,7 @@ class Muon(torch.optim.Optimizer):
         mean = state["mean"].lerp_(gradient, 1 - first) / (1 - first ** state["count"])
         square = state["square"].lerp_(gradient.square(), 1 - second) / (1 - second ** state["count"])
         return mean / (square.sqrt() + 1e-8)
+
+
+def _wide(matrix: Tensor) -> Tensor:
+    return matrix.T if matrix.shape[0] > matrix.shape[1] else matrix

@@ -1,0 +1,2 @@
+name: fleetnet
+weights: shipped
