@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from rulnet.fleet import Fleet
 from rulnet.models.closed_loop.model import ClosedLoop
 from rulnet.models.closed_loop.network import Network
 from rulnet.models.closed_loop.samples import Batch
@@ -13,6 +14,8 @@ from rulnet.models.closed_loop.signals import Signals, Tracks
 from rulnet.models.rnn import GRADIENT_DESCENT
 from rulnet.models.settings import require_at_least
 from rulnet.optim.recursion import Linearization, Recursion, Settings, update
+
+_LARGE_FLEET = 100  # cells
 
 
 class Arnn(ClosedLoop):
@@ -32,6 +35,7 @@ class Arnn(ClosedLoop):
         robust: limit the pull of large errors, and the size of the residuals that are drawn.
         recurrent_jacobian: let RLM differentiate through the hidden state (real-time recurrent learning).
         adaptation: alpha_N of the recursion that adapts a copy of the weights to each cell; 0 for none.
+            Weights from n < 100 training cells are trusted less: it is then multiplied by sqrt(100 / n).
         adaptation_steps: how many of the cell's latest steps it learns from.
         draws: paths for each member, with held-out residuals added at each step. 0 gives one path without.
         mean_path: shift the paths together so that their median is their mean, the paper's point forecast.
@@ -52,6 +56,7 @@ class Arnn(ClosedLoop):
         "adam": GRADIENT_DESCENT,
     }
     network: Network
+    training_cells: Tensor
 
     def __init__(
         self,
@@ -80,6 +85,11 @@ class Arnn(ClosedLoop):
         )
         self.recurrent_jacobian = recurrent_jacobian and hidden_depth > 0
         self.adaptation, self.adaptation_steps = adaptation, adaptation_steps
+        self.register_buffer("training_cells", torch.tensor(_LARGE_FLEET))
+
+    def prepare(self, cells: Fleet) -> None:
+        super().prepare(cells)
+        self.training_cells = cells.count.new_tensor(len(cells))
 
     @torch.no_grad()
     def linearize(self, batch: Batch) -> Iterator[Linearization]:
@@ -99,8 +109,9 @@ class Arnn(ClosedLoop):
         inputs, targets, valid = (torch.cat([values[:, latest]] * self.members) for values in history)
         hidden, limit = hidden[:, :, latest].flatten(0, 1), float(self.error_limit)
         weights = trained.flatten(0, 1).clone()
+        variance = self.adaptation * max(_LARGE_FLEET / int(self.training_cells), 1) ** 0.5
         # Undamped and unforgetting, so that a step before a cell's first reading changes nothing at all.
-        settings = Settings(forgetting=1.0, damping=0.0, initial_variance=self.adaptation)
+        settings = Settings(forgetting=1.0, damping=0.0, initial_variance=variance)
         recursion = Recursion.start(weights, settings, capacity=steps)
         for step, sample in enumerate(self.network.linearize(weights, inputs, hidden, targets, limit)):
             sample.jacobian.mul_(valid[:, step, None, None])

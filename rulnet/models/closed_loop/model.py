@@ -66,6 +66,7 @@ class ClosedLoop(Model):
             self.weights.copy_(self.network.initial(self.members, seeded(self.seed, "weights")))
 
     def batch(self, cells: Fleet, step: int, generator: torch.Generator) -> Batch:
+        self.samples.move_to(cells.device)  # each process of a DDP run has its own
         return self.samples.shuffled(generator) if self.shuffle else self.samples.in_order(step)
 
     def objective(self, batch: Batch) -> Tensor:
@@ -84,6 +85,7 @@ class ClosedLoop(Model):
     def finish(self, cells: Fleet) -> None:
         """Keep the one-step errors that members make on cells they never saw, to add along the forecast paths."""
         samples = self.samples
+        samples.move_to(cells.device)
         del self.samples
         if not self.draws:
             return

@@ -45,6 +45,10 @@ class Samples:
             self.held_out[member, order[member % groups :: groups]] = True
         self.length = length * ~self.held_out.repeat_interleave(PHASES, 1)
 
+    def move_to(self, device: torch.device) -> None:
+        self.tracks = Tracks(*(values.to(device) for values in self.tracks))
+        self.held_out, self.length = self.held_out.to(device), self.length.to(device)
+
     def shuffled(self, generator: torch.Generator) -> Batch:
         def draw(weights: Tensor, count: int) -> Tensor:
             return torch.multinomial(weights.float(), count, replacement=True, generator=generator)

@@ -12,7 +12,7 @@ def run(record: Record) -> None:
         "cells at 45 C. Forecasts start every four weeks from week 20 to week 64. The truth is the week in which "
         "the noise-free curve crosses. The paper prints no table, only plots of one cell and claims."
     )
-    simulated = trials.simulated(record.seed, fleets=1 if record.quick else 4)
+    simulated = trials.simulated(record.seed, fleets=1 if record.quick else 6)
     comparison.run(record, "simulated", simulated)
 
     record.section("RLM against gradient descent, on the first simulated fleet")

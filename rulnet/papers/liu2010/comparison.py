@@ -47,7 +47,9 @@ def run(record: Record, name: str, trials: Sequence[Trial]) -> dict[str, pd.Data
     cell = trial.test.names[0]
     shown = {label: found[found["cell"] == cell] for label, found in rows.items()}
     about = f"the first {'simulated ' * trial.test.simulated}test cell ({cell})"
-    with record.figure(f"{name}_predictions", f"As Figure 3: median forecasts of {about}.") as axes:
+    with record.figure(
+        f"{name}_predictions", f"As Figure 3: median forecasts of {about}. A missing point is 'never'."
+    ) as axes:
         _cone(axes, shown["arnn"], trial.unit)
         for label, found in shown.items():
             axes.plot(found["cycle"], found["rul_q50"], marker="o", markersize=3, linewidth=1, label=label)
