@@ -1,9 +1,12 @@
 """Real testers' files, against tables made from them by others and against the plain integral of the current."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
+import rulnet
 from rulnet.data import named
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import to_fleet
@@ -74,6 +77,18 @@ def test_against_the_integral(raw, pattern, skip, columns, ah_per_unit, warning)
     flow = (time.diff() * (out + out.shift()) / 2).where((out > 0) & (out.shift() > 0), 0)
     expected = flow.groupby(cycle).sum()
     np.testing.assert_allclose(read(path, warning).table["capacity_ah"], expected[expected > 0], rtol=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::rulnet.errors.RulnetWarning")
+@pytest.mark.parametrize("model", sorted(path.stem for path in Path(__file__).parents[2].glob("conf/model/*.yaml")))
+def test_erratic_cells_go_through_every_model(real_data, model):
+    forecaster = rulnet.fit(named.load("nasa"), model, validation_folds=0)
+    # At 0.5 Ah most of the erratic cells are still alive, and need a forecast.
+    for threshold, alive in ((1.4, 10), (0.5, 27)):
+        table = forecaster.predict(real_data / "nasa.csv", threshold=threshold).to_frame()
+        assert table["status"].value_counts().to_dict() == {"ok": alive, "failed": 34 - alive}
+        low, middle, high = table.filter(like="rul_q").to_numpy().T
+        assert ((low >= 0) & (low <= middle) & (middle <= high)).all()
 
 
 def test_named_sets(real_data):

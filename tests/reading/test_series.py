@@ -142,6 +142,27 @@ def test_wherever_a_file_stops_only_whole_discharges_are_kept(without):
         assert cells.dropped["reason"].tolist() == ["discharge cut off"] * cut + ["no discharge"] * (last < end - 20)
 
 
+def test_an_only_discharge_is_kept_if_it_looks_whole():
+    end = LOG.index[(LOG.state == "D") & (LOG.cycle == 1)][-1]
+    assert_capacities(read(arbin(LOG)[: end + 1], warns="may be incomplete"), CAPACITIES[:1])
+    assert read(arbin(LOG)[: end - 5], warns="cut off").table.empty
+
+
+def test_a_discharge_cut_in_its_voltage_hold():
+    holding = LOG.step == 4
+    share = LOG.step_time / LOG.step_time.groupby([LOG.cycle, LOG.step]).transform("max")
+    held = LOG.assign(voltage=LOG.voltage.mask(holding, 2.7), current=LOG.current.mask(holding, 0.9 * share - 1))
+    end = int(LOG.index[holding][-1])
+    assert len(read(bdf(held)[: end + 1]).table) == 5
+    assert len(read(bdf(held)[: end - 2], warns="cut off").table) == 4
+
+
+@pytest.mark.parametrize("written", ["1d 01:00:5.5", "25:00:05,500", "1.01:00:05.5", "25:00:05:500", "1d 01:00:55E-01"])
+def test_ways_to_write_a_duration(written):
+    table = {"Test Time": ["0:00:00", written, "99:00:00"], "Current (A)": [-1, -1, 0], "Voltage": [4, 3, 3.2]}
+    assert_capacities(read(pd.DataFrame(table)), [25 + 5.5 / 3600])
+
+
 def test_a_file_that_starts_within_a_discharge():
     cells = read(arbin(LOG)[30:], warns="starts within")
     assert_capacities(cells, CAPACITIES[1:])

@@ -11,7 +11,7 @@ clean       what is kept, and in what order
 import os
 from collections.abc import Iterable
 from pathlib import Path, PurePath
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -39,7 +39,9 @@ def read(source: Source, options: DataOptions | None = None) -> Cells:
     if isinstance(source, pd.DataFrame):
         gatherer.add_sheet(frame_sheet(source, account.about("The table"), "DataFrame"), PurePath("cell"))
     else:
-        given = list(source) if isinstance(source, Iterable) and not isinstance(source, str | dict) else [source]
+        given: list[Any] = (
+            list(source) if isinstance(source, Iterable) and not isinstance(source, str | dict) else [source]
+        )
         for path in given:
             if not isinstance(path, str | os.PathLike):
                 raise RulnetError(

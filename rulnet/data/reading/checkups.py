@@ -23,4 +23,4 @@ def from_currents(table: pd.DataFrame) -> tuple[np.ndarray, str] | None:
     slower = ((current < _SLOWER * usual) & (current > 0)).to_numpy()
     share = current / current.groupby(cell).transform("first")
     opening = ~((share < _SLOWER) | (share > 1 / _SLOWER)).groupby(cell).cummax().to_numpy(bool)
-    return (slower | opening, column.label) if slower.any() else None
+    return (slower | (opening & current.notna().to_numpy()), column.label) if slower.any() else None

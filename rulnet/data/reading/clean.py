@@ -72,7 +72,7 @@ def _warn_of_drops(dropped: pd.DataFrame, kept: int, account: Account) -> None:
     for reason in ("no cell name", "no cycle"):
         if reason in counts:
             account.warn(f"Left out {counted(counts[reason], 'row')} with {reason}.")
-    unusable = counts.drop(["repeated row", "repeated cycle", "no cell name", "no cycle"], errors="ignore")
+    unusable = counts[[not reason.startswith(("repeated", "no c")) for reason in counts.index]]
     if unusable.sum() > kept:
         reasons = listed(f"{count:,} {reason}" for reason, count in unusable.items())
         account.warn(f"Most rows were left out ({reasons}). `rulnet inspect` lists them.")

@@ -13,7 +13,9 @@ from rulnet.data.reading.times import as_datetimes
 
 # Shares of a usual charge or discharge. Less than these is a pulse, as in a resistance test or a drive cycle.
 _REAL_CHARGE, _REAL_DISCHARGE, _TRACE = 0.05, 0.02, 0.001
-_VOLTAGE_MARGIN = 0.02
+# How far above the earlier discharges one may end: while current still flows, and once the tester has moved on.
+_VOLTS_FLOWING, _VOLTS_RESTING = 0.002, 0.02
+_KNEE = 0.15
 _LOOK_BACK = 5
 
 
@@ -66,7 +68,7 @@ def to_cycles(name: str, recordings: list[Recording]) -> pd.DataFrame:
     blame(rows, rows["cut"].to_numpy(bool), "discharge cut off")
     for column in ("start_time", "end_time"):
         rows[column] = as_datetimes(rows[column].to_numpy().round(3))
-    return rows.drop(columns=["open", "flowing", "pulse", "taper", "headless", "cut"])
+    return rows.drop(columns=["open", "flowing", "pulse", "knee", "taper", "headless", "cut"])
 
 
 def _usual(amounts: np.ndarray) -> float:
@@ -149,6 +151,7 @@ def _cycles(segments: pd.DataFrame, account: Account) -> tuple[pd.DataFrame, flo
     table["longest_pause_h"] = pd.Series(pauses.to_numpy()[: len(last)] / 3600, last.index)
     # Tests often open with a pulse, to measure the resistance.
     table["pulse"] = ~(table["capacity_ah"] > _REAL_DISCHARGE * usual).cummax() & (table.index < table.index[-1])
+    table["knee"] = last.get("knee", np.nan)
     table["taper"] = last["current"] / table["current_a"]
     # A discharge is open if the run ends before a charge or another cycle shows that it was over.
     table["open"] = table["flowing"] = False
@@ -160,19 +163,24 @@ def _cycles(segments: pd.DataFrame, account: Account) -> tuple[pd.DataFrame, flo
 
 def _is_cut(cycle: pd.Series, earlier: pd.DataFrame, account: Account) -> bool:
     """Whether a run's last discharge stopped short of where the earlier ones did."""
+    capacity, flowing = cycle["capacity_ah"], cycle["flowing"]
     if earlier.empty:
-        if cycle["flowing"]:
+        # With nothing to compare, a whole discharge shows by its knee, or by giving back what the charge put in.
+        whole = cycle["knee"] > _KNEE or abs(capacity - cycle["charge_ah"]) < 0.03 * cycle["charge_ah"]
+        if flowing and (whole or np.isnan(cycle["knee"])):
             account.warn("It ends during its only discharge, which was kept but may be incomplete.")
-        return False
-    as_large = cycle["capacity_ah"] >= (0.998 if cycle["flowing"] else 0.98) * earlier["capacity_ah"].iloc[-1]
-    limit = earlier["end_voltage_v"].max()
-    if np.isnan(limit) or np.isnan(cycle["end_voltage_v"]):
-        cut = not as_large and (cycle["flowing"] or cycle["capacity_ah"] < 0.9 * earlier["capacity_ah"].iloc[-1])
+            return False
+        cut = flowing
     else:
-        taper = earlier["taper"].median()
-        tapered = taper > 0.7 or cycle["taper"] < 1.5 * taper
-        same_rate = abs(cycle["current_a"] / earlier["current_a"].iloc[-1] - 1) < 0.1
-        cut = not (cycle["end_voltage_v"] <= limit + _VOLTAGE_MARGIN and tapered) and not (as_large and same_rate)
+        ratio, limit = capacity / earlier["capacity_ah"].iloc[-1], earlier["end_voltage_v"].max()
+        if np.isnan(limit) or np.isnan(cycle["end_voltage_v"]):
+            cut = ratio < (0.998 if flowing else 0.9)
+        else:
+            taper = earlier["taper"].median()
+            reached = cycle["end_voltage_v"] <= limit + (_VOLTS_FLOWING if flowing else _VOLTS_RESTING)
+            reached &= taper > 0.95 or cycle["taper"] < (1.1 if flowing else 1.5) * taper  # a hold at the end
+            # Some discharges end on time or charge, not on voltage.
+            cut = not reached and abs(ratio - 1) > (0.002 if flowing else 0.02)
     if cut:
         account.warn("Its last discharge was cut off before the end, and was left out.")
     return bool(cut)

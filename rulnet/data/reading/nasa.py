@@ -164,7 +164,7 @@ def nasa_part(operations: pd.DataFrame, account: Account) -> Part:
         rows.insert(1, "cycle", rows["discharges_before"].astype(float))
         blame(rows, (~_possible(rows) & rows[health].notna()).to_numpy(), "impossible impedance fit")
         again = rows[_possible(rows)].duplicated(["cell", "cycle"]).reindex(rows.index, fill_value=False)
-        blame(rows, again.to_numpy(), "a further test at the same cycle")
+        blame(rows, again.to_numpy(), "repeated test")
         account.note("Impedance tests were read; the cycle of each is the number of discharges before it.")
         return Part(rows, health)
     is_discharge = operations["type"] == "discharge"

@@ -89,6 +89,11 @@ def _record(samples: Samples, account: Account) -> Recording:
     for name in ("voltage", "resistance"):
         if (column := getattr(samples, name)) is not None and np.nan_to_num(column).any():
             segments[name] = column[last]
+    if (voltage := samples.voltage) is not None:
+        late = np.searchsorted(samples.time, segments["end"] - 0.05 * (segments["end"] - segments["start"]), "right")
+        late = (late - 1).clip(start, last)
+        # The share of the voltage's fall that comes in the last twentieth of the time.
+        segments["knee"] = (voltage[late] - voltage[last]) / (voltage[start] - voltage[last])
     if samples.temperature_c is not None:
         known = np.isfinite(samples.temperature_c)
         total = np.add.reduceat(np.where(known, samples.temperature_c, 0), start)
@@ -151,7 +156,10 @@ def _counted(
     if samples.discharge is None:
         out, into = out * (direction[start] < 0), out * (direction[start] > 0)
     elif samples.charge is not None:
-        into = np.add.reduceat(_increments(samples.charge, new_step, flow), start)
+        charged = _increments(samples.charge, new_step, flow)
+        # A counter that holds about one row's worth at the first row started just before it.
+        charged[0] = abs(samples.charge[0]) if abs(samples.charge[0]) <= 1.5 * charged[1:2].sum() else 0
+        into = np.add.reduceat(charged, start)
     integral = -np.add.reduceat(flow, start) * (direction[start] < 0)
     large = integral > 0.2 * np.quantile(integral[integral > 0], 0.9) if (integral > 0).any() else integral > 0
     ratio = float(np.median(out[large] / integral[large])) if large.any() else 1.0

@@ -67,6 +67,9 @@ def read_series(sheet: Sheet) -> Iterator[tuple[str | None, Samples]]:
     account.note(f"{columns.vendor or 'A'} time series ({sheet.form}).")
     account.note("Columns: " + ", ".join(f"{role} from '{column.label}'" for role, column in roles.items()) + ".")
 
+    if options.rest_column:
+        account.warn(f"A time series shows its rests by its times, so '{options.rest_column}' was not read.")
+
     arrays: dict[str, np.ndarray] = {}
     for role, column in roles.items():
         raw = frame[column.label]

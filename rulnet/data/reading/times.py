@@ -233,8 +233,8 @@ def durations(values: pd.Series, sheet: Sheet) -> np.ndarray | None:
     parts = pc.split_pattern(array, ":", max_splits=1)
     left, right = (pc.list_element(parts, side).dictionary_encode() for side in (0, 1))
     large = pc.extract_regex(left.dictionary, r"^(?:(?P<day>\d+)(?:\s*d[a-z]*,?\s*|[\s.-]+))?(?P<hour>\d+)$")
-    small = pc.extract_regex(right.dictionary, r"^(?P<minute>\d+):(?P<second>\d+)(?:[.,:](?P<part>\d+))?$")
+    small = pc.extract_regex(right.dictionary, r"^(?P<minute>\d+):(?P<second>\d+(?:[.,:]\d+)?(?:[eE]-\d+)?)$")
     hours = 24 * np.nan_to_num(floats(_group(large, "day"))) + floats(_group(large, "hour"))
-    part = np.nan_to_num(floats(pc.binary_join_element_wise("0.", _group(small, "part"), "")))
-    seconds = 60 * floats(_group(small, "minute")) + floats(_group(small, "second")) + part
+    second = pc.replace_substring(pc.replace_substring(_group(small, "second"), ",", "."), ":", ".")
+    seconds = 60 * floats(_group(small, "minute")) + floats(second)
     return 3600 * hours[left.indices.to_numpy()] + seconds[right.indices.to_numpy()]
