@@ -37,7 +37,8 @@ def train(config: DictConfig, command: list[str]) -> None:
             kind = "simulated cells" if training.simulated else "cells"
             log.info("Training %s on %d %s.", job.config["model"]["name"], len(training), kind)
         try:
-            write_json(job.folder / "command.json", command)
+            if not (resume and (job.folder / "command.json").exists()):  # a refused resume must not rename the run
+                write_json(job.folder / "command.json", command)
             if training is None:
                 forecaster = pretrain(stream, recipe, job.folder, resume)
             else:

@@ -86,7 +86,7 @@ def fit_model(
             run.validation = asdict(validation)
             run.save()
 
-    arguments |= validation.candidate
+    arguments = arguments | validation.candidate
     model = train(build(name, arguments, seed), source, settings, hardware, run)
     if folds == 1 and isinstance(source, Fleet):
         validation = validate(source, lambda *_: model, [validation.candidate], 1, model.calibrate, seed)

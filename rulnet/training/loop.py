@@ -89,7 +89,7 @@ def _trainer(hardware: Hardware, run: Run | None) -> lightning.Trainer:
     return lightning.Trainer(
         accelerator=device.type,
         devices=hardware.processes if ddp or device.type == "cpu" else [device.index or 0],
-        strategy=DDPStrategy(start_method="spawn", find_unused_parameters=True) if ddp else "auto",
+        strategy=DDPStrategy(start_method="spawn") if ddp else "auto",
         plugins=[LightningEnvironment()],  # inside a Slurm job too, this is one task
         max_epochs=1,
         logger=TensorBoardLogger(run.folder, name="", version="", default_hp_metric=False) if run else False,
@@ -136,10 +136,14 @@ def _hush() -> None:
 
 
 class _Hushed(Callback):
-    """For spawned processes, which inherit no filters."""
+    """A spawned process inherits no filters. Unpickling this sets them, before Lightning has said anything."""
 
-    def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
-        _hush()
+    def __init__(self, hush: bool = False) -> None:
+        if hush:
+            _hush()
+
+    def __reduce__(self) -> tuple[type, tuple[bool]]:
+        return _Hushed, (True,)
 
 
 class _SaveLast(Callback):

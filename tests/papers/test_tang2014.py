@@ -27,7 +27,7 @@ def test_peng_and_tsengs_closed_form_is_the_maximum(tmp_path):
         return -evidence(steps, elapsed, *parameters[2:]).log_likelihood(*parameters[:2]).sum().item()
 
     assert -optimize.minimize(cost, [1.05, 0.9, 1.1, 0.9], method="Nelder-Mead").fun == pytest.approx(
-        found[4], abs=1e-3
+        found[4].item(), abs=1e-3
     )
 
 
