@@ -9,5 +9,5 @@ hydra:
     params:
       model.law: choice(power_knee, power, double_exponential)
       model.block_share: tag(log, interval(0.04, 0.25))
-      model.outlier_sigmas: interval(2.5, 6.0)
+      model.outlier_sigmas: interval(2.5, 5.0)
       model.moves: range(2, 5)

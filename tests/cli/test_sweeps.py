@@ -1,0 +1,75 @@
+import json
+import shlex
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import optuna
+import pandas as pd
+import pytest
+
+import rulnet
+from tests.models.contract import training_table
+
+DATA = ("data=files", "data.path=aged, lot 1.csv", "data.threshold=1.6", "validation_folds=0", "eval.folds=2")
+
+
+@pytest.fixture(autouse=True)
+def aged(tmp_path):
+    training_table().to_csv(tmp_path / "aged, lot 1.csv", index=False)
+
+
+def test_a_grid_ends_with_a_ranking_and_a_command_that_works(command):
+    printed = command(
+        "evaluate", *DATA, "-m", "model=wpme,polynomial", "data.test_cells=[cell0]", "hydra.sweep.dir=grid"
+    )
+    trials = pd.read_csv("grid/trials.csv")
+    assert sorted(trials.model) == ["polynomial", "wpme"]
+    assert trials.crps.is_monotonic_increasing
+    assert all("cell0" not in set(pd.read_csv(path).cell) for path in Path("grid").glob("*/forecasts.csv"))
+    winner = next(line for line in printed.splitlines() if line.startswith("  rulnet train"))
+    command(*shlex.split(winner)[1:], "hydra.run.dir=best", "report=false")
+    assert rulnet.load("best/model.ckpt").model.name == trials.model[0]
+
+
+def test_a_diverged_trial_is_recorded_and_a_resumed_grid_keeps_its_trials(command):
+    words = ("evaluate", "-m", *DATA, "model=wpme", "optimizer=adam", "optimizer.steps=5", "optimizer.lr=1e300,0.01")
+    command(*words)
+    (folder,) = Path("runs/evaluate").iterdir()
+    assert pd.read_csv(folder / "trials.csv").status.tolist() == ["ok", "diverged"]
+    written = (folder / "1" / "forecasts.csv").stat().st_mtime_ns
+    command(*words, "resume=true")
+    assert list(Path("runs/evaluate").iterdir()) == [folder]
+    assert (folder / "1" / "forecasts.csv").stat().st_mtime_ns == written
+    assert "another command" in command(*words, "seed=1", f"hydra.sweep.dir={folder}", fails=True)
+
+
+def test_a_mistake_in_the_data_stops_a_sweep_at_once(command):
+    assert "unit looks wrong" in command("evaluate", "-m", "model=wpme", "seed=0,1", "data.threshold=1600", fails=True)
+    assert not list(Path().rglob("trial.json"))
+
+
+def test_a_killed_search_resumes_to_its_number_of_trials(command, tmp_path):
+    words = ("evaluate", "-m", "search=wpme", *DATA, "hydra.sweeper.n_trials=6", "hydra.sweep.dir=search")
+    with subprocess.Popen([sys.executable, "-m", "rulnet", *words], stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not Path("search/2").exists():
+            time.sleep(0.01)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    command(*words)
+    assert "of 6 trials are done" in command.err
+    study = optuna.load_study("rulnet", f"sqlite:///{tmp_path}/search/study.db")
+    finished = [trial for trial in study.trials if trial.state.name == "COMPLETE"]
+    assert len({json.dumps(trial.params) for trial in finished}) == len(finished) == 6
+    assert pd.read_csv("search/trials.csv").crps[0] == pytest.approx(study.best_value)
+    assert "To train the winner" in command(*words)
+
+
+@pytest.mark.parametrize("launcher", ["launcher=joblib", "hydra/launcher=submitit_local"])
+def test_a_launcher_gives_the_same_trials(command, launcher):
+    words = ("evaluate", "-m", *DATA, "model=wpme", "model.update=bayes,heuristic")
+    command(*words, "hydra.sweep.dir=here")
+    subprocess.run([sys.executable, "-m", "rulnet", *words, launcher, "hydra.sweep.dir=there"], check=True)
+    pd.testing.assert_frame_equal(pd.read_csv("there/trials.csv"), pd.read_csv("here/trials.csv"))
