@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+MAIN_MODELS = ("fleetnet", "wpme", "relaxation", "multiphase", "particle", "arnn")
+
 
 class Ratio(NamedTuple):
     """How many times as fast as `peer` we are at `task`. Below 1 is slower."""
