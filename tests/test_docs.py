@@ -1,0 +1,113 @@
+"""The manual's commands and code run, page by page in order, on small simulated files."""
+
+import importlib
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import rulnet
+import rulnet.models
+from tests.models.contract import simulated_table, training_table
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), *(ROOT / "checkpoints").glob("*.md")]
+ADDING = ROOT / "docs" / "adding-a-model.md"
+
+
+def blocks(page, *languages):
+    found = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return [(language, text) for language, text in found if language in languages]
+
+
+def commands(text):
+    lines = [shlex.split(line, comments=True) for line in text.replace("\\\n", " ").splitlines()]
+    return [words[1:] for words in lines if words[:1] in (["rulnet"], ["scripts/run"])]
+
+
+def shortened(words):
+    """The same command on the small files, and with less of whatever takes minutes."""
+    if words[0] == "reproduce":
+        return None if words[1] != "tang2014" else [*words, "--quick"]  # each paper has a test of its own
+    if words[0] == "download":
+        return None  # it is tested against a local server
+    if words[0] not in ("train", "evaluate"):
+        return words
+    added = ["validation_folds=0", "report=false", "eval.folds=2"]
+    if any(word.startswith("search=") for word in words):
+        added += ["hydra.sweeper.n_trials=1", "model.members=4"]
+    if "experiment=pretrain" in words:
+        added += ["optimizer.steps=1"]
+    if "launcher=joblib" in words:
+        added += ["workers=1"]
+    keys = {word.partition("=")[0] for word in added}
+    return [word for word in words if word.partition("=")[0] not in keys] + added
+
+
+@pytest.fixture
+def files(tmp_path):
+    aged, young = training_table(), simulated_table([85, 100], 1, "new").query("cycle <= 40")
+    aged.to_csv(tmp_path / "aged.csv", index=False)
+    young.to_csv(tmp_path / "cells.csv", index=False)
+    checks = {"cell": aged.cell, "week": aged.cycle, "resistance": 2.5 - aged.capacity_ah}
+    aged[[]].assign(**checks).to_csv(tmp_path / "checks.csv", index=False)
+    (tmp_path / "CS2_35").mkdir()
+    young.to_csv(tmp_path / "CS2_35" / "cells.csv", index=False)
+    (tmp_path / "plan.csv").write_text("cycle,hours\n50,336\n")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page != ADDING and blocks(page, "console", "python")], ids=lambda page: page.name
+)
+@pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")
+def test_a_page_runs(page, command, files, request):
+    names = {"__name__": "manual"}
+    for language, text in blocks(page, "console", "python"):
+        if re.search(r"""(data=|name=["'])(nasa|calce|severson)""", text):
+            request.getfixturevalue("real_data")
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        for words in filter(None, map(shortened, commands(text) if language == "console" else [])):
+            assert command(*words)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r'(?:\]\(|src=")(?!https?:)([^)#"]*)(?:#([^)]+))?', page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", path.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_a_new_model_is_one_module_and_one_yaml_file(command, files, tmp_path, monkeypatch):
+    (_, module), (_, config), (_, shown), (_, test) = blocks(ADDING, "python", "yaml", "console")
+    (tmp_path / "conf" / "model").mkdir(parents=True)
+    (tmp_path / "conf" / "model" / "steady.yaml").write_text(config)
+    (tmp_path / "steady.py").write_text(module)
+    monkeypatch.setattr(rulnet.models, "__path__", [*rulnet.models.__path__, str(tmp_path)])
+    importlib.invalidate_caches()
+    train, predict = commands(shown)
+    command(*train, "--config-dir", "conf", "report=false")
+    assert "new1" in command(*predict)
+
+    (tmp_path / "test_steady.py").write_text(f"import steady\n{test}")
+    words = ["-m", "pytest", "-q", "-o", f"pythonpath={shlex.quote(str(ROOT))} .", "test_steady.py"]
+    subprocess.run([sys.executable, *words], check=True)
+
+
+def test_an_outside_model_registers_through_its_entry_point(command, files, tmp_path, monkeypatch):
+    module = blocks(ADDING, "python")[0][1].replace('"steady"', '"outside"')
+    (tmp_path / "my_models.py").write_text(module)
+    (tmp_path / "my_models-1.dist-info").mkdir()
+    (tmp_path / "my_models-1.dist-info" / "METADATA").write_text("Name: my-models\nVersion: 1\n")
+    (tmp_path / "my_models-1.dist-info" / "entry_points.txt").write_text(
+        "[rulnet.models]\noutside = my_models:Steady\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    command("train", "model=outside", "model.points=49", "validation_folds=0", "report=false", "hydra.run.dir=run")
+    assert rulnet.load("run/model.ckpt").model.points == 49
