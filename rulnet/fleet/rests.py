@@ -8,8 +8,9 @@ from rulnet.numerics.windows import windows
 LOOK_BACK = 15  # readings that set the usual gap, or the usual step in health; no verdict looks further back
 _SHORTEST_HOURS = 1.0
 _SHORTEST_SHARE = 0.5  # of the expected gap
+_MOST_UNKNOWN = 2  # recent gaps; one blank time makes two
 _FEWEST_STEPS = 5
-_RECOVERY_STEPS = 5.0  # white noise climbs this many usual steps less than once in 300 readings
+_RECOVERY_STEPS = 5.6  # white noise climbs this many usual steps less than once in 300 readings
 _PEAK_READINGS = 3
 
 
@@ -17,8 +18,8 @@ def find_rests(cycle: Tensor, gap_hours: Tensor, count: Tensor) -> Tensor:
     """Hours of rest before each reading, [cells, readings]: 0 for none, NaN where the gap is unknown.
 
     The usual hours per cycle are the median over this and the 15 readings before it, so later ones change nothing.
-    A gap in which the clock stood still or ran back is unknown. So is a long one just after an unknown one: it may
-    be only the clock's correction.
+    A gap in which the clock stood still or ran back is unknown. So is a long one just after an unknown one, which
+    may be only the clock's correction, and any after several, when the clock is not to be trusted.
     """
     gap_hours = gap_hours.where(gap_hours > 0, torch.nan)
     cycles = cycle.diff(dim=1, prepend=cycle[:, :1])
@@ -28,8 +29,11 @@ def find_rests(cycle: Tensor, gap_hours: Tensor, count: Tensor) -> Tensor:
     expected = usual * cycles[row, column]
     excess = gap_hours[row, column] - expected
     rested = excess >= (_SHORTEST_SHARE * expected).clamp_min(_SHORTEST_HOURS)
-    excess = excess.masked_fill((column > 1) & gap_hours[row, column - 1].isnan(), torch.nan)
+    unknown = gap_hours.isnan() & (index > 0)
+    excess = excess.masked_fill(unknown[row, column - 1], torch.nan)
     rests = (0 * gap_hours).index_put((row[rested], column[rested]), excess[rested])
+    so_far = torch.nn.functional.pad(unknown.cumsum(1, dtype=torch.int32), (LOOK_BACK, 0))
+    rests = rests.masked_fill(so_far[:, LOOK_BACK:] - so_far[:, :-LOOK_BACK] > _MOST_UNKNOWN, torch.nan)
     return rests.gather(1, index.minimum((count[:, None] - 1).clamp_min(0)))
 
 

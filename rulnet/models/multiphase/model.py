@@ -17,7 +17,6 @@ from rulnet.models.multiphase.ecm import ecm_step, jump_step
 from rulnet.models.multiphase.inference import BreakIn, Jumps, Phases, Process, State
 from rulnet.models.multiphase.passage import Paths, simulate_lives
 from rulnet.models.rests.base import RestModel, strata
-from rulnet.models.rests.future import FutureRests
 from rulnet.models.rests.pattern import Rests
 from rulnet.models.rests.thinning import thinned
 from rulnet.models.wiener.inference import Parameters
@@ -50,7 +49,7 @@ class Multiphase(RestModel):
     }
     cells_per_chunk = 128
     jump_unit: Tensor
-    break_in_unit: Tensor
+    life_wear: Tensor
     decay_range: Tensor
 
     def __init__(
@@ -70,9 +69,9 @@ class Multiphase(RestModel):
         self.log_jump_vars = nn.Parameter(torch.zeros(2, dtype=torch.float64))
         self.decay_logit = nn.Parameter(torch.zeros((), dtype=torch.float64))  # its log's place in decay_range
         self.register_buffer("jump_unit", torch.ones((), dtype=torch.float64))
-        # The mean and the log of the variance, in break_in_unit, and the decay's logit.
+        # The mean and the log of the variance, in tenths of life_wear, and the decay's logit.
         self.raw_break_in = nn.Parameter(torch.zeros(3, dtype=torch.float64), requires_grad=self.breaks_in)
-        self.register_buffer("break_in_unit", torch.ones((), dtype=torch.float64))
+        self.register_buffer("life_wear", torch.ones((), dtype=torch.float64))  # health lost over a typical life
         self.register_buffer("decay_range", torch.tensor([-12.0, 2.0], dtype=torch.float64))
         self.exponent_logit.requires_grad_(not self.paper)
 
@@ -90,7 +89,7 @@ class Multiphase(RestModel):
 
     @property
     def break_in(self) -> BreakIn | None:
-        (mean, log_var, decay_logit), unit = self.raw_break_in, self.break_in_unit
+        (mean, log_var, decay_logit), unit = self.raw_break_in, self.life_wear / 10
         law = BreakIn(mean * unit, log_var.clamp(-50, 50).exp() * unit**2, self._decay(decay_logit, _BREAK_IN_RATE))
         return law if self.breaks_in else None
 
@@ -117,7 +116,7 @@ class Multiphase(RestModel):
         step = lives.cycle.diff(dim=1)[lives.mask[:, 1:]].median()
         self.decay_range.copy_(torch.stack([0.5 / self.pattern.longest_record, 5 / step]).log())
 
-        self.break_in_unit.copy_((lives.health.amax(1) - lives.health.amin(1)).mean().clamp_min(1e-30) / 10)
+        self.life_wear.copy_((lives.health.amax(1) - lives.health.amin(1)).mean().clamp_min(1e-30))
         self.raw_break_in.copy_(step.new_tensor([0.0, 0.0, -2.0]))
 
         phases = self._phases(lives)
@@ -205,14 +204,16 @@ class Multiphase(RestModel):
             forever = torch.full_like(state.last_cycle, torch.inf)
             return self.over_schedules(state, generator, lambda future: self.density(present, future.table(forever)[0]))
 
-        future = FutureRests(state, self.pattern, self.paths, generator)
+        future = self.future(state, self.paths, generator)
         paths = Paths._make([*_draw(present, self.paths, generator), state.last_cycle[future.cell]])
         jumps = self.jumps
 
         def jumps_of(hours: Tensor) -> Jumps:
             return self._with_restart(self.jumps_of(hours, jumps))
 
-        lives = simulate_lives(paths, self.process(jumps), jumps_of, self.wiener.clock, future, generator)
+        lives = simulate_lives(
+            paths, self.process(jumps), jumps_of, self.wiener.clock, future, generator, self.life_wear
+        )
         return Empirical(lives.view(len(state), self.paths))
 
     def density(self, present: State, rests: Tensor) -> PhasedPassage:
@@ -224,8 +225,8 @@ class Multiphase(RestModel):
     def curve(self, state: Fleet, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         """The normal band with the mean and variance of future health, so a planned rest shows as a step."""
         (mean, covariance), now, decay = self.state(state), state.last_cycle[:, None], self.jumps.decay
-        future = FutureRests(state, self.pattern, _CURVE_SCHEDULES, generator)
-        rests, hours = future.table(ahead.amax(1)[future.cell] * self.pattern.rested)
+        future = self.future(state, _CURVE_SCHEDULES, generator)
+        rests, hours = future.table(ahead.amax(1)[future.cell])
         later, jumps = ahead[future.cell], self._with_restart(self.jumps_of(hours))
         # In the paper's form a transient stops decaying at the next rest.
         stops = rests if self.paper else torch.full_like(rests, torch.inf)

@@ -12,6 +12,7 @@ from rulnet.models.wiener.time_scale import TimeScale
 
 _BEND = 0.02  # a transient may bend away from a step's chord by this share of the motion in one of its decay times
 _SAFE_SIGMAS = 4.0  # a step that stays this far from the threshold may be as long as it likes
+_ESCAPE = 10.0  # the chance of diffusing back against the drift is then below exp(-20)
 _FOREVER = 1e9  # decay times
 
 
@@ -32,12 +33,14 @@ def simulate_lives(
     clock: TimeScale,
     future: FutureRests,
     generator: torch.Generator,
+    far: Tensor | float = torch.inf,
 ) -> Tensor:
     """[futures] cycles until each crosses the threshold, `inf` if never. `jumps_of` maps hours of rest to their law.
 
     Within a step the mean path is taken as straight on the `clock`, and then the Brownian bridge says exactly
     whether and when it crossed. So a path strides from rest to rest, and slows only where a transient bends it
-    near the threshold. A jump across the threshold is a failure.
+    near the threshold. A jump across the threshold is a failure. A path that drifts away, beyond diffusion's reach
+    and `far` from where it started, never fails.
     """
     distance, drift, transient, break_in, now = paths
     lives = torch.full_like(distance, torch.inf)
@@ -82,7 +85,8 @@ def simulate_lives(
         jumped = rested & (reached <= 0)
         lives[index[jumped]] = until[jumped]
 
-        going = (~crossed & ~jumped & (until < forever)).nonzero()[:, 0]
+        gone = (reached - left.sum(0) > paths.distance[index] + far) & (-drift * reached > _ESCAPE * diffusion_var)
+        going = (~crossed & ~jumped & ~gone & (until < forever)).nonzero()[:, 0]
         index, age, distance, drift, now = (values[going] for values in (index, until, reached, drift, now))
         passing = left[:, going]
         future.keep(going)

@@ -193,7 +193,7 @@ class Relaxation(RestModel):
 
         shuffled = levels[torch.randperm(self.paths, generator=generator, device=state.device)]
         lives = lives + remaining_quantile(present.mean[:, None], present.variance[:, None], shuffled)
-        future = FutureRests(state, self.pattern, self.paths, generator)
+        future = self.future(state, self.paths, generator)
         return Empirical(self._lengthened(lives.flatten(), future, generator).view_as(lives))
 
     def _lengthened(self, lives: Tensor, future: FutureRests, generator: torch.Generator) -> Tensor:

@@ -27,7 +27,7 @@ def strata(count: int, like: Tensor) -> Tensor:
 
 
 class _Accelerating(Exponential):
-    """An exponential clock that cannot run down: on one that did, rests would go on adding life after fade had stopped."""
+    """An exponential clock that cannot run down: rests would go on adding life after the fade had stopped."""
 
     bounds = (-0.05, Exponential.bounds[1])
 
@@ -96,11 +96,17 @@ class RestModel(Model):
         rests = self.pattern.find(cells)
         return rests._replace(before=rests.before & self.pattern.rested)
 
+    def future(self, cells: Fleet, paths: int, generator: torch.Generator) -> FutureRests:
+        """The rests ahead; for the same reason, none if training saw none, whatever is planned."""
+        return FutureRests(
+            cells if self.pattern.rested else replace(cells, planned_rests=None), self.pattern, paths, generator
+        )
+
     def over_schedules(
         self, cells: Fleet, generator: torch.Generator, law_given: Callable[[FutureRests], RulLaw]
     ) -> RulLaw:
         """The mixture of a closed form, which needs to know the rests, over drawn schedules (Zhang's eq. 19)."""
         schedules = -(-self.paths // _PATHS_PER_SCHEDULE)
         levels = strata(schedules * _PATHS_PER_SCHEDULE, cells.cycle).view(-1, schedules).T
-        laws = (law_given(FutureRests(cells, self.pattern, 1, generator)) for _ in levels)
+        laws = (law_given(self.future(cells, 1, generator)) for _ in levels)
         return Empirical(torch.cat([law.quantile(share) for law, share in zip(laws, levels, strict=True)], 1))

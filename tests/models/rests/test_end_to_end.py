@@ -74,6 +74,7 @@ def test_times_in_no_order_are_named(fitted, cell):
     scrambled = cell.assign(start_time=cell.start_time.sample(frac=1, random_state=0).to_numpy())
     with pytest.warns(RulnetWarning, match="clock"):
         found = row(fitted, scrambled)
+        assert [cycle for cycle in rests(scrambled) if cycle > 8] == []  # once the clock has given itself away
     assert "rests_inferred" in found.note
     assert found.rul_q50 == pytest.approx(row(fitted, cell).rul_q50, rel=0.15)
 
