@@ -1,6 +1,6 @@
 # @package _global_
 # The filter of Hu et al. 2015, with their typed ranges (Table 3). These suit the paper's simulated cells,
-# which `rulnet reproduce hu2015` saves. For other cells, add model.ranges=null and let training learn them.
+# which `rulnet reproduce hu2015` saves. For other cells, add model.ranges=null optimizer.steps=null to learn them.
 defaults:
   - override /model: particle
   - override /data: files
@@ -10,6 +10,9 @@ data:
   threshold: 0.7172
 
 validation_folds: 0 # the paper does not calibrate its intervals
+
+optimizer:
+  steps: 0 # with every range typed, there is nothing to learn
 
 model:
   law: double_exponential

@@ -46,6 +46,8 @@ class Law:
     name: ClassVar[str]
     #: Groups of parameters that an untrained model takes as 0, unless one of the group is typed.
     optional: ClassVar[tuple[tuple[str, ...], ...]] = (("wander",), ("pace", "memory"))
+    #: Parameters whose range has `log`, yet may be typed with the other sign.
+    any_sign: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)

@@ -73,22 +73,23 @@ class Particle(Model):
     }
     validation_folds = 1
     grid: Tensor
+    birth: Tensor
 
     def __init__(
         self,
         law: str = "power_knee",
         ranges: dict[str, Any] | None = None,
         sampler: str = "resample_move",
-        particles: int = 1024,
+        particles: int = 512,
         smoothing: float = 0.1,
         evolution_variance: float = 0.01,
         moves: int = 3,
         resample_below: float = 0.5,
         outlier_sigmas: float | None = 4.0,
         block_share: float = 0.1,
-        paths: int = 1024,
+        paths: int = 512,
         horizon: float | None = None,
-        training_particles: int = 256,
+        training_particles: int = 192,
         batch_cells: int = 128,
         precision: str = "float32",
     ) -> None:
@@ -123,6 +124,7 @@ class Particle(Model):
         self.law = find_law(law)
         self.prior = Prior(self.law, ranges or {})
         self.register_buffer("grid", torch.full((2,), torch.nan, dtype=torch.float64))  # offset and longest
+        self.register_buffer("birth", torch.zeros((), dtype=torch.float64))
 
     @property
     def works_untrained(self) -> bool:  # type: ignore[override]
@@ -135,7 +137,10 @@ class Particle(Model):
         cells = _in_service(cells)
         if not len(cells):
             raise RulnetError("particle needs a training cell with at least two readings before its end of life.")
-        start, reached = cells.initial, cells.last_cycle - _origin(cells)
+        # Counts that begin long after 0, such as dates, cannot be ages.
+        earliest, span = cells.cycle[:, 0].min(), (cells.last_cycle - cells.cycle[:, 0]).median()
+        self.birth.copy_(earliest.where(earliest > 3 * span, 0))
+        start, reached = cells.initial, cells.last_cycle - self._origin(cells)
         margin = start - cells.threshold
         drop = margin.abs().median().clamp_min(1e-6 * start.abs().max()).clamp_min(1e-30)
         # A censored cell's life is guessed from its fade so far.
@@ -156,7 +161,7 @@ class Particle(Model):
         # A prior can bend to suit a few cells' few particles, and more of them cost a small fleet little.
         particles = self.training_particles * min(max(_SMALL_FLEET // len(cells), 1), 4)
         engine = replace(self.filter("resample_move"), particles=particles, seed=seed)
-        blocks = gather_blocks(cells, _ages(cells, _origin(cells)), self._grid())
+        blocks = gather_blocks(cells, _ages(cells, self._origin(cells)), self._grid())
         cloud = engine.advance(engine.start(len(cells)), blocks).cloud
         free = cloud.particles.free[:, : engine.space.learnt].to(torch.float64, copy=True)
         log_weight = cloud.log_weight + cloud.log_likelihood[:, None] - self.prior.learnt_log_density(free)
@@ -186,7 +191,7 @@ class Particle(Model):
     @torch.no_grad()
     def traces(self, cells: Fleet) -> dict[str, Tensor]:
         """The effective sample size, and each parameter's posterior mean, after each reading's block."""
-        engine, origin, read = self.filter(), _origin(cells), _readable(cells)
+        engine, origin, read = self.filter(), self._origin(cells), _readable(cells)
         blocks = gather_blocks(read, _ages(read, origin), self._grid())
         names = ["effective_sample_size", *(f"parameter_{name}" for name in engine.space.names)]
         table = blocks.age.new_full((len(names), *blocks.age.shape), torch.nan)
@@ -211,7 +216,7 @@ class Particle(Model):
     def init_state(self, cells: Fleet) -> State:
         never = torch.full_like(cells.last_cycle, torch.inf)
         run = self.filter().start(len(cells))
-        return self.update(State(run, cells.since(cells.count), _origin(cells), -never, never), cells)
+        return self.update(State(run, cells.since(cells.count), self._origin(cells), -never, never), cells)
 
     @torch.no_grad()
     def update(self, state: State, readings: Fleet) -> State:
@@ -255,6 +260,9 @@ class Particle(Model):
     def curve(self, state: State, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         return simulation.health_quantiles(self.futures(state, generator), ahead, levels)
 
+    def _origin(self, cells: Fleet) -> Tensor:
+        return cells.cycle[:, 0].minimum(self.birth)
+
     def _grid(self) -> Grid | None:
         offset, longest = self.grid.tolist()
         return Grid(self.block_share, offset, longest) if self.block_share and not math.isnan(offset) else None
@@ -263,10 +271,6 @@ class Particle(Model):
 def _require_within(name: str, value: Any, low: float, high: float) -> None:
     if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
         raise RulnetError(f"model.{name} must be a number from {low:g} to {high:g}, not {value!r}.")
-
-
-def _origin(cells: Fleet) -> Tensor:
-    return cells.cycle[:, 0].clamp_max(0)
 
 
 def _ages(cells: Fleet, origin: Tensor) -> Tensor:

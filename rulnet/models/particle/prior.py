@@ -31,7 +31,7 @@ class Prior(nn.Module):
         self.law = law
         self.register_buffer("typical", torch.full((len(Typical._fields),), torch.nan, dtype=torch.float64))
         known = self._own_ranges(Typical(start=1.0, spread=0.01, drop=0.2, life=500.0))
-        self.typed = {name: _typed_range(name, value, known) for name, value in typed.items()}
+        self.typed = {name: _typed_range(name, value, known, name in law.any_sign) for name, value in typed.items()}
         self.learnable = [name for name, (low, high, _) in known.items() if low != high and name not in typed]
         size = len(self.learnable)
         self.mean = nn.Parameter(torch.zeros(size, dtype=torch.float64), requires_grad=size > 0)
@@ -147,7 +147,7 @@ class Space:
         return learnt.where(inside, -torch.inf)
 
 
-def _typed_range(name: str, value: Any, known: Mapping[str, Range]) -> Range:
+def _typed_range(name: str, value: Any, known: Mapping[str, Range], any_sign: bool) -> Range:
     if name not in known:
         raise unknown("parameter in model.ranges", name, known)
     ends = list(value) if isinstance(value, list | tuple) else [value, value]
@@ -155,7 +155,7 @@ def _typed_range(name: str, value: Any, known: Mapping[str, Range]) -> Range:
     if len(ends) != 2 or not numbers or ends[0] > ends[1]:
         raise RulnetError(f"model.ranges.{name} must be a number or [low, high], not {value!r}.")
     sign = math.copysign(1, known[name].low)
-    if known[name].log and min(sign * end for end in ends) < 0:
+    if known[name].log and not any_sign and min(sign * end for end in ends) < 0:
         raise RulnetError(f"model.ranges.{name} must not be {'negative' if sign > 0 else 'positive'}, as in {value!r}.")
     if name == "noise" and ends[1] <= 0:
         raise RulnetError(f"model.ranges.noise is a standard deviation and must be positive, not {value!r}.")

@@ -22,6 +22,10 @@ INDICES = {
     "steadiness_index": "Steadiness index (lower is steadier)",
     "risk_index": "Risk index (calibrated is about 0.5)",
 }
+_TABLES = INDICES | {
+    "steadiness_as_printed": "Steadiness as printed: of the RUL, not the end of life. A perfect forecast scores 1.87.",
+    "cover90": "Share of true lives inside the 90% interval",
+}
 _LEVELS = [number / 200 for number in range(1, 200)]
 
 
@@ -44,9 +48,9 @@ FILTERS = {
     "KS 0.01, N=1,000": _settings("ks", 1000, smoothing=0.01),
     "KS 0.5, N=1,000": _settings("ks", 1000, smoothing=0.5),
     "tempered KS 0.1, N=1,000": _settings("tempered_ks", 1000),
-    "resample-move, N=1,024": {},
+    "resample-move, N=512": {},
 }
-_DEFAULT = "resample-move, N=1,024"
+_DEFAULT = "resample-move, N=512"
 _FIGURES = {
     9: ("the smoothing parameter h", ["KS 0.01", "KS 0.1", "KS 0.5"]),
     10: ("the ways of handling parameters", ["UC", "AE", "KS 0.1", _DEFAULT]),
@@ -72,7 +76,9 @@ def indices(
             quantiles.append(stop.law(model, model.seed).quantile(torch.tensor(_LEVELS)).numpy()[keep])
     rows = pd.concat(parts, ignore_index=True).assign(censored=False)
     scores = score_rows(with_quantiles(rows, np.concatenate(quantiles), _LEVELS), HORIZON)
-    return rows[["cell", "true_rul"]].join(scores[[*INDICES, "cover90"]])[rows["true_rul"].isin(ruls)]
+    mean = pd.Series(np.concatenate(quantiles).clip(0, HORIZON).mean(1))
+    scores["steadiness_as_printed"] = mean.groupby(rows["cell"]).rolling(window).std().droplevel(0)  # eq. 26
+    return rows[["cell", "true_rul"]].join(scores[list(_TABLES)])[rows["true_rul"].isin(ruls)]
 
 
 def run(record: Record) -> None:
@@ -100,10 +106,11 @@ def run(record: Record) -> None:
                 for name in names:
                     mean = means.loc[name, index]
                     axis.errorbar(mean.index, mean, errors.loc[name, index], marker="o", markersize=3, label=name)
-                axis.set(xlabel="true RUL, cycles", title=title, yscale="linear" if index == "risk_index" else "log")
+                dwarfed = "AE" in names and index in ("precision_index", "accuracy_index")
+                axis.set(xlabel="true RUL, cycles", title=title, yscale="log" if dwarfed else "linear")
                 axis.invert_xaxis()
-            axes[0, 0].legend()
-    for index, title in (INDICES | {"cover90": "Share of true lives inside the 90% interval"}).items():
+            axis.figure.legend(*axis.get_legend_handles_labels(), loc="outside upper center", ncols=len(names))
+    for index, title in _TABLES.items():
         table = means[index].unstack().loc[list(FILTERS), list(ruls)].rename(columns=lambda rul: f"RUL {rul:g}")
         table = table.assign(**{"largest s.e.": errors[index].groupby("filter").max()})
         record.table(index, table.round(2).reset_index(), title)

@@ -1,5 +1,7 @@
 """Learning the prior and the noise, and what is shown of a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -54,13 +56,15 @@ def test_typed_ranges_hold_through_training():
     assert "fade_power_q50" not in model.diagnostics()
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_the_unit_of_health_does_not_matter(unit):
+@pytest.mark.parametrize(("unit", "first"), [(1e-9, 0), (1e9, 0), (1, 45_000)])
+def test_neither_the_unit_of_health_nor_counting_in_dates_matters(unit, first):
     medians = []
-    for cells in (slowing(3), slowing(3, unit)):
+    for cells in (slowing(3), replace(slowing(3, unit), cycle=slowing(3).cycle + first)):
         model = Particle(particles=512)
         model.prepare(cells)
-        medians.append(model.forecast(model.init_state(cells.until(40)), seeded(0)).quantile(torch.tensor([0.5])))
+        medians.append(
+            model.forecast(model.init_state(cells.head(cells.count // 2)), seeded(0)).quantile(torch.tensor([0.5]))
+        )
     torch.testing.assert_close(*medians, rtol=0.15, atol=2)
 
 
