@@ -1,7 +1,7 @@
 # What `train` and `evaluate` have in common.
 defaults:
   - _self_
-  - model: wpme
+  - model: fleetnet
   - data: demo
   - optimizer: auto
   - trainer: cpu

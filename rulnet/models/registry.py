@@ -12,7 +12,7 @@ import torch
 from rulnet.errors import RulnetError, unknown
 from rulnet.models.base import Model
 
-DEFAULT_MODEL = "wpme"
+DEFAULT_MODEL = "fleetnet"
 ENTRY_POINTS = "rulnet.models"
 
 
