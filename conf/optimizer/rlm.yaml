@@ -3,7 +3,6 @@ steps: null # for arnn, five steps make one pass over a small fleet
 forgetting: null # the paper's lambda
 damping: null # mu at the start
 damping_factor: null # k; 1 keeps the damping fixed
-min_damping: null
-max_damping: null
+damping_range: null # the most that k may move the damping, as a factor
 initial_variance: null # alpha_N
 max_memory_gb: null

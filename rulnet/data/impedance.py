@@ -19,7 +19,7 @@ from rulnet.files import PathLike
 Tests = pd.DataFrame | PathLike | Iterable[PathLike]
 
 RESISTANCE = "re_plus_rct_ohm"
-_ABSURD = 5.0  # a fit this many times above or below the cell's earlier median went astray
+_ABSURD = 20.0  # a fit this many times above or below the median of the cell's first three went astray
 _FEWEST_PAIRS = 3
 _WEAK = 0.5  # share of the capacity's variance
 
@@ -27,7 +27,7 @@ _WEAK = 0.5  # share of the capacity's variance
 def resistances(tests: Tests) -> pd.DataFrame:
     """`cell`, `cycle` and `re_plus_rct_ohm`, with `temperature_c` where known; repeats merge into their median.
 
-    Complex, negative and absurd fits are left out with a warning. Each verdict rests on earlier tests alone.
+    Complex, negative and absurd fits are left out with a warning.
     """
     table = _table(tests)
     parts = table[["re_ohm", "rct_ohm"]].apply(pd.to_numeric, errors="coerce")
@@ -41,8 +41,8 @@ def resistances(tests: Tests) -> pd.DataFrame:
     rows = rows[usable].sort_values("cycle", kind="stable")
     if rows.empty:
         raise RulnetError("No impedance test has a cell, a cycle and positive values of re_ohm and rct_ohm.")
-    usual = rows.groupby("cell")[RESISTANCE].transform(lambda ohms: ohms.rolling(9, min_periods=1).median().shift())
-    rows = rows[~(np.log(rows[RESISTANCE] / usual).abs() > np.log(_ABSURD))]
+    usual = rows.groupby("cell")[RESISTANCE].transform(lambda ohms: ohms.iloc[:3].median())
+    rows = rows[np.log(rows[RESISTANCE] / usual).abs() <= np.log(_ABSURD)]
     if left_out := len(table) - len(rows):
         message = f"Left out {left_out} of {len(table)} impedance tests as blank, complex, negative or absurd."
         warnings.warn(message, RulnetWarning, stacklevel=2)
@@ -117,7 +117,10 @@ def _paths(tests: Tests) -> list[Path]:
     if isinstance(tests, pd.DataFrame):
         return []
     given = tests if isinstance(tests, Iterable) and not isinstance(tests, str) else [tests]
-    return [Path(path).expanduser() for path in given]
+    try:
+        return [Path(path).expanduser() for path in given]
+    except TypeError:
+        raise RulnetError(f"Give the impedance tests as a DataFrame or CSV paths, not {tests!r:.60}.") from None
 
 
 def _table(tests: Tests) -> pd.DataFrame:

@@ -59,8 +59,9 @@ class Regression(Model):
         #: Of one cell's coefficients about the fleet's.
         self.log_spread = nn.Parameter(torch.full_like(self.mean, -1.5))
         self.log_noise = nn.Parameter(self.mean.new_tensor(-3.0))
-        for name in ("usual_life", "longest_life", "origin", "usual_loss"):
+        for name in ("usual_life", "longest_life", "usual_loss"):
             self.register_buffer(name, self.mean.new_ones(()))
+        self.register_buffer("origin", self.mean.new_zeros(()))
 
     @abstractmethod
     def covariance(self, age: Tensor, history: Points) -> Tensor:

@@ -30,13 +30,12 @@ class Linearization(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    """The paper's lambda, mu(1), k and alpha_N, and the limits that keep mu from running away."""
+    """The paper's lambda, mu(1), k and alpha_N, and the factor either way that keeps mu from running away."""
 
     forgetting: float = 0.999
     damping: float = 0.1
     damping_factor: float = 1.15
-    min_damping: float = 0.01
-    max_damping: float = 1.0
+    damping_range: float = 10.0
     initial_variance: float = 1.0
 
     def __post_init__(self) -> None:
@@ -46,15 +45,11 @@ class Settings:
                 raise RulnetError(f"{setting.name} must be a number of 0 or more, not {value!r}.")
         if not 0 < self.forgetting <= 1:
             raise RulnetError(f"forgetting must lie in (0, 1], such as 0.999, not {self.forgetting}.")
-        if self.damping_factor < 1:
-            raise RulnetError(f"damping_factor must be 1 (fixed damping) or more, not {self.damping_factor}.")
+        for name in ("damping_factor", "damping_range"):
+            if getattr(self, name) < 1:
+                raise RulnetError(f"{name} must be 1 (fixed damping) or more, not {getattr(self, name)}.")
         if self.initial_variance == 0:
             raise RulnetError("initial_variance must be above 0, or no weight could move.")
-        if self.adapts_damping and not self.min_damping <= self.damping <= self.max_damping:
-            raise RulnetError(
-                f"damping={self.damping} lies outside min_damping={self.min_damping} to "
-                f"max_damping={self.max_damping}. Widen them, or fix the damping with damping_factor=1."
-            )
 
     @property
     def adapts_damping(self) -> bool:
@@ -151,7 +146,7 @@ def update(weights: Tensor, recursion: Recursion, sample: Linearization, setting
         # Eq. 4's running sum would drive the damping to zero or infinity, so successive errors are compared.
         worse = (loss - recursion.last_loss).nan_to_num_(0.0).sign_()
         recursion.damping.mul_(worse.mul_(math.log(settings.damping_factor)).exp_())
-        recursion.damping.clamp_(settings.min_damping, settings.max_damping)
+        recursion.damping.clamp_(settings.damping / settings.damping_range, settings.damping * settings.damping_range)
     recursion.last_loss = loss
     recursion.scale /= settings.forgetting
     recursion.growth /= settings.forgetting

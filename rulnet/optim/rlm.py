@@ -38,7 +38,7 @@ class RecursiveLM(Optimizer):
         damping: mu at the start. 0 gives recursive Gauss-Newton.
         damping_factor: k. The damping is divided by it when the squared error falls from one sample to the next,
             and multiplied by it when the error rises. 1 keeps the damping fixed.
-        min_damping, max_damping: the limits of that rule.
+        damping_range: that rule may move the damping by at most this factor, up or down.
         initial_variance: alpha_N, the diagonal of the inverse Hessian at the start.
         ensemble: the first axis of every parameter, and of the errors, counts independent networks.
         max_memory_gb: a network whose matrices would need more is refused.
@@ -51,13 +51,12 @@ class RecursiveLM(Optimizer):
         forgetting: float = Settings.forgetting,
         damping: float = Settings.damping,
         damping_factor: float = Settings.damping_factor,
-        min_damping: float = Settings.min_damping,
-        max_damping: float = Settings.max_damping,
+        damping_range: float = Settings.damping_range,
         initial_variance: float = Settings.initial_variance,
         ensemble: bool = False,
         max_memory_gb: float = 2.0,
     ) -> None:
-        settings = Settings(forgetting, damping, damping_factor, min_damping, max_damping, initial_variance)
+        settings = Settings(forgetting, damping, damping_factor, damping_range, initial_variance)
         super().__init__(params, asdict(settings) | {"ensemble": ensemble})
         weights = self._parameters()
         if not weights:
@@ -72,7 +71,7 @@ class RecursiveLM(Optimizer):
             raise RulnetError(f"max_memory_gb must be a number, not {max_memory_gb!r}.")
         if needed > max_memory_gb:
             raise RulnetError(
-                f"RecursiveLM would need {needed:,.3g} GB for {members} x {size:,} x {size:,} numbers and a working "
+                f"RecursiveLM would need {needed:,.1f} GB for {members} x {size:,} x {size:,} numbers and a working "
                 f"copy, above max_memory_gb={max_memory_gb:g}. Use a smaller network or Adam, or raise the limit."
             )
 

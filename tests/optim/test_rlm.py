@@ -41,7 +41,8 @@ class DirectSolve:
         options, size, loss = self.options, len(self.weights), float(errors.square().sum())
         if self.last is not None and options.damping:
             factor = options.damping_factor if loss > self.last else 1 / options.damping_factor
-            self.damping = min(max(self.damping * factor, options.min_damping), options.max_damping)
+            least, most = options.damping / options.damping_range, options.damping * options.damping_range
+            self.damping = min(max(self.damping * factor, least), most)
         self.hessian = options.forgetting * self.hessian + jacobian.T @ jacobian
         self.hessian[self.number % size, self.number % size] += size * self.damping
         self.weights -= torch.linalg.solve(self.hessian, jacobian.T @ errors)
@@ -165,7 +166,7 @@ def test_frozen_and_unused_parameters_stay_as_they_are():
 
 
 def test_a_large_network_is_refused_with_the_memory_that_it_needs():
-    with pytest.raises(RulnetError, match=r"need 80 GB for 1 x 100,000 x 100,000"):
+    with pytest.raises(RulnetError, match=r"need 80.0 GB for 1 x 100,000 x 100,000"):
         RecursiveLM(nn.Linear(999, 100).parameters())
 
 
@@ -175,7 +176,7 @@ def test_a_large_network_is_refused_with_the_memory_that_it_needs():
         {"forgetting": 0},
         {"forgetting": 1.1},
         {"damping": -1},
-        {"damping": 5},
+        {"damping_range": 0.5},
         {"damping": "high"},
         {"damping_factor": 0.5},
         {"initial_variance": 0},

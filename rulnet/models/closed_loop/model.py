@@ -13,7 +13,7 @@ from rulnet.models.closed_loop.levels import PHASES
 from rulnet.models.closed_loop.network import Dynamics
 from rulnet.models.closed_loop.paths import Paths
 from rulnet.models.closed_loop.samples import Batch, Samples
-from rulnet.models.closed_loop.signals import Signals, Tracks
+from rulnet.models.closed_loop.signals import Recent, Signals, Tracks
 from rulnet.models.settings import require_at_least
 from rulnet.numerics.random import seeded
 from rulnet.numerics.windows import interpolate
@@ -22,6 +22,7 @@ _MEDIAN_SIZE = 0.6745  # of a standard normal draw
 _ERROR_LIMIT, _RESIDUAL_LIMIT = 3.0, 5.0  # robust standard deviations
 _RESIDUAL_QUANTILES = 1000
 _RESIDUAL_CELLS = 256
+_JUDGED_STEPS, _POOR_FIT = 5, 2.5  # a median error over so many steps, in root mean square residuals
 _HORIZON_LIVES = 3
 _MOST_STEPS = 3000
 
@@ -121,6 +122,22 @@ class ClosedLoop(Model):
         knots = torch.arange(steps + 1, device=band.device, dtype=band.dtype).expand_as(band)
         return interpolate(wanted.repeat_interleave(len(levels), 0), knots, band).unflatten(0, (len(state), -1)).mT
 
+    @torch.no_grad()
+    def annotate(self, state: Fleet) -> dict[str, list[str]]:
+        """Note `unfamiliar` where the trained networks keep missing the cell's latest steps on one side."""
+        if not self.draws:
+            return {}
+        history, _, hidden = self._read(state)
+        latest = slice(-_JUDGED_STEPS - 1, -1)
+        inputs, targets, valid = (values[:, latest] for values in history)
+        if valid.shape[1] < _JUDGED_STEPS:
+            return {"note": [""] * len(state)}
+        inputs = inputs.flatten(0, 1).expand(self.members, -1, -1)
+        output, _ = self.network.respond(self.weights, inputs, hidden[:, :, latest].flatten(1, 2))
+        bias = (targets - output.mean(0).view_as(targets)).median(1).values
+        poor = valid.all(1) & (bias.abs() > _POOR_FIT * self.residuals.square().mean().sqrt())
+        return {"note": ["unfamiliar" if flagged else "" for flagged in poor.tolist()]}
+
     def hidden_states(self, inputs: Tensor, begun: Tensor | None = None) -> Tensor:
         """The hidden state before each of `inputs` [members, tracks, steps, n]; zero until a track has `begun`."""
         states = [inputs.new_zeros(*inputs.shape[:2], self.network.memory)]
@@ -133,11 +150,15 @@ class ClosedLoop(Model):
         """[members, cells, weights] to forecast each cell with. By default, the trained ones."""
         return self.weights.detach()[:, None].expand(-1, len(history.inputs), -1)
 
-    @torch.no_grad()
-    def _paths(self, cells: Fleet) -> Paths:
+    def _read(self, cells: Fleet) -> tuple[Tracks, Recent, Tensor]:
+        """The histories, where they end, and each member's hidden states along them."""
         history, recent = self.signals.read(cells, self._most_steps())
         history = self._cast(history)
-        hidden = self.hidden_states(history.inputs.expand(self.members, -1, -1, -1), history.valid)
+        return history, recent, self.hidden_states(history.inputs.expand(self.members, -1, -1, -1), history.valid)
+
+    @torch.no_grad()
+    def _paths(self, cells: Fleet) -> Paths:
+        history, recent, hidden = self._read(cells)
         weights, draws = self.weights_for(history, hidden), max(self.draws, 1)
         return Paths(
             self.network, self.signals, weights, hidden[:, :, -1], recent, self.residuals, draws, self.mean_path

@@ -35,8 +35,7 @@ PAPER_OPTIMIZER = {
     "forgetting": 0.99,
     "damping": 0.1,
     "damping_factor": 1.15,
-    "min_damping": 0.01,
-    "max_damping": 1.0,
+    "damping_range": 10.0,
     "initial_variance": 1000.0,
 }
 
