@@ -106,3 +106,12 @@ def test_shards_add_up_to_the_whole_objective(kind, processes):
 def test_bad_settings_are_named(arguments, cause):
     with pytest.raises(RulnetError, match=cause):
         Multiphase(**arguments)
+
+
+@pytest.mark.parametrize("kind", [Multiphase, Relaxation])
+def test_cells_of_two_readings_each_can_be_fitted(kind):
+    cells = simulated(jumping_cell, 6, 120, EXTENDED, seed=6, threshold=1.0)
+    ends = cells.where((cells.cycle == 1) | (cells.cycle == 50))
+    with torch.no_grad():
+        law = train(kind(), ends).forecast(ends, torch.Generator())
+    assert law.quantile(tensor([0.5])).isfinite().all()

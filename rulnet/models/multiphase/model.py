@@ -23,6 +23,7 @@ from rulnet.models.wiener.inference import Parameters
 from rulnet.numerics.special import normal_cdf
 
 _LEAST_VAR = 1e-6  # of a jump, in jump_unit squared; the likelihood divides by it
+_LEAST_DIFFUSION = 1e-10  # over a life, in life_wear squared; readings that fit exactly would break the algebra
 _BREAK_IN_RATE = 12.0  # it decays within a sixth of the longest life, or it would stand in for the fade itself
 _CURVE_SCHEDULES = 64
 
@@ -78,7 +79,8 @@ class Multiphase(RestModel):
     @property
     def prior(self) -> Parameters:
         """The Wiener process between rests, for wear per unit of the clock."""
-        prior = self.wiener.prior
+        prior, least = self.wiener.prior, _LEAST_DIFFUSION * self.life_wear**2 / self.pattern.longest_record
+        prior = prior._replace(diffusion_var=prior.diffusion_var.maximum(least))
         return prior._replace(drift_var=0 * prior.drift_var, noise_var=0 * prior.noise_var) if self.paper else prior
 
     @property
