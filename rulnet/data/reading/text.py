@@ -19,7 +19,9 @@ from rulnet.data.reading.sources import File
 from rulnet.data.reading.values import STRING
 from rulnet.errors import RulnetError
 
-_FIRST_BLOCK, _BLOCK = 2**18, 2**22
+_FIRST_BLOCK, _BLOCK = 2**18, 2**20
+# Arrow's own allocator keeps freed memory to itself, where NumPy could have used it again.
+_POOL = pa.system_memory_pool()
 _HEAD_LINES = 1000
 _NAME = pa.dictionary(pa.int32(), pa.string())
 Blocks = Callable[[], Iterator[str]]
@@ -154,7 +156,7 @@ class _Loader:
         spare = [f" {position}" for position in range(len(self.labels), width)]
         if any(map(str.strip, dialect.header[width:])) or not set(self.types).issubset(self.labels[:width]):
             return None
-        data = pa.BufferOutputStream()  # Arrow's own memory, which its threads can free while Python shuts down
+        data = pa.BufferOutputStream(_POOL)  # Arrow's own memory, which its threads can free while Python shuts down
         data.write(block.encode())
         buffer = data.getvalue()
         for types in (
@@ -173,6 +175,7 @@ class _Loader:
                         include_columns=[*types, *spare],
                         null_values=[""],
                     ),
+                    memory_pool=_POOL,
                 )
             except pa.ArrowInvalid:
                 continue
@@ -230,5 +233,5 @@ def _series(chunks: list[pa.Array]) -> pd.Series:
     if len({chunk.type for chunk in chunks}) != 1:
         chunks = [chunk.cast(pa.string()) for chunk in chunks]
     joined = pa.chunked_array(chunks, chunks[0].type if chunks else pa.string())
-    series = joined.to_pandas(types_mapper={pa.string(): STRING}.get, use_threads=False)
+    series = joined.to_pandas(memory_pool=_POOL, types_mapper={pa.string(): STRING}.get, use_threads=False)
     return series.copy() if len(chunks) == 1 else series  # a single chunk is only lent, and cannot be written to
