@@ -125,7 +125,7 @@ def wiener_fleet(cells, seed):
     return pd.DataFrame({"cell": names, "cycle": np.tile(cycle, cells), "capacity_ah": (2 - wear).clip(0.1).ravel()})
 
 
-@pytest.mark.parametrize("name", ["wpme"])
+@pytest.mark.parametrize("name", ["wpme", "fleetnet"])
 def test_the_share_that_fails_before_replace_by_is_the_risk(name):
     model, new = rulnet.fit(wiener_fleet(120, 0), name, threshold=1.6), wiener_fleet(1000, 1)
     life, forecast = model.predict(new).to_frame().eol_cycle.fillna(np.inf), model.predict(new[new.cycle <= 40])

@@ -38,7 +38,7 @@ def decades(low, high):
 def test_quantiles_invert_the_cdf(distance, distance_var, drift, drift_var, diffusion, correlation):
     law = passage(distance, distance_var, drift, drift_var, diffusion, correlation * (distance_var * drift_var) ** 0.5)
     quantiles = law.quantile(LEVELS)
-    reached = LEVELS < 1 - law.never()
+    reached = 1 - law.never() > LEVELS
     assert torch.equal(quantiles[0].isfinite(), reached)
     torch.testing.assert_close(law.cdf(quantiles)[0, reached], LEVELS[reached], rtol=1e-4, atol=1e-7)
     assert law.pdf(quantiles).isfinite().all()

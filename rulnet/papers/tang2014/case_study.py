@@ -70,9 +70,9 @@ def run(record: Record) -> None:
     record.table(
         "prior",
         pd.DataFrame(rows, columns=["source", *Parameters._fields]),
-        "The prior from B0005, B0007 and B0018, as capacity lost. The paper only cites its way of removing recoveries, "
-        f"so ours is a reconstruction, and agrees only roughly. The transformed B0006 fails at cycle {life:g}, the real "
-        f"one at {measured.life[tested]:g}. What follows uses the paper's prior.",
+        "The prior from B0005, B0007 and B0018, as capacity lost. The paper only cites its way of removing "
+        "recoveries, so ours is a reconstruction, and agrees only roughly. The transformed B0006 fails at cycle "
+        f"{life:g}, the real one at {measured.life[tested]:g}. What follows uses the paper's prior.",
     )
 
     starts = torch.arange(_FIRST_START, life, dtype=torch.float64)

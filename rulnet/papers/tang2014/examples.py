@@ -141,11 +141,13 @@ def table_1(record: Record) -> None:
         "readings on each of five paths gives a log-likelihood of its size.",
     )
     error = {method: (values[:, 1] - _TRUTH[1]).square().mean().sqrt().item() for method, values in found.items()}
+    negative = (found["Peng-Tseng"][:, 1] < 0).double().mean()
+    own, rival = error["two-step"], error["Peng-Tseng, restricted"]
     record.say(
-        f"Peng and Tseng's drift variance is negative in {(found['Peng-Tseng'][:, 1] < 0).double().mean():.0%} of the "
+        f"Peng and Tseng's drift variance is negative in {negative:.0%} of the "
         "fleets, and the two-step one never, as the paper says. Its claim of closer estimates "
-        f"{'holds' if error['two-step'] < error['Peng-Tseng, restricted'] else 'does not reproduce'} for that variance: "
-        f"the root mean squared error is {error['two-step']:.2g}, against {error['Peng-Tseng, restricted']:.2g} for the "
+        f"{'holds' if own < rival else 'does not reproduce'} for that variance: "
+        f"the root mean squared error is {own:.2g}, against {rival:.2g} for the "
         "restricted estimate, since the scatter of fitted drifts includes their own error. The two-step "
         "log-likelihood fits five drifts, so its being higher shows nothing."
     )
