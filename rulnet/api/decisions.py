@@ -11,6 +11,7 @@ from rulnet.errors import RulnetError
 if TYPE_CHECKING:
     from rulnet.api.forecast import Forecast
 
+_EARLIEST = pd.Timestamp("1985-01-01")  # a file with elapsed times and no dates is read as starting in 1970
 _MOST_HOURS = 200 * 365 * 24  # a date further off says nothing, and pandas may not hold it
 
 
@@ -41,15 +42,19 @@ def decision_columns(
         reached = np.where(alive, cycle + forecast.quantile(risk), life)
         last = np.where(rows["whole_cycles"], np.ceil(reached) - 1, reached)
         columns["replace_by"] = np.where(alive, np.maximum(last, cycle), last)
-        if "start_time" in rows:
+        if has_dates(rows):
             columns["replace_by_date"] = dates_after(rows, np.where(alive, columns["replace_by"] - cycle, np.nan))
     return columns
 
 
+def has_dates(rows: pd.DataFrame) -> bool:
+    return "start_time" in rows and bool((pd.to_datetime(rows["start_time"]) >= _EARLIEST).any())
+
+
 def dates_after(rows: pd.DataFrame, cycles: np.ndarray) -> pd.Series:
     """The day on which each row's cell will have done so many more cycles, at its recent pace."""
-    hours = rows["hours_per_cycle"] * cycles
-    return (pd.to_datetime(rows["start_time"]) + pd.to_timedelta(hours.where(hours < _MOST_HOURS), "h")).dt.normalize()
+    start, hours = pd.to_datetime(rows["start_time"]), rows["hours_per_cycle"] * cycles
+    return (start + pd.to_timedelta(hours.where((hours < _MOST_HOURS) & (start >= _EARLIEST)), "h")).dt.normalize()
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:

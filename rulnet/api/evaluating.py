@@ -98,7 +98,8 @@ def cross_validate(cells: Cells, recipe: Recipe, protocol: Protocol) -> Evaluati
         raise RulnetError("Cross-validation needs at least two cells. To score one, give a trained checkpoint.")
     protocol = protocol.settled(fleet)
     held_out = split(fleet, protocol.folds, protocol.seed)
-    tables, forecasters = [], {}
+    tables = []
+    forecasters: dict[str, Forecaster] = {}
     for number, held in enumerate(held_out, 1):
         log.info("Fold %d of %d: holding out %d of %d cells.", number, len(held_out), int(held.sum()), len(fleet))
         fitted, tested = fit_model(fleet.select(~held), recipe), fleet.select(held)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rulnet.api.curves import health_bands
-from rulnet.api.decisions import dates_after, decision_columns, summarise
+from rulnet.api.decisions import dates_after, decision_columns, has_dates, summarise
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
 from rulnet.distributions import RulLaw
@@ -124,7 +124,7 @@ class Forecast:
         columns |= {column_name("rul", level): found[:, index] for index, level in enumerate(levels)}
         columns |= {"eol_cycle": rows["eol_cycle"], "note": rows["note"]}
         columns |= decision_columns(self, rows, horizon, by_cycle, risk)
-        if "start_time" in rows:
+        if has_dates(rows):
             ahead = np.where((rows["status"] == "ok").to_numpy()[:, None], found, np.nan)
             columns |= {column_name("date", level): dates_after(rows, ahead[:, i]) for i, level in enumerate(levels)}
         if (rows["condition"] != "").any():
@@ -155,7 +155,7 @@ class Forecast:
         latest = self._rows.drop_duplicates("cell", keep="last").set_index("cell")["status"]
         names = list(latest.index) if cells is None else self._known(cells)
         living = [name for name, status in latest[names].items() if status == "ok"]
-        histories = self._histories(None if len(living) == len(latest) else living) if living else iter(())  # type: ignore[arg-type]
+        histories = self._histories(None if len(living) == len(latest) else living) if living else iter(())
         bands = health_bands(self.forecaster, histories, checked_levels(quantiles), horizon, self._seed, self.options)
         order = np.argsort(latest.index.get_indexer(pd.Index(bands["cell"])), kind="stable")
         return bands.iloc[order].reset_index(drop=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError
 from rulnet.files import PathLike
 
-Source = Cells | pd.DataFrame | PathLike | Sequence[PathLike]
+Source: TypeAlias = Cells | pd.DataFrame | PathLike | Sequence[PathLike]
 
 #: These say when a life ends, and can still change once a table has been read.
 LIFE_OPTIONS = ("threshold", "rated_ah", "direction", "eol_window", "eol_on")

@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import pandas as pd
 
@@ -41,7 +42,7 @@ def print_table(frame: pd.DataFrame) -> None:
 @contextmanager
 def progress(label: str) -> Iterator[Callable[[int, int], None]]:
     """Yield a function of (done, total) that draws a bar on standard error, once the job proves large."""
-    bars = []
+    bars: list[Any] = []
 
     def advance(done: int, total: int) -> None:
         if total < _PROGRESS_FROM:

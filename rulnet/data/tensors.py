@@ -121,7 +121,7 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
         rest_hours = find_rests(cycle, gap_hours, count)
     if options.eol_on == "checkup" and "checkup" not in table:
         raise RulnetError(
-            "eol_on=checkup needs a `checkup` column. `rulnet inspect` can suggest one from the currents."
+            "eol_on=checkup needs a `checkup` column. Give eol_on to rulnet.read, which can find one from the currents."
         )
     conditions = table["condition"].take(first).tolist() if "condition" in table else [""] * len(chosen)
 

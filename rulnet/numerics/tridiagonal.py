@@ -70,8 +70,8 @@ class _LogdetAndGram(torch.autograd.Function):
             whose, owner = _pairs(owner)
             collect(inverse, gone, whose.contiguous())
             context.levels.append(_Level(inverse, after, onwards.roll(1), gone))
-        context.top = diagonal.reciprocal(), vectors  # no two of these rows share a block
-        collect(*context.top, owner.contiguous())
+        context.top = inverse, vectors = diagonal.reciprocal(), vectors  # no two of these rows share a block
+        collect(inverse, vectors, owner.contiguous())
         gram = gram.permute(2, 0, 1)
         return logdet, gram + gram.tril(-1).mT
 

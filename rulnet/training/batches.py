@@ -40,12 +40,12 @@ class Batches(lightning.LightningDataModule):
         if isinstance(self.source, Fleet):
             make = partial(self.model.batch, self.source if self.source.device == device else self.source.to(device))
         else:
-            from rulnet.training import pretraining
+            from rulnet.training.pretraining import stream
 
             name, settings = named(self.source, "stream")
             if name != "pretraining":
                 raise unknown("stream", name, ["pretraining"])
-            make = pretraining.stream(self.model, seed, **settings)
+            make = stream(self.model, seed, **settings)
         return (Numbered(step, make(step, seeded(seed, "batch", step, device=device))) for step in self.steps)
 
     def train_dataloader(self) -> Any:

@@ -72,7 +72,8 @@ def fit_model(
     validation = Validation(candidates[0], None, {})
     if run and run.validation is not None:
         saved = run.validation
-        validation = Validation(**saved | {"calibration": saved["calibration"] and Calibration(**saved["calibration"])})
+        calibration = saved["calibration"] and Calibration(**saved["calibration"])
+        validation = Validation(saved["candidate"], calibration, saved["metrics"])
     elif folds > 1 and isinstance(source, Fleet):
         quiet, fits = replace(hardware, processes=1, progress=False), len(candidates) * min(folds, len(source))
         with progress_bar("validating", "fit", fits, hardware.progress) as bar:

@@ -171,8 +171,8 @@ class _Bar(TQDMProgressBar):
     def on_train_epoch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
         self.train_progress_bar.total = self.total_train_batches
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *_: Any, **__: Any) -> None:
-        self.train_progress_bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self.train_progress_bar.set_postfix(self.trainer.progress_bar_metrics, refresh=False)
         self.train_progress_bar.update()
 
     def on_train_epoch_end(self, *_: Any) -> None:

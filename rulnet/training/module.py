@@ -26,7 +26,8 @@ class FitModule(lightning.LightningModule):
         self.model, self.settings, self.optimizer_state = model, dict(settings), optimizer_state
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        settings, optimizer = self.settings, None
+        settings = self.settings
+        optimizer: torch.optim.Optimizer
         trained = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
         trained = trained or [torch.nn.Parameter(torch.zeros((), device=self.device))]  # torch insists on one
         match settings["name"]:
@@ -41,7 +42,8 @@ class FitModule(lightning.LightningModule):
 
                 own = {key: value for key, value in settings.items() if key not in ("name", "steps")}
                 optimizer = rlm.build(self.model, **own)
-        optimizer = optimizer or ClosedForm(trained)
+            case _:
+                optimizer = ClosedForm(trained)
         if self.optimizer_state is not None:
             optimizer.load_state_dict(self.optimizer_state)
         return optimizer

@@ -118,6 +118,11 @@ def test_decisions_agree_with_the_distribution(model, cells):
     assert summary.expected_failures["hot"] == table.p_fail[0]
 
 
+def test_elapsed_times_give_no_dates(model, cells):
+    elapsed = cells.assign(start_time=cells.start_time - pd.DateOffset(years=55))
+    assert not [name for name in model.predict(elapsed).to_frame(risk=0.1) if "date" in name]
+
+
 def wiener_fleet(cells, seed):
     random, cycle = np.random.default_rng(seed), np.arange(1, 261)
     wear = (random.normal(0.004, 0.0006, (cells, 1)) + random.normal(0, 0.003, (cells, len(cycle)))).cumsum(1)

@@ -43,7 +43,8 @@ class TimeScale(nn.Module, ABC):
 
     def _bend(self) -> Tensor:
         """Squashed into the bounds, gently, so that a step far past one still finds a gradient to return by."""
-        bound = torch.where(self.bend < 0, *self.bend.new_tensor(self.bounds))
+        low, high = self.bend.new_tensor(self.bounds)
+        bound = low.where(self.bend < 0, high)
         return self.bend / (1 + (self.bend / bound) ** 2).sqrt()
 
 
