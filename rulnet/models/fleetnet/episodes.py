@@ -80,6 +80,12 @@ def build_library(cells: Fleet, life: Tensor, shares: Tensor, first_age: float =
     return Library(snapshots, cells.cycle.gather(1, index).float(), usable, end.float(), failed, condition)
 
 
+def real_library(cells: Fleet, snapshots: int, first_age: float, generator: torch.Generator) -> Library:
+    """The library of a user's fleet, in which some cells may lack a covariate that others have."""
+    library = build_library(cells, cells.life, spread_shares(len(cells), snapshots, generator), first_age)
+    return library._replace(snapshots=library.snapshots.completed(library.snapshots.usual_covariates()))
+
+
 def censor(library: Library, cycle: Tensor) -> Library:
     """The library as it stood at `cycle` [cells], or rather at each cell's last snapshot before then."""
     stopped = cycle < library.end

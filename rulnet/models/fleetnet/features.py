@@ -30,6 +30,13 @@ class Snapshots(NamedTuple):
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(*map(function, self))
 
+    def usual_covariates(self) -> Tensor:
+        return self.covariates.flatten(0, -2).nanmedian(0).values
+
+    def completed(self, usual: Tensor) -> Self:
+        """With the `usual` covariates for unknown ones, and without those that have no usual value to compare with."""
+        return self._replace(covariates=self.covariates.where(self.covariates.isfinite() & usual.isfinite(), usual))
+
 
 def describe(cells: Fleet, index: Tensor, first_age: float | Tensor = 1.0) -> Snapshots:
     """Each cell as it stood at the readings `index` [cells, snapshots]. Nothing read later has any effect.
@@ -101,7 +108,7 @@ def describe(cells: Fleet, index: Tensor, first_age: float | Tensor = 1.0) -> Sn
 
 
 def in_cycles(snapshots: Snapshots) -> Tensor:
-    """The level, and the rates of fade and straight-line lives per cycle rather than per age: comparable in a fleet."""
+    """The level, and the rates of fade and straight-line lives in cycles rather than in ages, for use in one fleet."""
     features, log_age = snapshots.features, snapshots.log_age[..., None]
     fade, level = 2 * features[..., _FADES], features[..., _STANDING]
     lives = 2 * features[..., _EXTRAPOLATIONS] + log_age

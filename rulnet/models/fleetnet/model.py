@@ -25,7 +25,7 @@ from rulnet.numerics.random import seeded
 _MOST_REFERENCES = 400
 _MOST_PANELS = 12  # thresholds whose panels are kept at hand
 _SIMILAR_CELLS = 3
-_FINE_TUNING = {"steps": 60, "lr": 5e-4, "clip_norm": 1.0}
+_FINE_TUNING = {"steps": 60, "lr": 7e-4, "clip_norm": 1.0}
 
 
 class Findings(NamedTuple):
@@ -160,18 +160,18 @@ class FleetNet(Model):
         snapshots = describe(cells, cells.count[:, None] - 1, first_age).map(lambda values: values[:, 0])
         known = () if references is None else references.conditions
         queries = Queries(snapshots, condition_codes(cells.conditions, known, cells.device))
-        unfamiliar, likeness = is_erratic(snapshots), snapshots.log_age.new_zeros(len(cells), len(known))
+        likeness = snapshots.log_age.new_zeros(len(cells), len(known))
         if references is None:
-            return Findings(to_law(consult_nobody(self.network, queries), snapshots.log_age), unfamiliar, likeness)
+            law = to_law(consult_nobody(self.network, queries), snapshots.log_age)
+            return Findings(law, is_erratic(snapshots), likeness)
 
         steps, sized = curves.threshold_steps(references, cells)
         snapshots.covariates[~sized, 0] = references.initial.abs().median().log().float()  # a size says nothing there
-        quantiles = likeness.new_empty(len(cells), len(LEVELS))
+        quantiles, unfamiliar = likeness.new_empty(len(cells), len(LEVELS)), torch.empty_like(sized)
         for step in steps.unique().tolist():
             these = steps == step
             verdict = self._panel(step).consult(combine(lambda values, these=these: values[these], queries))
-            quantiles[these], likeness[these] = verdict.quantiles, verdict.likeness
-            unfamiliar[these] |= verdict.unfamiliar
+            quantiles[these], likeness[these], unfamiliar[these] = verdict
         return Findings(to_law(quantiles, snapshots.log_age), unfamiliar, likeness)
 
 

@@ -113,6 +113,7 @@ class Network(nn.Module):
         self.to_quantiles = Readout(width, _KERNELS + 1 + len(LEVELS))
 
     def remember(self, references: References) -> Memory:
+        """Summarise the fleet, then place each reference snapshot in the kernels that this summary tunes."""
         snapshots, present = references.snapshots, references.present
         hidden, mean, spread = self.encode(snapshots)
         target, doubt = _complete(references, mean.detach(), spread.detach())
@@ -140,6 +141,7 @@ class Network(nn.Module):
         _, points = self._place(snapshots, hidden, mean, overview, standing, present)
         with torch.autocast(present.device.type, enabled=False):
             covariance, _ = _covariance(points, points, references.condition, references.condition)
+            # One cell's snapshots err together, the more so the closer in age, and so count as less than many cells.
             apart = (snapshots.log_age[:, :, None] - snapshots.log_age[:, None]).abs()[:, None]
             lasting = same_cell[:, None] / (1 + 0.7 * apart)
             covariance = covariance.addcmul(_outer(points.own, points.own), lasting)
@@ -151,6 +153,7 @@ class Network(nn.Module):
         return Memory(overview, peers, points, covariance, residual, references.condition, present)
 
     def forward(self, memory: Memory, queries: Queries) -> Output:
+        """Each query is forecast on its own: nothing passes between them."""
         hidden, mean, spread = self.encode(queries.snapshots)
         with torch.autocast(hidden.device.type, enabled=False):
             standing = compare(memory.peers, queries.snapshots)
@@ -183,6 +186,8 @@ class Network(nn.Module):
                 (local_surprise + 0.05).log(),
                 ((square - local**2).clamp_min(0) + 1e-3).log() / 2 + 2,
             ]
+
+        # The decoder weighs the kernels, then moves, widens and skews the normal law that they give.
         raw = self.to_quantiles(self.decoder(hidden + self.gather(torch.cat(evidence, 1).mT)))
         trust, raw = raw[..., :_KERNELS].softmax(-1), raw[..., _KERNELS:]
         scale = ((trust * spreads.mT.log()).sum(-1, keepdim=True) + raw[..., :1]).exp()
@@ -258,11 +263,11 @@ def _outer(left: Tensor, right: Tensor) -> Tensor:
 
 def _covariance(left: Points, right: Points, left_condition: Tensor, right_condition: Tensor) -> tuple[Tensor, Tensor]:
     """The covariance between different cells' snapshots, and its rational quadratic factor."""
-    one, two = left.place, right.place
+    one, two = left.place, right.place  # extended, so that one product gives 1 + the squared distance
     one = torch.cat([-2 * one, one.square().sum(-1, keepdim=True) + 1, torch.ones_like(one[..., :1])], -1)
     two = torch.cat([two, torch.ones_like(two[..., :1]), two.square().sum(-1, keepdim=True)], -1)
     likeness = (one @ two.mT).reciprocal()
-    local, overall = [], []
+    local, overall = [], []  # half of the basis makes a regression among alike snapshots, and half among all
     for points, condition in ((left, left_condition), (right, right_condition)):
         named = condition[:, None, :, None] == torch.arange(int(right_condition.max()) + 1, device=one.device)
         local.append(torch.cat([points.amplitude[..., None], points.basis[..., : _BASIS // 2]], -1))

@@ -11,10 +11,9 @@ from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.episodes import (
     Queries,
     References,
-    build_library,
     choose_references,
     combine,
-    spread_shares,
+    real_library,
     stack,
 )
 from rulnet.models.fleetnet.features import Snapshots, describe, in_cycles
@@ -27,12 +26,12 @@ _TREE_WEIGHT = 0.4
 _FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)
 _NOVEL = 0.15  # root mean square of how far the features lie outside the range of the reference cells'
 _OUTLIVED = 1.25  # times the longest reference life
+_DEGREES = 7.0  # outside the reference cells' temperatures
 
 
 class Forest(NamedTuple):
     trees: Trees
     remaining: Tensor  # of each sample, in cycles
-    usual_covariates: Tensor
     weight: Tensor  # in the blend; 0 if no reference cell has failed
 
 
@@ -63,25 +62,24 @@ class Panel:
         draws = max(min(_MOST_SNAPSHOTS // (_PER_CELL * len(cells)), _MOST_DRAWS), 1)
         everyone, references = torch.ones_like(cells.count, dtype=torch.bool), []
         for _ in range(draws):
-            library = build_library(cells, cells.life, spread_shares(len(cells), _PER_CELL, generator), first_age)
+            library = real_library(cells, _PER_CELL, first_age, generator)
             references.append(choose_references(library, everyone, _MOST_SNAPSHOTS, generator))
 
         per_cell = min(_TREE_PER_CELL, _TREE_SNAPSHOTS // max(int(library.failed.sum()), 1))
-        library = build_library(cells, cells.life, spread_shares(len(cells), per_cell, generator), first_age)
+        library = real_library(cells, per_cell, first_age, generator)
         known = library.usable & library.failed[:, None]
         lives = int(known.any(1).sum())
         # Trees learn from ended lives alone, which are the short ones while most cells are still on test.
         weight = _TREE_WEIGHT * min(2 * lives / len(cells), 1) * min(lives / 2, 1)
         known[0, 0] |= not lives  # a stump of weight 0
         samples, remaining = library.snapshots.map(lambda v: v[known]), (library.end[:, None] - library.cycle)[known]
-        usual = samples.covariates.nanmedian(0).values
         target = (remaining + 0.2 * remaining.median()).clamp_min(1e-30).log()
-        trees = grow_trees(_tree_inputs(network, samples, usual), target, _TREES, _TRIES, generator)
+        trees = grow_trees(_tree_inputs(network, samples), target, _TREES, _TRIES, generator)
 
         first = describe(cells, cells.count.new_tensor(_FIRST_READINGS).minimum(cells.count[:, None] - 1), first_age)
         lowest, highest = torch.cat([first.features, library.snapshots.features], 1).flatten(0, 1).aminmax(dim=0)
         longest = library.end.max().where(library.failed.all(), torch.inf)
-        forest = Forest(trees, remaining, usual, remaining.new_tensor(weight))
+        forest = Forest(trees, remaining, remaining.new_tensor(weight))
         return cls(network, Contents(stack(references), forest, lowest, highest, longest), len(cells))
 
     @cached_property
@@ -91,12 +89,13 @@ class Panel:
     def consult(self, queries: Queries) -> Verdict:
         """Forecast `queries`, whose tensors have the cells on their first axis."""
         references, forest, lowest, highest, longest_life = self.contents
-        snapshots, draws = queries.snapshots, len(references.cell)
+        snapshots, draws = queries.snapshots.completed(references.snapshots.usual_covariates()), len(references.cell)
+        queries = queries._replace(snapshots=snapshots)
         output = self.network(self._memory, combine(lambda values: values.expand(draws, *values.shape), queries))
         quantiles, age = output.quantiles.mean(0), snapshots.log_age.exp()
 
         # The network errs where real cells differ from simulated ones, and trees where references are few.
-        neighbours = forest.trees.neighbours(_tree_inputs(self.network, snapshots, forest.usual_covariates))
+        neighbours = forest.trees.neighbours(_tree_inputs(self.network, snapshots))
         by_trees = to_target(forest.remaining[neighbours] / age[:, None]).quantile(age.new_tensor(LEVELS), 1).T
         outside = (snapshots.features - snapshots.features.clamp(lowest, highest)).square().mean(1).sqrt()
         novelty = outside / (_NOVEL * (1 + 3 / self.cells))
@@ -106,7 +105,9 @@ class Panel:
         likeness = (output.likeness * references.present[:, None]).transpose(0, 1).flatten(1)
         cell = references.cell.flatten().expand_as(likeness)
         likeness = age.new_zeros(len(age), self.cells).scatter_reduce(1, cell, likeness, "amax")
-        unfamiliar = (novelty > 1) | (age > _OUTLIVED * longest_life)
+        temperature, tested = snapshots.covariates[:, 1], references.snapshots.covariates[..., 1]
+        untested = (temperature < tested.min() - _DEGREES) | (temperature > tested.max() + _DEGREES)
+        unfamiliar = (novelty > 1) | (age > _OUTLIVED * longest_life) | untested
         return Verdict(quantiles.lerp(by_trees, weight[:, None]), likeness, unfamiliar)
 
 
@@ -119,10 +120,10 @@ def consult_nobody(network: Network, queries: Queries) -> Tensor:
     return network(network.remember(absent), queries).quantiles[0]
 
 
-def _tree_inputs(network: Network, snapshots: Snapshots, usual_covariates: Tensor) -> Tensor:
+def _tree_inputs(network: Network, snapshots: Snapshots) -> Tensor:
     """Trees draw their inputs at random, so repeating the strongest makes them likelier to be tried."""
     alone, age = network.encode(snapshots)[1][:, None], snapshots.log_age[:, None]
-    covariates = (snapshots.covariates - usual_covariates).nan_to_num(0.0)
+    covariates = snapshots.covariates.nan_to_num(0.0)
     strongest = [in_cycles(snapshots), age.expand(-1, 4), (alone + age).expand(-1, 2), alone, covariates, covariates]
     return torch.cat([snapshots.features, *strongest], 1)
 

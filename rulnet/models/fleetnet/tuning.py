@@ -4,11 +4,10 @@ import torch
 
 from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.episodes import (
-    build_library,
     choose_references,
     combine,
     draw_episode,
-    spread_shares,
+    real_library,
     stack,
 )
 from rulnet.models.fleetnet.loss import Batch
@@ -23,8 +22,7 @@ _HALF_TRUST = 20  # failed cells at which half of what fine-tuning changed is ke
 
 class Tuning:
     def __init__(self, network: Network, cells: Fleet, first_age: float, seed: int) -> None:
-        shares = spread_shares(len(cells), _SNAPSHOTS, seeded(seed, "tuning", device=cells.device))
-        self.library = build_library(cells, cells.life, shares, first_age)
+        self.library = real_library(cells, _SNAPSHOTS, first_age, seeded(seed, "tuning", device=cells.device))
         self.pretrained = [parameter.detach().clone() for parameter in network.parameters()]
         # How a history is read stays as pretrained: it also completes the lives of censored cells.
         for part in (network.embed, network.encoder, network.alone):

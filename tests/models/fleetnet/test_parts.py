@@ -1,0 +1,151 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from rulnet.data.ageing import simulate_fleet
+from rulnet.errors import RulnetError
+from rulnet.fleet import Fleet
+from rulnet.fleet.fleet import PER_READING
+from rulnet.models.fleetnet import curves
+from rulnet.models.fleetnet.episodes import combine
+from rulnet.models.fleetnet.features import FEATURES, describe, in_cycles
+from rulnet.models.fleetnet.law import to_law
+from rulnet.models.fleetnet.network import FLOOR, LEVELS, _covariance
+from rulnet.models.fleetnet.peers import compare
+from rulnet.models.fleetnet.trees import grow_trees
+from rulnet.models.registry import build
+from rulnet.numerics.random import seeded
+from rulnet.training.pretraining import stream
+
+
+@pytest.fixture(scope="module")
+def model():
+    return build("fleetnet")
+
+
+@pytest.fixture(scope="module")
+def batch(model):
+    return stream(model, 0, bfloat16=False)(1, seeded(0))
+
+
+@given(st.integers(0, 10**6), st.floats(0, 1))
+def test_a_snapshot_is_finite_and_ignores_later_readings(seed, share):
+    fleet, _ = simulate_fleet(np.random.default_rng(seed), 2)
+    index = (share**3 * (fleet.count - 1)).long()
+    whole, cut = describe(fleet, index[:, None]), describe(fleet.head(index + 1), index[:, None])
+    assert whole.features.shape == (2, 1, FEATURES)
+    assert whole.log_age.isfinite().all()
+    torch.testing.assert_close(tuple(whole), tuple(cut), equal_nan=True)
+
+
+@pytest.mark.parametrize("every", [1, 50])
+def test_a_straight_line_gives_its_own_slope_and_life_however_sparsely_it_is_read(every):
+    cycle = torch.arange(0.0, 401, every).double()
+    fleet = Fleet.from_series([cycle], [2 - 0.4 * cycle / 1000], 1.6)
+    found = in_cycles(describe(fleet, fleet.count[:, None] - 1))[0, 0]
+    first_margin = 0.4 - 0.4 * min(2 * every, 400 / 128) / 1000  # the larger of the first five's and the first bin's
+    assert found[15:22] * 0.01 == pytest.approx([0.4 / 1000 / first_margin] * 7, rel=0.01)
+    assert found[22:].exp() == pytest.approx([600] * 7, rel=0.02)
+
+
+def test_the_regression_is_the_conditional_mean_of_a_joint_gaussian(model, batch):
+    references, queries, _ = combine(lambda values: values[:1], batch.episodes)
+    with torch.no_grad():
+        memory = model.network.remember(references)
+        output, again = model.network(memory, queries), model.network(memory.factorised(), queries)
+        hidden, mean, _ = model.network.encode(queries.snapshots)
+        standing = compare(memory.peers, queries.snapshots)
+        _, points = model.network._place(queries.snapshots, hidden, mean, memory.overview, standing)
+    cross = _covariance(points, memory.points, queries.condition, references.condition)[0].double()
+    precision = np.linalg.inv(memory.covariance.double().numpy())
+    assert np.linalg.eigvalsh(memory.covariance.double()).min() > 0
+    expected = points.mean + (cross @ torch.tensor(precision) @ memory.residual.double()[..., None])[..., 0]
+    torch.testing.assert_close(output.means[..., 1:].mT.double(), expected, rtol=0, atol=2e-3)
+    torch.testing.assert_close(again.quantiles, output.quantiles, rtol=0, atol=2e-3)
+
+
+def test_padding_among_the_references_changes_nothing(model, batch):
+    references, queries, _ = combine(lambda values: values[:1], batch.episodes)
+    first = torch.arange(references.present.shape[1]) < 40
+    padded = references._replace(present=references.present & first, final=torch.full_like(references.final, -1))
+    with torch.no_grad():
+        one, two = (
+            model.network(model.network.remember(each), queries).quantiles
+            for each in (padded, combine(lambda values: values[:, :40], padded))
+        )
+    torch.testing.assert_close(one, two, rtol=0, atol=2e-3)
+
+
+@pytest.mark.parametrize("processes", [2, 7])
+def test_the_shards_add_up_to_the_batch(model, batch, processes):
+    with torch.no_grad():
+        shards = [model.shard(batch, rank, processes) for rank in range(processes)]
+        total = sum(weight * model.objective(part) for part, weight in shards)
+        assert float(total) == pytest.approx(float(model.objective(batch)), abs=1e-4)
+
+
+def test_a_pretraining_batch_depends_on_the_seed_and_the_step_alone(model, batch):
+    make = stream(model, 0, bfloat16=False)
+    make(4, seeded(0))
+    assert torch.equal(make(1, seeded(0)).episodes.remaining, batch.episodes.remaining)
+    assert not torch.equal(stream(model, 1)(1, seeded(0)).episodes.remaining, batch.episodes.remaining)
+
+
+def test_the_shipped_weights_are_calibrated_on_new_simulated_fleets(model):
+    make, inside = stream(model, seed=12345), []
+    for step in (0, 1, 3, 4):
+        references, queries, remaining = make(step, seeded(0)).episodes
+        with torch.no_grad():
+            bounds = model.network(model.network.remember(references), queries).quantiles.exp() - FLOOR
+        low, high = bounds[..., LEVELS.index(0.05)], bounds[..., LEVELS.index(0.95)]
+        inside += ((low <= remaining) & (remaining <= high)).float().mean(1).tolist()
+    assert 0.83 < np.mean(inside) < 0.96
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "words"),
+    [("wpme", {}, "Only fleetnet"), ("fleetnet", {"reuse": 0}, "stream.reuse"), ("fleetnet", {"reus": 2}, "reus")],
+)
+def test_a_wrong_stream_is_refused(name, settings, words):
+    with pytest.raises(RulnetError, match=words):
+        stream(build(name), 0, **settings)
+
+
+def test_the_trees_find_a_signal_and_the_noise_round_it():
+    features = torch.rand(2300, 6, generator=seeded(0))
+    signal = 3 * features[:, 0] + 2 * (features[:, 1] > 0.5)
+    target = signal + 0.5 * torch.randn(2300, generator=seeded(1))
+    found = target[grow_trees(features[:2000], target[:2000], 32, 6, seeded(2)).neighbours(features[2000:])]
+    assert (found.mean(1) - signal[2000:]).abs().mean() < 0.2
+    assert float(found.std(1).median()) == pytest.approx(0.5, rel=0.2)
+
+
+def test_normal_quantiles_give_a_shifted_log_normal_law():
+    quantiles = torch.tensor(stats.norm(0.2, 0.3).ppf(LEVELS))[None]
+    law, levels = to_law(quantiles, torch.tensor([100.0]).log()), [0.001, 0.05, 0.33, 0.5, 0.975, 0.999]
+    expected = stats.lognorm(0.3, loc=-100 * FLOOR, scale=100 * np.exp(0.2)).ppf(levels)
+    assert law.quantile(torch.tensor(levels).double())[0].tolist() == pytest.approx(expected, rel=1e-3)
+    assert law.never() == 0
+
+
+def test_packed_curves_come_back_whole():
+    fleet, life = simulate_fleet(np.random.default_rng(1), 4)
+    fleet = fleet.until(life)
+    again = curves.unpack(curves.pack(fleet))
+    for name in (*PER_READING, "threshold", "count"):
+        torch.testing.assert_close(getattr(again, name), getattr(fleet, name), rtol=0, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("size", "threshold", "matched"), [(2, 1.6, 1.6), (2.1, 1.7, 1.7), (2, 1.4, 1.4), (6, 5.1, 1.7)]
+)
+def test_the_references_thresholds_move_to_match_a_cells(size, threshold, matched):
+    references = Fleet.from_series([[1, 2]] * 3, [[1.99] * 2, [2.0] * 2, [2.01] * 2], 1.6)
+    steps, sized = curves.threshold_steps(references, Fleet.from_series([[1, 2]], [[size] * 2], threshold))
+    assert curves.with_raised_threshold(references, int(steps)).threshold.tolist() == pytest.approx(
+        [matched] * 3, abs=0.013
+    )
+    assert bool(sized) == (size < 3)
