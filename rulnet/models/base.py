@@ -98,7 +98,7 @@ class Model(nn.Module, ABC):
 
         The default needs the state to be the history, and bends each level to meet the threshold at its RUL.
         """
-        return band_through_quantiles(state, self.forecast(state, generator).quantile(levels), ahead)
+        return band_through_quantiles(state, self.forecast(state, generator).quantile(levels), ahead, levels)
 
     def annotate(self, state: Any) -> dict[str, list[str]]:
         """Further text columns of the forecast table, one entry for each cell. Words under `note` join the notes."""
