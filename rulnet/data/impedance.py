@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.files import PathLike
 
 #: A table, or CSV files, of `cell`, `discharges_before` (or `cycle`), `re_ohm` and `rct_ohm`.
-Tests = pd.DataFrame | PathLike | Iterable[PathLike]
+Tests: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
 
 RESISTANCE = "re_plus_rct_ohm"
 _ABSURD = 20.0  # a fit this many times above or below the median of the cell's first three went astray

@@ -17,8 +17,8 @@ from rulnet.report.style import INK, LIMIT, tidy
 def run(record: Record, trials: Sequence[Trial], from_capacity: pd.DataFrame) -> None:
     try:
         tests = named.locate("nasa_impedance.csv")
-    except named.MissingDataError as error:
-        record.say(f"This part is skipped: {error}")
+    except named.MissingDataError as missing:
+        record.say(f"This part is skipped: {missing}")
         return
     record.say(
         "The map from R_E + R_CT to capacity is fitted on the training cells. The network trains on their mapped "
