@@ -30,7 +30,7 @@ def test_the_lives_span_about_the_papers_range():
 @pytest.mark.parametrize("name", REFERENCE)
 def test_the_accuracy_index_agrees_with_the_reference(name):
     found = scores(20, FILTERS[name])["accuracy_index"]
-    assert (np.abs(found.mean()[list(RULS)] - REFERENCE[name]) < 3 * found.sem()[list(RULS)] + 0.02).all()
+    assert (np.abs(found.mean()[list(RULS)] - np.array(REFERENCE[name])) < 3 * found.sem()[list(RULS)] + 0.02).all()
 
 
 def test_the_default_sampler_is_accurate_and_covers():
