@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from rulnet.data.export import unguard
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet
@@ -97,7 +98,7 @@ def _cell_name(value: object) -> str:
     if pd.isna(value):
         return ""
     # A blank among numbered cells turns the whole column into floats.
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else unguard(str(value).strip())
 
 
 def _per_cell(rows: pd.DataFrame, names: tuple[str, ...], source: str) -> torch.Tensor:

@@ -37,6 +37,11 @@ def test_a_cells_own_rows_join_and_override_the_common_ones(tmp_path):
     np.testing.assert_array_equal(found, [[[4, 30], [5, 20]], [[5, 10], BLANK]])
 
 
+def test_a_name_that_was_guarded_against_spreadsheets_is_read_back():
+    frame = pd.DataFrame({"cycle": [5], "hours": 1, "cell": "'=a"})
+    assert attach_plan(replace(FLEET, names=("=a", "b")), frame).planned_rests[0].tolist() == [[5, 1]]
+
+
 def test_a_frame_with_numbered_cells_and_durations():
     frame = pd.DataFrame({"cycle": [5, 4], "hours": pd.to_timedelta(["14D", "90min"]), "cell": [None, 7]})
     np.testing.assert_array_equal(attach_plan(FLEET, frame).planned_rests, [[[5, 336], BLANK], [[4, 1.5], [5, 336]]])

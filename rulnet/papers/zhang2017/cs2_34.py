@@ -38,7 +38,7 @@ def fit(cell: Fleet, decay: float | None = None) -> Theta:
     if decay is not None:
         model = PRINTED.mirrored()._replace(lambda2=decay).model(cell)
         free = [model.wiener.drift, model.wiener.log_variances, model.jump_means, model.log_jump_vars]
-        model.climb(model.batch(cell), [parameter.requires_grad_() for parameter in free], iterations=200)
+        model.climb(model.requires_grad_().batch(cell), free, iterations=200)
     else:
         train(model, cell, {"name": "lbfgs", "steps": 12})
     return Theta.of(model.requires_grad_(False)).mirrored()
@@ -62,10 +62,11 @@ def run(record: Record) -> None:
     )
     fits = {"paper": PRINTED, "ours, lambda2 held": fit(cell, PRINTED.lambda2), "ours": fit(cell)}
     rows = [{"source": name} | each._asdict() | {"loglik": log_likelihood(cell, each)} for name, each in fits.items()]
-    record.table("cs2_34", pd.DataFrame(rows), "Parameters, with the signs of a falling capacity")
+    table = pd.DataFrame(rows)
+    record.table("cs2_34", table, "Parameters, with the signs of a falling capacity")
     record.say(
         f"The printed values are not the maximum of this record's likelihood: ours lie "
-        f"{rows[-1]['loglik'] - rows[0]['loglik']:.1f} higher. The fit is fragile: on the cycles up to failure alone, "
+        f"{table.loglik.iloc[-1] - table.loglik[0]:.1f} higher. The fit is fragile: on the cycles up to failure alone, "
         f"lambda2 is {fit(cell.until(life)).lambda2:.2f}."
     )
     _forecasts(record, cell, life, {"printed parameters": PRINTED, "our parameters": fits["ours"]})
