@@ -23,7 +23,7 @@ hydra:
         data.test_cells=[A,B]    cells to keep out, and score the model on
         model=NAME               fleetnet (default), wpme, relaxation, multiphase, particle, arnn,
                                  rnn, rnf, gpr, rvm, polynomial
-        optimizer=NAME           auto (default), adam, lbfgs, rlm, closed_form, em
+        optimizer=NAME           auto (default), adam, muon, lbfgs, rlm, closed_form, em
         trainer=NAME             cpu (default), gpu, ddp
         hydra.run.dir=FOLDER     default: runs/train/TIME
         resume=true              go on with an interrupted run of the same command

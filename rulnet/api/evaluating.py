@@ -131,6 +131,9 @@ def score_table(table: pd.DataFrame, cells: Cells, protocol: Protocol) -> Evalua
         raise RulnetError(
             "A table of forecasts needs the columns cell, cycle and quantiles such as rul_q05 and rul_q50."
         )
+    if tuple(columns.values()) != SCORED_LEVELS:
+        message = f"The CRPS of these {len(columns)} quantiles does not compare with that of the usual 19 (5% to 95%)."
+        warnings.warn(message, RulnetWarning, stacklevel=3)
     fleet, table = training_fleet(cells), table.dropna(subset="cycle")
     index = pd.Index(fleet.names).get_indexer(pd.Index(table["cell"].astype(str)))
     if (index < 0).any():

@@ -40,14 +40,17 @@ def fit(
     """Fit a model on every cell given, failed or censored.
 
     `model` and `optimizer` are names, or dictionaries of `name` and settings as in their configs. With a
-    `run_dir`, TensorBoard logs and the state to `resume` from are kept there. With `impedance` tests of the same cells,
+    `run_dir`, model.ckpt, the logs and the state to `resume` from go there. With `impedance` tests of the same cells,
     the model learns from and forecasts R_E + R_CT, mapped to capacity. `options` are those of `read`.
     """
     if resume and run_dir is None:
         raise RulnetError("resume=True needs the run_dir of the interrupted fit.")
     recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device))
-    folder = None if run_dir is None else Path(run_dir)
-    return fit_cells(as_cells(cells, DataOptions(), options), recipe, folder, resume, impedance)
+    folder = None if run_dir is None else Path(run_dir).expanduser()
+    forecaster = fit_cells(as_cells(cells, DataOptions(), options), recipe, folder, resume, impedance)
+    if folder is not None:
+        forecaster.save(folder / "model.ckpt")
+    return forecaster
 
 
 def training_fleet(cells: Cells) -> Fleet:

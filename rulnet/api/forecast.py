@@ -1,6 +1,5 @@
 """The answer that users hold."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from rulnet.api.curves import health_bands
-from rulnet.api.decisions import dates_after, decision_columns, has_dates, summarise
+from rulnet.api.decisions import check_questions, dates_after, decision_columns, has_dates, summarise
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
 from rulnet.distributions import RulLaw
@@ -150,13 +149,13 @@ class Forecast:
 
         It runs from the last reading to `horizon` cycles on: by default, just past the last quantile of the RUL.
         """
-        if horizon is not None and not 0 < horizon < math.inf:
-            raise RulnetError(f"The horizon must be a positive number of cycles, not {horizon}.")
+        check_questions(horizon, None, None)
+        levels = list(dict.fromkeys(checked_levels(quantiles)))
         latest = self._rows.drop_duplicates("cell", keep="last").set_index("cell")["status"]
         names = list(latest.index) if cells is None else self._known(cells)
         living = [name for name, status in latest[names].items() if status == "ok"]
         histories = self._histories(None if len(living) == len(latest) else living) if living else iter(())
-        bands = health_bands(self.forecaster, histories, checked_levels(quantiles), horizon, self._seed, self.options)
+        bands = health_bands(self.forecaster, histories, levels, horizon, self._seed, self.options)
         order = np.argsort(latest.index.get_indexer(pd.Index(bands["cell"])), kind="stable")
         return bands.iloc[order].reset_index(drop=True)
 

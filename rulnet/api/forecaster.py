@@ -66,7 +66,7 @@ class Forecaster:
     def track(self, history: Source | None = None, *, cell: str | None = None, **options: Any) -> Tracker:
         """Follow one `cell` a reading at a time, from nothing or from its `history` so far."""
         if history is None:
-            return Tracker(self, self.options.updated(**options), cell or "cell")
+            return Tracker(self, self.options.updated(**options), cell or "cell", options.get("rated_ah") is None)
         cells = self.cells(history, options)
         return Tracker.after(self, cells if cell is None else cells.select([cell]))
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from rulnet.api.forecaster import Forecaster
 
 _RECENT = max(outliers.LOOK_BACK, rests.LOOK_BACK, INITIAL_READINGS) + 2  # enough rows to judge the newest
+_WRONG_UNIT = 20
 _OPTIONAL = ("start_time", "temperature_c", "rest_hours", "checkup", "rated_ah", "condition")
 
 
@@ -35,8 +36,11 @@ class Tracker:
     Only the new readings go to the model, so one that keeps a state does not read the history again.
     """
 
-    def __init__(self, forecaster: "Forecaster", options: DataOptions, cell: str) -> None:
+    def __init__(
+        self, forecaster: "Forecaster", options: DataOptions, cell: str, rating_is_stored: bool = False
+    ) -> None:
         self._forecaster, self._options, self._cell = forecaster, options, cell
+        self._rating_is_stored = rating_is_stored  # then the cell's own takes its place
         self._recent: deque[dict[str, Any]] = deque(maxlen=_RECENT)
         self._room: Fleet | None = None  # the history, with spare columns to grow into
         self._count = self._absorbed = 0
@@ -61,6 +65,8 @@ class Tracker:
         row = self._checked(cycle, health, columns)
         if row is None:
             return self
+        if not self._count and self._rating_is_stored and "rated_ah" in row:
+            self._options = replace(self._options, rated_ah=None)
         table = pd.DataFrame([*self._recent, row]).assign(cell=pd.Categorical([self._cell] * (len(self._recent) + 1)))
         cells = Cells(table, "health", self._options)
         if self._count < INITIAL_READINGS:  # the rows are still the whole history, and settle the threshold
@@ -117,6 +123,12 @@ class Tracker:
         negative_capacity = row["health"] < 0 and self._options.health_column is None
         if row["cycle"] == last or not math.isfinite(row["health"]) or row["health"] == 0 or negative_capacity:
             return None
+        usual = self._recent[0]["health"] if self._recent and self._options.direction == "falling" else math.inf
+        if row["health"] > _WRONG_UNIT * abs(usual):
+            raise RulnetError(
+                f"The reading {health} at cycle {cycle} is far above the earlier ones, such as {usual:g}, so its unit "
+                "looks wrong. A tracker takes capacities in Ah, whatever unit its history was in."
+            )
         return {"checkup": False} | row
 
     def _append(self, recent: Fleet) -> None:

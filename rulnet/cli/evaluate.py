@@ -12,6 +12,7 @@ from rulnet.api.forecaster import load
 from rulnet.cli import hydra_app, sweep
 from rulnet.cli.job import Job
 from rulnet.cli.terminal import print_table, say
+from rulnet.errors import RulnetError
 from rulnet.training import board
 from rulnet.training.fitting import fingerprint
 
@@ -45,17 +46,21 @@ def main(argv: list[str]) -> None:
 def evaluate(config: DictConfig) -> float:
     """Returns the sweep objective: pooled CRPS."""
     with Job.of(config, ("checkpoint",)) as job:
-        work = _planned(job)
+        work, data_hash = _planned(job)
         if job.in_sweep:
-            return sweep.run_trial(job, work)
+            return sweep.run_trial(job, work, data_hash)
         metrics = work().metrics
         _show(metrics)
         say(f"Saved in {job.shown_folder}")
         return metrics["crps"]
 
 
-def _planned(job: Job) -> Callable[[], Evaluation]:
-    """Read and check the data now, since a mistake there would fail every trial of a sweep, and return the rest."""
+def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
+    """Read and check the data now, since a mistake there would fail every trial. Return the rest, and its hash."""
+    if (job.folder / "model.ckpt").exists():
+        raise RulnetError(
+            f"{job.shown_folder} holds a training run, whose files this would replace. Choose another folder."
+        )
     config, recipe, protocol = job.config, job.recipe, job.protocol
     forecaster = None if config["checkpoint"] is None else load(config["checkpoint"], recipe.hardware.device)
     if forecaster is None:
@@ -75,7 +80,7 @@ def _planned(job: Job) -> Callable[[], Evaluation]:
             board.log_run(writer, config, {"eval": found.metrics})
         return found
 
-    return work
+    return work, data_hash
 
 
 def _show(metrics: dict[str, Any]) -> None:

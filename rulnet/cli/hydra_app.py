@@ -88,6 +88,8 @@ def _checked(command: str, argv: list[str]) -> tuple[list[str], list[str]]:
     for word in typed:
         if "=" not in word and not word.startswith("~"):
             raise RulnetError(f"Cannot read '{word}': settings are KEY=VALUE, such as data=files data.path=cells.csv.")
+        if word.partition("=")[::2] in [(group, "null") for group in _GROUPS]:
+            raise RulnetError(f"Leave out {word}, or give a name. `rulnet {command} --help` lists them.")
     for name in outside_models():
         if any(name in word for word in typed):
             ConfigStore.instance().store(name, {"name": name, **default_arguments(name)}, group="model")

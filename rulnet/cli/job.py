@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -49,10 +49,11 @@ class Job:
     def of(cls, config: DictConfig, own_keys: tuple[str, ...]) -> Iterator[Self]:
         """The job that Hydra is running. If it fails before writing anything, its folder goes too."""
         hydra = HydraConfig.get()
-        # A launcher's worker is a new process, and its folds would only crowd the others'.
-        speak_to_stderr(progress=bool(config.trainer.progress))
         folder = Path(hydra.runtime.output_dir)
         try:
+            _check_kinds(config)
+            # A launcher's worker is a new process, and its folds would only crowd the others'.
+            speak_to_stderr(progress=config.trainer.progress)
             if OmegaConf.is_missing(config.data, "path"):
                 raise RulnetError("data=files needs data.path=YOUR_FILE.")
             plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
@@ -101,7 +102,7 @@ class Job:
         else:
             chosen = {key: value for key, value in given.items() if value is not None}
             DataOptions().updated(**given)  # refuses an unknown key that is null
-            cells = read(name=data["name"], **stored.chosen() | chosen)
+            cells = read(name=data["name"], **replace(stored, rated_ah=None).chosen() | chosen)
         refuse_overwriting(cells.files, [self.folder / name for name in _OUTPUTS])
         return cells
 
@@ -116,6 +117,15 @@ class Job:
         with replacing(self.folder / "config.yaml") as scratch:
             scratch.write_text(OmegaConf.to_yaml(self.config), encoding="utf-8")
         write_json(self.folder / "environment.json", environment())
+
+
+def _check_kinds(config: DictConfig) -> None:
+    for key in ("model", "data", "optimizer", "trainer", "eval", "stream"):
+        if not isinstance(config.get(key), DictConfig) and (key != "stream" or config.get(key) is not None):
+            raise RulnetError(f"{key} is a group of settings, not {config.get(key)!r}. `--cfg job` lists them.")
+    for key in ("resume", "report", "trainer.progress"):
+        if not isinstance(value := OmegaConf.select(config, key), bool | None):
+            raise RulnetError(f"{key} must be true or false, not {value!r}.")
 
 
 def _check_keys(given: dict[str, Any], prefix: str, known: tuple[str, ...] | list[str]) -> None:

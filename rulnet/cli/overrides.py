@@ -2,6 +2,7 @@
 
 import csv
 import glob
+import os
 from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -46,12 +47,15 @@ def quoted(override: str, sweeping: bool) -> str:
     is_text = key in _TEXT_KEYS | _LIST_KEYS or (key.startswith("data.") and key.endswith("_column"))
     if not (equals and is_text) or value == "null" or (len(value) > 1 and value[0] == value[-1] in "'\""):
         return override
-    is_path = key != "data.test_cells" and (Path(value).expanduser().exists() or bool(glob.glob(value)))  # noqa: PTH207
+    names = key == "data.test_cells"
+    value = value if names or key.endswith("_column") else os.path.expanduser(value)  # noqa: PTH111
+    is_path = not names and (Path(value).exists() or bool(glob.glob(value)))  # noqa: PTH207
     if key in _LIST_KEYS and not is_path and value.startswith("[") and value.endswith("]"):
         return override if sweeping and "],[" in value else f"{prefixed}=[{_items(value[1:-1])}]"
-    if sweeping and not is_path and not key.startswith("hydra."):
-        return f"{prefixed}={_items(value)}"
-    return f"{prefixed}=[{_items(value)}]" if key == "data.test_cells" else f"{prefixed}={_quote(value)}"
+    if names:  # a list even in a sweep, or each trial would see the other test cells
+        return f"{prefixed}=[{_items(value)}]"
+    swept = sweeping and not is_path and not key.startswith("hydra.")
+    return f"{prefixed}={_items(value) if swept else _quote(value)}"
 
 
 def _items(text: str) -> str:

@@ -49,7 +49,7 @@ def main(argv: list[str]) -> None:
     levels = checked_levels(given.quantiles.split(","))
     check_questions(given.horizon, given.by_cycle, given.risk)
     for path in (given.out, given.curve):
-        if path and path.lower().endswith((".xlsx", ".xls", ".parquet", ".html", ".ckpt")):
+        if path and path.lower().endswith((".xlsx", ".xls", ".parquet", ".html", ".ckpt", ".json.gz")):
             raise RulnetError(f"Cannot write {path}: tables are written as .csv or .json.")
     forecaster = load(given.checkpoint, given.device) if given.checkpoint else untrained(device=given.device)
     cells = forecaster.cells(given.files, data_options(given))
@@ -87,7 +87,7 @@ def _show(table: pd.DataFrame, rows: int) -> None:
     shown = table.head(rows).drop(columns=[*hidden, "similar_cells"], errors="ignore")
     for name in shown.columns:
         if name.startswith("rul_q") and shown["cycle"].dtype.kind == "i":
-            shown[name] = shown[name].round(0 if shown["cycle"].max() >= 50 else 1)
+            shown[name] = shown[name].round(0 if shown["cycle"].fillna(0).max() >= 50 else 1)
         elif name.startswith("p_fail"):
             shown[name] = shown[name].round(3)
         elif shown[name].dtype.kind == "M":

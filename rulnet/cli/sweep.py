@@ -31,7 +31,9 @@ def prepared(argv: list[str]) -> tuple[list[str], Path, bool]:
     given = dict(word.partition("=")[::2] for word in argv)
     if "hydra.run.dir" in given and "hydra.sweep.dir" not in given:
         raise RulnetError("A sweep's folder is hydra.sweep.dir, not hydra.run.dir.")
-    folder = Path(given.get("hydra.sweep.dir", f"runs/evaluate/{datetime.now():%Y-%m-%d_%H-%M-%S}").strip("'\""))
+    folder = Path(
+        given.get("hydra.sweep.dir", f"runs/evaluate/{datetime.now():%Y-%m-%d_%H-%M-%S}").strip("'\"")
+    ).expanduser()
     record, command = folder / "command.json", hydra_app.command_identity(argv)
     if _trials(folder) and record.exists() and json.loads(record.read_text(encoding="utf-8")) != command:
         raise RulnetError(f"{folder} holds the trials of another command. Choose another hydra.sweep.dir.")
@@ -73,16 +75,26 @@ def _study(folder: Path, trials: int, seed: int) -> dict[str, str]:
     return settings
 
 
-def run_trial(job: Job, work: Callable[[], Evaluation]) -> float:
+def run_trial(job: Job, work: Callable[[], Evaluation], data_hash: str) -> float:
     """The trial's objective; `inf`, with the reason on record, if its fit failed."""
     hydra, path = HydraConfig.get(), job.folder / "trial.json"
     overrides = [
         word for word in hydra.overrides.task if word.partition("=")[0] not in ("resume", "workers", "launcher")
     ]
     trial = json.loads(path.read_text(encoding="utf-8")) if job.config["resume"] and path.exists() else {}
-    if trial.get("overrides") != overrides:
+    searching = hydra.runtime.choices["search"] is not None
+    if searching and any(other["data_sha256"] != data_hash for other in _trials(job.folder.parent).values()):
+        raise RulnetError("The data has changed since this search began. Choose another hydra.sweep.dir.")
+    if (trial.get("overrides"), trial.get("data_sha256")) != (overrides, data_hash):
         chosen = {group: hydra.runtime.choices[group] for group in ("model", "optimizer")}
-        trial = {"overrides": overrides, "choices": chosen, "status": "ok", "error": "", "metrics": {}}
+        trial = {
+            "overrides": overrides,
+            "data_sha256": data_hash,
+            "choices": chosen,
+            "status": "ok",
+            "error": "",
+            "metrics": {},
+        }
         try:
             trial["metrics"] = work().metrics
         except (RulnetError, RuntimeError, ArithmeticError) as error:

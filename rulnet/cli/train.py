@@ -50,6 +50,8 @@ def train(config: DictConfig, command: list[str]) -> None:
                 (job.folder / "command.json").unlink(missing_ok=True)
             raise
         forecaster.save(job.folder / "model.ckpt")
+        for name in ("forecasts.csv", "report.html"):  # an earlier model's
+            (job.folder / name).unlink(missing_ok=True)
         job.record()
         _document(job, forecaster, cells, training)
         say(f"Saved {job.shown_folder / 'model.ckpt'}")

@@ -30,6 +30,8 @@ class Cells:
     notes: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
     simulated: bool = False
+    #: Options that were asked for, and so hold against a model's even where they are the defaults.
+    asked: frozenset[str] = frozenset()
 
     @property
     def names(self) -> list[str]:

@@ -21,11 +21,6 @@ def unguard(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def csv_text(table: pd.DataFrame) -> str:
-    """What `write_csv` writes."""
-    return _guarded(table).to_csv(index=False, lineterminator="\n")
-
-
 def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Write `table` without its index, whole or not at all. `rulnet.read` reads guarded names back as typed."""
     with replacing(path) as scratch:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -33,8 +34,13 @@ class Protocol:
     def __post_init__(self) -> None:
         for name in ("every", "horizon", "alpha", "beta"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
                 raise RulnetError(f"eval.{name} must be a positive number, not {value!r}.")
+            object.__setattr__(self, name, value and float(value))
+        if not (self.alpha and self.beta and self.alpha <= 1 and self.beta <= 1):
+            raise RulnetError("eval.alpha and eval.beta are shares between 0 and 1, such as 0.2 for 20%.")
+        if not isinstance(self.seed, int):
+            raise RulnetError(f"eval.seed must be a whole number, not {self.seed!r}.")
         if not isinstance(self.folds, int) or self.folds < 2:
             raise RulnetError(f"eval.folds must be a whole number of at least 2, not {self.folds!r}.")
 

@@ -61,7 +61,8 @@ def full_arguments(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
             raise unknown(f"setting of {name}", key, defaults)
         default = defaults[key]
         kinds: Any = {float: (int, float), list: (list, tuple)}.get(type(default), type(default))
-        if default is not None and value is not None and not isinstance(value, kinds):
+        nullable = value is None and "None" in str(inspect.signature(model_class(name)).parameters[key].annotation)
+        if default is not None and not nullable and not isinstance(value, kinds):
             raise RulnetError(f"model.{key} must be a value like {default!r}, not {value!r}.")
     return defaults | dict(arguments)
 

@@ -66,7 +66,7 @@ def fit_model(
     if folder is not None:
         data = fingerprint(source) if isinstance(source, Fleet) else dict(source)
         identity = {"model": [name, arguments], "optimizer": settings, "seed": seed, "validation": folds, "data": data}
-        run = Run(folder, identity).resumed() if resume else Run(folder, identity)
+        run = Run(folder, identity).resumed() if resume else Run(folder, identity).afresh()
         run.save()
 
     validation = Validation(candidates[0], None, {})

@@ -34,6 +34,14 @@ class Run:
         write_archive(self.path, _KIND, _VERSION, {name: getattr(self, name) for name in kept})
         self.saved_at = time.monotonic()
 
+    def afresh(self) -> "Run":
+        """Put aside the state of an unfinished run here, in case `resume=true` was only forgotten."""
+        model = self.folder / "model.ckpt"
+        if self.path.exists() and not (model.exists() and model.stat().st_mtime >= self.path.stat().st_mtime):
+            kept = self.path.replace(self.folder / "interrupted.ckpt")
+            log.warning("warning: starting afresh. To resume the unfinished run instead, rename %s to last.ckpt.", kept)
+        return self
+
     def resumed(self) -> "Run":
         if not self.path.exists():
             log.info("There is no %s to resume from, so the fit starts at step 0.", self.path)

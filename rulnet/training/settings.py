@@ -37,6 +37,8 @@ class Hardware:
         device = checked_device(self.device)
         if not isinstance(self.processes, int) or self.processes < 1:
             raise RulnetError(f"trainer.processes must be a whole number of at least 1, not {self.processes!r}.")
+        if not isinstance(self.checkpoint_seconds, int | float):
+            raise RulnetError(f"trainer.checkpoint_seconds must be a number, not {self.checkpoint_seconds!r}.")
         if device.type == "cuda" and self.processes > torch.cuda.device_count():
             raise RulnetError(f"trainer.processes={self.processes}, but there are {torch.cuda.device_count()} GPUs.")
 

@@ -48,6 +48,15 @@ def test_the_three_kinds_of_threshold(model, cells):
         threshold(threshold="80%")
 
 
+def test_a_cells_own_rating_wins_over_the_training_cells(cells):
+    model = rulnet.fit(training_table(), "wpme", threshold="80%", rated_ah=2, validation_folds=0)
+    rated = cells.assign(rated_ah=np.where(cells.cell == "new1", np.nan, 2.1))
+    for source in (rated, rulnet.read(rated)):
+        assert model.predict(source).to_frame().threshold[:2].tolist() == [1.68, 1.6]
+        assert model.predict(source, rated_ah=1.5).to_frame().threshold[0] == 1.2
+    assert model.track().update(1, 2.0, rated_ah=2.1).forecast().to_frame().threshold[0] == 1.68
+
+
 def test_one_cell_without_a_rating_does_not_stop_the_rest(model, cells):
     rated = cells.assign(rated_ah=np.where(cells.cell == "new1", np.nan, 2))
     table = model.predict(rated, threshold="80%").to_frame()
@@ -147,6 +156,8 @@ def test_a_tracker_goes_on_from_a_history(model, cells):
             pd.testing.assert_frame_equal(tracker.forecast().to_frame(), model.predict(history[: row.cycle]).to_frame())
     with pytest.raises(RulnetError, match="does not follow cycle 85"):
         tracker.update(3, 1.9)
+    with pytest.raises(RulnetError, match="unit looks wrong"):
+        tracker.update(86, 1500)
     assert model.track().update(1, None).forecast().to_frame().status[0] == "no_data"
 
 

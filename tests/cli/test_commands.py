@@ -90,6 +90,43 @@ def test_evaluate_scores_a_checkpoint_on_the_test_cells(command, files, run):
     assert "trained on 5 of these 6 cells" in command.err
 
 
+def test_evaluate_leaves_a_training_run_alone(command, files, run):
+    assert "holds a training run" in command("evaluate", *FILES, *QUICK, f"hydra.run.dir={run}", fails=True)
+
+
+def test_an_explicit_default_overrides_the_checkpoint(command, files, monkeypatch, tmp_path):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    command("train", *FILES, *QUICK, "data.eol_window=1", "hydra.run.dir=~/run")
+    dipped = training_table()
+    dipped.loc[dipped.cycle == 30, "capacity_ah"] = 1.0
+    dipped.to_csv("aged.csv", index=False)
+    for window in (1, 11):
+        command(
+            "evaluate",
+            "checkpoint=run/model.ckpt",
+            *FILES[:2],
+            f"data.eol_window={window}",
+            "report=false",
+            "hydra.run.dir=out",
+        )
+        assert (pd.read_csv("out/forecasts.csv").eval("cycle + true_rul").max() > 60) == (window == 11)
+
+
+def test_a_file_without_a_usable_reading(command, run):
+    Path("blank.csv").write_text("cell,cycle,capacity_ah\na,1,0\nb,1,\n")
+    words = (
+        "predict",
+        "blank.csv",
+        "--checkpoint",
+        run / "model.ckpt",
+        "--quantiles",
+        "0.5,0.5",
+        "--curve",
+        "band.csv",
+    )
+    assert command(*words, "--horizon", 9, "--risk", 0.1, "--report", "report.html").count("no_data") == 2
+
+
 def test_cross_validation_never_sees_the_test_cells(command, files):
     command("evaluate", *FILES, *QUICK, "data.test_cells=cell0,cell1", "hydra.run.dir=out")
     assert set(pd.read_csv("out/forecasts.csv").cell) == {"cell2", "cell3", "cell4", "cell5"}
@@ -143,6 +180,12 @@ def test_paths_names_and_columns_stay_as_typed(command):
         ("train model=arnn trainer=ddp trainer.device=cpu", "cannot be split"),
         ("train aged.csv", "KEY=VALUE"),
         ("train --threshold 1.6", "data.threshold="),
+        ("train model=wpme model.iteration_interval=null", "iteration_interval"),
+        ("train trainer.checkpoint_seconds=20s", "checkpoint_seconds"),
+        ("train data=null", "data=null"),
+        ("train eval=3", "group of settings"),
+        ("train resume=no", "true or false"),
+        ("evaluate eval.beta=50", "between 0 and 1"),
         ("evaluate eval.every=0", "eval.every"),
         ("evaluate checkpoint=aged.csv", "not a rulnet checkpoint"),
         ("predict absent.csv --checkpoint MODEL", "absent.csv"),

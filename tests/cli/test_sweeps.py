@@ -23,12 +23,14 @@ def aged(tmp_path):
 
 def test_a_grid_ends_with_a_ranking_and_a_command_that_works(command):
     printed = command(
-        "evaluate", *DATA, "-m", "model=wpme,polynomial", "data.test_cells=[cell0]", "hydra.sweep.dir=grid"
+        "evaluate", *DATA, "-m", "model=wpme,polynomial", "data.test_cells=cell0,cell1", "hydra.sweep.dir=grid"
     )
     trials = pd.read_csv("grid/trials.csv")
     assert sorted(trials.model) == ["polynomial", "wpme"]
     assert trials.crps.is_monotonic_increasing
-    assert all("cell0" not in set(pd.read_csv(path).cell) for path in Path("grid").glob("*/forecasts.csv"))
+    assert {cell for path in Path("grid").glob("*/forecasts.csv") for cell in pd.read_csv(path).cell} == {
+        f"cell{n}" for n in (2, 3, 4, 5)
+    }
     winner = next(line for line in printed.splitlines() if line.startswith("  rulnet train"))
     command(*shlex.split(winner)[1:], "hydra.run.dir=best", "report=false")
     assert rulnet.load("best/model.ckpt").model.name == trials.model[0]
@@ -43,6 +45,9 @@ def test_a_diverged_trial_is_recorded_and_a_resumed_grid_keeps_its_trials(comman
     command(*words, "resume=true")
     assert list(Path("runs/evaluate").iterdir()) == [folder]
     assert (folder / "1" / "forecasts.csv").stat().st_mtime_ns == written
+    training_table().query("cell != 'cell0'").to_csv("aged, lot 1.csv", index=False)
+    command(*words, "resume=true")
+    assert "cell0" not in set(pd.read_csv(folder / "1" / "forecasts.csv").cell)
     assert "another command" in command(*words, "seed=1", f"hydra.sweep.dir={folder}", fails=True)
 
 
@@ -65,6 +70,8 @@ def test_a_killed_search_resumes_to_its_number_of_trials(command, tmp_path):
     assert len({json.dumps(trial.params) for trial in finished}) == len(finished) == 6
     assert pd.read_csv("search/trials.csv").crps[0] == pytest.approx(study.best_value)
     assert "To train the winner" in command(*words)
+    training_table().query("cell != 'cell0'").to_csv("aged, lot 1.csv", index=False)
+    assert "data has changed" in command(*(word.replace("=6", "=7") for word in words), fails=True)
 
 
 @pytest.mark.parametrize("launcher", ["launcher=joblib", "hydra/launcher=submitit_local"])

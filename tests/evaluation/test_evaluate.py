@@ -89,7 +89,10 @@ def test_scoring_on_training_cells_warns():
 
 def test_blank_forecasts_are_not_left_out_silently():
     table = pd.DataFrame({"cell": "cell0", "cycle": [10, 20], "rul_q50": [60, np.nan]})
-    with pytest.raises(RulnetError, match="1 of the 2 forecasts are blank"):
+    with (
+        pytest.warns(RulnetWarning, match="usual 19"),
+        pytest.raises(RulnetError, match="1 of the 2 forecasts are blank"),
+    ):
         rulnet.evaluate(table, training_table(), threshold=1.6)
 
 
