@@ -101,7 +101,7 @@ class FleetNet(Model):
         return self._findings(state).law
 
     def curve(self, state: State, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
-        return band_through_quantiles(state.history, self.forecast(state, generator).quantile(levels), ahead)
+        return band_through_quantiles(state.history, self.forecast(state, generator).quantile(levels), ahead, levels)
 
     def annotate(self, state: State) -> dict[str, list[str]]:
         _, unfamiliar, likeness = self._findings(state)

@@ -21,11 +21,12 @@ from rulnet.models.fleetnet.network import LEVELS, Memory, Network, to_target
 from rulnet.models.fleetnet.trees import Trees, grow_trees
 
 _PER_CELL, _MOST_SNAPSHOTS, _MOST_DRAWS = 12, 900, 6  # for the network
-_TREES, _TRIES, _TREE_PER_CELL, _TREE_SNAPSHOTS = 64, 32, 60, 4000
+_TREES, _TRIES, _TREE_PER_CELL, _TREE_SNAPSHOTS = 48, 32, 60, 4000
 _TREE_WEIGHT = 0.4
 _FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)
 _NOVEL = 0.15  # root mean square of how far the features lie outside the range of the reference cells'
 _OUTLIVED = 1.25  # times the longest reference life
+_WIDENING, _CAUTION = 1.25, 0.9  # without references: of the spread, and of log(RUL / age) where it is positive
 _DEGREES = 7.0  # outside the reference cells' temperatures
 
 
@@ -117,7 +118,11 @@ def consult_nobody(network: Network, queries: Queries) -> Tensor:
     nothing = queries.snapshots.map(lambda values: values.new_zeros(1, 1, *values.shape[2:]))
     unknown = queries.condition.new_full((1, 1), -1)
     absent = References(nothing, nothing.log_age, unknown, unknown, unknown, unknown >= 0)
-    return network(network.remember(absent), queries).quantiles[0]
+    quantiles = network(network.remember(absent), queries).quantiles[0]
+    # Nothing corrects the simulator here. Real cells surprise more than its cells do, mostly by an early knee.
+    median = quantiles[:, LEVELS.index(0.5), None]
+    widened = median + _WIDENING * (quantiles - median)
+    return widened.minimum(_CAUTION * widened)
 
 
 def _tree_inputs(network: Network, snapshots: Snapshots) -> Tensor:
