@@ -40,6 +40,7 @@ class Wpme(Model):
         "lbfgs": {"steps": 6},
         "adam": {"steps": 150, "lr": 0.05},
     }
+    cells_per_chunk = 128  # few enough for the reduction to stay in the cache
     drift_unit: Tensor
 
     def __init__(

@@ -50,15 +50,15 @@ class _LogdetAndGram(torch.autograd.Function):
         depth, rows, count = max(int(sizes.max()) - 1, 0).bit_length(), len(diagonal), len(vectors)
         spare = (0, -rows % 2**depth)
         diagonal, link, vectors = pad(diagonal, spare, value=1.0), pad(link, spare), pad(vectors, spare)
-        owner = pad(torch.repeat_interleave(sizes, output_size=rows), spare)
-        logdet, gram = diagonal.new_zeros(len(sizes)), diagonal.new_zeros(count, count, len(sizes))
-        context.owner, context.levels = owner[:rows], []
+        bounds = pad(sizes.cumsum(0), (1, 0))  # of the blocks, at the present level
+        pairs = [(i, j) for i in range(count) for j in range(i + 1)]
+        context.sizes, context.rows, context.levels = sizes, rows, []
+        sums: list[Tensor] = []
 
-        def collect(inverse: Tensor, gone: Tensor, whose: Tensor) -> None:
-            logdet.index_add_(0, whose, inverse.log(), alpha=-1)
-            for i, scaled in enumerate(gone * inverse):
-                for j in range(i + 1):
-                    gram[i, j].index_add_(0, whose, scaled * gone[j])
+        def collect(inverse: Tensor, gone: Tensor, offsets: Tensor) -> None:
+            scaled, plain = (gone * inverse).unbind(), gone.unbind()
+            terms = (inverse.log(), *(scaled[i] * plain[j] for i, j in pairs))
+            sums.extend(torch.segment_reduce(term, "sum", offsets=offsets, unsafe=True) for term in terms)
 
         for _ in range(depth):
             (pivot, diagonal), (left, right), (gone, vectors) = _pairs(diagonal), _pairs(link), _pairs(vectors)
@@ -67,13 +67,15 @@ class _LogdetAndGram(torch.autograd.Function):
             diagonal = diagonal.addcmul(after, left, value=-1).addcmul_(onwards, right, value=-1)
             vectors = vectors.addcmul(after, gone, value=-1).addcmul_(onwards, gone.roll(-1, -1), value=-1)
             link = left.roll(-1).mul_(onwards).neg_()
-            whose, owner = _pairs(owner)
-            collect(inverse, gone, whose.contiguous())
+            odd = bounds >> 1
+            collect(inverse, gone, bounds - odd)
+            bounds = odd
             context.levels.append(_Level(inverse, after, onwards.roll(1), gone))
         context.top = inverse, vectors = diagonal.reciprocal(), vectors  # no two of these rows share a block
-        collect(inverse, vectors, owner.contiguous())
-        gram = gram.permute(2, 0, 1)
-        return logdet, gram + gram.tril(-1).mT
+        collect(inverse, vectors, bounds)
+        log_inverse, *products = torch.stack(sums).unflatten(0, (depth + 1, -1)).sum(0)
+        gram = [products[pairs.index((max(i, j), min(i, j)))] for i in range(count) for j in range(count)]
+        return -log_inverse, torch.stack(gram, 1).unflatten(1, (count, count))
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -89,7 +91,7 @@ class _LogdetAndGram(torch.autograd.Function):
             solved, middle = _woven(own, solved), _woven(own_middle, middle)
             beside = _woven(with_next, with_previous.roll(-1))
 
-        owner = context.owner
+        owner = torch.repeat_interleave(context.sizes, output_size=context.rows)
         solved, weight = solved[:, : len(owner)], by_logdet.index_select(0, owner)
         by_diagonal, by_link = middle[: len(owner)].mul(weight), beside[: len(owner)].mul(weight).mul_(2)
         by_vectors, by_gram = torch.zeros_like(solved), by_gram + by_gram.mT

@@ -38,13 +38,14 @@ class Increments:
 
     @classmethod
     def of(cls, cells: Fleet, first_reading_exact: bool = False) -> Self:
-        steps = cells.mask[:, 1:]
-        position = steps.nonzero()[:, 1]
         sizes = (cells.count - 1).clamp_min(0)
-        link = -(position + 1 < sizes.repeat_interleave(sizes)).double()
-        noise_weight = 2 - ((position == 0) & first_reading_exact).double()
-        start, end = cells.cycle[:, :-1][steps], cells.cycle[:, 1:][steps]
-        return cls(start, end, -cells.health.diff(dim=1)[steps], sizes, link, noise_weight)
+        later = cells.mask.index_fill(1, sizes.new_zeros(1), False).flatten().nonzero()[:, 0]
+        cycle, health, earlier = cells.cycle.flatten(), cells.health.flatten(), later - 1
+        last = sizes.cumsum(0)[sizes > 0] - 1
+        link = cycle.new_full(later.shape, -1).index_fill_(0, last, 0)
+        noise_weight = torch.full_like(link, 2).index_fill_(0, last + 1 - sizes[sizes > 0], 2 - first_reading_exact)
+        wear = health.index_select(0, earlier) - health.index_select(0, later)
+        return cls(cycle.index_select(0, earlier), cycle.index_select(0, later), wear, sizes, link, noise_weight)
 
     def select(self, cells: Tensor) -> Self:
         """The steps of the cells under this boolean mask."""
