@@ -11,6 +11,6 @@ hydra:
       model.depth: range(1, 6)
       model.steps_per_life: range(16, 48, 4)
       model.slow_inputs: choice(true, false)
-      model.adaptation: tag(log, interval(0.0001, 0.1))
+      model.adaptation: tag(log, interval(0.0003, 0.03))
       optimizer.forgetting: interval(0.997, 1.0)
-      optimizer.damping: tag(log, interval(0.01, 1.0))
+      optimizer.damping: tag(log, interval(0.0003, 0.03))

@@ -65,7 +65,7 @@ class Forecaster:
 
     def track(self, history: Source | None = None, *, cell: str | None = None, **options: Any) -> Tracker:
         """Follow one `cell` a reading at a time, from nothing or from its `history` so far."""
-        if history is None:
+        if history is None or (isinstance(history, pd.DataFrame) and history.empty):
             return Tracker(self, self.options.updated(**options), cell or "cell", options.get("rated_ah") is None)
         cells = self.cells(history, options)
         return Tracker.after(self, cells if cell is None else cells.select([cell]))

@@ -18,6 +18,7 @@ from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.evaluation.walk import Stop, grid_readings, last_readings, walk
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet
+from rulnet.fleet.life import INITIAL_READINGS
 from rulnet.fleet.status import status
 
 if TYPE_CHECKING:
@@ -128,6 +129,7 @@ def piece_at(forecaster: "Forecaster", stop: Stop, seed: int, sign: float, start
         remarks = dict(model.annotate(stop.state))
     found = status(history)
     flags = {name: flag for name, flag in found._asdict().items() if name != "life"}
+    flags["few_readings"] = (history.count < INITIAL_READINGS) & found.life.isnan()
     if not model.scale_free and forecaster.training:
         smallest, largest = forecaster.training["initial_health"]
         size = history.initial.abs()

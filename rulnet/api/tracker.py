@@ -1,6 +1,7 @@
 """Following one cell, a reading at a time."""
 
 import math
+import warnings
 from collections import deque
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -12,9 +13,10 @@ import torch
 from rulnet.api.forecast import Forecast
 from rulnet.api.predicting import piece_at, require_planning
 from rulnet.data.cells import Cells
+from rulnet.data.one_reading import tidied
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import check_threshold, to_fleet
-from rulnet.errors import RulnetError, unknown
+from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.evaluation.walk import Stop
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet, outliers, rests
@@ -60,7 +62,7 @@ class Tracker:
 
     def update(self, cycle: float, health: float | None, **columns: Any) -> Self:
         """Add a reading. `columns` may be `start_time`, `temperature_c`, `rest_hours`, `checkup`, `rated_ah`
-        and `condition`. As in a file, a zero, a blank or a repeat of the last cycle is passed over.
+        and `condition`. As in a file, a zero, a blank or a repeated cycle is passed over.
         """
         row = self._checked(cycle, health, columns)
         if row is None:
@@ -108,20 +110,19 @@ class Tracker:
     def _checked(self, cycle: float, health: float | None, columns: dict[str, Any]) -> dict[str, Any] | None:
         for name in columns.keys() - _OPTIONAL:
             raise unknown("column", name, _OPTIONAL)
-        row = {name: value for name, value in columns.items() if not pd.isna(value)}
-        try:
-            row |= {"cycle": float(cycle), "health": math.nan if pd.isna(health) else float(health)}  # type: ignore[arg-type]
-            row |= {name: float(row[name]) for name in row.keys() & {"temperature_c", "rest_hours", "rated_ah"}}
-            if "start_time" in row:
-                time = pd.Timestamp(row["start_time"])
-                row["start_time"] = time.tz_convert(None) if time.tzinfo else time
-        except (TypeError, ValueError) as error:
-            raise RulnetError(f"Cannot use the reading at cycle {cycle}: {error}. Give numbers, and a time.") from error
-        last = self._recent[-1]["cycle"] if self._recent else -math.inf
-        if not math.isfinite(row["cycle"]) or row["cycle"] < last:
-            raise RulnetError(f"Cycle {cycle} does not follow cycle {last:g}. Give readings in order, or use predict.")
+        row = tidied(cycle=cycle, health=health, **columns)
+        last = self._recent[-1] if self._recent else {"cycle": -math.inf}
+        if row["cycle"] <= last["cycle"]:
+            assert self._room is not None
+            if (self._room.cycle[0, : self._count] == row["cycle"]).any():
+                return None
+            raise RulnetError(
+                f"Cycle {cycle} comes after cycle {last['cycle']:g}. Give readings in order, or use predict."
+            )
+        if "start_time" in row and row["start_time"] < last.get("start_time", row["start_time"]):
+            warnings.warn(f"The clock goes back at cycle {cycle}, so that gap is unknown.", RulnetWarning, stacklevel=3)
         negative_capacity = row["health"] < 0 and self._options.health_column is None
-        if row["cycle"] == last or not math.isfinite(row["health"]) or row["health"] == 0 or negative_capacity:
+        if not math.isfinite(row["health"]) or row["health"] == 0 or negative_capacity:
             return None
         usual = self._recent[0]["health"] if self._recent and self._options.direction == "falling" else math.inf
         if row["health"] > _WRONG_UNIT * abs(usual):

@@ -140,7 +140,9 @@ def _explained(error: Exception, command: str, overrides: list[str]) -> RulnetEr
     if isinstance(error, MissingConfigException) and error.missing_cfg_file:
         group, _, name = error.missing_cfg_file.rpartition("/")
         if group.startswith("hydra/"):
-            return RulnetError(f'{error.missing_cfg_file} is not installed. In the checkout: pip install ".[sweep]"')
+            return RulnetError(
+                f"{error.missing_cfg_file} is not installed. In the checkout, run `scripts/install sweep`."
+            )
         return unknown(group, name, [*(error.options or ()), *(outside_models() if group == "model" else ())])
     if isinstance(error, OverrideParseException):
         return RulnetError(f"Cannot read the setting {error.override}. Put its value in quotes: \"KEY='VALUE'\".")

@@ -71,6 +71,12 @@ def main(argv: list[str]) -> None:
     if given.horizon is not None or given.by_cycle is not None:
         say()
         print_table(forecast.summary(**questions).round(2))
+    if doubted := int(table.drop_duplicates("cell", keep="last")["note"].str.contains("unfamiliar|few_readings").sum()):
+        say(
+            f"Trust the forecast less for the {doubted} marked unfamiliar (unlike the cells that the model learned from) "
+            "or few_readings. Check that each record starts with the new cell.",
+            error=True,
+        )
     if len(cells.dropped):
         say(f"Left out {len(cells.dropped)} of the rows; `rulnet inspect` says which and why.", error=True)
     if not forecaster.training:

@@ -50,7 +50,8 @@ def progress(label: str) -> Iterator[Callable[[int, int], None]]:
         if not bars:
             from tqdm import tqdm
 
-            bars.append(tqdm(desc=label, total=total, leave=False, mininterval=0.2 if sys.stderr.isatty() else 10))
+            pause = 0 if sys.stderr.isatty() else 10  # a log file gets a line only now and then
+            bars.append(tqdm(desc=label, total=total, leave=False, delay=pause, mininterval=pause or 0.2))
         bars[0].update(done - bars[0].n)
 
     try:

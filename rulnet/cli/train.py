@@ -1,6 +1,7 @@
 """`rulnet train`."""
 
 import logging
+import shutil
 from functools import partial, update_wrapper
 from typing import Any
 
@@ -49,6 +50,9 @@ def train(config: DictConfig, command: list[str]) -> None:
             if not (job.folder / "last.ckpt").exists():
                 (job.folder / "command.json").unlink(missing_ok=True)
             raise
+        if (job.folder / "model.ckpt").exists() and not resume:
+            shutil.copyfile(job.folder / "model.ckpt", job.folder / "previous.ckpt")
+            log.info("The model that was in %s is kept as previous.ckpt.", job.shown_folder)
         forecaster.save(job.folder / "model.ckpt")
         for name in ("forecasts.csv", "report.html"):  # an earlier model's
             (job.folder / name).unlink(missing_ok=True)

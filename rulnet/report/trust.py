@@ -11,11 +11,15 @@ from rulnet.report.page import Text
 
 _FEW_FAILURES = 5
 _LEAST_COVERAGE, _MOST_COVERAGE = 0.8, 0.98  # of a 90% interval that deserves no remark
-_MOST_NOTES = 12
+_MOST_NOTES = 4
 
 #: What each status and note means, and whether it is a reason for doubt.
 _REMARKS = {
-    "unfamiliar": ("unlike the cells that the model learned from, so the interval may well miss", True),
+    "unfamiliar": (
+        "unlike the cells that the model learned from, so the interval may well miss; check too that the record starts with the new cell",
+        True,
+    ),
+    "few_readings": ("fewer than five readings, which show little of how this cell ages", True),
     "started_past_threshold": ("past the threshold from the first reading; check the threshold and its unit", True),
     "no_rating": ("the threshold is a share of the rated capacity, which is missing", True),
     "no_data": ("no usable reading or threshold, and so no forecast", True),
@@ -111,8 +115,9 @@ def about_reading(notes: Iterable[str], dropped: pd.DataFrame) -> list[Text]:
     """What reading the files converted, doubted and left out."""
     said = [Text(note.removeprefix(WARNING), note.startswith(WARNING)) for note in notes]
     said.sort(key=lambda text: not text.warning)
-    if len(said) > _MOST_NOTES:
-        said[_MOST_NOTES:] = [Text(f"rulnet inspect shows {counted(len(said) - _MOST_NOTES, 'more remark')}.")]
+    shown = min(max(_MOST_NOTES, sum(text.warning for text in said)), 3 * _MOST_NOTES)
+    if len(said) > shown:
+        said[shown:] = [Text(f"rulnet inspect shows {counted(len(said) - shown, 'more remark')}.")]
     if len(dropped):
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped["reason"].value_counts().items())
         said.append(Text(f"Dropped {counted(len(dropped), 'row')}: {reasons}."))

@@ -12,6 +12,8 @@ from torch.utils.tensorboard.summary import hparams
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
 
+# HParams shows only the first few in the alphabet, and the objective must be among them.
+_SCORES = ("crps", "mae", "cover90", "width90", "alpha_lambda")
 _TRACE_POINTS = 200
 
 
@@ -38,7 +40,7 @@ def log_run(writer: SummaryWriter, config: Mapping[str, Any], scores: Mapping[st
         f"{group}/{name}": value
         for group, found in scores.items()
         for name, value in found.items()
-        if isinstance(value, float)
+        if name in _SCORES and value is not None
     }
     # Without the experiment's own summary, TensorBoard shows every run's columns and not just one run's.
     _, start, end = hparams(flattened(config), numbers)

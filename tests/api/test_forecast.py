@@ -154,11 +154,32 @@ def test_a_tracker_goes_on_from_a_history(model, cells):
         tracker.update(row.cycle, row.capacity_ah, start_time=row.start_time).update(row.cycle, 9.0)
         if row.cycle in (21, 60, 85):
             pd.testing.assert_frame_equal(tracker.forecast().to_frame(), model.predict(history[: row.cycle]).to_frame())
-    with pytest.raises(RulnetError, match="does not follow cycle 85"):
-        tracker.update(3, 1.9)
+    with pytest.raises(RulnetError, match="comes after cycle 85"):
+        tracker.update(3.5, 1.9)
     with pytest.raises(RulnetError, match="unit looks wrong"):
         tracker.update(86, 1500)
     assert model.track().update(1, None).forecast().to_frame().status[0] == "no_data"
+
+
+def test_a_tracker_takes_what_a_service_has(model, cells):
+    history, tracker = cells[cells.cell == "new1"], model.track(cells[:0], cell="new1")
+    for row in history.itertuples():
+        time = row.start_time.tz_localize("UTC")
+        given = [time.timestamp(), time.tz_convert("Asia/Tokyo").isoformat(), time.to_pydatetime()][row.cycle % 3]
+        tracker.update(str(row.cycle), "N/A", start_time="")
+        tracker.update(
+            row.cycle, str(row.capacity_ah), start_time=given, temperature_c="", checkup="false", condition="cold"
+        )
+        tracker.update(1, 1.0)
+    pd.testing.assert_frame_equal(tracker.forecast().to_frame(), model.predict(history).to_frame(), check_dtype=False)
+    with pytest.raises(RulnetError, match="ISO text"):
+        tracker.update(31, 1.9, start_time="01.02.2025 10:00")
+    with pytest.warns(RulnetWarning, match="clock goes back"):
+        tracker.update(31, 1.9, start_time="2020-01-01")
+
+
+def test_a_cell_with_few_readings_is_noted(model, cells):
+    assert list(model.predict(cells[cells.cycle <= 4]).to_frame().note[:2]) == ["few_readings"] * 2
 
 
 def test_a_model_that_ignores_rests_refuses_a_plan(model, cells):
