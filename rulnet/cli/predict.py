@@ -73,8 +73,8 @@ def main(argv: list[str]) -> None:
         print_table(forecast.summary(**questions).round(2))
     if doubted := int(table.drop_duplicates("cell", keep="last")["note"].str.contains("unfamiliar|few_readings").sum()):
         say(
-            f"Trust the forecast less for the {doubted} marked unfamiliar (unlike the cells that the model learned from) "
-            "or few_readings. Check that each record starts with the new cell.",
+            f"Trust the forecast less for the {doubted} marked unfamiliar (unlike the cells that the model learned "
+            "from) or few_readings. Check that each record starts with the new cell.",
             error=True,
         )
     if len(cells.dropped):

@@ -11,12 +11,11 @@ _SLOPE_SPREAD = 0.35  # of the log of the starting slope
 _LEVEL_SPREAD = 1.25  # times the recent scatter
 
 
-def band_through_quantiles(cells: Fleet, rul: Tensor, ahead: Tensor, levels: Tensor | None = None) -> Tensor:
+def band_through_quantiles(cells: Fleet, rul: Tensor, ahead: Tensor, levels: Tensor) -> Tensor:
     """[cells, steps, levels] curves that leave the present health and meet the threshold at `rul` [cells, levels].
 
     They fan out around the level and slope of the last quarter of the history, and a cubic term makes up the rest.
     """
-    levels = rul.new_full(rul.shape[1:], 0.5) if levels is None else levels
     row, scores = torch.arange(len(cells), device=cells.device), torch.special.ndtri(levels)
     level = nanmedian(windows(cells.health, cells.count, row, cells.count - 1, 2, 0))[:, None]
     now = cells.last_cycle[:, None]

@@ -14,7 +14,7 @@ from rulnet.fleet import Fleet
 from rulnet.models.base import Model
 from rulnet.models.wiener import updates
 from rulnet.models.wiener.estimation import two_step, two_step_cost
-from rulnet.models.wiener.inference import Increments, Parameters, evidence, last_error
+from rulnet.models.wiener.inference import Increments, Parameters, dealt, evidence, last_error
 from rulnet.models.wiener.time_scale import TIME_SCALES
 from rulnet.numerics.search import minimise
 
@@ -127,9 +127,8 @@ class Wpme(Model):
         return -self.log_likelihood(batch).mean()
 
     def shard(self, batch: Increments, rank: int, processes: int) -> tuple[Increments, float]:
-        cells = len(batch.sizes)
-        mine = torch.arange(cells, device=batch.sizes.device) % processes == rank
-        return (batch.select(mine), int(mine.sum()) / cells) if rank < cells else (batch, 0.0)
+        mine, share = dealt(batch.sizes, rank, processes)
+        return batch.select(mine), share
 
     @torch.no_grad()
     def fit_step(self, batch: Increments) -> None:

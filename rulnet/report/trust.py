@@ -16,7 +16,7 @@ _MOST_NOTES = 4
 #: What each status and note means, and whether it is a reason for doubt.
 _REMARKS = {
     "unfamiliar": (
-        "unlike the cells that the model learned from, so the interval may well miss; check too that the record starts with the new cell",
+        "unlike the cells that the model learned from, or missing early cycles, so it may well miss",
         True,
     ),
     "few_readings": ("fewer than five readings, which show little of how this cell ages", True),

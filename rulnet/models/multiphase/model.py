@@ -19,7 +19,7 @@ from rulnet.models.multiphase.passage import Paths, simulate_lives
 from rulnet.models.rests.base import RestModel, strata
 from rulnet.models.rests.pattern import Rests
 from rulnet.models.rests.thinning import thinned
-from rulnet.models.wiener.inference import Parameters
+from rulnet.models.wiener.inference import Parameters, dealt
 from rulnet.numerics.special import normal_cdf
 
 _LEAST_VAR = 1e-6  # of a jump, in jump_unit squared; the likelihood divides by it
@@ -144,9 +144,8 @@ class Multiphase(RestModel):
         return -self.log_likelihood(batch).mean()
 
     def shard(self, batch: Phases, rank: int, processes: int) -> tuple[Phases, float]:
-        cells = len(batch.sizes)
-        mine = torch.arange(cells, device=batch.sizes.device) % processes == rank
-        return (batch.select(mine), int(mine.sum()) / cells) if rank < cells else (batch, 0.0)
+        mine, share = dealt(batch.sizes, rank, processes)
+        return batch.select(mine), share
 
     @torch.no_grad()
     def fit_step(self, batch: Phases) -> None:

@@ -16,7 +16,7 @@ from rulnet.models.relaxation.useful_time import UsefulTime, fit_useful_time
 from rulnet.models.rests.base import RestModel, strata
 from rulnet.models.rests.future import FutureRests
 from rulnet.models.rests.thinning import thinned
-from rulnet.models.wiener.inference import Increments, Parameters, evidence
+from rulnet.models.wiener.inference import Increments, Parameters, dealt, evidence
 from rulnet.numerics.special import normal_cdf
 
 _TABLE_POINTS = 31  # quantiles of the underlying law, between which paths are interpolated
@@ -121,10 +121,8 @@ class Relaxation(RestModel):
 
     def shard(self, batch: Parts, rank: int, processes: int) -> tuple[Parts, float]:
         fade, found = batch
-        cells = len(fade.sizes)
-        mine = torch.arange(cells, device=fade.sizes.device) % processes == rank
-        part = Parts(fade.select(mine), found.select(mine[found.cell]))
-        return (part, int(mine.sum()) / cells) if rank < cells else (batch, 0.0)
+        mine, share = dealt(fade.sizes, rank, processes)
+        return Parts(fade.select(mine), found.select(mine[found.cell])), share
 
     @torch.no_grad()
     def fit_step(self, batch: Parts) -> None:

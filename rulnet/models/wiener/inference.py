@@ -64,6 +64,12 @@ class Increments:
         return logdet_and_gram(diagonal, noise * self.link, torch.stack(vectors), self.sizes)
 
 
+def dealt(sizes: Tensor, rank: int, processes: int) -> tuple[Tensor, float]:
+    """The mask of one process's cells, and their share. A process left without any takes all, at no weight."""
+    mine = torch.arange(len(sizes), device=sizes.device) % processes == rank
+    return (mine, int(mine.sum()) / len(sizes)) if rank < len(sizes) else (~mine, 0.0)
+
+
 class Evidence(NamedTuple):
     """All that a cell's readings say about its drift, for given variances. Each is [cells]."""
 
