@@ -118,10 +118,17 @@ def test_strange_cells_are_called_unfamiliar(trained, untrained):
     assert trained.predict(strange).to_frame().note.str.contains("unfamiliar").all()
 
 
-def test_weights_come_from_any_fleetnet_checkpoint_and_from_nothing_else(trained, tmp_path):
+def test_fine_tuning_is_kept_only_on_many_lives_and_can_be_started_from(trained, untrained, tmp_path):
+    shipped = untrained.model.network.state_dict()
+    torch.testing.assert_close(trained.model.network.state_dict(), shipped, rtol=0, atol=0)
+    trained = fit(kneeing(np.linspace(400, 1100, 24), every=100), steps=2)
+    assert not torch.equal(trained.model.network.inform.weight, shipped["inform.weight"])
     trained.save(tmp_path / "tuned.ckpt")
     started = rulnet.untrained({"name": "fleetnet", "weights": str(tmp_path / "tuned.ckpt")})
     torch.testing.assert_close(started.model.network.state_dict(), trained.model.network.state_dict())
+
+
+def test_another_models_checkpoint_is_refused_as_weights(tmp_path):
     rulnet.fit(AGED, "wpme", threshold=1.6, validation_folds=0).save(tmp_path / "other.ckpt")
     with pytest.raises(RulnetError, match="holds no weights for this fleetnet"):
         rulnet.untrained({"name": "fleetnet", "weights": str(tmp_path / "other.ckpt")})

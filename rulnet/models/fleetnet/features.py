@@ -31,7 +31,8 @@ class Snapshots(NamedTuple):
         return type(self)(*map(function, self))
 
     def usual_covariates(self) -> Tensor:
-        return self.covariates.flatten(0, -2).nanmedian(0).values
+        """NaN for one to ignore. Hours per cycle are: they help on simulated fleets, but misled on real ones."""
+        return self.covariates.flatten(0, -2).nanmedian(0).values * self.covariates.new_tensor((1, 1, torch.nan))
 
     def completed(self, usual: Tensor) -> Self:
         """With the `usual` covariates for unknown ones, and without those that have no usual value to compare with."""

@@ -26,7 +26,8 @@ _TREE_WEIGHT = 0.4
 _FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)
 _NOVEL = 0.15  # root mean square of how far the features lie outside the range of the reference cells'
 _OUTLIVED = 1.25  # times the longest reference life
-_WIDENING, _CAUTION = 1.25, 0.9  # without references: of the spread, and of log(RUL / age) where it is positive
+_WIDENING, _WIDENING_ALONE = 1.1, 1.25  # of the spread, with references and without
+_CAUTION = 0.9  # without references, of log(RUL / age) where it is positive
 _DEGREES = 7.0  # outside the reference cells' temperatures
 
 
@@ -109,7 +110,7 @@ class Panel:
         temperature, tested = snapshots.covariates[:, 1], references.snapshots.covariates[..., 1]
         untested = (temperature < tested.min() - _DEGREES) | (temperature > tested.max() + _DEGREES)
         unfamiliar = (novelty > 1) | (age > _OUTLIVED * longest_life) | untested
-        return Verdict(quantiles.lerp(by_trees, weight[:, None]), likeness, unfamiliar)
+        return Verdict(_widened(quantiles.lerp(by_trees, weight[:, None]), _WIDENING), likeness, unfamiliar)
 
 
 def consult_nobody(network: Network, queries: Queries) -> Tensor:
@@ -120,9 +121,13 @@ def consult_nobody(network: Network, queries: Queries) -> Tensor:
     absent = References(nothing, nothing.log_age, unknown, unknown, unknown, unknown >= 0)
     quantiles = network(network.remember(absent), queries).quantiles[0]
     # Nothing corrects the simulator here. Real cells surprise more than its cells do, mostly by an early knee.
-    median = quantiles[:, LEVELS.index(0.5), None]
-    widened = median + _WIDENING * (quantiles - median)
+    widened = _widened(quantiles, _WIDENING_ALONE)
     return widened.minimum(_CAUTION * widened)
+
+
+def _widened(quantiles: Tensor, factor: float) -> Tensor:
+    median = quantiles[:, LEVELS.index(0.5), None]
+    return median + factor * (quantiles - median)
 
 
 def _tree_inputs(network: Network, snapshots: Snapshots) -> Tensor:

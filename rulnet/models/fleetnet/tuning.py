@@ -17,7 +17,7 @@ from rulnet.numerics.random import seeded
 _SNAPSHOTS = 48  # of each cell, to draw from
 _EPISODES, _REFERENCES, _QUERIES = 2, 192, 64
 _HELD_OUT = 0.3
-_HALF_TRUST = 20  # failed cells at which half of what fine-tuning changed is kept
+_FEWEST_LIVES = 20  # on fewer, fine-tuning makes forecasts overconfident and no better
 
 
 class Tuning:
@@ -48,5 +48,5 @@ class Tuning:
         """Move the weights back towards the pretrained ones, the further the fewer lives they were tuned on."""
         lives = int(self.library.failed.sum())
         for parameter, pretrained in zip(network.parameters(), self.pretrained, strict=True):
-            parameter.lerp_(pretrained.to(parameter), _HALF_TRUST / (_HALF_TRUST + lives))
+            parameter.lerp_(pretrained.to(parameter), _FEWEST_LIVES / max(lives, _FEWEST_LIVES))
         network.requires_grad_(True)
