@@ -27,6 +27,7 @@ _FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)
 _NOVEL = 0.15  # root mean square of how far the features lie outside the range of the reference cells'
 _OUTLIVED = 1.25  # times the longest reference life
 _WIDENING, _WIDENING_ALONE = 1.1, 1.25  # of the spread, with references and without
+_WIDENING_CENSORED = 0.9  # added when no reference cell has failed
 _CAUTION = 0.9  # without references, of log(RUL / age) where it is positive
 _DEGREES = 7.0  # outside the reference cells' temperatures
 
@@ -110,7 +111,9 @@ class Panel:
         temperature, tested = snapshots.covariates[:, 1], references.snapshots.covariates[..., 1]
         untested = (temperature < tested.min() - _DEGREES) | (temperature > tested.max() + _DEGREES)
         unfamiliar = (novelty > 1) | (age > _OUTLIVED * longest_life) | untested
-        return Verdict(_widened(quantiles.lerp(by_trees, weight[:, None]), _WIDENING), likeness, unfamiliar)
+        # The lives completed for censored cells err together, and only ended ones can show by how much.
+        widening = _WIDENING + _WIDENING_CENSORED * (1 - forest.weight / _TREE_WEIGHT) ** 2
+        return Verdict(_widened(quantiles.lerp(by_trees, weight[:, None]), widening), likeness, unfamiliar)
 
 
 def consult_nobody(network: Network, queries: Queries) -> Tensor:
@@ -125,7 +128,7 @@ def consult_nobody(network: Network, queries: Queries) -> Tensor:
     return widened.minimum(_CAUTION * widened)
 
 
-def _widened(quantiles: Tensor, factor: float) -> Tensor:
+def _widened(quantiles: Tensor, factor: float | Tensor) -> Tensor:
     median = quantiles[:, LEVELS.index(0.5), None]
     return median + factor * (quantiles - median)
 
