@@ -4,7 +4,7 @@ import tempfile
 
 from benchmarks.harness import Ratio, Result, run
 
-_SWEEP = ("rulnet", "evaluate", "-m", "model=arnn", "data=demo", "seed=0,1,2,3,4,5", "launcher=joblib")
+_SWEEP = ("rulnet", "evaluate", "-m", "model=arnn", "data=demo", "seed=0,1,2,3,4,5,6,7", "launcher=joblib")
 
 
 def measure() -> Result:

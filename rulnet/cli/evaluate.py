@@ -13,7 +13,6 @@ from rulnet.cli import hydra_app, sweep
 from rulnet.cli.job import Job
 from rulnet.cli.terminal import print_table, say
 from rulnet.errors import RulnetError
-from rulnet.training import board
 from rulnet.training.fitting import fingerprint
 
 _SHOWN = (
@@ -72,6 +71,8 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
     data_hash = fingerprint(training_fleet(cells))
 
     def work() -> Evaluation:
+        from rulnet.training import board  # a sweep's parent process has no use for TensorBoard
+
         found = score_forecaster(forecaster, cells, protocol) if forecaster else cross_validate(cells, recipe, protocol)
         found.metrics["data_sha256"] = data_hash
         job.record()

@@ -12,7 +12,6 @@ from rulnet.evaluation.validation import Validation, validate
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
 from rulnet.models.registry import build, full_arguments
-from rulnet.training.loop import check_processes, progress_bar, train
 from rulnet.training.resume import Run
 from rulnet.training.settings import Choice, Hardware, named, optimizer_settings
 
@@ -52,6 +51,9 @@ def fit_model(
     source: Fleet | Mapping[str, Any], recipe: Recipe, folder: Path | None = None, resume: bool = False
 ) -> Fitted:
     """Fit on a fleet, or pretrain on a stream. With a `folder`, keep logs and the state to resume from there."""
+    # Not at the top: a sweep's parent process, and a command with a mistake in it, need not wait for Lightning.
+    from rulnet.training.loop import check_processes, progress_bar, train
+
     name, given = named(recipe.model, "model")
     arguments, seed, hardware = full_arguments(name, given), recipe.seed, recipe.hardware
     blank = build(name, arguments, seed)
