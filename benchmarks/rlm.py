@@ -1,15 +1,12 @@
 """Training the recurrent ensemble by recursive Levenberg-Marquardt."""
 
-import sys
-import tempfile
 from collections.abc import Callable
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
-from benchmarks.harness import Ratio, Result, cpu_seconds, run
-from rulnet.data import named
+from benchmarks.harness import Ratio, Result, cpu_seconds
 from rulnet.models.closed_loop.network import Network
 from rulnet.optim import RecursiveLM
 from rulnet.optim.recursion import PENDING_ROWS, Settings
@@ -85,16 +82,6 @@ def measure() -> Result:
         {MEMBERS} members as one batch, at {MEMBERS * SAMPLES / ours:,.0f} member updates a second. The peer trains one
         member with autograd Jacobians and the paper's eq. 6, at {SAMPLES / peer:,.0f}. With the damping fixed, their
         trained outputs agree to {apart:.0e}. The unavoidable matrix products (R times the gradient, and the downdates
-        of R), timed alone, are {unavoidable / ours:.0%} of rulnet's time. {_severson()}
+        of R), timed alone, are {unavoidable / ours:.0%} of rulnet's time.
         """,
     )
-
-
-def _severson() -> str:
-    try:
-        named.locate("severson.csv")
-    except named.MissingDataError:
-        return "The Severson cells were not at hand, so a whole training run was not timed."
-    with tempfile.TemporaryDirectory() as folder:
-        used = run(sys.executable, "-m", "rulnet", "train", "model=arnn", "data=severson", folder=folder)
-    return f"`rulnet train model=arnn data=severson` takes {used.cpu:.0f} s of CPU time and {used.gigabytes:.2f} GB."
