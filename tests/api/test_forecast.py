@@ -5,6 +5,7 @@ import torch
 
 import rulnet
 from rulnet import RulnetError, RulnetWarning
+from rulnet.data.tensors import to_fleet
 from rulnet.distributions import Empirical
 from tests.models.contract import simulated_table, training_table
 
@@ -139,12 +140,16 @@ def wiener_fleet(cells, seed):
     return pd.DataFrame({"cell": names, "cycle": np.tile(cycle, cells), "capacity_ah": (2 - wear).clip(0.1).ravel()})
 
 
-@pytest.mark.parametrize("name", ["wpme", "fleetnet"])
-def test_the_share_that_fails_before_replace_by_is_the_risk(name):
-    model, new = rulnet.fit(wiener_fleet(120, 0), name, threshold=1.6), wiener_fleet(1000, 1)
-    life, forecast = model.predict(new).to_frame().eol_cycle.fillna(np.inf), model.predict(new[new.cycle <= 40])
-    for risk in (0.1, 0.3):
-        assert (life <= forecast.to_frame(risk=risk).replace_by).mean() == pytest.approx(risk, abs=0.05)
+@pytest.mark.parametrize(("name", "folds"), [("wpme", None), ("fleetnet", 0)])  # fleetnet's folds only measure
+def test_the_share_that_fails_before_replace_by_is_the_risk(name, folds):
+    """Pooled over fleets, since the luck of 120 training cells alone moves a 30% share by 4 points."""
+    shares = []
+    for seed in range(0, 8, 2):
+        model = rulnet.fit(wiener_fleet(120, seed), name, threshold=1.6, validation_folds=folds)
+        new = wiener_fleet(1000, seed + 1)
+        life, forecast = to_fleet(rulnet.read(new, threshold=1.6)).life.numpy(), model.predict(new[new.cycle <= 40])
+        shares.append([(life <= forecast.to_frame(risk=risk).replace_by).mean() for risk in (0.1, 0.3)])
+    assert np.mean(shares, 0) == pytest.approx([0.1, 0.3], abs=0.04)
 
 
 def test_a_tracker_goes_on_from_a_history(model, cells):

@@ -24,10 +24,10 @@ def aged(tmp_path):
     training_table().to_csv(tmp_path / "aged.csv", index=False)
 
 
-def assert_same_weights(first, second, tolerance=0.0):
+def assert_same_weights(first, second):
     states = [torch.load(f"{folder}/model.ckpt", weights_only=True)["state"] for folder in (first, second)]
     tensors = [{key: value for key, value in state.items() if torch.is_tensor(value)} for state in states]
-    torch.testing.assert_close(*tensors, rtol=tolerance, atol=tolerance, equal_nan=True)
+    torch.testing.assert_close(*tensors, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize(
@@ -93,10 +93,17 @@ def test_two_processes_match_one(command, settings, tolerance):
     command(*words, "hydra.run.dir=one")
     split = ("trainer=ddp", "trainer.device=cpu", "hydra.run.dir=two")
     subprocess.run([sys.executable, "-m", "rulnet", *words, *split], check=True, timeout=600)
-    assert_same_weights("two", "one", tolerance)
     states = [torch.load(f"{folder}/last.ckpt")["optimizer"]["state"].values() for folder in ("one", "two")]
     one, two = (torch.cat([moments["exp_avg"].flatten() for moments in state]) for state in states)
     assert (two - one).norm() < tolerance * one.norm()
+
+    # Where the loss does not depend on a weight, its gradient is rounding error, which Adam scales up to a full step.
+    sizes = torch.cat([moments["exp_avg_sq"].flatten() for moments in states[0]]).sqrt()
+    decided = (sizes == 0) | (sizes > 1e-7)
+    models = [rulnet.load(f"{folder}/model.ckpt").model for folder in ("one", "two")]
+    one, two = (torch.cat([w.flatten() for w in model.parameters() if w.requires_grad]) for model in models)
+    assert decided.double().mean() > 0.95
+    torch.testing.assert_close(two[decided], one[decided], rtol=0, atol=tolerance / 10)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
