@@ -1,6 +1,7 @@
 """A checkpoint saved by a release opens in every later one, and forecasts as it did.
 
-`python -m tests.api.test_released_checkpoints` adds the files of a new model or format version. It never replaces one.
+`python -m tests.api.test_released_checkpoints` adds the files of a new model or format version, and pins their
+forecasts. It never replaces a file or a pin. The made-up histories are a file too, so that no pin rests on a simulator.
 """
 
 import gzip
@@ -9,20 +10,53 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import rulnet
 from rulnet.api.forecaster import FORMAT_VERSION
+from rulnet.evaluation.columns import SCORED_LEVELS
 from rulnet.models.registry import built_in_names, default_arguments
-from tests.models.contract import simulated_table, training_table
 
 FOLDER = Path(__file__).with_name("checkpoints")
+PINS = FOLDER / "quantiles.json"
+#: Another processor rounds single precision differently. A changed constant moves a quantile far more than this.
+TOLERANCE = 2e-3
+OTHER_THRESHOLD = 1.7
+
+pytestmark = pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")
 
 
-def medians(path):
-    young = simulated_table([85, 100], 1, "new").query("cycle <= 40")
-    return rulnet.load(path).predict(young).quantile(0.5).tolist()
+def histories(kind):
+    """`aged` (24 cells that fail), `censored` (the same, stopped early) or `young`."""
+    table = pd.read_csv(FOLDER / "histories.csv.gz")
+    young = table.cell.str.startswith("new")
+    return {"aged": table[~young], "censored": table[~young & (table.cycle <= 55)], "young": table[young]}[kind]
+
+
+def impedance_tests(table):
+    return table[["cell", "cycle"]].assign(re_ohm=0.04, rct_ohm=(3 - table.capacity_ah) / 10 - 0.04)
+
+
+def forecasts(forecaster):
+    """19 quantiles of each young cell, at the model's own threshold and at another."""
+    young = impedance_tests(histories("young")) if forecaster.capacity_map else histories("young")
+    asked = {"own threshold": {}, "other threshold": {"threshold": OTHER_THRESHOLD}}
+    return {name: forecaster.predict(young, **options).quantile(SCORED_LEVELS) for name, options in asked.items()}
+
+
+def assert_as_pinned(forecaster, name):
+    pinned = json.loads(PINS.read_text())[name]
+    for question, found in forecasts(forecaster).items():
+        np.testing.assert_allclose(
+            found, np.array(pinned[question], float), rtol=TOLERANCE, atol=1e-3, err_msg=question
+        )
+
+
+def opened(path, folder):
+    (folder / "model.ckpt").write_bytes(gzip.decompress(path.read_bytes()))
+    return rulnet.load(folder / "model.ckpt")
 
 
 @pytest.mark.parametrize("name", built_in_names())
@@ -32,29 +66,50 @@ def test_every_model_has_a_checkpoint_of_the_present_format(name):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ckpt.gz")), ids=lambda path: path.name)
 def test_it_opens_and_forecasts_as_it_did(path, tmp_path):
-    (tmp_path / "model.ckpt").write_bytes(gzip.decompress(path.read_bytes()))
-    expected = json.loads((FOLDER / "medians.json").read_text())[path.name]
-    np.testing.assert_allclose(medians(tmp_path / "model.ckpt"), expected, rtol=0.05)  # random draws may differ
+    assert_as_pinned(opened(path, tmp_path), path.name)
+
+
+def coarsened(forecaster, steps_per_spread=1):
+    """Coarse weights compress, and test the format as well."""
+    with torch.no_grad():
+        for weights in forecaster.model.parameters():
+            if weights.numel() > 5000:
+                step = weights.std() / steps_per_spread
+                weights.copy_((weights / step).round() * step)
+    return forecaster
+
+
+def keep(forecaster, target):
+    with tempfile.TemporaryDirectory() as scratch:
+        forecaster.save(f"{scratch}/model.ckpt")
+        target.write_bytes(gzip.compress(Path(scratch, "model.ckpt").read_bytes(), mtime=0))
+
+
+def pin(forecaster):
+    return {
+        question: [[f"{value:.6g}" for value in row] for row in found]
+        for question, found in forecasts(forecaster).items()
+    }
+
+
+def write_pins(pins):
+    lines = (f" {json.dumps(name)}: {json.dumps(own)}" for name, own in sorted(pins.items()))
+    PINS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def add_missing():
-    record = FOLDER / "medians.json"
-    expected = json.loads(record.read_text()) if record.exists() else {}
     for name in built_in_names():
         target = FOLDER / f"{name}-{FORMAT_VERSION}.ckpt.gz"
-        if target.exists():
-            continue
-        small = {"members": 4, "draws": 64} if {"members", "draws"} <= default_arguments(name).keys() else {}
-        fitted = rulnet.fit(training_table(), {"name": name, **small}, threshold="80%", rated_ah=2)
-        with torch.no_grad():
-            for weights in fitted.model.parameters():
-                if weights.numel() > 5000:  # coarse weights compress, and test the format as well
-                    weights.copy_((weights / weights.std()).round() * weights.std())
-        with tempfile.TemporaryDirectory() as scratch:
-            fitted.save(f"{scratch}/model.ckpt")
-            target.write_bytes(gzip.compress(Path(scratch, "model.ckpt").read_bytes(), mtime=0))
-            expected[target.name] = medians(f"{scratch}/model.ckpt")
-    record.write_text(json.dumps(expected, indent=1) + "\n")
+        if not target.exists():
+            small = {"members": 4, "draws": 64} if {"members", "draws"} <= default_arguments(name).keys() else {}
+            six = histories("aged").query("cell < 'cell06'")
+            keep(coarsened(rulnet.fit(six, {"name": name, **small}, threshold="80%", rated_ah=2)), target)
+    pins = json.loads(PINS.read_text())
+    for path in FOLDER.glob("*.ckpt.gz"):
+        if path.name not in pins:
+            with tempfile.TemporaryDirectory() as scratch:
+                pins[path.name] = pin(opened(path, Path(scratch)))
+    write_pins(pins)
 
 
 if __name__ == "__main__":
