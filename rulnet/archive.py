@@ -18,8 +18,8 @@ def write_archive(path: PathLike, kind: str, version: int, content: Mapping[str,
         torch.save({"format": f"rulnet {kind}", "version": version, **content}, file)
 
 
-def read_archive(path: PathLike, kind: str, version: int) -> dict[str, Any]:
-    """The content, on the CPU, of a file of this kind whose version is at most `version`."""
+def read_archive(path: PathLike, kind: str, version: int) -> tuple[int, dict[str, Any]]:
+    """The version, at most `version`, and the content, on the CPU, of a file of this kind."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise RulnetError(f"There is no {kind} at {path}. `rulnet train` writes model.ckpt into its run folder.")
@@ -48,4 +48,4 @@ def read_archive(path: PathLike, kind: str, version: int) -> dict[str, Any]:
         raise foreign
     if found > version:
         raise RulnetError(f"{path} has format version {found}, and this rulnet reads up to {version}. Upgrade rulnet.")
-    return content
+    return found, content

@@ -1,19 +1,17 @@
 """The fitted model that users hold, and its checkpoint."""
 
 import copy
-import json
 import warnings
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
-from rulnet import __version__
 from rulnet.api.forecast import Forecast
 from rulnet.api.predicting import Progress, forecast_cells
 from rulnet.api.reading import Source, as_cells
 from rulnet.api.tracker import Tracker
-from rulnet.archive import read_archive, write_archive
+from rulnet.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from rulnet.data.cells import Cells
 from rulnet.data.impedance import CapacityMap
 from rulnet.data.options import DataOptions
@@ -21,11 +19,8 @@ from rulnet.distributions.calibrated import Calibration
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.files import PathLike
 from rulnet.models.base import Model
-from rulnet.models.registry import DEFAULT_MODEL, build, full_arguments, restore
+from rulnet.models.registry import DEFAULT_MODEL, build, full_arguments, rebuild
 from rulnet.training.settings import Choice, checked_device, named
-
-_KIND = "checkpoint"
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,36 +89,30 @@ class Forecaster:
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, whole or not at all."""
-        plain = {
-            "written_by": __version__,
-            "model": self.model.name,
-            "arguments": self.arguments,
-            "seed": self.model.seed,
-            "options": self.options.chosen(),
-            "calibration": self.calibration and asdict(self.calibration),
-            "training": self.training,
-            "capacity_map": self.capacity_map and asdict(self.capacity_map),
-        }
-        # Through JSON, so that nothing goes in which `weights_only` would refuse to let out.
-        content = json.loads(json.dumps(plain, default=lambda value: value.tolist()))
-        write_archive(path, _KIND, FORMAT_VERSION, content | {"state": dict(self.model.state_dict())})
+        checkpoint = Checkpoint(
+            model=self.model.name,
+            arguments=self.arguments,
+            seed=self.model.seed,
+            state=self.model.state_dict(),
+            options=asdict(self.options),
+            calibration=asdict(self.calibration) if self.calibration else None,
+            capacity_map=asdict(self.capacity_map) if self.capacity_map else None,
+            training=self.training,
+        )
+        write_checkpoint(path, checkpoint)
 
 
 def load(path: PathLike, device: str = "cpu") -> Forecaster:
     """Open a checkpoint from any device. It holds no code, and loading runs none from it."""
-    saved = read_archive(path, _KIND, FORMAT_VERSION)
+    saved = read_checkpoint(path)
     try:
-        model = build(saved["model"], saved["arguments"], saved["seed"])
-        restore(model, saved["state"])
-        calibration = saved["calibration"] and Calibration(**saved["calibration"])
-        options = DataOptions().updated(**saved["options"])
-        mapped = saved.get("capacity_map") and CapacityMap(**saved["capacity_map"])
-        forecaster = Forecaster(
-            model.eval(), saved["arguments"], options, calibration, saved["training"], "cpu", mapped
-        )
+        calibration = Calibration(**saved.calibration) if saved.calibration else None
+        options = DataOptions().updated(**saved.options)
+        mapped = CapacityMap(**saved.capacity_map) if saved.capacity_map else None
+        forecaster = Forecaster(rebuild(saved), saved.arguments, options, calibration, saved.training, "cpu", mapped)
     except (RulnetError, KeyError, TypeError, RuntimeError) as error:
         raise RulnetError(
-            f"Cannot use {path}, written by rulnet {saved.get('written_by')}: {str(error).splitlines()[0]} "
+            f"Cannot use {path}, written by rulnet {saved.written_by}: {str(error).splitlines()[0]} "
             "Upgrade rulnet, or install the package that provides its model."
         ) from error
     return forecaster.to(device)

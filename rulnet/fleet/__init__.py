@@ -2,5 +2,6 @@
 
 from rulnet.fleet.fleet import Fleet
 from rulnet.fleet.life import LifeRule
+from rulnet.fleet.voltage_curves import VoltageCurves
 
-__all__ = ["Fleet", "LifeRule"]
+__all__ = ["Fleet", "LifeRule", "VoltageCurves"]

@@ -1,6 +1,6 @@
 """A batch of cells as padded tensors: all that a model ever sees."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet.life import LifeRule, initial_health
+from rulnet.fleet.voltage_curves import VoltageCurves
 
 PER_READING = ("cycle", "health", "measured", "gap_hours", "rest_hours", "temperature", "checkup")
-_PER_CELL = ("count", "threshold", "planned_rests")
+_PER_CELL = ("count", "threshold", "planned_rests", "expected_life")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,15 @@ class Fleet:
     planned_rests: Tensor | None = None
     rule: LifeRule = field(default_factory=LifeRule)
     initial_share: float | None = None  # set when the threshold is this share of the initial health
+    #: Further measurements by name, each [cells, readings]. NaN is a blank, and a cell may have nothing else.
+    signals: Mapping[str, Tensor] = field(default_factory=dict)
+    #: What is fixed for each cell, by name, each [cells]; NaN where unknown. A column of text arrives as one
+    #: indicator, 0 or 1, for each value that the training cells had, under a name such as `supplier=A`.
+    covariates: Mapping[str, Tensor] = field(default_factory=dict)
+    #: [cells] the cycle of the row that first states a covariate, for those that some cell's first row leaves blank.
+    covariates_stated_at: Mapping[str, Tensor] = field(default_factory=dict)
+    voltage_curves: VoltageCurves | None = None
+    expected_life: Tensor | None = None  # [cells] a datasheet's typical life; NaN where unknown
 
     @classmethod
     def from_series(
@@ -57,7 +67,8 @@ class Fleet:
 
         cycle, health = padded(cycles), padded(healths)
         unknown = cycle.new_full((), torch.nan).expand_as(cycle)
-        columns = {"measured": health, "gap_hours": unknown, "rest_hours": unknown, "temperature": unknown}
+        columns: dict[str, Any] = dict.fromkeys(("gap_hours", "rest_hours", "temperature"), unknown)
+        columns["measured"] = health
         columns["checkup"] = torch.zeros_like(cycle, dtype=torch.bool)
         columns |= {name: padded(series, columns[name].dtype) for name, series in per_reading.items()}
         return cls(
@@ -106,7 +117,8 @@ class Fleet:
         return self.where(self.checkup) if self.rule.checkups_only else self
 
     def to(self, device: torch.device | str) -> Self:
-        return self._map(PER_READING + _PER_CELL, lambda values: values.to(device))
+        moved = self.map_readings(lambda values: values.to(device))._map_cells(lambda values: values.to(device))
+        return replace(moved, voltage_curves=self.voltage_curves and self.voltage_curves.to(device))
 
     def select(self, cells: Tensor | Sequence[int]) -> Self:
         """The cells at these indices, which may repeat, or under this boolean mask."""
@@ -114,16 +126,16 @@ class Fleet:
         index = index.nonzero()[:, 0] if index.dtype == torch.bool else index.long()
         listed = index.tolist()
         width = max(int(self.count[index].max()), 1) if listed else 1
-        narrow = self._map(PER_READING, lambda values: values[:, :width])
         return replace(
-            narrow._map(PER_READING + _PER_CELL, lambda values: values[index]),
+            self.map_readings(lambda values: values[:, :width][index])._map_cells(lambda values: values[index]),
+            voltage_curves=self.voltage_curves and self.voltage_curves.select(index),
             names=tuple(self.names[i] for i in listed),
             conditions=tuple(self.conditions[i] for i in listed),
         )
 
     def head(self, count: Tensor) -> Self:
         """Each cell as it stood after its first `count` readings."""
-        cut = self._slice(torch.zeros_like(self.count), count.minimum(self.count))
+        cut = self._slice(torch.zeros_like(self.count), count.minimum(self.count))._without_later_inputs()
         return cut if self.initial_share is None else replace(cut, threshold=self.initial_share * cut.initial)
 
     def until(self, cycle: Tensor | float) -> Self:
@@ -147,26 +159,52 @@ class Fleet:
         """Only the readings under the [cells, readings] mask. A cell may have none."""
         keep = keep & self.mask
         order = (~keep).to(torch.uint8).argsort(dim=1, stable=True)
-        packed = self._map(PER_READING, lambda values: values.gather(1, order))
+        packed = self.map_readings(lambda values: values.gather(1, order))
         return replace(packed._slice(torch.zeros_like(self.count), keep.sum(1)), initial_share=None)
 
-    def extend(self, readings: "Fleet") -> Self:
-        """These histories followed by the same cells' newer readings, whose threshold and plan now hold."""
+    def extend(self, readings: Self) -> Self:
+        """These histories followed by the same cells' newer readings, whose threshold, plan and other inputs now hold.
+
+        The voltage curves of `readings` are all those so far, as `since` leaves them.
+        """
         joined: dict[str, Any] = {
             name: torch.cat([getattr(self, name), getattr(readings, name)], 1) for name in PER_READING
         }
-        both = replace(self, count=torch.full_like(self.count, joined["cycle"].shape[1]), **joined)
-        whole = both.where(torch.cat([self.mask, readings.mask], 1))
-        return replace(whole, threshold=readings.threshold, planned_rests=readings.planned_rests)
+        signals = {name: torch.cat([values, readings.signals[name]], 1) for name, values in self.signals.items()}
+        both = replace(readings, count=torch.full_like(self.count, joined["cycle"].shape[1]), signals=signals, **joined)
+        return both.where(torch.cat([self.mask, readings.mask], 1))
+
+    def map_readings(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """This fleet with `function` applied to each of its [cells, readings] tensors, the signals included."""
+        changed: dict[str, Any] = {name: function(getattr(self, name)) for name in PER_READING}
+        return replace(self, signals=_mapped(self.signals, function), **changed)
 
     def _slice(self, start: Tensor, count: Tensor) -> Self:
         width = max(int(count.max()), 1) if len(self) else 1
         offset = torch.arange(width, device=self.device).minimum(count[:, None] - 1)
         index = (start[:, None] + offset).clamp(0, self.cycle.shape[1] - 1)
-        return replace(self._map(PER_READING, lambda values: values.gather(1, index)), count=count)
+        return replace(self.map_readings(lambda values: values.gather(1, index)), count=count)
 
-    def _map(self, names: Sequence[str], function: Callable[[Tensor], Tensor]) -> Self:
+    def _map_cells(self, function: Callable[[Tensor], Tensor]) -> Self:
         changed: dict[str, Any] = {
-            name: function(getattr(self, name)) for name in names if getattr(self, name) is not None
+            name: function(getattr(self, name)) for name in _PER_CELL if getattr(self, name) is not None
         }
-        return replace(self, **changed)
+        return replace(
+            self,
+            covariates=_mapped(self.covariates, function),
+            covariates_stated_at=_mapped(self.covariates_stated_at, function),
+            **changed,
+        )
+
+    def _without_later_inputs(self) -> Self:
+        """Without the covariates and curves that arrived after each cell's last reading."""
+        known = {
+            name: self.covariates[name].where(cycle <= self.last_cycle, torch.nan)
+            for name, cycle in self.covariates_stated_at.items()
+        }
+        curves = self.voltage_curves and self.voltage_curves.until(self.last_cycle)
+        return replace(self, covariates={**self.covariates, **known}, voltage_curves=curves)
+
+
+def _mapped(tensors: Mapping[str, Tensor], function: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+    return {name: function(values) for name, values in tensors.items()}

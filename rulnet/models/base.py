@@ -1,7 +1,7 @@
 """The contract between a model and the rest of rulnet."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar
 
 import torch
@@ -39,9 +39,20 @@ class Model(nn.Module, ABC):
     scale_free: ClassVar[bool] = False
     #: Whether it can forecast as built, without `prepare`.
     works_untrained: bool = False
+    #: The fields of `Fleet` that it reads among `signals`, `covariates`, `voltage_curves` and `expected_life`.
+    #: It is given no others, and a user who names one is warned.
+    reads: Collection[str] = ()
 
     #: The run's seed, set before `prepare` and kept in the checkpoint. See `rulnet.numerics.random.seeded`.
     seed: int = 0
+
+    @classmethod
+    def resolve(cls, arguments: dict[str, Any]) -> dict[str, Any]:
+        """A new model's arguments, with each that was left open settled, as its checkpoint will store them."""
+        return arguments
+
+    def initialise(self) -> None:
+        """Take starting weights from a file. Only a new model does: one from a checkpoint needs no other file."""
 
     def candidates(self) -> list[dict[str, Any]]:
         """Changes of constructor arguments, among which validation chooses. The first serves if it cannot."""

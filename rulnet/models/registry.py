@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from rulnet.checkpoint import Checkpoint
 from rulnet.errors import RulnetError, unknown
 from rulnet.models.base import Model
 
@@ -64,12 +65,25 @@ def full_arguments(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
         nullable = value is None and "None" in str(inspect.signature(model_class(name)).parameters[key].annotation)
         if default is not None and not nullable and not isinstance(value, kinds):
             raise RulnetError(f"model.{key} must be a value like {default!r}, not {value!r}.")
-    return defaults | dict(arguments)
+    return model_class(name).resolve(defaults | dict(arguments))
 
 
 def build(name: str, arguments: Mapping[str, Any] | None = None, seed: int = 0) -> Model:
     """A new model whose starting weights follow from `seed`. The global random state is left alone."""
-    kind, arguments = model_class(name), full_arguments(name, arguments or {})
+    model = _constructed(name, full_arguments(name, arguments or {}), seed)
+    model.initialise()
+    return model
+
+
+def rebuild(checkpoint: Checkpoint) -> Model:
+    """The model that `checkpoint` holds, ready to forecast."""
+    model = _constructed(checkpoint.model, checkpoint.arguments, checkpoint.seed)
+    restore(model, checkpoint.state)
+    return model.eval()
+
+
+def _constructed(name: str, arguments: Mapping[str, Any], seed: int) -> Model:
+    kind = model_class(name)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         model = kind(**arguments)

@@ -46,7 +46,7 @@ class Run:
         if not self.path.exists():
             log.info("There is no %s to resume from, so the fit starts at step 0.", self.path)
             return self
-        saved = read_archive(self.path, _KIND, _VERSION)
+        _, saved = read_archive(self.path, _KIND, _VERSION)
         changed = [key for key, value in self.identity.items() if saved["identity"].get(key) != value]
         if changed:
             raise RulnetError(

@@ -15,7 +15,7 @@ import pytest
 import torch
 
 import rulnet
-from rulnet.api.forecaster import FORMAT_VERSION
+from rulnet.checkpoint import FORMAT_VERSION
 from rulnet.evaluation.columns import SCORED_LEVELS
 from rulnet.models.registry import built_in_names, default_arguments
 

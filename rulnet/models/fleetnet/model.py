@@ -60,11 +60,14 @@ class FleetNet(Model):
     def __init__(self, weights: str | None = SHIPPED) -> None:
         super().__init__()
         self.network = Network()
-        if weights is not None:
-            load_weights(self.network, weights)
+        self.weights = weights
         self._tuning: Tuning | None = None
         self._references: Fleet | None = None
         self._panels: dict[int, Panel] = {}  # by the steps that the threshold is raised
+
+    def initialise(self) -> None:
+        if self.weights is not None:
+            load_weights(self.network, self.weights)
 
     def prepare(self, cells: Fleet) -> None:
         self._tuning = Tuning(self.network, self._sample(cells), _first_age(cells), self.seed)

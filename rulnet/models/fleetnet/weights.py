@@ -2,7 +2,7 @@
 
 from importlib import resources
 
-from rulnet.archive import read_archive
+from rulnet.checkpoint import read_checkpoint
 from rulnet.errors import RulnetError
 from rulnet.models.fleetnet.network import Network
 
@@ -13,8 +13,8 @@ _PREFIX = "network."
 def load_weights(network: Network, source: str) -> None:
     """Give `network` the shipped weights, or those of the fleetnet checkpoint at the path `source`."""
     path = str(resources.files("rulnet.checkpoints") / "fleetnet.ckpt") if source == SHIPPED else source
-    saved = read_archive(path, "checkpoint", 1)
-    weights = {key.removeprefix(_PREFIX): value for key, value in saved["state"].items() if key.startswith(_PREFIX)}
+    saved = read_checkpoint(path)
+    weights = {key.removeprefix(_PREFIX): value for key, value in saved.state.items() if key.startswith(_PREFIX)}
     try:
         network.load_state_dict(weights)
     except RuntimeError as error:

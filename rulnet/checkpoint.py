@@ -1,0 +1,74 @@
+"""The checkpoint format, and the migrations that bring every released format up to the present one."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from rulnet import __version__
+from rulnet.archive import read_archive, write_archive
+from rulnet.errors import RulnetError
+from rulnet.files import PathLike
+
+FORMAT_VERSION = 2
+_KIND = "checkpoint"
+
+Content = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """All that a forecast needs, in plain values and tensors. It refers to no other file, and to no default."""
+
+    #: The model's registered name.
+    model: str
+    #: Every argument of the model's constructor.
+    arguments: dict[str, Any]
+    seed: int
+    #: The model's `state_dict`.
+    state: dict[str, Any]
+    #: Every data option, chosen or not.
+    options: dict[str, Any] = field(default_factory=dict)
+    #: The signals, covariates and voltage curves that the model was trained with.
+    inputs: dict[str, Any] = field(default_factory=dict)
+    calibration: dict[str, float] | None = None
+    capacity_map: dict[str, float] | None = None
+    #: What it was trained on and how it did in validation. Empty for an untrained model.
+    training: dict[str, Any] = field(default_factory=dict)
+    written_by: str = __version__
+
+
+def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
+    """Write `checkpoint` to `path`, whole or not at all."""
+    content = {part.name: getattr(checkpoint, part.name) for part in fields(checkpoint)}
+    state = content.pop("state")
+    # Through JSON, so that nothing goes in which `weights_only` would refuse to let out.
+    plain = json.loads(json.dumps(content, default=lambda value: value.tolist()))
+    write_archive(path, _KIND, FORMAT_VERSION, plain | {"state": dict(state)})
+
+
+def read_checkpoint(path: PathLike) -> Checkpoint:
+    """The checkpoint at `path`, on the CPU and in the present format, whichever release wrote it."""
+    version, content = read_archive(path, _KIND, FORMAT_VERSION)
+    try:
+        for older in range(version, FORMAT_VERSION):
+            content = _MIGRATIONS[older](content)
+        return Checkpoint(**content)
+    except (KeyError, TypeError, ValueError) as error:
+        raise RulnetError(f"{path} is not a whole checkpoint ({error}). Copy it again, or train again.") from error
+
+
+#: Format 1 left out the data options that had these values, and all those that were null.
+_FORMAT_1_OPTIONS = {"direction": "falling", "eol_window": 11, "eol_on": "all", "cycles_from": "column"}
+
+#: The settings that models have gained since format 1, each with the value under which they forecast as they did.
+_FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {}
+
+
+def _from_format_1(content: Content) -> Content:
+    arguments = content["arguments"] | _FORMAT_1_ARGUMENTS.get(content["model"], {})
+    return content | {"arguments": arguments, "options": _FORMAT_1_OPTIONS | content["options"]}
+
+
+#: Each turns the content of its format version into that of the next.
+_MIGRATIONS: dict[int, Callable[[Content], Content]] = {1: _from_format_1}
