@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 
@@ -32,6 +32,10 @@ class Cells:
     simulated: bool = False
     #: Options that were asked for, and so hold against a model's even where they are the defaults.
     asked: frozenset[str] = frozenset()
+    #: The columns of `table` that the reader derived from a time series. They are the signals unless others are named.
+    derived: tuple[str, ...] = ()
+    #: The discharge curves that were kept of a time series, or given as a table.
+    voltage_curves: Any = None
 
     @property
     def names(self) -> list[str]:
@@ -49,7 +53,8 @@ class Cells:
         kept = [name for name in self.names if name in wanted]
         table = self.table[self.table["cell"].isin(kept)].reset_index(drop=True)
         table["cell"] = table["cell"].cat.set_categories(kept)
-        return replace(self, table=table, dropped=self.dropped[self.dropped["cell"].isin(kept)])
+        curves = None if self.voltage_curves is None else self.voltage_curves.select(kept)
+        return replace(self, table=table, dropped=self.dropped[self.dropped["cell"].isin(kept)], voltage_curves=curves)
 
     def without(self, names: Iterable[str]) -> Self:
         """All but these cells."""

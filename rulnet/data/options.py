@@ -3,11 +3,19 @@
 import codecs
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, NamedTuple, Self
+from numbers import Real
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
+
+import pandas as pd
 
 from rulnet.errors import RulnetError, unknown
+from rulnet.files import PathLike
 from rulnet.fleet import LifeRule
+
+#: A table that accompanies the readings: a DataFrame, or one or more files.
+SideTable: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
 
 _DIRECTIONS = {"down": "falling", "decreasing": "falling", "up": "rising", "increasing": "rising"}
 _CHOICES = {
@@ -21,6 +29,7 @@ _CHOICES = {
     "discharge_sign": ("negative", "positive"),
 }
 _SYNONYMS = {**_DIRECTIONS, "%": "percent", ".": "point", ",": "comma"}
+_SWITCHES = {"true": True, "false": False}
 
 
 class Threshold(NamedTuple):
@@ -73,8 +82,23 @@ class DataOptions:
     cell_per: str | None = _option(None, "file or folder: what one cell is, where no column names it")
     cycles_from: str = _option("column", "count a time series' cycles by its column (default) or its current")
     discharge_sign: str | None = _option(None, "negative or positive: the sign of a discharge current")
+    condition_column: str | None = _option(None, "the column that names each cell's test condition")
+    #: None leaves the choice open, so that the signals derived from a time series are used. () uses none.
+    signals: tuple[str, ...] | None = _option(None, "numeric columns measured at each reading, as A,B; [] for none")
+    covariates: tuple[str, ...] | None = _option(None, "columns fixed for each cell, numbers or text, as A,B")
+    cell_table: SideTable | None = _option(None, "a file with one row for each cell, joined by name")
+    #: None or True uses the curves that were kept of a time series, and False uses none.
+    voltage_curves: SideTable | bool | None = _option(
+        None, "a file of cell, cycle, voltage_v and capacity_ah; false for no curves"
+    )
+    expected_life: float | str | None = _option(None, "a typical life in cycles, or the column that holds it")
 
     def __post_init__(self) -> None:
+        for name in ("signals", "covariates"):
+            object.__setattr__(self, name, _column_names(name, getattr(self, name)))
+        object.__setattr__(self, "expected_life", _expected_life(self.expected_life))
+        if isinstance(self.voltage_curves, str):
+            object.__setattr__(self, "voltage_curves", _SWITCHES.get(self.voltage_curves.lower(), self.voltage_curves))
         for name, choices in _CHOICES.items():
             if (given := getattr(self, name)) is not None:
                 word = _SYNONYMS.get(str(given).lower(), str(given).lower())
@@ -120,4 +144,43 @@ class DataOptions:
     def chosen(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
         values = {option: getattr(self, option.name) for option in fields(self)}
-        return {option.name: value for option, value in values.items() if value != option.default}
+        return {
+            option.name: value
+            for option, value in values.items()
+            if value is not None and (option.default is None or value != option.default)
+        }
+
+    @property
+    def named_columns(self) -> tuple[str, ...]:
+        """The columns that are named as inputs, which reading must keep under these names."""
+        life = [self.expected_life] if isinstance(self.expected_life, str) else []
+        return tuple(dict.fromkeys([*(self.signals or ()), *(self.covariates or ()), *life]))
+
+
+def _column_names(option: str, given: Any) -> tuple[str, ...] | None:
+    """A list of columns, from a list or from text such as `a,b` or `[a,b]`."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        text = given.strip()
+        given = (text[1:-1] if text.startswith("[") and text.endswith("]") else text).split(",")
+        given = [name.strip() for name in given if name.strip()]
+    elif given is False:
+        given = []
+    if isinstance(given, pd.DataFrame | dict) or not isinstance(given, Iterable):
+        raise RulnetError(f"{option} must be a list of column names, not a {type(given).__name__}.")
+    return tuple(dict.fromkeys(str(name) for name in given))
+
+
+def _expected_life(given: Any) -> float | str | None:
+    """A number of cycles, or the name of a column."""
+    if isinstance(given, str):
+        try:
+            given = float(given)
+        except ValueError:
+            return given
+    if given is None:
+        return None
+    if isinstance(given, bool) or not isinstance(given, Real) or not 0 < float(given) < math.inf:
+        raise RulnetError(f"expected_life must be a positive number of cycles or a column's name, not {given!r:.60}.")
+    return float(given)
