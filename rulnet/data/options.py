@@ -86,9 +86,9 @@ class DataOptions:
     #: None leaves the choice open, so that the signals derived from a time series are used. () uses none.
     signals: tuple[str, ...] | None = _option(None, "numeric columns measured at each reading, as A,B; [] for none")
     covariates: tuple[str, ...] | None = _option(None, "columns fixed for each cell, numbers or text, as A,B")
-    cell_table: SideTable | None = _option(None, "a file with one row for each cell, joined by name")
+    cell_table: SideTable | None = _option(None, "a file with one row for each cell, joined by name")  # noqa: RUF009
     #: None or True uses the curves that were kept of a time series, and False uses none.
-    voltage_curves: SideTable | bool | None = _option(
+    voltage_curves: SideTable | bool | None = _option(  # noqa: RUF009
         None, "a file of cell, cycle, voltage_v and capacity_ah; false for no curves"
     )
     expected_life: float | str | None = _option(None, "a typical life in cycles, or the column that holds it")

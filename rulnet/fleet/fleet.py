@@ -112,6 +112,11 @@ class Fleet:
         index = self.rule.first_crossing(counted.cycle, counted.measured, counted.count, self.threshold)
         return counted.cycle.gather(1, index.clamp_min(0)[:, None])[:, 0].where(index >= 0, torch.nan)
 
+    @property
+    def end_cycle(self) -> Tensor:
+        """[cells] the end of life, or for a censored cell its last reading."""
+        return self.life.where(self.life.isfinite(), self.last_cycle)
+
     def counted(self) -> Self:
         """The readings that the end-of-life rule counts."""
         return self.where(self.checkup) if self.rule.checkups_only else self
@@ -149,7 +154,7 @@ class Fleet:
 
     def until_failure(self) -> Self:
         """Each cell without what was read after its end of life. Read `life` before cutting, not after."""
-        return self.until(self.life.nan_to_num(torch.inf))
+        return self.until(self.end_cycle)
 
     def since(self, count: Tensor) -> Self:
         """The readings after each cell's first `count`. A cell may have none."""
