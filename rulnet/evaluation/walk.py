@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rulnet.distributions import RulLaw
 from rulnet.fleet import Fleet
+from rulnet.models.abilities import keeps_state
 from rulnet.models.base import Model
 from rulnet.numerics.random import seeded
 
@@ -52,7 +53,7 @@ def walk(model: Model, cells: Fleet, starts: Tensor) -> Iterator[Stop]:
     A model that keeps a state reads each history once. For the others, all cut histories are one batch.
     """
     cell, reading = starts.nonzero(as_tuple=True)
-    if type(model).update is Model.update:
+    if not keeps_state(model):
         for part in _parts(reading + 1, model.cells_per_chunk):
             history = cells.select(cell[part]).head(reading[part] + 1)
             with torch.no_grad():

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from rulnet.distributions import RulLaw
 from rulnet.fleet import Fleet
+from rulnet.models.abilities import stand_in
 from rulnet.models.band import band_through_quantiles
 
 
@@ -21,6 +22,8 @@ class Model(nn.Module, ABC):
 
     Training calls `prepare`, then `batch` and one optimizer step for each step, then `finish`. Forecasting runs
     without gradients and must leave the module unchanged. Inputs and laws are float64.
+
+    Defining `update`, `shard`, `fit_step`, `linearize` or `members` declares one of `rulnet.models.abilities`.
     """
 
     name: ClassVar[str]
@@ -69,10 +72,12 @@ class Model(nn.Module, ABC):
     def objective(self, batch: Any) -> Tensor:
         """The differentiable scalar that training lowers. Noise that it needs comes in the batch."""
 
+    @stand_in
     def shard(self, batch: Any, rank: int, processes: int) -> tuple[Any, float]:
         """One process's part of a batch, and a weight: the weighted objectives must sum to the whole batch's."""
         raise NotImplementedError
 
+    @stand_in
     def fit_step(self, batch: Any) -> None:
         """One closed-form or EM update of the parameters, in place, for the optimizers `closed_form` and `em`."""
         raise NotImplementedError
@@ -92,6 +97,7 @@ class Model(nn.Module, ABC):
         """The state after reading these histories, each of one reading or more. By default, the history itself."""
         return cells
 
+    @stand_in
     def update(self, state: Any, readings: Fleet) -> Any:
         """The state after the same cells' newer `readings`: any number for each, even none. `state` is used up.
 

@@ -1,6 +1,5 @@
 """A whole fit: validate on the training cells, train the best candidate, calibrate it."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -14,6 +13,9 @@ from rulnet.models.base import Model
 from rulnet.models.registry import build, full_arguments
 from rulnet.training.resume import Run
 from rulnet.training.settings import Choice, Hardware, named, optimizer_settings
+from rulnet.training.sources import as_source, fingerprint
+
+__all__ = ["Fitted", "Recipe", "fingerprint", "fit_model"]
 
 
 @dataclass(frozen=True)
@@ -38,19 +40,20 @@ class Fitted:
     validation: Validation
 
 
-def fingerprint(cells: Fleet) -> str:
-    """A hash of everything that a fit reads from these cells."""
-    digest = hashlib.sha256(repr((cells.names, cells.conditions, cells.rule)).encode())
-    series = (cells.cycle, cells.measured, cells.gap_hours, cells.rest_hours, cells.temperature, cells.checkup)
-    for values in (cells.count, cells.threshold, *series):
-        digest.update(values.double().nan_to_num(-1e300).cpu().numpy().tobytes())
-    return digest.hexdigest()
-
-
 def fit_model(
     source: Fleet | Mapping[str, Any], recipe: Recipe, folder: Path | None = None, resume: bool = False
 ) -> Fitted:
-    """Fit on a fleet, or pretrain on a stream. With a `folder`, keep logs and the state to resume from there."""
+    """Validate, train and calibrate a new model.
+
+    Args:
+        source: the training cells, or the settings of a stream to pretrain on.
+        recipe: the model, its optimizer and the hardware.
+        folder: where to keep the logs and the state to resume from. With None, nothing is written.
+        resume: whether to go on from the state in `folder`.
+
+    Returns:
+        The trained model, with its resolved settings and what validation found.
+    """
     # Not at the top: a sweep's parent process, and a command with a mistake in it, need not wait for Lightning.
     from rulnet.training.loop import check_processes, progress_bar, train
 
@@ -61,12 +64,12 @@ def fit_model(
     check_processes(blank, settings, hardware)
     folds = blank.validation_folds if recipe.validation_folds is None else recipe.validation_folds
     candidates = blank.candidates()
-    if isinstance(source, Fleet):
-        source = source.to(hardware.device)
+    supply = as_source(source).to(hardware.device)
+    cells = supply.cells
 
     run = None
     if folder is not None:
-        data = fingerprint(source) if isinstance(source, Fleet) else dict(source)
+        data = supply.identity()
         identity = {"model": [name, arguments], "optimizer": settings, "seed": seed, "validation": folds, "data": data}
         run = Run(folder, identity).resumed() if resume else Run(folder, identity).afresh()
         run.save()
@@ -76,21 +79,22 @@ def fit_model(
         saved = run.validation
         calibration = saved["calibration"] and Calibration(**saved["calibration"])
         validation = Validation(saved["candidate"], calibration, saved["metrics"])
-    elif folds > 1 and isinstance(source, Fleet):
-        quiet, fits = replace(hardware, processes=1, progress=False), len(candidates) * min(folds, len(source))
+    elif folds > 1 and cells is not None:
+        quiet = replace(hardware, processes=1, progress=False)
+        fits = len(candidates) * min(folds, len(cells))
         with progress_bar("validating", "fit", fits, hardware.progress) as bar:
 
-            def fit(cells: Fleet, candidate: dict[str, Any]) -> Model:
+            def fit(kept: Fleet, candidate: dict[str, Any]) -> Model:
                 bar.update()
-                return train(build(name, arguments | candidate, seed), cells, settings, quiet)
+                return train(build(name, arguments | candidate, seed), kept, settings, quiet)
 
-            validation = validate(source, fit, candidates, folds, blank.calibrate, seed)
+            validation = validate(cells, fit, candidates, folds, blank.calibrate, seed)
         if run:
             run.validation = asdict(validation)
             run.save()
 
     arguments = arguments | validation.candidate
-    model = train(build(name, arguments, seed), source, settings, hardware, run)
-    if folds == 1 and isinstance(source, Fleet):
-        validation = validate(source, lambda *_: model, [validation.candidate], 1, model.calibrate, seed)
+    model = train(build(name, arguments, seed), supply, settings, hardware, run)
+    if folds == 1 and cells is not None:
+        validation = validate(cells, lambda *_: model, [validation.candidate], 1, model.calibrate, seed)
     return Fitted(model, arguments, settings, validation)

@@ -20,31 +20,32 @@ from tqdm import tqdm
 
 from rulnet.errors import DivergedError, RulnetError
 from rulnet.fleet import Fleet
+from rulnet.models.abilities import shards
 from rulnet.models.base import Model
 from rulnet.models.registry import restore
 from rulnet.training.batches import Batches, Numbered
 from rulnet.training.module import FitModule
 from rulnet.training.resume import Run
 from rulnet.training.settings import FIRST_ORDER, Choice, Hardware, optimizer_settings
+from rulnet.training.sources import BatchSource, as_source
 
 _LIGHTNING_LOGS = ("lightning.pytorch", "lightning.fabric", "lightning_utilities")
 
 
 def train(
     model: Model,
-    source: Fleet | Mapping[str, Any],
+    source: BatchSource | Fleet,
     optimizer: Choice = "auto",
     hardware: Hardware | None = None,
     run: Run | None = None,
 ) -> Model:
-    """Fit `model` in place on a fleet or a stream. With a `run`, log to its folder and go on from its step."""
+    """Fit `model` in place on a fleet or another source. With a `run`, log to its folder and go on from its step."""
     hardware, settings = hardware or Hardware(), optimizer_settings(model, optimizer)
     check_processes(model, settings, hardware)
     device = torch.device(hardware.device)
     model.to(device).train()
-    if isinstance(source, Fleet):
-        source = source if source.device == device else source.to(device)
-        model.prepare(source)
+    source = as_source(source).to(device)
+    source.prepare(model)
     if run and run.weights is not None:
         restore(model, run.weights)
 
@@ -56,8 +57,7 @@ def train(
     model.to(device).eval()  # Lightning leaves it on the CPU
     if not all(bool(parameter.isfinite().all()) for parameter in model.parameters()):
         raise DivergedError(f"The fit of {model.name} diverged: its weights are not finite. Try gentler settings.")
-    if isinstance(source, Fleet):
-        model.finish(source)
+    source.finish(model)
     return model
 
 
@@ -65,9 +65,9 @@ def check_processes(model: Model, settings: Mapping[str, Any], hardware: Hardwar
     """Only gradients can be averaged: EM and RLM would leave the processes apart, and L-BFGS would deadlock."""
     if hardware.processes == 1:
         return
-    shards = type(model).shard is not Model.shard
-    if not shards or settings["name"] not in FIRST_ORDER:
-        cure = "Use optimizer=adam, or one process." if shards and "adam" in model.optimizers else "Use one process."
+    if not shards(model) or settings["name"] not in FIRST_ORDER:
+        adam_would_do = shards(model) and "adam" in model.optimizers
+        cure = "Use optimizer=adam, or one process." if adam_would_do else "Use one process."
         raise RulnetError(f"A fit of {model.name} with {settings['name']} cannot be split across processes. {cure}")
 
 

@@ -8,10 +8,13 @@ import lightning
 import torch
 from torch import Tensor
 
-from rulnet.errors import DivergedError
+from rulnet.errors import DivergedError, RulnetError
+from rulnet.models.abilities import linearises, steps_in_closed_form
 from rulnet.models.base import Model
+from rulnet.optim import RecursiveLM
 from rulnet.optim.closed_form import ClosedForm
 from rulnet.optim.muon import Muon
+from rulnet.training import rlm
 from rulnet.training.settings import FIRST_ORDER
 
 _CHECK_EVERY = 25  # steps between looks at the objective, each of which waits for the device
@@ -38,12 +41,12 @@ class FitModule(lightning.LightningModule):
             case "lbfgs":
                 optimizer = torch.optim.LBFGS(trained, max_iter=settings["iterations"], line_search_fn="strong_wolfe")
             case "rlm":
-                from rulnet.training import rlm
-
                 own = {key: value for key, value in settings.items() if key not in ("name", "steps")}
                 optimizer = rlm.build(self.model, **own)
-            case _:
+            case _ if steps_in_closed_form(self.model):
                 optimizer = ClosedForm(trained)
+            case name:
+                raise RulnetError(f"optimizer={name} needs a model with a `fit_step` method, not {self.model.name}.")
         if self.optimizer_state is not None:
             optimizer.load_state_dict(self.optimizer_state)
         return optimizer
@@ -55,8 +58,7 @@ class FitModule(lightning.LightningModule):
         optimizer: Any = self.optimizers()
         step, name, last = numbered.step, self.settings["name"], self.settings["steps"] - 1
         if name == "rlm":
-            from rulnet.training import rlm
-
+            assert linearises(self.model)  # `rlm.build` has checked
             loss = rlm.step(optimizer, self.model, numbered.batch)
         else:
             for group in optimizer.param_groups if name in FIRST_ORDER else ():
@@ -106,6 +108,6 @@ class FitModule(lightning.LightningModule):
         if self.logger is not None:
             with torch.no_grad():
                 scalars = {f"model/{key}": number for key, number in self.model.diagnostics().items()}
-            own = optimizer.diagnostics() if hasattr(optimizer, "diagnostics") else {}
+            own = optimizer.diagnostics() if isinstance(optimizer, RecursiveLM) else {}
             scalars |= {f"optimizer/{key}": number for key, number in own.items()}
             self.logger.log_metrics({"train/objective": value} | scalars, step)

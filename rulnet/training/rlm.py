@@ -6,24 +6,22 @@ from typing import Any
 from torch import Tensor
 
 from rulnet.errors import RulnetError, unknown
+from rulnet.models.abilities import Linearising, is_ensemble, linearises
 from rulnet.models.base import Model
 from rulnet.optim import RecursiveLM
 from rulnet.optim.recursion import Settings
 
 
 def build(model: Model, **settings: Any) -> RecursiveLM:
-    """The optimizer for a model whose `linearize(batch)` yields one sample's errors or `Linearization` at a time.
-
-    If the model has `members`, they are independent networks along the first axis of its parameters.
-    """
-    if not hasattr(model, "linearize"):
+    """The optimizer for a model that is `Linearising`. Each network of an `Ensemble` gets a recursion of its own."""
+    if not linearises(model):
         raise RulnetError(f"optimizer=rlm needs a model with a `linearize` method, such as arnn, not {model.name}.")
     known = [*(setting.name for setting in fields(Settings)), "max_memory_gb"]
     for key in settings.keys() - known:
         raise unknown("setting of the optimizer rlm", key, ["steps", *known])
-    return RecursiveLM(model.parameters(), ensemble=hasattr(model, "members"), **settings)
+    return RecursiveLM(model.parameters(), ensemble=is_ensemble(model), **settings)
 
 
-def step(optimizer: Any, model: Any, batch: Any) -> Tensor:
+def step(optimizer: Any, model: Linearising, batch: Any) -> Tensor:
     """Learn a whole batch in one optimizer step, linearising afresh at each sample."""
     return optimizer.step(lambda: model.linearize(batch))

@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import rulnet
 from rulnet.data.tensors import to_fleet
+from rulnet.models.abilities import steps_in_closed_form
 from rulnet.models.registry import build
 from rulnet.numerics.random import seeded
 from rulnet.training.settings import named
@@ -218,7 +219,7 @@ class ModelContract:
             batch = model.batch(cells, 0, generator)
             assert model.objective(batch).isfinite()
             with torch.no_grad():
-                if type(model).fit_step is not rulnet.Model.fit_step:
+                if steps_in_closed_form(model):
                     model.fit_step(batch)
             model.finish(cells)
             with torch.no_grad():

@@ -1,0 +1,77 @@
+"""What a model may be able to do beyond `objective` and `forecast`, and how the rest of rulnet asks.
+
+A model declares an ability by defining the member of that ability's protocol. It need not inherit from the protocol.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol, TypeGuard, TypeVar
+
+from torch import Tensor
+
+from rulnet.optim.recursion import Linearization
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+_STAND_INS: set[Callable[..., Any]] = set()
+
+
+class Sharding(Protocol):
+    """Its batches can be split across processes, for `trainer=ddp`."""
+
+    def shard(self, batch: Any, rank: int, processes: int) -> tuple[Any, float]:
+        """One process's part of a batch, and a weight: the weighted objectives sum to the whole batch's."""
+
+
+class ClosedFormStepping(Protocol):
+    """It updates its own parameters by formula, for the optimizers `closed_form` and `em`."""
+
+    def fit_step(self, batch: Any) -> None:
+        """One update of the parameters, in place."""
+
+
+class Linearising(Protocol):
+    """It gives its errors one sample at a time, for the optimizer `rlm`."""
+
+    def linearize(self, batch: Any) -> Iterable[Tensor | Linearization]:
+        """Each sample's errors, or those with their Jacobian, at the weights as they stand when it is asked for."""
+
+
+class Ensemble(Protocol):
+    """The first axis of each of its parameters counts independent networks."""
+
+    members: int
+
+
+def stand_in(method: _Method) -> _Method:
+    """Mark a method of `Model` that only holds an ability's place, so that inheriting it declares nothing."""
+    _STAND_INS.add(method)
+    return method
+
+
+def keeps_state(model: object) -> bool:
+    """Whether `model.update` carries a state of its own forward. If not, its state is the history, read afresh."""
+    return _declares(model, "update")
+
+
+def shards(model: object) -> TypeGuard[Sharding]:
+    """Whether `model` is `Sharding`."""
+    return _declares(model, "shard")
+
+
+def steps_in_closed_form(model: object) -> TypeGuard[ClosedFormStepping]:
+    """Whether `model` is `ClosedFormStepping`."""
+    return _declares(model, "fit_step")
+
+
+def linearises(model: object) -> TypeGuard[Linearising]:
+    """Whether `model` is `Linearising`."""
+    return _declares(model, "linearize")
+
+
+def is_ensemble(model: object) -> TypeGuard[Ensemble]:
+    """Whether `model` is an `Ensemble`."""
+    return _declares(model, "members")
+
+
+def _declares(model: object, member: str) -> bool:
+    found = getattr(model, member, None)
+    return found is not None and getattr(found, "__func__", None) not in _STAND_INS
