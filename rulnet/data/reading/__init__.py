@@ -8,10 +8,7 @@ gather      rows to their cells
 clean       what is kept, and in what order
 """
 
-import os
-from collections.abc import Iterable
 from pathlib import Path, PurePath
-from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,11 +22,8 @@ from rulnet.data.reading.gather import Gatherer
 from rulnet.data.reading.health import PERCENT
 from rulnet.data.reading.part import Part
 from rulnet.data.reading.sheet import frame_sheet
-from rulnet.data.reading.sources import find
+from rulnet.data.reading.sources import Source, find
 from rulnet.errors import RulnetError
-from rulnet.files import PathLike
-
-Source: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
 
 
 def read(source: Source, options: DataOptions | None = None) -> Cells:
@@ -39,15 +33,7 @@ def read(source: Source, options: DataOptions | None = None) -> Cells:
     if isinstance(source, pd.DataFrame):
         gatherer.add_sheet(frame_sheet(source, account.about("The table"), "DataFrame"), PurePath("cell"))
     else:
-        given: list[Any] = (
-            list(source) if isinstance(source, Iterable) and not isinstance(source, str | dict) else [source]
-        )
-        for path in given:
-            if not isinstance(path, str | os.PathLike):
-                raise RulnetError(
-                    f"Cannot read a {type(path).__name__}. Give one DataFrame, a path or a list of paths."
-                )
-        files = find(given)
+        files = find(source)
         gatherer.add_files(files)
         paths = [Path(file.path) for file in files]
     part = join(gatherer.parts())

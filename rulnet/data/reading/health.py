@@ -14,7 +14,7 @@ from rulnet.data.reading.sheet import Sheet
 from rulnet.errors import RulnetError
 
 PERCENT = "soh_percent"
-_LARGEST_CELL_AH = 1000.0
+LARGEST_CELL_AH = 1000.0
 _NOT_A_READING = re.compile(r"(?<!dis)charg|(?<!d)chg|rated|nominal|initial|design|loss|fade|cumul|total|through")
 _SHOWN = {"mah": "mAh", "mahr": "mAh", "uah": "µAh", "as": "As"}
 
@@ -105,7 +105,7 @@ def _unstated_unit(column: Column, first: float, sheet: Sheet) -> str | None:
     if options.capacity_unit:
         return unit_of(options.capacity_unit)
     cure = f"{option('capacity_unit')} takes Ah, mAh or percent."
-    if first > (100 * options.rated_ah if options.rated_ah else _LARGEST_CELL_AH):
+    if first > (100 * options.rated_ah if options.rated_ah else LARGEST_CELL_AH):
         account.warn(
             f"No unit is stated for {_quoted(column)}, and its values are too large for Ah: read as mAh. {cure}"
         )

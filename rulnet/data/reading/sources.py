@@ -6,6 +6,7 @@ Archives are read in memory. Nothing is ever unpacked to disk, so a member's nam
 import glob
 import gzip
 import io
+import os
 import re
 import zipfile
 import zlib
@@ -14,12 +15,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path, PurePath, PurePosixPath
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
+
+import pandas as pd
 
 from rulnet.data.reading import limits
 from rulnet.data.reading.account import NotCellDataError
 from rulnet.errors import RulnetError
 from rulnet.files import PathLike
+
+Source: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
 
 _SIGNATURES = {b"\x1f\x8b": "gzip", b"PK\x03\x04": "zip", b"PK\x05\x06": "zip", b"PAR1": "parquet", b"MATLAB 5": "mat"}
 _AS_TABLE = "Save a table of cell, cycle and capacity_ah as CSV."
@@ -108,10 +113,13 @@ def natural(text: object) -> list[tuple[int, str]]:
     return [(int(digits or -1), rest) for digits, rest in re.findall(r"(\d{1,18})|(\D+)", str(text))]
 
 
-def find(paths: Iterable[PathLike]) -> list[File]:
+def find(source: PathLike | Iterable[PathLike]) -> list[File]:
     """The files that these paths, folders and globs stand for, each once."""
     files: dict[Path, File] = {}
+    paths: list[Any] = list(source) if isinstance(source, Iterable) and not isinstance(source, str | dict) else [source]
     for given in paths:
+        if not isinstance(given, str | os.PathLike):
+            raise RulnetError(f"Cannot read a {type(given).__name__}. Give one DataFrame, a path or a list of paths.")
         try:
             for path, found in _expand(given):
                 if path.resolve() not in files:

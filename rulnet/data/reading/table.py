@@ -53,10 +53,10 @@ def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
     for column in roles.values():
         if f"{column.label} #2" in sheet.head:
             sheet.account.warn(f"Two columns are called '{column.label}', and the first was read.")
-    named = [column.label for column in columns.all if not _unnamed(column)]
+    named = [column.label for column in columns.all if not unnamed(column)]
     labels = list(dict.fromkeys(named + [column.label for column in roles.values()]))
     verbatim = [roles[role].label for role in ("cell", "condition", "checkup") if role in roles]
-    frame = _data_rows(sheet.load(labels, verbatim), sheet, cell, cycle)
+    frame = data_rows(sheet.load(labels, verbatim), sheet, cell, cycle)
     vendor = f"{columns.vendor} " if columns.vendor else ""
     layout = "one column for each cell" if wide else "one row for each cycle"
     sheet.account.note(f"{vendor or 'A '}table with {layout} ({sheet.form}).")
@@ -66,7 +66,7 @@ def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
     if cell:
         _fill_down(rows, sheet)
     for role in list(roles)[1 + bool(cell) :]:
-        rows[role] = _standard(role, roles[role], frame, rows, sheet)
+        rows[role] = standard_values(role, roles[role], frame, rows, sheet)
     if wide:
         return _stacked(frame, rows, wide, sheet), True
     health = choose_health(frame, candidates, sheet)
@@ -81,7 +81,7 @@ def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
     return part, cell is not None
 
 
-def _unnamed(column: Column) -> bool:
+def unnamed(column: Column) -> bool:
     return bool(re.fullmatch(r"#\d+|Unnamed: \d+", column.label))
 
 
@@ -92,7 +92,7 @@ def _time_column(sheet: Sheet, cycle: Column) -> Column | None:
     return sheet.columns.first("clock") or next((column for column in dated if column != cycle), None)
 
 
-def _data_rows(frame: pd.DataFrame, sheet: Sheet, cell: Column | None, cycle: Column) -> pd.DataFrame:
+def data_rows(frame: pd.DataFrame, sheet: Sheet, cell: Column | None, cycle: Column) -> pd.DataFrame:
     """The frame without empty rows, repeats of the header, and a last row of totals."""
     age = frame[cycle.label]
     unnumbered = age.isna().to_numpy() if age.dtype.kind != "O" else np.isnan(values.numbers(age, sheet, True)[0])
@@ -134,7 +134,7 @@ def _fill_down(rows: pd.DataFrame, sheet: Sheet) -> None:
         sheet.account.warn("Each cell is named in one row only. The rows below a name were taken for that cell's.")
 
 
-def _standard(role: str, column: Column, frame: pd.DataFrame, rows: pd.DataFrame, sheet: Sheet) -> object:
+def standard_values(role: str, column: Column, frame: pd.DataFrame, rows: pd.DataFrame, sheet: Sheet) -> object:
     raw = frame[column.label]
     if role == "condition":
         return values.names(raw)
@@ -186,17 +186,27 @@ def _keep_others(frame: pd.DataFrame, rows: pd.DataFrame, used: list[Column], sh
         if label in taken or (label in rows and any(column.label == label for column in used)):
             continue
         is_name = any(column.label == label for column in used) and isinstance(raw.dtype, pd.CategoricalDtype)
-        if raw.dtype.kind == "O" and not is_name and not values.numbers(raw.head(20), sheet, quiet=True)[1].any():
-            number, unread = values.numbers(raw, sheet, quiet=True)
-            raw = raw if unread.any() else pd.Series(number)
-        rows[f"{label} (file)" if label in rows or label in _STANDARD else label] = values.whole(raw)
+        rows[f"{label} (file)" if label in rows or label in _STANDARD else label] = (
+            raw if is_name else typed(raw, sheet)
+        )
+
+
+def typed(raw: pd.Series, sheet: Sheet) -> pd.Series:
+    """The column as numbers if all its values are, and otherwise as it is, with blanks missing."""
+    if raw.dtype.kind != "O":
+        return values.whole(raw)
+    if not values.numbers(raw.head(20), sheet, quiet=True)[1].any():
+        number, unread = values.numbers(raw, sheet, quiet=True)
+        if not unread.any():
+            return values.whole(pd.Series(number))
+    return raw.mask(raw.isin([""]))
 
 
 def _cell_columns(sheet: Sheet, cycle: Column) -> list[Column]:
     """The columns that each hold one cell, if that is the layout."""
     if sheet.columns.having(*CAPACITIES):
         return []
-    others = [column for column in sheet.columns.all if column != cycle and not column.role and not _unnamed(column)]
+    others = [column for column in sheet.columns.all if column != cycle and not column.role and not unnamed(column)]
     parsed = {column: values.numbers(sheet.head[column.label], sheet, quiet=True) for column in others}
     cells = [column for column, (number, unread) in parsed.items() if unread.sum() <= np.isfinite(number).sum()]
     for column in cells:
