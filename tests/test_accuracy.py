@@ -6,9 +6,11 @@ import pytest
 from scipy import stats
 
 from benchmarks.accuracy import __main__ as command
-from benchmarks.accuracy.backtest import EVERY, LEVELS, backtest, lives, load, questions, scores
+from benchmarks.accuracy.backtest import EVERY, LEVELS, Question, backtest, lives, load, questions, scores
+from benchmarks.accuracy.page import page
+from benchmarks.accuracy.results import Results
 from benchmarks.accuracy.rivals import RIVALS, age_only
-from benchmarks.accuracy.summary import pooled, summarise
+from benchmarks.accuracy.summary import cell_totals, summarise
 from rulnet.data.demo import demo_cells
 from rulnet.data.named import SETS, NamedSet
 from rulnet.data.tensors import to_fleet
@@ -58,11 +60,43 @@ def test_never_is_capped_and_a_blank_is_refused(table):
 def test_whole_cells_are_resampled_in_pairs():
     errors = np.random.default_rng(0).lognormal(size=50)
     rows = pd.DataFrame({"fleet": "a", "cell": np.arange(50), "crps": errors, "mae": errors, "cover90": 1})
-    repeated = pooled(pd.concat([rows] * 9), 0)["crps"]
-    assert repeated.resampled.std() == pytest.approx(errors.std() / 50**0.5, rel=0.05)
+    repeated = pd.concat([rows] * 9)
+    crps = summarise(repeated, cell_totals(repeated), {})["crps"]["a"]
+    assert crps.resampled.std() == pytest.approx(errors.std() / 50**0.5, rel=0.05)
     both = pd.concat([rows, rows.assign(fleet="b")])
-    ratio = summarise(both.assign(crps=both["crps"] * np.repeat([2, 8], 50)), both)["ratio"]["all"]
+    worse = both.assign(crps=both["crps"] * np.repeat([2, 8], 50))
+    ratio = summarise(worse, cell_totals(both), {"all": "ab"})["ratio"]["all"]
     assert (ratio.value, *ratio.interval) == pytest.approx((4, 4, 4))
+
+
+def test_a_new_baseline_changes_the_others_ratios():
+    rows = pd.DataFrame({"fleet": list(EVERY), "cell": "a", "crps": 6.0, "mae": 1.0, "cover90": 1, "cpu_seconds": 1})
+    results = Results()
+    results.record("forest", rows, "")
+    results.record("wpme", rows.assign(crps=3.0), "")
+    results.record("forest", rows, "")
+    assert results.figures("wpme", "ratio")["twelve"] == [0.5, 0.5, 0.5]
+    results.record("forest", rows.assign(crps=2.0), "")
+    assert results.figures("wpme", "ratio")["twelve"] == pytest.approx([1.5])
+
+
+def test_the_page_is_that_of_the_stored_results():
+    results = Results.read(command.ROOT / "benchmarks/accuracy/results.json")
+    missing = [name for name in command.entrants() if name not in results.scores]
+    assert page(results, missing).strip() == (command.ROOT / "docs/accuracy.md").read_text("utf-8").strip()
+
+
+def test_the_forest_reads_the_temperature():
+    pytest.importorskip("sklearn")
+    cycle = np.arange(1.0, 301)
+    cells = [
+        pd.DataFrame({"cell": f"{life}{twin}", "cycle": cycle, "capacity_ah": 2 - (cycle >= life), "temperature_c": c})
+        for life, c in ((100, 45), (250, 25))
+        for twin in "abc"
+    ]
+    table = pd.concat(cells)
+    answers = RIVALS["forest"](Question(table, table[table["cycle"] <= 50], 1.6))
+    assert [answers[name][9] for name in ("100a", "250a")] == pytest.approx([50, 200], abs=15)
 
 
 def test_naming_an_entrant_keeps_the_others_scores(table, tmp_path, monkeypatch):
@@ -79,15 +113,15 @@ def test_naming_an_entrant_keeps_the_others_scores(table, tmp_path, monkeypatch)
     assert "Not measured: `arnn`." in (tmp_path / "docs/accuracy.md").read_text("utf-8")
     calls.clear()
     command.main(["arnn"], tmp_path)
-    page = (tmp_path / "docs/accuracy.md").read_text("utf-8")
+    text = (tmp_path / "docs/accuracy.md").read_text("utf-8")
     assert set(calls) == {"arnn"}
-    assert "| `wpme` | 1.00 (1.00–1.00) |" in page
-    assert "Not measured" not in page
+    assert "| `wpme` | 1.00 (1.00–1.00) |" in text
+    assert "Not measured" not in text
 
 
 @pytest.mark.parametrize(
     ("rival", "package", "crps"),
-    [("age_only", "scipy", 11.83), ("surpyval", "surpyval", 10.13), ("forest", "sklearn", 8.77)],
+    [("age_only", "scipy", 11.83), ("surpyval", "surpyval", 10.13), ("forest", "sklearn", 8.03)],
 )
 def test_rivals_keep_their_scores_on_nasa(real_data, rival, package, crps):
     """The values come from a separate implementation of the same protocol."""

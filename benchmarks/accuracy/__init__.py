@@ -1,1 +1,1 @@
-"""Every model and rival, backtested on six public fleets. `scripts/accuracy` runs it."""
+"""Every model and rival, backtested on twelve public fleets. `scripts/accuracy` runs it."""

@@ -10,7 +10,22 @@ from numpy.lib.stride_tricks import sliding_window_view
 from rulnet.data.named import SETS, locate
 
 #: The fleets, each with the cycles between its forecasts.
-EVERY = {"nasa": 10, "calce": 40, "severson": 75, "hust": 150, "tju": 25, "snl_nmc": 40}
+EVERY = {
+    "nasa": 10,
+    "calce": 40,
+    "severson": 75,
+    "hust": 150,
+    "tju": 25,
+    "snl_nmc": 40,
+    "isu_ilcc": 150,
+    "rwth": 170,
+    "sdu": 40,
+    "stanford_dynamic": 130,
+    "stroebl": 200,
+    "tsinghua": 80,
+}
+#: The sets of fleets over which scores are averaged. Every entrant has been measured on the first.
+GROUPS = {"six": tuple(EVERY)[:6], "twelve": tuple(EVERY)}
 LEVELS = np.arange(1, 20) / 20
 FOLDS = 4
 MOST_HELD_SINGLY = 8

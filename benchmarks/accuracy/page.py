@@ -1,14 +1,13 @@
-"""docs/accuracy.md, from the scores of every forecast."""
+"""docs/accuracy.md, from the entrants' results."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from string import Template
 
-import pandas as pd
-
-from benchmarks.accuracy.backtest import EVERY, FOLDS, MOST_HELD_SINGLY
+from benchmarks.accuracy.backtest import EVERY, FOLDS, GROUPS, MOST_HELD_SINGLY
 from benchmarks.accuracy.entrants import UNTRAINED
-from benchmarks.accuracy.summary import BASELINE, RESAMPLES, Estimate, summarise
+from benchmarks.accuracy.results import Figure, Results
+from benchmarks.accuracy.summary import BASELINE, RESAMPLES
 from rulnet.data.named import SETS
 
 _TITLES = {
@@ -17,60 +16,78 @@ _TITLES = {
     "surpyval": "*SurPyval*",
     "forest": "*quantile forest*",
 }
+_FLEETS_PER_TABLE = 6
 
 
-def page(results: Mapping[str, pd.DataFrame], missing: Sequence[str]) -> str:
-    found = {name: summarise(own, results[BASELINE]) for name, own in results.items()}
-    ranked = sorted(found, key=lambda name: found[name]["ratio"]["all"].value)
-
-    def by_fleet(score: str, digits: int, intervals: bool = True, skip: str = "") -> str:
-        rows = (
-            [_title(name), *(_shown(found[name][score][fleet], digits, intervals) for fleet in EVERY)]
-            for name in ranked
-            if name != skip
-        )
-        return _table(["", *EVERY], rows)
-
-    def overall(name: str) -> list[str]:
-        ratio, cover = found[name]["ratio"], found[name]["cover90"]
-        worst, least = max(EVERY, key=lambda f: ratio[f].value), min(EVERY, key=lambda f: cover[f].value)
-        return [
-            _title(name),
-            _shown(ratio["all"], 2, intervals=name != BASELINE),
-            f"{ratio[worst].value:.2f} on {worst}" if name != BASELINE else "",
-            _shown(cover["all"], 2),
-            f"{cover[least].value:.2f} on {least}",
-            f"{results[name].groupby('fleet')['cpu_seconds'].first().sum():.0f}",
-        ]
-
-    def about(fleet: str) -> list[str]:
-        forecasts, named = results[BASELINE].query("fleet == @fleet"), SETS[fleet]
-        counts = (forecasts["cell"].nunique(), len(forecasts), EVERY[fleet], named.threshold)
-        return [fleet, *map(str, counts), named.credit]
-
+def page(results: Results, missing: Sequence[str]) -> str:
+    """The page's text. `missing` names the entrants that were never measured."""
+    ranked = sorted(results.scores, key=lambda name: results.figures(name, "ratio")["six"][0])
     absent = f"\nNot measured: {', '.join(map(_title, missing))}.\n" if missing else ""
-    titles = ["", "CRPS ratio, geometric mean", "Worst ratio", "Mean cover90", "Least cover90", "CPU seconds"]
     return Template(Path(__file__).with_name("page.md").read_text(encoding="utf-8")).substitute(
-        overall=_table(titles, map(overall, ranked)) + absent,
-        ratio=by_fleet("ratio", 2, skip=BASELINE),
-        crps=by_fleet("crps", 1),
-        cover90=by_fleet("cover90", 2),
-        mae=by_fleet("mae", 1, intervals=False),
-        fleets=_table(["", "Scored cells", "Forecasts", "Every", "Threshold, Ah", "Measured by"], map(about, EVERY)),
+        overall=_overall(results, ranked) + absent,
+        ratio=_by_fleet(results, [name for name in ranked if name != BASELINE], "ratio", 2),
+        crps=_by_fleet(results, ranked, "crps", 1),
+        cover90=_by_fleet(results, ranked, "cover90", 2),
+        mae=_by_fleet(results, ranked, "mae", 1, intervals=False),
+        fleets=_fleets(results),
         folds=FOLDS,
         singly=MOST_HELD_SINGLY,
         resamples=f"{RESAMPLES:,}",
-        hardware="; ".join(sorted({own["hardware"].iloc[0] for own in results.values()})),
+        hardware="; ".join(sorted(set(results.hardware.values()))),
     )
+
+
+def _overall(results: Results, names: Sequence[str]) -> str:
+    rows = []
+    for name in names:
+        ratio, cover = results.figures(name, "ratio"), results.figures(name, "cover90")
+        widest = [group for group in GROUPS if group in ratio][-1]
+        worst = max(GROUPS[widest], key=ratio.__getitem__)
+        least = min(GROUPS[widest], key=cover.__getitem__)
+        rows.append(
+            [
+                _title(name),
+                *(_shown(ratio[group], 2, name != BASELINE) if group in ratio else "" for group in GROUPS),
+                f"{ratio[worst][0]:.2f} on {worst}" if name != BASELINE else "",
+                _shown(cover[widest], 2),
+                f"{cover[least][0]:.2f} on {least}",
+                str(results.cpu_seconds[name]),
+            ]
+        )
+    ratios = [f"Ratio, {group} fleets" for group in GROUPS]
+    return _table(["", *ratios, "Worst ratio", "Mean cover90", "Least cover90", "CPU seconds"], rows)
+
+
+def _by_fleet(results: Results, names: Sequence[str], score: str, digits: int, intervals: bool = True) -> str:
+    figures = {name: results.figures(name, score) for name in names}
+    tables = []
+    for start in range(0, len(EVERY), _FLEETS_PER_TABLE):
+        fleets = list(EVERY)[start : start + _FLEETS_PER_TABLE]
+        rows = [
+            [_title(name), *(_shown(own[fleet], digits, intervals) for fleet in fleets)]
+            for name, own in figures.items()
+            if own.keys() >= set(fleets)
+        ]
+        if rows:
+            tables.append(_table(["", *fleets], rows))
+    return "\n".join(tables)
+
+
+def _fleets(results: Results) -> str:
+    rows = []
+    for fleet, every in EVERY.items():
+        counts = (len(results.baseline_cells[fleet]), results.forecasts[fleet], every, SETS[fleet].threshold)
+        rows.append([fleet, *map(str, counts), SETS[fleet].credit])
+    return _table(["", "Scored cells", "Forecasts", "Every", "Threshold, Ah", "Measured by"], rows)
 
 
 def _title(name: str) -> str:
     return _TITLES.get(name, f"`{name}`")
 
 
-def _shown(estimate: Estimate, digits: int, intervals: bool = True) -> str:
-    low, high = estimate.interval
-    return f"{estimate.value:.{digits}f}" + (f" ({low:.{digits}f}–{high:.{digits}f})" if intervals else "")
+def _shown(figure: Figure, digits: int, intervals: bool = True) -> str:
+    value, *ends = (f"{number:.{digits}f}" for number in figure)
+    return f"{value} ({'–'.join(ends)})" if intervals and ends else value
 
 
 def _table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -12,14 +12,19 @@ from benchmarks.accuracy.backtest import LEVELS, Question, lives
 _SPIKE = 0.04  # of the median of eleven readings
 _SLOPE_SHARES = (0.05, 0.1, 0.25, 0.5, 1.0)  # of the history, counted back from its end
 _EXAMPLES_PER_LIFE = 60
+_CHECKUP_GAP = 10  # cycles; readings further apart are check-ups, which their neighbours can neither confirm nor deny
+_STEADYING_READINGS = 5  # a median over so many gives a level, or a test's conditions
+_LEAF_SIZES = (3, 8)  # a leaf holds a third of one life's examples, within these bounds
 
 
 class Record(NamedTuple):
     cycle: np.ndarray
     capacity: np.ndarray
+    #: [readings, columns] the temperature and the hours per cycle, where the table has them.
+    conditions: np.ndarray
 
     def head(self, count: int) -> "Record":
-        return Record(self.cycle[:count], self.capacity[:count])
+        return Record(*(values[:count] for values in self))
 
 
 def cleaned(table: pd.DataFrame) -> dict[str, Record]:
@@ -27,11 +32,23 @@ def cleaned(table: pd.DataFrame) -> dict[str, Record]:
     usable = table[table["capacity_ah"] > 0].drop_duplicates(["cell", "cycle"]).sort_values("cycle")
     records = {}
     for name, rows in usable.groupby("cell"):
-        cycle, capacity = rows["cycle"].to_numpy(float), rows["capacity_ah"].to_numpy()
-        usual = rows["capacity_ah"].rolling(11, min_periods=1, center=True).median().to_numpy()
-        calm = np.abs(capacity / usual - 1) < _SPIKE
-        records[str(name)] = Record(cycle[calm], capacity[calm]) if calm.sum() >= 2 else Record(cycle, capacity)
+        usual = rows["capacity_ah"].rolling(11, min_periods=1, center=True).median()
+        calm = (rows["capacity_ah"] / usual - 1).abs() < _SPIKE
+        kept = rows if calm.sum() < 2 or _are_checkups(rows["cycle"].to_numpy()) else rows[calm]
+        records[str(name)] = Record(kept["cycle"].to_numpy(float), kept["capacity_ah"].to_numpy(), _conditions(kept))
     return records
+
+
+def _are_checkups(cycle: np.ndarray) -> bool:
+    return bool(np.median(np.diff(cycle)) > _CHECKUP_GAP)
+
+
+def _conditions(rows: pd.DataFrame) -> np.ndarray:
+    columns = rows.filter(["temperature_c"])
+    if "start_time" in rows:
+        hours = pd.to_datetime(rows["start_time"]).diff() / pd.Timedelta(hours=1)
+        columns = columns.assign(pace=(hours / rows["cycle"].diff()).bfill(limit=1))
+    return columns.to_numpy(float)
 
 
 def age_only(question: Question) -> dict[str, np.ndarray]:
@@ -52,7 +69,7 @@ def surpyval(question: Question) -> dict[str, np.ndarray]:
 
     life, records = lives(question.training, question.threshold), cleaned(question.training)
     records = {name: r.head((r.cycle <= life.get(name, np.inf) + 5).sum()) for name, r in records.items()}
-    cycle, capacity = (np.concatenate(parts) for parts in zip(*records.values(), strict=True))
+    cycle, capacity, _ = (np.concatenate(parts) for parts in zip(*records.values(), strict=True))
     cell = np.repeat(list(records), [len(record.cycle) for record in records.values()])
     fresh = np.mean([record.capacity[0] for record in records.values()])
     with warnings.catch_warnings():
@@ -71,7 +88,9 @@ def forest(question: Question) -> dict[str, np.ndarray]:
     from sklearn.ensemble import ExtraTreesRegressor
 
     features, remaining = _examples(question)
-    trees = ExtraTreesRegressor(n_estimators=200, min_samples_leaf=8, max_features=0.5, random_state=0)
+    per_life = len(remaining) // len(lives(question.training, question.threshold))
+    leaf_size = int(np.clip(per_life // 3, *_LEAF_SIZES))
+    trees = ExtraTreesRegressor(n_estimators=200, min_samples_leaf=leaf_size, max_features=0.5, random_state=0)
     trees.fit(features, np.log(remaining + 10))
     histories = cleaned(question.histories)
     asked = np.array([_describe(record, question.threshold) for record in histories.values()])
@@ -107,15 +126,18 @@ def _examples(question: Question) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _describe(record: Record, threshold: float) -> list[float]:
-    """Age; capacity against the threshold, the start and the peak; slopes; and how the slope has changed."""
-    now = np.median(record.capacity[-5:])
-    marks = (threshold, np.median(record.capacity[:5]), record.capacity.max())
-    slopes = {share: _slope(record, max(int(share * len(record.cycle)), 6)) for share in _SLOPE_SHARES}
-    return [record.cycle[-1], *(now - mark for mark in marks), *slopes.values(), slopes[0.25] - slopes[0.5]]
+    """Age; capacity against the threshold, the start and the peak; slopes and their change; the test's conditions."""
+    steadying = 1 if _are_checkups(record.cycle) else _STEADYING_READINGS
+    now = np.median(record.capacity[-steadying:])
+    marks = (threshold, np.median(record.capacity[:steadying]), record.capacity.max())
+    slopes = {share: _slope(record, max(int(share * len(record.cycle)), steadying + 1)) for share in _SLOPE_SHARES}
+    bend = slopes[0.25] - slopes[0.5]
+    conditions = np.nan_to_num(np.median(record.conditions[:_STEADYING_READINGS], axis=0))
+    return [record.cycle[-1], *(now - mark for mark in marks), *slopes.values(), bend, *conditions]
 
 
 def _slope(record: Record, count: int) -> float:
-    cycle, capacity = (values[-count:] - values[-count:].mean() for values in record)
+    cycle, capacity = (values[-count:] - values[-count:].mean() for values in (record.cycle, record.capacity))
     return cycle @ capacity / (cycle @ cycle)
 
 

@@ -30,6 +30,13 @@ SETS = {
     "hust": NamedSet("hust.csv", 1.1, 0.91, "Ma et al. 2022"),
     "tju": NamedSet("tju.csv", 3.5, 2.8, "Zhu et al. 2022"),
     "snl_nmc": NamedSet("snl_nmc.csv", 3.0, 2.4, "Preger et al. 2020, Sandia, through Battery Archive"),
+    "isu_ilcc": NamedSet("isu_ilcc.csv", 0.25, 0.2, "Li, Zhou, Thelen, Howey and Hu 2024"),
+    "rwth": NamedSet("rwth.csv", 2.05, 1.48, "Baumhöfer et al. 2014, RWTH Aachen"),
+    "sdu": NamedSet("sdu.csv", 2.4, 1.44, "Wang, Gao and Tian 2025"),
+    # Its capacities are fractions of the nominal one.
+    "stanford_dynamic": NamedSet("stanford_dynamic.csv", 1.0, 0.85, "Geslin et al. 2024"),
+    "stroebl": NamedSet("stroebl.csv", 4.9, 4.6, "Stroebl et al. 2024"),
+    "tsinghua": NamedSet("tsinghua.csv", 1.1, 0.88, "Tao et al. 2025"),
 }
 _DOWNLOADS = {"nasa.csv": "nasa", "nasa_impedance.csv": "nasa", "calce_cs2.csv": "calce"}
 

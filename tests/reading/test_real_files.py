@@ -93,7 +93,9 @@ def test_erratic_cells_go_through_every_model(real_data, model):
 
 def test_named_sets(real_data):
     sizes = {name: len(named.load(name)) for name in named.SETS}
-    assert sizes == {"nasa": 4, "calce": 6, "severson": 123, "hust": 77, "tju": 121, "snl_nmc": 22}
+    expected = {"nasa": 4, "calce": 6, "severson": 123, "hust": 77, "tju": 121, "snl_nmc": 22}
+    expected |= {"isu_ilcc": 225, "rwth": 48, "sdu": 86, "stanford_dynamic": 92, "stroebl": 133, "tsinghua": 32}
+    assert sizes == expected
     np.testing.assert_equal(
         to_fleet(named.load("nasa", DataOptions(eol_window=1))).life.numpy(), [125, 109, np.nan, 97]
     )
