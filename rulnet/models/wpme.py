@@ -12,6 +12,7 @@ from rulnet.distributions.first_passage import FirstPassage
 from rulnet.errors import RulnetError, unknown
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
+from rulnet.models.lives import in_service
 from rulnet.models.wiener import updates
 from rulnet.models.wiener.estimation import two_step, two_step_cost
 from rulnet.models.wiener.inference import Increments, Parameters, dealt, evidence, last_error
@@ -112,9 +113,7 @@ class Wpme(Model):
         )
 
     def batch(self, cells: Fleet, step: int = 0, generator: torch.Generator | None = None) -> Increments:
-        """Every cell up to its end of life. One that starts past the threshold has no life to cut at."""
-        life = cells.life
-        return Increments.of(cells.until(life.where(life > cells.cycle[:, 0], torch.inf)), self.first_reading_exact)
+        return Increments.of(in_service(cells), self.first_reading_exact)
 
     def log_likelihood(self, steps: Increments) -> Tensor:
         """[cells] the exact marginal log-likelihood."""

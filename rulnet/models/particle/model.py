@@ -12,6 +12,7 @@ from rulnet.distributions import Empirical, RulLaw
 from rulnet.errors import RulnetError, unknown
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
+from rulnet.models.lives import in_service
 from rulnet.models.particle import samplers, simulation
 from rulnet.models.particle.blocks import Grid, block_numbers, gather_blocks
 from rulnet.models.particle.cloud import Cloud
@@ -134,7 +135,7 @@ class Particle(Model):
 
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
-        cells = _in_service(cells)
+        cells = _readable_lives(cells)
         if not len(cells):
             raise RulnetError("particle needs a training cell with at least two readings before its end of life.")
         # Counts that begin long after 0, such as dates, cannot be ages.
@@ -153,7 +154,7 @@ class Particle(Model):
     @torch.no_grad()
     def batch(self, cells: Fleet, step: int, generator: torch.Generator) -> Evidence:
         """Filter the cells under the present prior. Whatever the sampler, training takes the exact one."""
-        cells = _in_service(cells)
+        cells = _readable_lives(cells)
         size = len(cells)
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         if size > self.batch_cells:
@@ -283,8 +284,7 @@ def _readable(cells: Fleet) -> Fleet:
     return cells if known.all() else cells.where(known)
 
 
-def _in_service(cells: Fleet) -> Fleet:
-    """Every cell up to its end of life. One that starts past the threshold has no life to cut at."""
-    life = cells.life
-    cells = _readable(cells.until(life.where(life > cells.cycle[:, 0], torch.inf)))
+def _readable_lives(cells: Fleet) -> Fleet:
+    """The readable part of each life, for the cells that have two readings of it."""
+    cells = _readable(in_service(cells))
     return cells.select(cells.count > 1)

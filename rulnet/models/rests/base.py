@@ -11,6 +11,7 @@ from rulnet.distributions import Empirical, RulLaw
 from rulnet.errors import RulnetError, unknown
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
+from rulnet.models.lives import in_service
 from rulnet.models.rests.future import FutureRests
 from rulnet.models.rests.pattern import RestPattern, Rests
 from rulnet.models.rests.thinning import without_glitches
@@ -74,9 +75,8 @@ class RestModel(Model):
         return {"note": self.pattern.notes(state)}
 
     def lives(self, cells: Fleet) -> Fleet:
-        """Every cell up to its end of life. One that starts past the threshold has no life to cut at."""
-        life = cells.life
-        cut = cells.until(life.where(life > cells.cycle[:, 0], torch.inf))
+        """Every cell up to its end of life, without glitches unless the form is the paper's."""
+        cut = in_service(cells)
         if not (cut.count > 1).any():
             raise RulnetError(f"{self.name} needs a training cell with at least two readings before its end of life.")
         return cut if self.paper else without_glitches(cut)
