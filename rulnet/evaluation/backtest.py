@@ -46,7 +46,7 @@ class Protocol:
 
     def settled(self, cells: Fleet, per_life: int = 20) -> Self:
         """With about `per_life` forecasts along a typical life, and a horizon of twice the longest record."""
-        typical = float((cells.life.where(cells.life.isfinite(), cells.last_cycle) - cells.cycle[:, 0]).median())
+        typical = float((cells.end_cycle - cells.cycle[:, 0]).median())
         longest = float((cells.last_cycle - cells.cycle[:, 0].clamp_max(0)).max())
         every = float(f"{(typical or longest or 1) / per_life:.1g}")
         return replace(self, every=self.every or every, horizon=self.horizon or 2 * (longest or 1))
@@ -66,7 +66,7 @@ def backtest(
     model: Model, calibration: Calibration | None, cells: Fleet, every: float, levels: Sequence[float]
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """One row for each forecast (see `outcomes`), and its quantiles at `levels`, as `predict` would have given them."""
-    end = cells.life.where(cells.life.isfinite(), cells.last_cycle)
+    end = cells.end_cycle
     starts = grid_readings(cells, every) & (cells.cycle < end[:, None])
     starts[:, 0] = False
     cell, cycle, quantiles = [cells.count[:0]], [end[:0]], [end.new_empty(0, len(levels))]

@@ -7,128 +7,122 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from rulnet.distributions.calibrated import Calibration
 from rulnet.errors import RulnetError
+from rulnet.evaluation import calibrating
 from rulnet.evaluation.backtest import Protocol, backtest, split, with_quantiles
 from rulnet.evaluation.columns import SCORED_LEVELS
-from rulnet.evaluation.metrics import pinball, score
+from rulnet.evaluation.metrics import score
+from rulnet.evaluation.survivors import find_survivors
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
-from rulnet.numerics.special import normal_cdf
 
-_SCORES = torch.linspace(-4, 4, 17, dtype=torch.float64)  # normal scores at which raw quantiles are kept
-_LEVELS = torch.tensor(SCORED_LEVELS, dtype=torch.float64)
-_PER_LIFE = 12
-_MOST_CELLS = 400  # four numbers need no more
-_NEVER = 40.0  # stands for inf on the calibration's log scale
-_FEWEST_LIVES = 3  # fewer cannot tell a bias from the spread between cells, and may only widen the intervals
-_DOUBT = 1.0  # how many cells' worth of evidence it takes to move a model's forecasts
+#: Changes of a model's constructor arguments.
+Candidate = dict[str, Any]
+#: Trains a candidate on these cells.
+Fit = Callable[[Fleet, Candidate], Model]
+
+_FORECASTS_PER_LIFE = 12
+#: A calibration has only four numbers to fit, so a larger fleet is scored on a sample of about this many cells.
+_MOST_SCORED_CELLS = 400
 
 
 @dataclass(frozen=True)
 class Validation:
-    candidate: dict[str, Any]
+    """What validation chose, and how that choice scored."""
+
+    candidate: Candidate
     calibration: Calibration | None
-    metrics: dict[str, Any]  # after calibration; empty if nothing could be scored
+    #: The scores after calibration. There are none if no failed cell could be forecast.
+    metrics: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class _Folds:
+    """The folds and the forecasts on which all candidates are compared."""
+
+    cells: Fleet
+    held_out: list[Tensor]  # a [cells] mask for each fold
+    scored: Tensor  # [cells] the mask of those that are forecast
+    in_sample: bool
+    every: float
+    horizon: float
 
 
 def validate(
-    cells: Fleet,
-    fit: Callable[[Fleet, dict[str, Any]], Model],
-    candidates: Sequence[dict[str, Any]],
-    folds: int,
-    calibrate: bool,
-    seed: int,
+    cells: Fleet, fit: Fit, candidates: Sequence[Candidate], folds: int, calibrate: bool, seed: int
 ) -> Validation:
-    """The candidate with the least CRPS over `folds` of held-out cells. With one fold, nothing is held out."""
-    best = Validation(candidates[0], None, {})
-    lived = cells.life > cells.cycle[:, 0]
-    if not lived.any() or (folds > 1 and len(cells) < 2):
-        return best
-    protocol = Protocol().settled(cells, _PER_LIFE)
-    assert protocol.every and protocol.horizon
-    scored = split(cells, math.ceil(len(cells) / _MOST_CELLS), seed + 1)[0]
-    held_out = split(cells, folds, seed)
-    levels = normal_cdf(_SCORES).tolist()
-    tried = {}
+    """Cross-validate each candidate by whole cells, and keep the one with the least CRPS.
+
+    Args:
+        cells: the training cells, failed or censored.
+        fit: trains a candidate on some of them.
+        candidates: the settings to compare. The first is kept if none can be scored.
+        folds: the number of folds. With one, nothing is held out.
+        calibrate: whether to fit a calibration, or only to measure the model's own intervals.
+        seed: decides the folds.
+
+    Returns:
+        The best candidate, with its calibration and its metrics.
+    """
+    unscored = Validation(candidates[0], None, {})
+    has_a_life = bool((cells.life > cells.cycle[:, 0]).any())
+    if not has_a_life or (folds > 1 and len(cells) < 2):
+        return unscored
+    plan = _deal(cells, folds, seed)
+    # A calibration that followed the early failures would make every survivor's forecast too short.
+    may_move = find_survivors(cells) is None
+    tried = []
     for candidate in candidates:
-        parts = []
-        for held in held_out:
-            try:
-                model = fit(cells.select(~held) if folds > 1 else cells, candidate)
-            except RulnetError:  # what is left of a small fleet may not be enough to fit on
-                continue
-            if (held & scored).any():
-                parts.append(backtest(model, None, cells.select(held & scored), protocol.every, levels))
-        if not any((~rows["censored"]).any() for rows, _ in parts):
+        if (outcomes := _cross_validate(plan, fit, candidate)) is not None:
+            tried.append(Validation(candidate, *_calibrate_and_score(*outcomes, plan.horizon, calibrate, may_move)))
+    if not tried:
+        return unscored
+
+    # A candidate that could be scored on fewer forecasts is not comparable, however low its CRPS.
+    best = min(tried, key=lambda found: (-found.metrics["forecasts"], found.metrics["crps"]))
+    method = {"held_out": not plan.in_sample, "folds": len(plan.held_out), "every": plan.every, "horizon": plan.horizon}
+    metrics = best.metrics | method
+    if len(candidates) > 1:
+        metrics["candidates"] = {_label(found.candidate): found.metrics["crps"] for found in tried}
+    return replace(best, metrics=metrics)
+
+
+def _deal(cells: Fleet, folds: int, seed: int) -> _Folds:
+    protocol = Protocol().settled(cells, _FORECASTS_PER_LIFE)
+    assert protocol.every and protocol.horizon
+    samples = split(cells, math.ceil(len(cells) / _MOST_SCORED_CELLS), seed + 1)
+    return _Folds(cells, split(cells, folds, seed), samples[0], folds == 1, protocol.every, protocol.horizon)
+
+
+def _cross_validate(plan: _Folds, fit: Fit, candidate: Candidate) -> tuple[pd.DataFrame, np.ndarray] | None:
+    """The outcomes and the uncalibrated quantiles of all folds, or None if no failed cell could be forecast."""
+    outcomes, quantiles = [], []
+    for held in plan.held_out:
+        try:
+            model = fit(plan.cells if plan.in_sample else plan.cells.select(~held), candidate)
+        except RulnetError:  # what is left of a small fleet may not be enough to fit on
             continue
-        rows, raw = pd.concat([rows for rows, _ in parts]), torch.tensor(np.concatenate([raw for _, raw in parts]))
-        calibration, quantiles = _calibrated(rows, raw.nan_to_num(torch.inf, torch.inf), protocol.horizon, calibrate)
-        metrics = score(with_quantiles(rows, quantiles.numpy(), SCORED_LEVELS), protocol.horizon)
-        tried[" ".join(f"{key}={value}" for key, value in candidate.items())] = metrics["crps"]
-        # A candidate that could be scored on fewer cells is not comparable.
-        if not best.metrics or (-len(rows), metrics["crps"]) < (-best.metrics["forecasts"], best.metrics["crps"]):
-            best = Validation(candidate, calibration, metrics)
-    if not best.metrics:
-        return best
-    about = {"held_out": folds > 1, "folds": len(held_out), "every": protocol.every, "horizon": protocol.horizon}
-    return replace(best, metrics=best.metrics | about | ({"candidates": tried} if len(candidates) > 1 else {}))
+        if (held & plan.scored).any():
+            tested = plan.cells.select(held & plan.scored)
+            rows, found = backtest(model, None, tested, plan.every, calibrating.KEPT_LEVELS)
+            outcomes.append(rows)
+            quantiles.append(found)
+    if all(rows["censored"].all() for rows in outcomes):
+        return None
+    return pd.concat(outcomes), np.concatenate(quantiles)
 
 
-def _calibrated(rows: pd.DataFrame, raw: Tensor, horizon: float, calibrate: bool) -> tuple[Calibration | None, Tensor]:
-    """The calibration with the least pinball loss on its log scale, and the quantiles that it gives."""
-    from scipy.optimize import minimize
+def _calibrate_and_score(
+    outcomes: pd.DataFrame, quantiles: np.ndarray, horizon: float, calibrate: bool, may_move: bool
+) -> tuple[Calibration | None, dict[str, Any]]:
+    forecasts = calibrating.ScaledForecasts.of(outcomes, quantiles, horizon)
+    calibration = calibrating.calibrate(forecasts, may_move) if calibrate else None
+    calibrated = forecasts.in_cycles(calibration or forecasts.identity)
+    return calibration, score(with_quantiles(outcomes, calibrated, SCORED_LEVELS), horizon)
 
-    truth, censored = torch.tensor(rows["true_rul"].to_numpy()), torch.tensor(rows["censored"].to_numpy())
-    unit = float(truth[~censored].median()) / 4
-    table, target = (raw / unit).log1p().clamp_max(_NEVER), (truth / unit).log1p()
-    plain = Calibration(unit, float(target[~censored].mean()))
-    scores, cap = torch.special.ndtri(_LEVELS), math.log1p(horizon / unit)
 
-    def scaled(calibration: Calibration) -> Tensor:
-        position = ((calibration.stretch * scores - _SCORES[0]) / (_SCORES[1] - _SCORES[0])).clamp(
-            0, len(_SCORES) - 1.001
-        )
-        left = position.long()
-        source = table[:, left].lerp(table[:, left + 1], position - left)
-        return calibration.moved(source, scores).where(table[:, left + 1] < _NEVER, cap).clamp_max(cap)
-
-    if not calibrate:
-        return None, unit * scaled(plain).expm1()
-
-    def made(x: np.ndarray) -> Calibration:
-        shift, slope, stretch = plain.centre * math.expm1(x[0]), math.exp(x[1]), math.exp(min(x[2], 0.85))
-        return replace(plain, shift=shift, slope=slope, stretch=stretch, spread=abs(float(x[3])))
-
-    # One life's forecasts err together, so the evidence counts in cells.
-    failed = rows.loc[~rows["censored"], "cell"].nunique()
-
-    def loss(x: np.ndarray) -> float:
-        doubt = _DOUBT / failed * (4 * (plain.centre * x[0]) ** 2 + 4 * x[1] ** 2 + x[2] ** 2 / 4)
-        return math.log(float(pinball(scaled(made(x)), target, censored, _LEVELS).mean()) + 1e-12) + doubt
-
-    start = np.array([0.0, 0.0, 0.0, 0.1])
-    options = {
-        "initial_simplex": np.vstack([start, start + np.diag([-0.1, -0.2, -0.4, 0.2])]),
-        "xatol": 3e-3,
-        "fatol": 1e-5,
-    }
-    fitted = made(minimize(loss, start, method="Nelder-Mead", options=options).x) if failed >= _FEWEST_LIVES else plain
-
-    def widened(factor: float) -> Calibration:
-        return replace(fitted, stretch=min(fitted.stretch * factor, math.exp(0.85)), spread=fitted.spread * factor)
-
-    def covered(factor: float) -> float:
-        bounds = scaled(widened(factor))[~censored]
-        return float(((bounds[:, 0] <= target[~censored]) & (target[~censored] <= bounds[:, -1])).double().mean())
-
-    if fitted is plain:  # so few lives miss by chance: only a shortfall beyond its standard error counts
-        wanted, optimism = 0.9 - math.sqrt(0.9 * 0.1 / failed), 1.0
-    else:  # the loss favours the middle of the law, and a fit flatters the cells that it saw
-        wanted, optimism = 0.9, math.sqrt(1 + 1 / failed)
-    enough = next((factor for factor in np.arange(0.7, 1.5, 0.025).tolist() if covered(factor) >= wanted), 1.5)
-    calibration = widened(max(enough * optimism, 1))
-    return calibration, unit * scaled(calibration).expm1()
+def _label(candidate: Candidate) -> str:
+    return " ".join(f"{key}={value}" for key, value in candidate.items())

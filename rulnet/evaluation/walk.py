@@ -9,11 +9,10 @@ from torch import Tensor
 
 from rulnet.distributions import RulLaw
 from rulnet.fleet import Fleet
+from rulnet.fleet.chunks import chunks_by_length
 from rulnet.models.abilities import keeps_state
 from rulnet.models.base import Model
 from rulnet.numerics.random import seeded
-
-_MOST_ENTRIES = 500_000  # cells times readings in one batch of histories
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ def walk(model: Model, cells: Fleet, starts: Tensor) -> Iterator[Stop]:
     """
     cell, reading = starts.nonzero(as_tuple=True)
     if not keeps_state(model):
-        for part in _parts(reading + 1, model.cells_per_chunk):
+        for part in chunks_by_length(reading + 1, model.cells_per_chunk):
             history = cells.select(cell[part]).head(reading[part] + 1)
             with torch.no_grad():
                 state = model.init_state(history)
@@ -63,7 +62,7 @@ def walk(model: Model, cells: Fleet, starts: Tensor) -> Iterator[Stop]:
 
     stops = starts.sum(1)
     visited = stops.nonzero()[:, 0]
-    for part in _parts(cells.count[visited], model.cells_per_chunk):
+    for part in chunks_by_length(cells.count[visited], model.cells_per_chunk):
         index = visited[part]
         fleet, own = cells.select(index), stops[index]
         counts = (~starts[index]).to(torch.uint8).argsort(dim=1, stable=True) + 1
@@ -74,12 +73,3 @@ def walk(model: Model, cells: Fleet, starts: Tensor) -> Iterator[Stop]:
                 state = model.init_state(history) if done is None else model.update(state, history.since(done))
             done = history.count
             yield Stop(index, own > number, history, state)
-
-
-def _parts(lengths: Tensor, most: int) -> Iterator[Tensor]:
-    """Batches of indices, those of like length together."""
-    order = lengths.argsort(descending=True, stable=True)
-    while len(order):
-        size = max(min(most, _MOST_ENTRIES // int(lengths[order[0]])), 1)
-        yield order[:size]
-        order = order[size:]

@@ -34,6 +34,8 @@ class Model(nn.Module, ABC):
     validation_folds: ClassVar[int] = 4
     #: Whether validation may move and widen the intervals, or only measures them.
     calibrate: ClassVar[bool] = True
+    #: Whether its intervals are widened when the failed training cells are a biased few, even without `calibrate`.
+    widen_for_survivors: ClassVar[bool] = False
     #: Most cells in one call of `init_state` or `forecast`; it bounds the memory.
     cells_per_chunk: ClassVar[int] = 512
     #: Whether `forecast` reads `Fleet.planned_rests`.

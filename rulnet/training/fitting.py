@@ -1,19 +1,22 @@
 """A whole fit: validate on the training cells, train the best candidate, calibrate it."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from rulnet.distributions.calibrated import Calibration
-from rulnet.errors import RulnetError
+from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.evaluation.survivors import find_survivors
 from rulnet.evaluation.validation import Validation, validate
 from rulnet.fleet import Fleet
+from rulnet.fleet.fingerprint import fingerprint
 from rulnet.models.base import Model
 from rulnet.models.registry import build, full_arguments
 from rulnet.training.resume import Run
 from rulnet.training.settings import Choice, Hardware, named, optimizer_settings
-from rulnet.training.sources import as_source, fingerprint
+from rulnet.training.sources import as_source
 
 __all__ = ["Fitted", "Recipe", "fingerprint", "fit_model"]
 
@@ -97,4 +100,18 @@ def fit_model(
     model = train(build(name, arguments, seed), supply, settings, hardware, run)
     if folds == 1 and cells is not None:
         validation = validate(cells, lambda *_: model, [validation.candidate], 1, model.calibrate, seed)
+    if cells is not None:
+        validation = _allowing_for_survivors(validation, model, cells, may_widen=recipe.validation_folds != 0)
     return Fitted(model, arguments, settings, validation)
+
+
+def _allowing_for_survivors(validation: Validation, model: Model, cells: Fleet, may_widen: bool) -> Validation:
+    """Where the failed cells are a biased few: warn, add the `caveat` to the metrics, and widen the intervals."""
+    survivors = find_survivors(cells)
+    if survivors is None:
+        return validation
+    warnings.warn(survivors.caveat, RulnetWarning, stacklevel=5)
+    calibration = validation.calibration
+    if may_widen and (model.calibrate or model.widen_for_survivors):
+        calibration = survivors.widen(model, calibration)
+    return Validation(validation.candidate, calibration, validation.metrics | {"caveat": survivors.caveat})

@@ -1,24 +1,21 @@
 """What a model is fitted on: a fleet of cells, or a stream of simulated batches."""
 
-import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from rulnet.errors import unknown
 from rulnet.fleet import Fleet
+from rulnet.fleet.fingerprint import fingerprint
 from rulnet.models.base import Model
 from rulnet.training.settings import named
 
 #: Makes the batch of a step, from the step's number and a generator that depends on nothing else.
 BatchMaker = Callable[[int, torch.Generator], Any]
-
-_BLANK = -1e300  # stands for NaN in a hash, since NaN has many bit patterns
 
 
 class BatchSource(ABC):
@@ -91,36 +88,3 @@ def as_source(given: BatchSource | Fleet | Mapping[str, Any]) -> BatchSource:
     if isinstance(given, BatchSource):
         return given
     return StreamSource(given) if isinstance(given, Mapping) else FleetSource(given)
-
-
-def fingerprint(cells: Fleet) -> str:
-    """A hash of everything that a fit reads from these cells."""
-    digest = hashlib.sha256(repr((cells.names, cells.conditions, cells.rule)).encode())
-    series = (cells.cycle, cells.measured, cells.gap_hours, cells.rest_hours, cells.temperature, cells.checkup)
-    for values in (cells.count, cells.threshold, *series):
-        digest.update(_as_bytes(values))
-    for label, values in _labelled_inputs(cells):
-        digest.update(label.encode())
-        digest.update(_as_bytes(values))
-    return digest.hexdigest()
-
-
-def _labelled_inputs(cells: Fleet) -> Iterator[tuple[str, Tensor]]:
-    for kind, inputs in (
-        ("signal", cells.signals),
-        ("covariate", cells.covariates),
-        ("stated at", cells.covariates_stated_at),
-    ):
-        for name, values in inputs.items():
-            yield f"{kind} {name}", values
-    if cells.expected_life is not None:
-        yield "expected life", cells.expected_life
-    if (curves := cells.voltage_curves) is not None:
-        yield "curve cycles", curves.cycle
-        yield "curve voltages", curves.voltage
-        for capacity in curves.capacity:  # cell by cell, since a copy of all curves in float64 may be large
-            yield "curve capacities", capacity
-
-
-def _as_bytes(values: Tensor) -> bytes:
-    return values.double().nan_to_num(_BLANK).cpu().numpy().tobytes()

@@ -8,9 +8,9 @@ import torch
 
 import rulnet
 from rulnet.fleet import Fleet, VoltageCurves
+from rulnet.fleet.fingerprint import fingerprint
 from rulnet.models import abilities
 from rulnet.training.loop import train
-from rulnet.training.sources import fingerprint
 
 QUESTIONS = {
     "update": abilities.keeps_state,

@@ -33,6 +33,8 @@ class ClosedLoop(Model):
     # Members that never saw a cell supply its residuals, so the intervals need no further fits.
     validation_folds = 0
     calibrate = False
+    # One-step residuals cannot show how a survivor will fade where only the early failures have been.
+    widen_for_survivors = True
     cells_per_chunk = 64
 
     error_limit: Tensor  # beyond it an error pulls no harder

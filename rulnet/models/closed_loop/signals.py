@@ -83,7 +83,7 @@ class Signals(nn.Module):
         Track number `cell * PHASES + phase` starts `phase / PHASES` of a step after the cell's first reading.
         """
         first, failed = cells.cycle[:, 0], cells.life.isfinite()
-        span = cells.life.where(failed, cells.last_cycle) - first
+        span = cells.end_cycle - first
         step = self._choose_step(cells, span)
         taught = (span * _PAST_LIFE / step + 1).minimum((cells.last_cycle - first) / step + failed) * (span > 0)
         if taught.max() < 1 - 1e-9:
