@@ -18,6 +18,7 @@ hydra:
       Backtest a model on held-out cells. It takes the data, model, optimizer and trainer of `rulnet train`.
 
         checkpoint=PATH          score this model on data.test_cells, or on all, instead of cross-validating
+        impedance=PATH           forecast from these impedance tests, and score against the measured capacity
         eval.every=N             cycles between forecasts
         eval.horizon=N           cap on lives and forecasts
         eval.folds=N             default: 4

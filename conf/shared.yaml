@@ -10,6 +10,39 @@ seed: 0
 validation_folds: null # that choose settings and calibrate intervals; null is the model's own number, 0 none
 resume: false
 workers: 1 # jobs of a sweep that run at once, with a launcher
+impedance: null # a file of impedance tests: learn from R_E + R_CT, mapped to capacity
+
+# The keys of every data set. null leaves an option unchosen; docs/data.md explains each.
+data:
+  name: ???
+  path: null
+  test_cells: []
+  threshold: null
+  rated_ah: null
+  cell_column: null
+  cycle_column: null
+  health_column: null
+  rest_column: null
+  direction: null
+  eol_window: null
+  eol_on: null
+  checkup_column: null
+  time_column: null
+  temperature_column: null
+  current_column: null
+  capacity_unit: null
+  date_order: null
+  decimal: null
+  encoding: null
+  cell_per: null
+  cycles_from: null
+  discharge_sign: null
+  condition_column: null
+  signals: null
+  covariates: null
+  cell_table: null
+  voltage_curves: null
+  expected_life: null
 
 eval:
   every: null # cycles between forecasts; null gives about 20 along a typical life

@@ -7,7 +7,6 @@ defaults:
   - override hydra/hydra_logging: none
 
 report: true # draw the figures and write report.html
-impedance: null # a CSV of impedance tests: learn from R_E + R_CT, mapped to capacity
 stream: null # simulated batches in place of `data`, for pretraining
 
 hydra:
@@ -17,9 +16,13 @@ hydra:
 
       Fit one model. The run folder gets model.ckpt, metrics.json, report.html and TensorBoard logs.
 
-        data=NAME                demo (default), files, nasa, calce, severson, hust, tju, snl_nmc
+        data=NAME                demo (default), files, nasa, calce, severson, hust, tju, snl_nmc,
+                                 isu_ilcc, rwth, sdu, stanford_dynamic, stroebl, tsinghua
         data.path=PATH           your files, with data=files
         data.threshold=X         end of life: 1.4, 80% (of data.rated_ah) or 80%initial
+        data.signals=[A,B]       columns measured at each reading, such as resistance_ohm
+        data.covariates=[A,B]    columns fixed for each cell, here or in data.cell_table=PATH
+        data.voltage_curves=PATH discharge curves; a time series needs none, and false uses none
         data.test_cells=[A,B]    cells to keep out, and score the model on
         model=NAME               fleetnet (default), wpme, relaxation, multiphase, particle, arnn,
                                  rnn, rnf, gpr, rvm, polynomial

@@ -9,7 +9,7 @@ The names in `__all__`, with `rulnet.optim.RecursiveLM` and what the manual show
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from rulnet.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from rulnet.api.evaluating import Evaluation, evaluate

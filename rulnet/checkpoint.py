@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from rulnet import __version__
 from rulnet.archive import read_archive, write_archive
 from rulnet.errors import RulnetError
 from rulnet.files import PathLike
+from rulnet.version import __version__
 
 FORMAT_VERSION = 2
 _KIND = "checkpoint"

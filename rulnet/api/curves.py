@@ -1,28 +1,25 @@
 """Bands of future health that agree with the calibrated RUL."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from rulnet.api.trained import TrainedModel
 from rulnet.data.options import DataOptions
 from rulnet.distributions.calibrated import Calibrated
 from rulnet.evaluation.columns import column_name
 from rulnet.evaluation.walk import Stop, last_readings, walk
 from rulnet.fleet import Fleet
 
-if TYPE_CHECKING:
-    from rulnet.api.forecaster import Forecaster
-
 _POINTS = 200
 _MOST_MEDIANS = 6  # a heavy tail must not squeeze the likely part of the curve into a few points
 
 
 def health_bands(
-    forecaster: "Forecaster",
+    forecaster: TrainedModel,
     histories: Iterable[Fleet],
     levels: Sequence[float],
     horizon: float | None,
@@ -49,7 +46,7 @@ def health_bands(
 
 @torch.no_grad()
 def _band(
-    forecaster: "Forecaster", stop: Stop, levels: Tensor, horizon: float | None, seed: int
+    forecaster: TrainedModel, stop: Stop, levels: Tensor, horizon: float | None, seed: int
 ) -> tuple[Tensor, Tensor]:
     """Cycles ahead [cells, points], and health there [cells, points, levels]."""
     model, calibration, history = forecaster.model, forecaster.calibration, stop.history

@@ -1,18 +1,24 @@
 """Which cells to replace, and when."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from rulnet.errors import RulnetError
 
-if TYPE_CHECKING:
-    from rulnet.api.forecast import Forecast
-
 _EARLIEST = pd.Timestamp("1985-01-01")  # a file with elapsed times and no dates is read as starting in 1970
 _MOST_HOURS = 200 * 365 * 24  # a date further off says nothing, and pandas may not hold it
+
+
+class RowLaws(Protocol):
+    """A law of remaining life for each row of a forecast."""
+
+    def cdf(self, cycles: ArrayLike) -> np.ndarray: ...
+
+    def quantile(self, levels: float) -> np.ndarray: ...
 
 
 def check_questions(horizon: float | None, by_cycle: float | None, risk: float | None) -> None:
@@ -25,7 +31,7 @@ def check_questions(horizon: float | None, by_cycle: float | None, risk: float |
 
 
 def decision_columns(
-    forecast: "Forecast", rows: pd.DataFrame, horizon: float | None, by_cycle: float | None, risk: float | None
+    forecast: RowLaws, rows: pd.DataFrame, horizon: float | None, by_cycle: float | None, risk: float | None
 ) -> dict[str, Any]:
     check_questions(horizon, by_cycle, risk)
     cycle, life = rows["cycle"].to_numpy(float), rows["eol_cycle"].to_numpy(float)

@@ -3,49 +3,46 @@
 import json
 import logging
 import warnings
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rulnet.api.fitting import training_fleet
+from rulnet.api.fitting import training_fleet, training_inputs
 from rulnet.api.forecast import Forecast
 from rulnet.api.forecaster import Forecaster
 from rulnet.api.reading import Source, as_cells
+from rulnet.api.scores import Scores
+from rulnet.api.trained import input_values, inputs_of
 from rulnet.data.cells import Cells
 from rulnet.data.export import write_csv
+from rulnet.data.impedance import CapacityMap, Tests, resistances
+from rulnet.data.input_choice import levels_of
+from rulnet.data.inputs import NO_INPUTS, Inputs
 from rulnet.data.options import DataOptions
+from rulnet.data.reading.account import counted, listed
+from rulnet.data.tensors import to_fleet
 from rulnet.errors import DivergedError, RulnetError, RulnetWarning, unknown
 from rulnet.evaluation.backtest import Protocol, backtest, outcomes, split, with_quantiles
 from rulnet.evaluation.columns import SCORED_LEVELS, quantile_columns
 from rulnet.evaluation.metrics import score
 from rulnet.files import PathLike, replacing
+from rulnet.fleet import Fleet
 from rulnet.training.fitting import Recipe, fit_model
 from rulnet.training.settings import Choice, Hardware
+from rulnet.wording import option
 
 log = logging.getLogger("rulnet")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Evaluation:
-    """`metrics`, pooled, and `forecasts`: each one's quantiles beside `true_rul`, a lower bound where `censored`."""
-
-    metrics: dict[str, Any]
-    forecasts: pd.DataFrame
-    cells: Cells
-    #: The model that made each cell's forecasts. Empty for a table of forecasts.
-    forecasters: dict[str, Forecaster] = field(default_factory=dict)
-
-    def __repr__(self) -> str:
-        shown = (
-            f"{key}={self.metrics[key]:.3g}" for key in ("crps", "mae", "cover90") if self.metrics[key] is not None
-        )
-        return f"<Evaluation of {len(self.forecasts)} forecasts: {', '.join(shown)}>"
+class Evaluation(Scores):
+    """What `evaluate` gives: the `metrics`, and each of the `forecasts` beside what really happened."""
 
     def save(self, folder: PathLike, report: bool = True) -> None:
-        """Write `metrics.json` and `forecasts.csv` and, with `report`, the figures and `report.html`."""
+        """Write `metrics.json` and `forecasts.csv` into `folder` and, with `report`, the figures and `report.html`."""
         write_json(Path(folder) / "metrics.json", self.metrics)
         write_csv(self.forecasts, Path(folder) / "forecasts.csv")
         if report:
@@ -73,59 +70,137 @@ def evaluate(
     validation_folds: int | None = None,
     seed: int = 0,
     device: str = "cpu",
+    impedance: Tests | None = None,
     **options: Any,
 ) -> Evaluation:
     """Score forecasts against the whole records in `cells`.
 
-    `model` may be a fitted model; a model's name or settings, to cross-validate with the arguments of `fit`; or
-    forecasts from anywhere, as a table of `cell`, `cycle` and `rul_qNN`. The rest are the `eval.*` settings.
+    Args:
+        model: A fitted model; a model's name or settings, to cross-validate; or forecasts from anywhere, as a
+            `Forecast` or a table of `cell`, `cycle` and `rul_qNN`.
+        cells: The whole records, as anything that `read` takes.
+        every: Cycles between forecasts; by default, about a twentieth of a typical life.
+        horizon: Forecasts and true lives are capped here; by default, at twice the longest record.
+        folds: Of whole cells, for cross-validation.
+        alpha: The half-width of the alpha-lambda cone, as a share of the true remaining life.
+        beta: The chance that a forecast must put inside that cone.
+        fold_seed: With the data, all that the folds depend on.
+        optimizer: As for `fit`, in each fold.
+        validation_folds: As for `fit`, in each fold.
+        seed: As for `fit`, in each fold.
+        device: As for `fit`, in each fold.
+        impedance: Impedance tests of these cells. Forecasts are then made from those alone, and scored against the
+            measured capacity. Each fold fits its own map.
+        **options: The data options of `read`.
+
+    Returns:
+        The pooled metrics, and every forecast that was scored.
     """
     protocol = Protocol(every, horizon, folds, fold_seed, alpha, beta)
     if isinstance(model, Forecaster):
-        return score_forecaster(model, model.cells(cells, options), protocol)
+        read = model.cells(cells, options) if impedance is None else as_cells(cells, model.options, options)
+        return score_forecaster(model, read, protocol, impedance)
+    if isinstance(model, Forecast | pd.DataFrame) and impedance is not None:
+        raise RulnetError("These forecasts are already made, so impedance= would change nothing. Leave it out.")
     if isinstance(model, Forecast):
         return score_table(model.to_frame(SCORED_LEVELS), as_cells(cells, model.options, options), protocol)
     read = as_cells(cells, DataOptions(), options)
     if isinstance(model, pd.DataFrame):
         return score_table(model, read, protocol)
-    return cross_validate(read, Recipe(model, optimizer, validation_folds, seed, Hardware(device)), protocol)
+    return cross_validate(read, Recipe(model, optimizer, validation_folds, seed, Hardware(device)), protocol, impedance)
 
 
-def cross_validate(cells: Cells, recipe: Recipe, protocol: Protocol) -> Evaluation:
+def cross_validate(cells: Cells, recipe: Recipe, protocol: Protocol, impedance: Tests | None = None) -> Evaluation:
     """Each fold is a whole fit, validation and calibration included, that never sees the cells it is scored on."""
-    fleet = training_fleet(cells).to(recipe.hardware.device)
+    tests = None if impedance is None else resistances(impedance, cells.options.named_columns)
+    if tests is not None:
+        cells = _tested_only(cells, tests)
+    fleet = training_fleet(cells)
     if len(fleet) < 2:
         raise RulnetError("Cross-validation needs at least two cells. To score one, give a trained checkpoint.")
+    inputs, used = training_inputs(cells, recipe)
+    if used:
+        log.info("Beside %s, the model reads %s.", cells.health, used)
     protocol = protocol.settled(fleet)
     held_out = split(fleet, protocol.folds, protocol.seed)
+    names = np.array(fleet.names, object)
     tables = []
     forecasters: dict[str, Forecaster] = {}
     for number, held in enumerate(held_out, 1):
         log.info("Fold %d of %d: holding out %d of %d cells.", number, len(held_out), int(held.sum()), len(fleet))
-        fitted, tested = fit_model(fleet.select(~held), recipe), fleet.select(held)
-        calibration = fitted.validation.calibration
-        found = backtest(fitted.model, calibration, tested, protocol.every or 1, SCORED_LEVELS)
-        tables.append(with_quantiles(*found, SCORED_LEVELS).assign(fold=number))
-        forecaster = Forecaster(fitted.model, fitted.arguments, cells.options, calibration, {}, recipe.hardware.device)
+        forecaster = _fit_fold(cells.select(names[~held.numpy()]), inputs, used, recipe, tests)
+        tested = cells.select(names[held.numpy()])
+        tables.append(_backtested(forecaster, tested, protocol, tests).assign(fold=number))
         forecasters |= dict.fromkeys(tested.names, forecaster)
     return _evaluation(pd.concat(tables), cells, protocol, forecasters)
 
 
-def score_forecaster(forecaster: Forecaster, cells: Cells, protocol: Protocol) -> Evaluation:
-    fleet = training_fleet(cells).to(forecaster.device)
+def _fit_fold(cells: Cells, inputs: Inputs, used: Inputs, recipe: Recipe, tests: Tests | None) -> Forecaster:
+    """The map of impedance and the levels of text covariates come from the fold's training `cells` alone."""
+    mapped = None
+    if tests is not None:
+        mapped = CapacityMap.fit(tests, cells)
+        cells = mapped.in_place_of(cells, tests)
+    levels = {name: levels_of(cells, name) for name in inputs.levels}
+    fitted = fit_model(to_fleet(cells, inputs=replace(used, levels=levels)), recipe)
+    return Forecaster(
+        model=fitted.model,
+        arguments=fitted.arguments,
+        options=cells.options,
+        calibration=fitted.validation.calibration,
+        device=recipe.hardware.device,
+        capacity_map=mapped,
+        inputs=replace(inputs, levels=levels),
+    )
+
+
+def _tested_only(cells: Cells, tests: pd.DataFrame) -> Cells:
+    untested = sorted(set(cells.names).difference(tests["cell"]))
+    if len(untested) == len(cells):
+        raise RulnetError(f"There is no impedance test of {listed(cells.names)}. Check that the cells' names match.")
+    if untested:
+        message = f"Left out {counted(len(untested), 'cell')} without a usable impedance test: {listed(untested)}."
+        warnings.warn(message, RulnetWarning, stacklevel=4)
+    # Impedance tests come without what the reader derives from a time series.
+    curves = cells.voltage_curves if cells.options.voltage_curves else None
+    return replace(cells.without(untested), derived=(), voltage_curves=curves)
+
+
+def score_forecaster(
+    forecaster: Forecaster, cells: Cells, protocol: Protocol, impedance: Tests | None = None
+) -> Evaluation:
+    """Score a fitted model on `cells`. With `impedance`, it forecasts from those tests of them."""
+    if impedance is not None and forecaster.capacity_map is None:
+        raise RulnetError(f"This model was not trained on impedance tests. Leave out {option('impedance')}.")
+    fleet = training_fleet(cells)
     if seen := sorted(set(fleet.names).intersection(forecaster.training.get("cells", ()))):
-        listed = ", ".join(seen[:5]) + (", ..." if len(seen) > 5 else "")
         message = (
-            f"The model was trained on {len(seen)} of these {len(fleet)} cells ({listed}), which flatters its scores."
+            f"The model was trained on {len(seen)} of these {len(fleet)} cells ({listed(seen)}), which flatters its "
+            "scores. Score it on cells that were held out of its training."
         )
-        warnings.warn(f"{message} Hold cells out with data.test_cells.", RulnetWarning, stacklevel=3)
+        warnings.warn(message, RulnetWarning, stacklevel=3)
     protocol = protocol.settled(fleet)
+    rows = _backtested(forecaster, cells, protocol, impedance)
+    return _evaluation(rows, cells, protocol, dict.fromkeys(fleet.names, forecaster))
+
+
+def _backtested(forecaster: Forecaster, cells: Cells, protocol: Protocol, tests: Tests | None) -> pd.DataFrame:
+    """The forecasts along each life of `cells`, beside the truth."""
+    if tests is not None and forecaster.capacity_map is not None:
+        # The forecasts come from impedance, but the truth is the measured capacity.
+        forecast = forecaster.predict(forecaster.capacity_map.in_place_of(cells, tests), every=protocol.every)
+        return _beside_truth(forecast.to_frame(SCORED_LEVELS), to_fleet(cells, inputs=NO_INPUTS))
+    inputs = inputs_of(forecaster, cells)
+    if forecaster.training and (lacking := input_values(forecaster, cells, inputs).lacking):
+        message = f"{counted(len(lacking), 'scored cell')} ({listed(lacking)}) never had some input of the model's."
+        warnings.warn(f"{message} It was trained with {forecaster.inputs}.", RulnetWarning, stacklevel=4)
+    fleet = to_fleet(cells, inputs=inputs.only(forecaster.model.reads)).to(forecaster.device)
     found = backtest(forecaster.model, forecaster.calibration, fleet, protocol.every or 1, SCORED_LEVELS)
-    return _evaluation(with_quantiles(*found, SCORED_LEVELS), cells, protocol, dict.fromkeys(fleet.names, forecaster))
+    return with_quantiles(*found, SCORED_LEVELS)
 
 
 def score_table(table: pd.DataFrame, cells: Cells, protocol: Protocol) -> Evaluation:
-    """Rows at or after a cell's end of life, or after its record's, have nothing to be scored against."""
+    """Score a table of `cell`, `cycle` and `rul_qNN` against the whole records in `cells`."""
     columns = quantile_columns(table.columns)
     if not columns or not {"cell", "cycle"} <= set(table.columns):
         raise RulnetError(
@@ -134,20 +209,27 @@ def score_table(table: pd.DataFrame, cells: Cells, protocol: Protocol) -> Evalua
     if tuple(columns.values()) != SCORED_LEVELS:
         message = f"The CRPS of these {len(columns)} quantiles does not compare with that of the usual 19 (5% to 95%)."
         warnings.warn(message, RulnetWarning, stacklevel=3)
-    fleet, table = training_fleet(cells), table.dropna(subset="cycle")
+    fleet = training_fleet(cells)
+    return _evaluation(_beside_truth(table, fleet), cells, protocol.settled(fleet), {})
+
+
+def _beside_truth(table: pd.DataFrame, fleet: Fleet) -> pd.DataFrame:
+    """Rows at or after a cell's end of life, or after its record's, have nothing to be scored against."""
+    columns = quantile_columns(table.columns)
+    table = table.dropna(subset="cycle")
     index = pd.Index(fleet.names).get_indexer(pd.Index(table["cell"].astype(str)))
     if (index < 0).any():
         raise unknown("cell", table["cell"].iloc[index.argmin()], fleet.names)
     rows = outcomes(fleet, index, table["cycle"].to_numpy(float))
     rows = with_quantiles(rows, table[list(columns)].to_numpy(float), list(columns.values()))
-    return _evaluation(rows[rows["true_rul"] > 0], cells, protocol.settled(fleet), {})
+    return rows[rows["true_rul"] > 0]
 
 
 def _evaluation(rows: pd.DataFrame, cells: Cells, protocol: Protocol, forecasters: dict[str, Forecaster]) -> Evaluation:
     if rows.empty:
         raise RulnetError(
-            f"No forecast starts between a cell's second reading and its end (eval.every is {protocol.every:g}). "
-            "Use a smaller eval.every, or longer records."
+            f"No forecast starts between a cell's second reading and its end with "
+            f"{option('every')}{protocol.every:g}. Use a smaller one, or longer records."
         )
     if missing := int(rows[list(quantile_columns(rows.columns))].isna().any(axis=1).sum()):
         raise DivergedError(

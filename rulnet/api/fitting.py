@@ -1,5 +1,6 @@
 """`rulnet.fit`."""
 
+import logging
 import platform
 import warnings
 from collections.abc import Mapping
@@ -9,19 +10,26 @@ from typing import Any
 
 import torch
 
-from rulnet import __version__
 from rulnet.api.forecaster import Forecaster
 from rulnet.api.reading import Source, as_cells
+from rulnet.api.trained import TrainingRecord
 from rulnet.data.cells import Cells
 from rulnet.data.impedance import CapacityMap, Tests
+from rulnet.data.input_choice import choose_inputs
+from rulnet.data.inputs import INPUT_KINDS, NO_INPUTS, Inputs
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import check_threshold, to_fleet
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet
-from rulnet.models.registry import DEFAULT_MODEL
-from rulnet.training.fitting import Recipe, fingerprint, fit_model
-from rulnet.training.settings import Choice, Hardware
+from rulnet.fleet.fingerprint import fingerprint
+from rulnet.models.registry import DEFAULT_MODEL, build
+from rulnet.training.fitting import Fitted, Recipe, fit_model
+from rulnet.training.settings import Choice, Hardware, named
+from rulnet.version import __version__
+from rulnet.wording import option
+
+log = logging.getLogger("rulnet")
 
 
 def fit(
@@ -39,9 +47,20 @@ def fit(
 ) -> Forecaster:
     """Fit a model on every cell given, failed or censored.
 
-    `model` and `optimizer` are names, or dictionaries of `name` and settings as in their configs. With a
-    `run_dir`, model.ckpt, the logs and the state to `resume` from go there. With `impedance` tests of the same cells,
-    the model learns from and forecasts R_E + R_CT, mapped to capacity. `options` are those of `read`.
+    Args:
+        cells: The training histories, as anything that `read` takes.
+        model: A name, or a dictionary of `name` and the settings in the model's config.
+        optimizer: A name or such a dictionary; "auto" is the model's own choice.
+        validation_folds: Folds that choose settings and calibrate the intervals. None is the model's own number.
+        seed: All that the fit's randomness depends on.
+        device: Where to compute, such as "cpu" or "cuda".
+        run_dir: A folder for model.ckpt, the logs and the state to resume from. Without one, nothing is written.
+        resume: Whether to go on with the interrupted fit in `run_dir`.
+        impedance: Impedance tests of the same cells. The model then learns from R_E + R_CT, mapped to capacity.
+        **options: The data options of `read`, such as `threshold`, `signals`, `covariates` or `voltage_curves`.
+
+    Returns:
+        The fitted model, with the options and the names of the inputs that its forecasts will use.
     """
     if resume and run_dir is None:
         raise RulnetError("resume=True needs the run_dir of the interrupted fit.")
@@ -53,27 +72,41 @@ def fit(
     return forecaster
 
 
-def training_fleet(cells: Cells) -> Fleet:
-    """The cells as tensors, unless the threshold leaves no life to learn from."""
+def training_fleet(cells: Cells, inputs: Inputs = NO_INPUTS) -> Fleet:
+    """The cells as tensors with these `inputs`, unless the threshold leaves no life to learn from."""
     check_threshold(cells, cells.options)
-    fleet = to_fleet(cells)
+    fleet = to_fleet(cells, inputs=inputs)
     if (fleet.life == fleet.cycle[:, 0]).all():
         first = cells.options.sign * float(fleet.initial.median())
         raise RulnetError(
             f"Every cell starts past the threshold {cells.options.threshold}: {cells.health} starts near {first:.4g}. "
-            f"Check the threshold and its unit, and that it is {cells.options.direction} (data.direction)."
+            f"Check the threshold and its unit, and that it is {cells.options.direction} ({option('direction')})."
         )
     return fleet
+
+
+def training_inputs(cells: Cells, recipe: Recipe) -> tuple[Inputs, Inputs]:
+    """The inputs that these cells name or have by default, and those of them that the recipe's model reads."""
+    blank = build(*named(recipe.model, "model"), recipe.seed)
+    inputs = choose_inputs(cells, blank.reads)
+    if ignored := inputs.only(set(INPUT_KINDS).difference(blank.reads)):
+        warnings.warn(f"{blank.name} ignores {ignored}: it reads no such input.", RulnetWarning, stacklevel=4)
+    return inputs, inputs.only(blank.reads)
 
 
 def fit_cells(
     cells: Cells, recipe: Recipe, folder: Path | None = None, resume: bool = False, impedance: Tests | None = None
 ) -> Forecaster:
+    """The work of `fit`, on cells that are read. It writes no checkpoint."""
     mapped = None
     if impedance is not None:
         mapped = CapacityMap.fit(impedance, cells)
-        cells = mapped.read(impedance, cells.options, cells.names)
-    fleet = training_fleet(cells)
+        cells = mapped.in_place_of(cells, impedance)
+    check_threshold(cells, cells.options)
+    inputs, used = training_inputs(cells, recipe)
+    fleet = training_fleet(cells, used)
+    if used:
+        log.info("Beside %s, the model reads %s.", cells.health, used)
     fitted = fit_model(fleet, recipe, folder, resume)
     model, validation = fitted.model, fitted.validation
     if model.calibrate and model.validation_folds and recipe.validation_folds != 0 and not validation.metrics:
@@ -83,21 +116,32 @@ def fit_cells(
             RulnetWarning,
             stacklevel=3,
         )
-    sizes = fleet.initial.abs()
-    training = {
-        "cells": list(fleet.names),
-        "failed_cells": int(fleet.life.isfinite().sum()),
-        "readings": int(fleet.count.sum()),
-        "health": cells.health,
-        "initial_health": [float(sizes.min()), float(sizes.max())],
-        "simulated": cells.simulated,
-        "data_sha256": fingerprint(fleet),
-        "optimizer": fitted.optimizer,
-        "validation": validation.metrics,
-        "environment": environment(),
-    }
     return Forecaster(
-        model, fitted.arguments, cells.options, validation.calibration, training, recipe.hardware.device, mapped
+        model=model,
+        arguments=fitted.arguments,
+        options=cells.options,
+        calibration=validation.calibration,
+        training=_record(cells, fleet, used, fitted),
+        device=recipe.hardware.device,
+        capacity_map=mapped,
+        inputs=inputs,
+    )
+
+
+def _record(cells: Cells, fleet: Fleet, used: Inputs, fitted: Fitted) -> TrainingRecord:
+    sizes = fleet.initial.abs()
+    return TrainingRecord(
+        cells=list(fleet.names),
+        failed_cells=int(fleet.life.isfinite().sum()),
+        readings=int(fleet.count.sum()),
+        health=cells.health,
+        initial_health=[float(sizes.min()), float(sizes.max())],
+        inputs=used.to_plain(),
+        simulated=cells.simulated,
+        data_sha256=fingerprint(fleet),
+        optimizer=fitted.optimizer,
+        validation=fitted.validation.metrics,
+        environment=environment(),
     )
 
 

@@ -2,27 +2,30 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from rulnet.api.forecast import Forecast, Piece
+from rulnet.api.forecast import Forecast
+from rulnet.api.histories import ChunkedHistories
+from rulnet.api.prediction import Piece
+from rulnet.api.trained import TrainedModel, input_values, inputs_of
 from rulnet.data.cells import Cells
-from rulnet.data.tensors import check_threshold, fleet_chunks, reading_counts, unrated
+from rulnet.data.input_values import InputValues
+from rulnet.data.inputs import NO_INPUTS
+from rulnet.data.plan import attach_plan
+from rulnet.data.tensors import check_threshold, reading_counts, to_fleet, unrated
 from rulnet.distributions.calibrated import Calibrated
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.evaluation.walk import Stop, grid_readings, last_readings, walk
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet
 from rulnet.fleet.life import INITIAL_READINGS
-from rulnet.fleet.status import status
-
-if TYPE_CHECKING:
-    from rulnet.api.forecaster import Forecaster
+from rulnet.fleet.status import Status, status
 
 Progress = Callable[[int, int], None]
 _FAMILIAR = 1.5  # how many times larger or smaller than every training cell a cell may be
@@ -30,13 +33,14 @@ _PACE_READINGS = 50
 
 
 def forecast_cells(
-    forecaster: "Forecaster",
+    forecaster: TrainedModel,
     cells: Cells,
     every: float | None,
     rests: PathLike | pd.DataFrame | None,
     seed: int | None,
     progress: Progress | None,
 ) -> Forecast:
+    """The work of `Forecaster.predict`, on cells that are read."""
     model, options = forecaster.model, cells.options
     if every is not None and not 0 < every < math.inf:
         raise RulnetError(f"`every` must be a positive number of cycles, not {every}.")
@@ -45,19 +49,15 @@ def forecast_cells(
     skipped |= dict.fromkeys(unrated(cells, options), ("no_data", "no_rating"))
     usable = cells.without(skipped) if skipped else cells
     plans = _plans(forecaster, usable, rests, replay=every is not None)
-
-    def histories(names: list[str] | None = None) -> Iterator[Fleet]:
-        chosen = usable if names is None else usable.select(names)
-        for fleet in fleet_chunks(chosen, options, model.cells_per_chunk):
-            planned = torch.stack([plans[name] for name in fleet.names]) if plans else None
-            yield replace(fleet, planned_rests=planned).to(forecaster.device)
+    values = input_values(forecaster, usable, inputs_of(forecaster, usable))
+    histories = ChunkedHistories(usable, values, plans, model.cells_per_chunk, forecaster.device)
 
     seed = model.seed if seed is None else seed
     pieces: list[Piece] = []
     faults: dict[str, Exception] = {}
     done = 0
-    for fleet in histories():
-        pieces += _isolating_faults(forecaster, usable, fleet, every, seed, faults)
+    for fleet in histories(None):
+        pieces += _isolating_faults(forecaster, histories, fleet, every, seed, faults)
         done += len(fleet)
         if progress:
             progress(done, len(usable))
@@ -72,22 +72,21 @@ def forecast_cells(
 
 
 def _plans(
-    forecaster: "Forecaster", cells: Cells, rests: PathLike | pd.DataFrame | None, replay: bool
+    forecaster: TrainedModel, cells: Cells, rests: PathLike | pd.DataFrame | None, replay: bool
 ) -> dict[str, torch.Tensor]:
     if rests is None or cells.table.empty:
         return {}
     require_planning(forecaster)
-    from rulnet.data.plan import attach_plan
-    from rulnet.data.tensors import to_fleet
-
     # A plan is checked against each cell's first and last cycle alone.
     by_cell = cells.table.groupby("cell", observed=True).cumcount
-    ends = to_fleet(replace(cells, table=cells.table[(by_cell() == 0) | (by_cell(ascending=False) == 0)]))
+    ends = to_fleet(
+        replace(cells, table=cells.table[(by_cell() == 0) | (by_cell(ascending=False) == 0)]), inputs=NO_INPUTS
+    )
     planned = attach_plan(ends, rests, replay).planned_rests
     return {} if planned is None else dict(zip(ends.names, planned, strict=True))
 
 
-def require_planning(forecaster: "Forecaster") -> None:
+def require_planning(forecaster: TrainedModel) -> None:
     if not forecaster.model.uses_planned_rests:
         raise RulnetError(
             f"{forecaster.model.name} cannot take a plan of rests into account. "
@@ -96,19 +95,28 @@ def require_planning(forecaster: "Forecaster") -> None:
 
 
 def _isolating_faults(
-    forecaster: "Forecaster", cells: Cells, fleet: Fleet, every: float | None, seed: int, faults: dict[str, Exception]
+    forecaster: TrainedModel,
+    source: ChunkedHistories,
+    fleet: Fleet,
+    every: float | None,
+    seed: int,
+    faults: dict[str, Exception],
 ) -> list[Piece]:
     """Halve a chunk on which the numerics break down, until the cell at fault stands alone."""
     starts = last_readings(fleet) if every is None else last_readings(fleet) | grid_readings(fleet, every)
     try:
         stops = walk(forecaster.model, fleet, starts)
-        return [piece_at(forecaster, stop, seed, cells.options.sign, _start_times(cells, stop)) for stop in stops]
+        sign = source.cells.options.sign
+        return [
+            piece_at(forecaster, stop, seed, sign, _start_times(source.cells, stop), source.values) for stop in stops
+        ]
     except (RuntimeError, ArithmeticError) as fault:
         if len(fleet) == 1:
             faults[fleet.names[0]] = fault
             return []
     halves = torch.arange(len(fleet)).tensor_split(2)
-    return [p for half in halves for p in _isolating_faults(forecaster, cells, fleet.select(half), every, seed, faults)]
+    halved = (_isolating_faults(forecaster, source, fleet.select(half), every, seed, faults) for half in halves)
+    return [piece for pieces in halved for piece in pieces]
 
 
 def _start_times(cells: Cells, stop: Stop) -> np.ndarray | None:
@@ -121,22 +129,19 @@ def _start_times(cells: Cells, stop: Stop) -> np.ndarray | None:
     return cells.table["start_time"].to_numpy()[first + stop.history.count.cpu().numpy() - 1]
 
 
-def piece_at(forecaster: "Forecaster", stop: Stop, seed: int, sign: float, start_time: np.ndarray | None) -> Piece:
+def piece_at(
+    forecaster: TrainedModel, stop: Stop, seed: int, sign: float, start_time: np.ndarray | None, values: InputValues
+) -> Piece:
     """The forecasts from one stop, with all that the table says of each but its quantiles."""
     history, model = stop.history, forecaster.model
     law = stop.law(model, seed)
     with torch.no_grad():
         remarks = dict(model.annotate(stop.state))
     found = status(history)
-    flags = {name: flag for name, flag in found._asdict().items() if name != "life"}
-    flags["few_readings"] = (history.count < INITIAL_READINGS) & found.life.isnan()
-    if not model.scale_free and forecaster.training:
-        smallest, largest = forecaster.training["initial_health"]
-        size = history.initial.abs()
-        flags["unfamiliar"] = (size * _FAMILIAR < smallest) | (size > _FAMILIAR * largest)
+    flags = _flags(forecaster, history, found, values)
     notes = [words.replace(";", " ").replace(",", " ").split() for words in remarks.pop("note", [""] * len(history))]
     for name, flag in reversed(flags.items()):
-        for index in flag.nonzero()[:, 0].tolist():
+        for index in np.flatnonzero(flag):
             notes[index].insert(0, name)
 
     columns: dict[str, Any] = {
@@ -154,6 +159,19 @@ def piece_at(forecaster: "Forecaster", stop: Stop, seed: int, sign: float, start
     wanted = stop.wanted.cpu().numpy()
     calibration = forecaster.calibration
     return Piece(pd.DataFrame(columns | remarks)[wanted], Calibrated(law, calibration) if calibration else law, wanted)
+
+
+def _flags(forecaster: TrainedModel, history: Fleet, found: Status, values: InputValues) -> dict[str, np.ndarray]:
+    """For each note that every model gives, the cells of which it holds."""
+    tensors = {name: flag for name, flag in found._asdict().items() if name != "life"}
+    tensors["few_readings"] = (history.count < INITIAL_READINGS) & found.life.isnan()
+    flags = {name: flag.cpu().numpy() for name, flag in tensors.items()}
+    flags |= values.notes(history.names, history.last_cycle.cpu().numpy())
+    if not forecaster.model.scale_free and forecaster.training:
+        smallest, largest = forecaster.training["initial_health"]
+        size = history.initial.abs().cpu().numpy()
+        flags["unfamiliar"] |= (size * _FAMILIAR < smallest) | (size > _FAMILIAR * largest)
+    return flags
 
 
 def _pace(history: Fleet) -> torch.Tensor:

@@ -1,53 +1,101 @@
 """`rulnet.read`."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import pandas as pd
 
 from rulnet.data import named, reading
 from rulnet.data.cells import Cells
+from rulnet.data.inputs import INPUT_KINDS
 from rulnet.data.options import DataOptions
+from rulnet.data.side_tables import read_with_side_tables, with_condition
 from rulnet.errors import RulnetError
 from rulnet.files import PathLike
 
 Source: TypeAlias = Cells | pd.DataFrame | PathLike | Sequence[PathLike]
 
-#: These say when a life ends, and can still change once a table has been read.
-LIFE_OPTIONS = ("threshold", "rated_ah", "direction", "eol_window", "eol_on")
+#: These say when a life ends. Cells that leave one open take the model's.
+LIFE_OPTIONS = ("threshold", "rated_ah", "direction", "eol_window", "eol_on", "expected_life")
+#: These can still be given once a table has been read.
+_LATE_OPTIONS = (*LIFE_OPTIONS, *INPUT_KINDS, "cell_table", "condition_column")
 
 
 def read(source: Source | None = None, *, name: str | None = None, **options: Any) -> Cells:
-    """Read cells from a DataFrame, files, folders or globs, or the data set with this `name`, such as "nasa".
+    """Read cells' histories.
 
-    `options` are those of docs/data.md, such as `threshold` or `health_column`. They travel with the cells.
+    Args:
+        source: A DataFrame; or files, folders, archives or globs; or cells that are already read.
+        name: A data set such as "nasa" or "demo", in place of `source`.
+        **options: The data options of docs/data.md, such as `threshold`, `signals` or `cell_table`.
+
+    Returns:
+        The clean table with an account of how it was made. The options travel with it.
     """
     if (source is None) == (name is None):
         raise RulnetError('Give either files or a DataFrame, or a data set such as name="demo".')
     if source is None:
-        return _asked_for(named.load(str(name), DataOptions().updated(**options)), options)
+        return _asked_for(_named_set(str(name), DataOptions().updated(**options)), options)
     return as_cells(source, DataOptions(), options)
 
 
 def as_cells(source: Source, stored: DataOptions, given: dict[str, Any]) -> Cells:
     """Cells whose options are those `given`, else those that they were read with, else those `stored`."""
     if isinstance(source, Cells):
-        own = source.options.updated(**given)
-        for key in given.keys() - LIFE_OPTIONS:
-            if getattr(own, key) != getattr(source.options, key):
-                raise RulnetError(f"These cells are already read, so {key} comes too late. Give it to rulnet.read.")
-        settled = source.asked | own.chosen().keys() | {key for key, value in given.items() if value is not None}
+        cells = _with_late_options(source, given)
+        settled = source.asked | cells.options.chosen().keys() | _keys(given)
         inherited = {key: getattr(stored, key) for key in LIFE_OPTIONS if key not in settled}
-        cells, rating_is_stored = replace(source, options=own.updated(**inherited)), "rated_ah" in inherited
+        cells = replace(cells, options=cells.options.updated(**inherited))
+        rating_is_stored = "rated_ah" in inherited
     else:
-        cells, rating_is_stored = reading.read(source, stored.updated(**given)), given.get("rated_ah") is None
-    if rating_is_stored and stored.rated_ah is not None and "rated_ah" in cells.table:
-        # The training cells' rating serves only cells that state none of their own.
-        table = cells.table.assign(rated_ah=cells.table["rated_ah"].fillna(stored.rated_ah))
-        cells = replace(cells, table=table, options=replace(cells.options, rated_ah=None))
+        options = replace(stored, condition_column=None).updated(**given)
+        cells = read_with_side_tables(partial(reading.read, source), options)
+        rating_is_stored = "rated_ah" not in _keys(given)
+    if stored.condition_column and cells.options.condition_column is None:
+        with contextlib.suppress(RulnetError):  # a forecast needs no condition, so a stored column may be absent
+            cells = with_condition(cells, stored.condition_column)
+    if rating_is_stored and stored.rated_ah is not None:
+        cells = _with_own_ratings(cells, stored.rated_ah)
     return _asked_for(cells, given)
 
 
+def _named_set(name: str, options: DataOptions) -> Cells:
+    # The demo is not read from a file, so the condition is set afterwards.
+    cells = named.load(name, replace(options.without_side_tables(), condition_column=None))
+    late = {key: getattr(options, key) for key in ("cell_table", "voltage_curves", "condition_column")}
+    cells = _with_late_options(cells, late)
+    if options.rated_ah is None and "rated_ah" in cells.cell_table and cells.options.rated_ah is not None:
+        return _with_own_ratings(cells, cells.options.rated_ah)
+    return cells
+
+
+def _with_late_options(cells: Cells, given: dict[str, Any]) -> Cells:
+    options = cells.options.updated(**given)
+    for key in given.keys() - _LATE_OPTIONS:
+        if getattr(options, key) != getattr(cells.options, key):
+            raise RulnetError(f"These cells are already read, so {key} comes too late. Give it to rulnet.read.")
+
+    def reread(options: DataOptions) -> Cells:
+        renamed = options.condition_column not in (None, cells.options.condition_column)
+        return replace(with_condition(cells, str(options.condition_column)) if renamed else cells, options=options)
+
+    return read_with_side_tables(reread, options)
+
+
+def _with_own_ratings(cells: Cells, usual: float) -> Cells:
+    """The `usual` rating, of the training cells or of a data set, serves only cells that state none of their own."""
+    if "rated_ah" not in cells.table:
+        return cells
+    table = cells.table.assign(rated_ah=cells.table["rated_ah"].fillna(usual))
+    return replace(cells, table=table, options=replace(cells.options, rated_ah=None))
+
+
+def _keys(given: dict[str, Any]) -> set[str]:
+    return {key for key, value in given.items() if value is not None}
+
+
 def _asked_for(cells: Cells, given: dict[str, Any]) -> Cells:
-    return replace(cells, asked=cells.asked | {key for key, value in given.items() if value is not None})
+    return replace(cells, asked=cells.asked | _keys(given))

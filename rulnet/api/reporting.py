@@ -1,7 +1,4 @@
-"""The pictures and pages of forecasts, fits and evaluations.
-
-Figures are imported where they are drawn: a forecast's page needs no matplotlib.
-"""
+"""The pictures and pages of fits and evaluations."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,69 +10,29 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rulnet.api.tracing import cell_labels, forecast_labels, forecast_traces, record_traces, with_examples
+from rulnet.api.examples import with_examples
+from rulnet.api.forecaster import Forecaster
+from rulnet.api.scores import Scores
+from rulnet.api.tracing import cell_labels, record_traces
 from rulnet.data.cells import Cells
-from rulnet.data.options import DataOptions, Threshold
-from rulnet.data.reading.account import counted
-from rulnet.errors import RulnetError, RulnetWarning
-from rulnet.files import PathLike, replacing
+from rulnet.errors import RulnetWarning
+from rulnet.files import replacing
 from rulnet.report import score_tables, trust
-from rulnet.report.content import Labels, Trace
+from rulnet.report.content import Trace
 from rulnet.report.explorer import explorer
-from rulnet.report.forecast_page import Questions, by_risk, forecast_blocks
 from rulnet.report.page import Block, Column, Facts, Heading, Picture, Table, Text, write_page
+from rulnet.report.titles import counted_cells, end_of_life
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from rulnet.api.evaluating import Evaluation
-    from rulnet.api.forecast import Forecast
-    from rulnet.api.forecaster import Forecaster
-
 _PANELS = 6
-_MOST_PANELS = 60
 _TRAINING_EXAMPLES = 3
 _MOST_EXAMPLES = 500  # of an evaluation's cells
 
 
-def plot_forecast(forecast: "Forecast", cells: list[str] | None) -> "Figure":
-    from rulnet.report.cell_figure import cell_figure
-
-    heading = ""
-    if cells is None:
-        rows = by_risk(forecast.to_frame())
-        cells = list(rows["cell"][:_PANELS])
-        heading = f"The {_PANELS} most at risk of {len(rows):,} cells" if len(rows) > _PANELS else ""
-    if len(cells) > _MOST_PANELS:
-        raise RulnetError(f"One figure cannot show {len(cells)} cells. Name up to {_MOST_PANELS}, or use report(path).")
-    if not (traces := forecast_traces(forecast, cells)):
-        raise RulnetError("There is nothing to plot: none of these cells has a usable reading.")
-    return cell_figure(list(traces.values()), forecast_labels(forecast), heading)
-
-
-def write_forecast_report(
-    forecast: "Forecast", path: PathLike, *, horizon: float | None, by_cycle: float | None, risk: float | None
-) -> None:
-    forecaster, labels = forecast.forecaster, forecast_labels(forecast)
-    rows = by_risk(forecast.to_frame(horizon=horizon, by_cycle=by_cycle, risk=risk))
-    said = trust.about_model(forecaster.model.name, forecaster.training, labels) + trust.about_remarks(rows)
-    trained, now = forecaster.options.threshold, forecast.options.threshold
-    if forecaster.training and trained != now:
-        said.append(Text(f"The model was trained and checked with the threshold {trained}, not {now}.", warning=True))
-    if seen := rows["cell"][rows["status"] == "ok"].isin(forecaster.training.get("cells", ())).sum():
-        said.append(Text(f"By name, {seen:,} of the cells in service were also training cells."))
-    if forecast.cells is not None:
-        said += trust.about_reading(forecast.cells.notes, forecast.cells.dropped)
-    summary, asked = forecast.summary(horizon=horizon, by_cycle=by_cycle), Questions(horizon, by_cycle, risk)
-    blocks = forecast_blocks(
-        rows, summary, forecast_traces(forecast), labels, asked, trust.headline(forecaster.training), said
-    )
-    title = f"Remaining life of {_counted_cells(len(rows), labels)}"
-    write_page(path, title, f"Forecast by {forecaster.model.name}. {_end_of_life(forecast.options, labels)}", blocks)
-
-
 def write_training_report(
-    forecaster: "Forecaster", training: Cells | None, tested: "Evaluation | None", folder: Path
+    forecaster: Forecaster, training: Cells | None, tested: Scores | None, folder: Path
 ) -> dict[str, "Figure"]:
     """Write `report.html`, and return figures for TensorBoard. A fault here is only a warning: the fit is done."""
     with _sparing("the fit"):
@@ -88,7 +45,7 @@ def write_training_report(
 
 
 def _training_report(
-    forecaster: "Forecaster", training: Cells, tested: "Evaluation | None", folder: Path
+    forecaster: Forecaster, training: Cells, tested: Scores | None, folder: Path
 ) -> dict[str, "Figure"]:
     from rulnet.report.cell_figure import cell_figure
 
@@ -123,19 +80,19 @@ def _training_report(
         explorer(names, _record_columns([traces[name] for name in names]), traces, labels),
         *_settings(forecaster),
     ]
-    title = f"{forecaster.model.name}, trained on {_counted_cells(len(record['cells']), labels)}"
-    write_page(folder / "report.html", title, _end_of_life(training.options, labels), blocks)
+    title = f"{forecaster.model.name}, trained on {counted_cells(len(record['cells']), labels)}"
+    write_page(folder / "report.html", title, end_of_life(training.options, labels), blocks)
     figure = cell_figure([traces[name] for name in _spread(examples, _TRAINING_EXAMPLES)], labels, kind)
     return {"forecasts/in_sample" if tested is None else "forecasts/test": figure}
 
 
-def write_evaluation_report(evaluation: "Evaluation", folder: Path) -> None:
+def write_evaluation_report(evaluation: Scores, folder: Path) -> None:
     """Write the figures as PNG files, and `report.html`. A fault here is only a warning: the scores are saved."""
     with _sparing("the scores"):
         _evaluation_report(evaluation, folder)
 
 
-def _evaluation_report(evaluation: "Evaluation", folder: Path) -> None:
+def _evaluation_report(evaluation: Scores, folder: Path) -> None:
     from rulnet.report.cell_figure import cell_figure
     from rulnet.report.score_figures import calibration_figure, condition_figure, rul_figure
     from rulnet.report.style import png
@@ -180,11 +137,11 @@ def _evaluation_report(evaluation: "Evaluation", folder: Path) -> None:
         Heading("Cells, worst forecast first"),
         explorer(names, score_tables.cell_columns(scores), traces, labels),
     ]
-    title = f"{subject}, scored on {_counted_cells(len(names), labels)}"
-    write_page(folder / "report.html", title, _end_of_life(cells.options, labels), blocks)
+    title = f"{subject}, scored on {counted_cells(len(names), labels)}"
+    write_page(folder / "report.html", title, end_of_life(cells.options, labels), blocks)
 
 
-def _method(evaluation: "Evaluation", seen: int) -> tuple[str, list[Text]]:
+def _method(evaluation: Scores, seen: int) -> tuple[str, list[Text]]:
     """What was scored, and how. The model was trained on `seen` of the cells."""
     protocol, forecasters = evaluation.metrics["eval"], list(dict.fromkeys(evaluation.forecasters.values()))
     unit = cell_labels(evaluation.cells).unit
@@ -236,23 +193,8 @@ def _record_columns(traces: Sequence[Trace]) -> list[Column]:
     ]
 
 
-def _settings(forecaster: "Forecaster") -> list[Block]:
+def _settings(forecaster: Forecaster) -> list[Block]:
     groups = {"model": forecaster.arguments, "optimizer": forecaster.training.get("optimizer", {})}
     settings = {f"{group}.{key}": str(value) for group, own in groups.items() for key, value in own.items()}
     settings["seed"] = str(forecaster.model.seed)
     return [Heading("Settings"), Table([Column("Setting", list(settings)), Column("Value", list(settings.values()))])]
-
-
-def _counted_cells(count: int, labels: Labels) -> str:
-    return counted(count, "simulated cell" if labels.simulated else "cell")
-
-
-def _end_of_life(options: DataOptions, labels: Labels) -> str:
-    if options.threshold is None:
-        return ""
-    value, kind = Threshold.parse(options.threshold)
-    base = "the rating" if kind == "rated" else "the first readings"
-    limit = f"{value:g}" if kind == "unit" else f"{100 * value:g}% of {base}"
-    readings = "check-ups" if options.eol_on == "checkup" else "readings"
-    rule = f"the median of up to {options.eol_window} {readings}" if options.eol_window > 1 else f"single {readings}"
-    return f"Life ends when {labels.health} {'falls' if options.sign > 0 else 'rises'} to {limit}, judged on {rule}."

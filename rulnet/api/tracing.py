@@ -1,47 +1,40 @@
 """From forecasts and fleets to the plain arrays that `rulnet.report` draws."""
 
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from rulnet.api.prediction import Prediction
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import fleet_chunks
-from rulnet.errors import RulnetWarning
 from rulnet.evaluation.columns import DEFAULT_LEVELS
 from rulnet.fleet import Fleet
 from rulnet.report.content import DRAWN_LEVELS, Labels, Outlook, Trace
 
-if TYPE_CHECKING:
-    from rulnet.api.forecast import Forecast
-    from rulnet.api.forecaster import Forecaster
-
 _CELLS_PER_CHUNK = 512
-_SHARE_OF_LIFE = 0.6  # where an example forecast starts
 
 
 def cell_labels(cells: Cells) -> Labels:
     return Labels.of(cells.health, cells.options.cycle_column, cells.simulated)
 
 
-def forecast_labels(forecast: "Forecast") -> Labels:
+def forecast_labels(forecast: Prediction) -> Labels:
     if forecast.cells is not None:
         return cell_labels(forecast.cells)
     health = forecast.options.health_column or forecast.forecaster.training.get("health", "capacity_ah")
     return Labels.of(health, forecast.options.cycle_column)
 
 
-def forecast_traces(forecast: "Forecast", names: list[str] | None = None) -> dict[str, Trace]:
+def forecast_traces(forecast: Prediction, names: list[str] | None = None) -> dict[str, Trace]:
     """The named cells, or all, each with the forecast from its last reading. A cell without readings has none."""
     if names is not None:
         read = set(forecast._rows.loc[forecast._rows["status"] != "no_data", "cell"])
         names = [name for name in names if name in read]
     traces = _traces(forecast._histories(names), forecast.options, forecast.cells)
-    outlooks = _outlooks(forecast, names)
+    outlooks = latest_outlooks(forecast, names)
     return {name: replace(traces[name], outlook=outlooks.get(name)) for name in names or traces if name in traces}
 
 
@@ -50,30 +43,8 @@ def record_traces(cells: Cells) -> dict[str, Trace]:
     return _traces(fleet_chunks(cells, cells.options, _CELLS_PER_CHUNK), cells.options, cells)
 
 
-def with_examples(
-    traces: Mapping[str, Trace], cells: Cells, forecasters: Mapping[str, "Forecaster"]
-) -> dict[str, Trace]:
-    """`traces`, with a forecast from part of the way along the life of each cell that has a forecaster."""
-    found = dict(traces)
-    for forecaster in dict.fromkeys(forecasters.values()):
-        origins = {name: _origin(traces[name]) for name, own in forecasters.items() if own is forecaster}
-        chosen = cells.select(origins)
-        early = chosen.table["cycle"].to_numpy() <= chosen.table["cell"].map(origins).to_numpy(float)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RulnetWarning)  # the fit or the evaluation has given them already
-            forecast = forecaster.predict(replace(chosen, table=chosen.table[early].reset_index(drop=True)))
-        trained = set(forecaster.training.get("cells", ()))
-        for name, outlook in _outlooks(forecast, None).items():
-            found[name] = replace(traces[name], outlook=replace(outlook, in_sample=name in trained))
-    return found
-
-
-def _origin(trace: Trace) -> float:
-    first, end = trace.cycle[0], np.fmin(trace.life, trace.cycle[-1])
-    return float(first + _SHARE_OF_LIFE * (end - first))
-
-
-def _outlooks(forecast: "Forecast", names: list[str] | None) -> dict[str, Outlook]:
+def latest_outlooks(forecast: Prediction, names: list[str] | None) -> dict[str, Outlook]:
+    """The forecast from the last reading of each living cell among `names`, or among all."""
     latest = forecast._rows.drop_duplicates("cell", keep="last")
     rul, curves = forecast.quantile(DRAWN_LEVELS)[latest.index], forecast.curve(DEFAULT_LEVELS, cells=names)
     rows, values = curves.groupby("cell", sort=False).indices, curves.drop(columns="cell").to_numpy(float)

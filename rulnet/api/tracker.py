@@ -4,32 +4,37 @@ import math
 import warnings
 from collections import deque
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 
 from rulnet.api.forecast import Forecast
+from rulnet.api.histories import OneHistory
 from rulnet.api.predicting import piece_at, require_planning
+from rulnet.api.reading import as_cells
+from rulnet.api.trained import TrainedModel, input_values, inputs_of
 from rulnet.data.cells import Cells
-from rulnet.data.one_reading import tidied
+from rulnet.data.input_choice import EXPECTED_LIFE
+from rulnet.data.input_values import InputValues
+from rulnet.data.inputs import NO_INPUTS, STANDARD_COLUMNS
+from rulnet.data.named_columns import find_column, is_stated
+from rulnet.data.one_reading import HEALTH, Row, curve_of, is_usable, tidied
 from rulnet.data.options import DataOptions
-from rulnet.data.tensors import check_threshold, to_fleet
+from rulnet.data.plan import attach_plan
+from rulnet.data.tensors import check_threshold, fleet_chunks, to_fleet
+from rulnet.data.voltage_curves import CurveTable
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.evaluation.walk import Stop
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet, outliers, rests
 from rulnet.fleet.fleet import PER_READING
 from rulnet.fleet.life import INITIAL_READINGS
-from rulnet.models.base import Model
-
-if TYPE_CHECKING:
-    from rulnet.api.forecaster import Forecaster
+from rulnet.models.abilities import keeps_state
 
 _RECENT = max(outliers.LOOK_BACK, rests.LOOK_BACK, INITIAL_READINGS) + 2  # enough rows to judge the newest
 _WRONG_UNIT = 20
-_OPTIONAL = ("start_time", "temperature_c", "rest_hours", "checkup", "rated_ah", "condition")
 
 
 class Tracker:
@@ -38,104 +43,204 @@ class Tracker:
     Only the new readings go to the model, so one that keeps a state does not read the history again.
     """
 
-    def __init__(
-        self, forecaster: "Forecaster", options: DataOptions, cell: str, rating_is_stored: bool = False
-    ) -> None:
-        self._forecaster, self._options, self._cell = forecaster, options, cell
-        self._rating_is_stored = rating_is_stored  # then the cell's own takes its place
-        self._recent: deque[dict[str, Any]] = deque(maxlen=_RECENT)
-        self._room: Fleet | None = None  # the history, with spare columns to grow into
-        self._count = self._absorbed = 0
-        self._state: Any = None
-
-    @classmethod
-    def after(cls, forecaster: "Forecaster", history: Cells) -> Self:
+    def __init__(self, forecaster: TrainedModel, history: Cells) -> None:
         if len(history) != 1:
             raise RulnetError(f"A tracker follows one cell, and this history has {len(history)}. Name one with cell=.")
-        tracker = cls(forecaster, history.options, history.names[0])
-        if len(history.table):
-            check_threshold(history, history.options)
-            tracker._room, tracker._count = to_fleet(history).to(forecaster.device), len(history.table)
-            table = history.table.tail(_RECENT).rename(columns={history.health: "health"})
-            tracker._recent.extend(table.filter(["cycle", "health", *_OPTIONAL]).to_dict("records"))
-        return tracker
+        self._forecaster = forecaster
+        self._name = history.names[0]
+        #: The cell's options, cell table and voltage curves. Its readings are kept apart.
+        self._cell = replace(history, table=history.table[:0])
+        self._inputs = inputs_of(forecaster, history)
+        life = self._inputs.expected_life_column or ("expected_life" in forecaster.model.reads and EXPECTED_LIFE)
+        named = (*self._inputs.signals, *self._inputs.covariates, life)
+        self._named = [name for name in dict.fromkeys(named) if name]
+        self._recent: deque[Row] = deque(maxlen=_RECENT)
+        #: The first row, and each that first states an input. What is fixed for the cell follows from these.
+        self._landmarks: list[Row] = []
+        self._room: Fleet | None = None  # the history, with spare columns to grow into
+        self._count = len(history.table)
+        self._absorbed = 0
+        self._state: Any = None
+        if self._count:
+            self._take_history(history)
 
-    def update(self, cycle: float, health: float | None, **columns: Any) -> Self:
-        """Add a reading. `columns` may be `start_time`, `temperature_c`, `rest_hours`, `checkup`, `rated_ah`
-        and `condition`. As in a file, a zero, a blank or a repeated cycle is passed over.
+    @classmethod
+    def before_any_reading(cls, forecaster: TrainedModel, name: str, options: dict[str, Any]) -> Self:
+        """A tracker of the cell `name`, under the model's data options and these `options` above them."""
+        table = pd.DataFrame({"cell": pd.Categorical([], [name]), "cycle": [], HEALTH: []})
+        chosen = forecaster.options.updated(**options)
+        side_tables = {key: options.get(key) for key in ("cell_table", "voltage_curves")}
+        asked = frozenset(key for key, value in options.items() if value is not None)
+        blank = Cells(table, HEALTH, chosen.without_side_tables(), asked=asked)
+        return cls(forecaster, as_cells(blank, DataOptions(), side_tables))
+
+    def update(self, cycle: float, health: float | None, *, voltage_curve: Any = None, **columns: Any) -> Self:
+        """Add a reading. As in a file, a zero, a blank or a repeated cycle is passed over.
+
+        Args:
+            cycle: The cell's age, which must exceed that of the last reading.
+            health: Its capacity in Ah, or whatever else the model was trained on.
+            voltage_curve: This discharge's `voltage_v` and `capacity_ah`, as a DataFrame or a dictionary of arrays.
+            **columns: Any of `start_time`, `temperature_c`, `rest_hours`, `checkup`, `rated_ah` and `condition`, and
+                the model's signals and covariates. A covariate need be given only once.
+
+        Returns:
+            This tracker.
         """
         row = self._checked(cycle, health, columns)
-        if row is None:
-            return self
-        if not self._count and self._rating_is_stored and "rated_ah" in row:
-            self._options = replace(self._options, rated_ah=None)
-        table = pd.DataFrame([*self._recent, row]).assign(cell=pd.Categorical([self._cell] * (len(self._recent) + 1)))
-        cells = Cells(table, "health", self._options)
-        if self._count < INITIAL_READINGS:  # the rows are still the whole history, and settle the threshold
-            if not self._count:
-                check_threshold(cells, self._options)
-            self._room = to_fleet(cells).to(self._forecaster.device)
-        else:
-            self._append(to_fleet(cells, replace(self._options, threshold=None)))
-        self._recent.append(row)
-        self._count += 1
+        curves = (
+            None if voltage_curve is None else curve_of(voltage_curve, self._name, row["cycle"], self._cell.options)
+        )
+        if is_usable(row, self._cell.options) and self._is_new(row):
+            self._check_unit(row)
+            self._add(row)
+        if curves is not None and self._inputs.voltage_curves:
+            kept = CurveTable.concat([self._cell.voltage_curves or CurveTable.empty(), curves])
+            self._cell = replace(self._cell, voltage_curves=kept)
         return self
 
     def forecast(self, *, rests: PathLike | pd.DataFrame | None = None) -> Forecast:
-        """The forecast from the last reading, under an optional plan of `rests`."""
-        forecaster, model, options = self._forecaster, self._forecaster.model, self._options
-        if self._room is None:
-            return Forecast(forecaster, [self._cell], options, [], {self._cell: ("no_data", "")}, lambda _: iter(()), 0)
-        columns: dict[str, Any] = {name: getattr(self._room, name)[:, : self._count] for name in PER_READING}
-        history = replace(self._room, count=torch.full_like(self._room.count, self._count), **columns)
-        if rests is not None:
-            from rulnet.data.plan import attach_plan
+        """Forecast from the last reading.
 
+        Args:
+            rests: A plan of future rests, for a model that reads one.
+
+        Returns:
+            A forecast of one row, whose status is `no_data` before the first usable reading.
+        """
+        forecaster, model, options = self._forecaster, self._forecaster.model, self._cell.options
+        if self._room is None:
+            return Forecast(forecaster, [self._name], options, [], {self._name: ("no_data", "")}, OneHistory(None), 0)
+        history, values = self._history(self._room)
+        if rests is not None:
             require_planning(forecaster)
             history = attach_plan(history.to("cpu"), rests).to(forecaster.device)
         state, self._state = self._state, None  # a state that an update broke off in is of no use
         with torch.no_grad():
-            if state is None or type(model).update is Model.update:
+            if state is None or not keeps_state(model):
                 state = model.init_state(history)
             else:
                 state = model.update(state, history.since(torch.full_like(history.count, self._absorbed)))
         self._state, self._absorbed = state, self._count
         stop = Stop(torch.zeros_like(history.count), history.count > 0, history, state)
-        time = (
-            np.array([self._recent[-1]["start_time"]], "datetime64[us]") if "start_time" in self._recent[-1] else None
-        )
-        piece = piece_at(forecaster, stop, model.seed, options.sign, time)
-        return Forecast(forecaster, [self._cell], options, [piece], {}, lambda _: iter([history]), model.seed)
+        last = self._recent[-1]
+        time = np.array([last["start_time"]], "datetime64[us]") if "start_time" in last else None
+        piece = piece_at(forecaster, stop, model.seed, options.sign, time, values)
+        return Forecast(forecaster, [self._name], options, [piece], {}, OneHistory(history), model.seed)
 
-    def _checked(self, cycle: float, health: float | None, columns: dict[str, Any]) -> dict[str, Any] | None:
-        for name in columns.keys() - _OPTIONAL:
-            raise unknown("column", name, _OPTIONAL)
-        row = tidied(cycle=cycle, health=health, **columns)
-        last = self._recent[-1] if self._recent else {"cycle": -math.inf}
+    def _take_history(self, history: Cells) -> None:
+        check_threshold(history, history.options)
+        self._room = self._readings(history)
+        labels = {label: name for name in self._named if (label := find_column(name, history.table.columns))}
+        table = history.table.filter(["cycle", *STANDARD_COLUMNS]).assign(
+            **{HEALTH: history.table[history.health]}, **{name: history.table[label] for label, name in labels.items()}
+        )
+        first_stated = {0, *(int(is_stated(table[name]).argmax()) for name in labels.values())}
+        self._landmarks = _rows(table.iloc[sorted(first_stated)], self._named)
+        self._recent.extend(_rows(table.tail(_RECENT), self._named))
+
+    def _checked(self, cycle: float, health: float | None, columns: dict[str, Any]) -> Row:
+        known = [*STANDARD_COLUMNS, *self._named]
+        for name in columns.keys() - known:
+            raise unknown("column", name, known)
+        return tidied(cycle, health, columns, self._inputs.levels, self._cell.options)
+
+    def _is_new(self, row: Row) -> bool:
+        """False for a repeated cycle. A new one out of order is an error."""
+        if self._room is None:
+            return True
+        last = self._recent[-1]
         if row["cycle"] <= last["cycle"]:
-            assert self._room is not None
             if (self._room.cycle[0, : self._count] == row["cycle"]).any():
-                return None
+                return False
             raise RulnetError(
-                f"Cycle {cycle} comes after cycle {last['cycle']:g}. Give readings in order, or use predict."
+                f"Cycle {row['cycle']:g} comes after cycle {last['cycle']:g}. Give readings in order, or use predict."
             )
         if "start_time" in row and row["start_time"] < last.get("start_time", row["start_time"]):
-            warnings.warn(f"The clock goes back at cycle {cycle}, so that gap is unknown.", RulnetWarning, stacklevel=3)
-        negative_capacity = row["health"] < 0 and self._options.health_column is None
-        if not math.isfinite(row["health"]) or row["health"] == 0 or negative_capacity:
-            return None
-        usual = self._recent[0]["health"] if self._recent and self._options.direction == "falling" else math.inf
-        if row["health"] > _WRONG_UNIT * abs(usual):
+            message = f"The clock goes back at cycle {row['cycle']:g}, so that gap is unknown."
+            warnings.warn(message, RulnetWarning, stacklevel=3)
+        return True
+
+    def _check_unit(self, row: Row) -> None:
+        usual = self._recent[0][HEALTH] if self._recent and self._cell.options.direction == "falling" else math.inf
+        if row[HEALTH] > _WRONG_UNIT * abs(usual):
             raise RulnetError(
-                f"The reading {health} at cycle {cycle} is far above the earlier ones, such as {usual:g}, so its unit "
-                "looks wrong. A tracker takes capacities in Ah, whatever unit its history was in."
+                f"The reading {row[HEALTH]:g} at cycle {row['cycle']:g} is far above the earlier ones, such as "
+                f"{usual:g}, so its unit looks wrong. A tracker takes Ah, whatever unit its history was in."
             )
-        return {"checkup": False} | row
+
+    def _add(self, row: Row) -> None:
+        if not self._count:
+            row = self._as_first(row)
+        cells = self._as_cells([*self._recent, row])
+        if self._count < INITIAL_READINGS:  # the rows are still the whole history, and settle the threshold
+            if not self._count:
+                check_threshold(cells, cells.options)
+            self._room = self._readings(cells)
+        else:
+            self._append(self._readings(replace(cells, options=replace(cells.options, threshold=None))))
+        stated = {name for landmark in self._landmarks for name in landmark}
+        if not self._count or any(name in row and name not in stated for name in self._named):
+            self._landmarks.append(row)
+        self._recent.append(row)
+        self._count += 1
+
+    def _as_first(self, row: Row) -> Row:
+        """The first row with what the cell table says. The cell's own rating and life take the place of stored ones."""
+        listed = self._cell.cell_table.iloc[0].dropna()
+        labels = {name: name for name, column in STANDARD_COLUMNS.items() if column.per_cell}
+        labels["condition"] = self._cell.options.condition_column or "condition"
+        row = row | {name: listed[own] for name, label in labels.items() if (own := find_column(label, listed.index))}
+        if "rated_ah" in row and "rated_ah" not in self._cell.asked:
+            self._cell = replace(self._cell, options=replace(self._cell.options, rated_ah=None))
+        if EXPECTED_LIFE in row and "expected_life" not in self._cell.asked:
+            self._inputs = replace(
+                self._inputs, expected_life_column=self._inputs.expected_life_column or EXPECTED_LIFE
+            )
+        return row
+
+    def _as_cells(self, rows: list[Row]) -> Cells:
+        table = pd.DataFrame(rows).assign(cell=pd.Categorical([self._name] * len(rows)))
+        return replace(self._cell, table=table, health=HEALTH)
+
+    def _readings(self, cells: Cells) -> Fleet:
+        """The cells as tensors, with the only inputs that change from reading to reading: the signals."""
+        signals = self._inputs.only({"signals"}.intersection(self._forecaster.model.reads))
+        return to_fleet(cells, inputs=signals).to(self._forecaster.device)
 
     def _append(self, recent: Fleet) -> None:
         assert self._room is not None
         if self._count == self._room.cycle.shape[1]:
-            doubled: dict[str, Any] = {name: getattr(self._room, name).repeat(1, 2) for name in PER_READING}
-            self._room = replace(self._room, **doubled)
+            self._room = self._room.map_readings(lambda values: values.repeat(1, 2))
         for name in PER_READING:
             getattr(self._room, name)[0, self._count] = getattr(recent, name)[0, -1]
+        for name, values in self._room.signals.items():
+            values[0, self._count] = recent.signals[name][0, -1]
+
+    def _history(self, room: Fleet) -> tuple[Fleet, InputValues]:
+        """The readings so far with all of their inputs, and the values from which the notes on those follow."""
+        history = room.map_readings(lambda values: values[:, : self._count])
+        history = replace(history, count=torch.full_like(room.count, self._count))
+        if not self._inputs:
+            return history, InputValues.of(self._cell, NO_INPUTS)
+        last = self._recent[-1]
+        cells = self._as_cells([*(row for row in self._landmarks if row["cycle"] < last["cycle"]), last])
+        values = input_values(self._forecaster, cells, self._inputs)
+        fixed = next(fleet_chunks(cells, replace(cells.options, threshold=None), 1, values)).to(history.device)
+        history = replace(
+            history,
+            covariates=fixed.covariates,
+            covariates_stated_at=fixed.covariates_stated_at,
+            voltage_curves=fixed.voltage_curves,
+            expected_life=fixed.expected_life,
+        )
+        return history, values
+
+
+def _rows(table: pd.DataFrame, named: list[str]) -> list[Row]:
+    """The table's rows, from which a blank input is absent, as it is from a new reading."""
+    stated = {name: is_stated(table[name]) for name in named if name in table}
+    return [
+        {str(name): value for name, value in row.items() if name not in stated or stated[str(name)][number]}
+        for number, row in enumerate(table.to_dict("records"))
+    ]

@@ -8,8 +8,9 @@ import sys
 import warnings
 from typing import Any
 
-from rulnet import __version__
 from rulnet.errors import RulnetError, RulnetWarning, unknown
+from rulnet.version import __version__
+from rulnet.wording import worded_for
 
 _COMMANDS = {
     "predict": "remaining life of every cell in some files",
@@ -41,7 +42,7 @@ def main(argv: list[str] | None = None) -> int:
     try:
         if words[0] not in _COMMANDS:
             raise unknown("command", words[0], _COMMANDS)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), worded_for("flags"):
             speak_to_stderr()
             _imported(words[0], own_process=argv is None).main(words[1:])
     except RulnetError as error:

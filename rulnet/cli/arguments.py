@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError
+from rulnet.wording import flag
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,7 +30,7 @@ def add_data_options(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("reading the data")
     for option in fields(DataOptions):
         text = option.metadata["help"].replace("%", "%%")
-        group.add_argument("--" + option.name.replace("_", "-"), type=option.metadata["type"], metavar="X", help=text)
+        group.add_argument(flag(option.name), type=option.metadata["type"], metavar="X", help=text)
 
 
 def data_options(arguments: argparse.Namespace) -> dict[str, Any]:

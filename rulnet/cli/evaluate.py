@@ -12,8 +12,10 @@ from rulnet.api.forecaster import load
 from rulnet.cli import hydra_app, sweep
 from rulnet.cli.job import Job
 from rulnet.cli.terminal import print_table, say
+from rulnet.data.input_choice import choose_inputs
+from rulnet.data.inputs import NO_INPUTS
 from rulnet.errors import RulnetError
-from rulnet.training.fitting import fingerprint
+from rulnet.fleet.fingerprint import fingerprint
 
 _SHOWN = (
     "cells",
@@ -61,19 +63,24 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
             f"{job.shown_folder} holds a training run, whose files this would replace. Choose another folder."
         )
     config, recipe, protocol = job.config, job.recipe, job.protocol
+    tests = config["impedance"]
     forecaster = None if config["checkpoint"] is None else load(config["checkpoint"], recipe.hardware.device)
     if forecaster is None:
         cells = job.training_cells(job.cells())
     else:
         config["model"] = {"name": forecaster.model.name, **forecaster.arguments}
-        cells = forecaster.cells(job.cells(forecaster.options), {})
+        cells = job.cells(forecaster.options)
+        cells = forecaster.cells(cells, {}) if tests is None else cells
         cells = cells.select(job.test_cells or cells.names)
-    data_hash = fingerprint(training_fleet(cells))
+    data_hash = fingerprint(training_fleet(cells, choose_inputs(cells, reads=()) if forecaster is None else NO_INPUTS))
 
     def work() -> Evaluation:
         from rulnet.training import board  # a sweep's parent process has no use for TensorBoard
 
-        found = score_forecaster(forecaster, cells, protocol) if forecaster else cross_validate(cells, recipe, protocol)
+        if forecaster is None:
+            found = cross_validate(cells, recipe, protocol, tests)
+        else:
+            found = score_forecaster(forecaster, cells, protocol, tests)
         found.metrics["data_sha256"] = data_hash
         job.record()
         found.save(job.folder, report=not job.in_sweep if config["report"] is None else config["report"])

@@ -23,6 +23,7 @@ from rulnet.cli.overrides import quoted, split_flags
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, unknown
 from rulnet.models.registry import default_arguments, outside_models
+from rulnet.wording import config_key, worded_for
 
 _GROUPS = ("model", "data", "optimizer", "trainer", "experiment", "search", "launcher")
 _INCIDENTAL = (
@@ -45,7 +46,8 @@ class _Mistake(BaseException):
 
 def _guarded(task: Callable[[DictConfig], Any], config: DictConfig) -> Any:
     try:
-        return task(config)
+        with worded_for("config"):
+            return task(config)
     except RulnetError as error:
         raise _Mistake(str(error)) from error
 
@@ -84,7 +86,7 @@ def _checked(command: str, argv: list[str]) -> tuple[list[str], list[str]]:
     for flag in flags:
         key = flag[2:].partition("=")[0].replace("-", "_")
         if key in {option.name for option in fields(DataOptions)}:
-            raise RulnetError(f"`rulnet {command}` takes data.{key}=VALUE, not {flag}.")
+            raise RulnetError(f"`rulnet {command}` takes {config_key(key)}=VALUE, not {flag}.")
     for word in typed:
         if "=" not in word and not word.startswith("~"):
             raise RulnetError(f"Cannot read '{word}': settings are KEY=VALUE, such as data=files data.path=cells.csv.")

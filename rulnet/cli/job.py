@@ -34,6 +34,7 @@ _SHARED_KEYS = (
     "resume",
     "report",
     "workers",
+    "impedance",
 )
 _OUTPUTS = ("config.yaml", "metrics.json", "forecasts.csv", "report.html", "model.ckpt", "last.ckpt")
 
@@ -54,7 +55,7 @@ class Job:
             _check_kinds(config)
             # A launcher's worker is a new process, and its folds would only crowd the others'.
             speak_to_stderr(progress=config.trainer.progress)
-            if OmegaConf.is_missing(config.data, "path"):
+            if config.data.name == "files" and (OmegaConf.is_missing(config.data, "path") or config.data.path is None):
                 raise RulnetError("data=files needs data.path=YOUR_FILE.")
             plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
             _check_keys(plain, "", (*_SHARED_KEYS, *own_keys))

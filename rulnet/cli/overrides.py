@@ -26,8 +26,10 @@ _TEXT_KEYS = {
     "hydra.sweep.subdir",
     "hydra.sweeper.storage",
     "impedance",
+    "data.expected_life",
 }
-_LIST_KEYS = {"data.path", "data.test_cells"}
+_COLUMN_KEYS = {"data.signals", "data.covariates"}
+_LIST_KEYS = {"data.path", "data.test_cells", "data.cell_table", "data.voltage_curves", *_COLUMN_KEYS}
 
 
 def split_flags(argv: list[str]) -> tuple[list[str], list[str]]:
@@ -47,12 +49,14 @@ def quoted(override: str, sweeping: bool) -> str:
     is_text = key in _TEXT_KEYS | _LIST_KEYS or (key.startswith("data.") and key.endswith("_column"))
     if not (equals and is_text) or value == "null" or (len(value) > 1 and value[0] == value[-1] in "'\""):
         return override
-    names = key == "data.test_cells"
+    names = key == "data.test_cells" or key in _COLUMN_KEYS
     value = value if names or key.endswith("_column") else os.path.expanduser(value)  # noqa: PTH111
     is_path = not names and (Path(value).exists() or bool(glob.glob(value)))  # noqa: PTH207
     if key in _LIST_KEYS and not is_path and value.startswith("[") and value.endswith("]"):
         return override if sweeping and "],[" in value else f"{prefixed}=[{_items(value[1:-1])}]"
-    if names:  # a list even in a sweep, or each trial would see the other test cells
+    if names and not (
+        sweeping and key in _COLUMN_KEYS
+    ):  # test cells are a list even in a sweep, or each trial would see the other test cells
         return f"{prefixed}=[{_items(value)}]"
     swept = sweeping and not is_path and not key.startswith("hydra.")
     return f"{prefixed}={_items(value) if swept else _quote(value)}"

@@ -3,16 +3,19 @@
 import argparse
 import json
 import math
+import warnings
 from typing import Any
 
 import pandas as pd
 
 from rulnet.api.decisions import check_questions
-from rulnet.api.forecaster import load, untrained
+from rulnet.api.forecaster import Forecaster, load, untrained
+from rulnet.api.trained import inputs_of
 from rulnet.cli.arguments import add_data_options, data_options, parser
 from rulnet.cli.terminal import print_table, progress, say
+from rulnet.data.cells import Cells
 from rulnet.data.export import write_csv
-from rulnet.errors import RulnetError
+from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.evaluation.columns import DEFAULT_LEVELS, checked_levels
 from rulnet.files import refuse_overwriting, replacing
 
@@ -77,12 +80,27 @@ def main(argv: list[str]) -> None:
             "from) or few_readings. Check that each record starts with the new cell.",
             error=True,
         )
+    _say_inputs(forecaster, cells, table)
     if len(cells.dropped):
         say(f"Left out {len(cells.dropped)} of the rows; `rulnet inspect` says which and why.", error=True)
     if not forecaster.training:
         say(
             "This forecast has no reference cells: it rests on simulated ageing alone. "
             "`rulnet train` on aged cells of the same kind makes it sharper.",
+            error=True,
+        )
+
+
+def _say_inputs(forecaster: Forecaster, cells: Cells, table: pd.DataFrame) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RulnetWarning)  # the forecast has given them already
+        used = inputs_of(forecaster, cells).only(forecaster.model.reads)
+    if used:
+        say(f"Beside {cells.health}, the model reads {used}.", error=True)
+    if lacking := int(table.drop_duplicates("cell", keep="last")["note"].str.contains("inputs_missing").sum()):
+        say(
+            f"The {lacking} marked inputs_missing are forecast without some of {forecaster.inputs or used}. "
+            "Check the columns' names, --cell-table and --voltage-curves.",
             error=True,
         )
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from rulnet.api.evaluating import Evaluation, score_forecaster, score_table, write_json
+from rulnet.api.evaluating import score_forecaster, write_json
 from rulnet.api.fitting import fit_cells, pretrain
 from rulnet.api.forecaster import Forecaster
 from rulnet.cli import hydra_app
@@ -17,7 +17,6 @@ from rulnet.data.cells import Cells
 from rulnet.data.export import write_csv
 from rulnet.data.tensors import to_fleet
 from rulnet.errors import RulnetError
-from rulnet.evaluation.columns import SCORED_LEVELS
 from rulnet.training import board
 
 log = logging.getLogger("rulnet")
@@ -29,7 +28,7 @@ def main(argv: list[str]) -> None:
 
 
 def train(config: DictConfig, command: list[str]) -> None:
-    with Job.of(config, ("stream", "impedance")) as job:
+    with Job.of(config, ("stream",)) as job:
         recipe, stream, resume = job.recipe, job.config["stream"], job.config["resume"]
         _ = job.protocol  # a mistake there should not wait for the end of the fit
         cells = None if stream else job.cells()
@@ -61,25 +60,16 @@ def train(config: DictConfig, command: list[str]) -> None:
         say(f"Saved {job.shown_folder / 'model.ckpt'}")
 
 
-def _tested(job: Job, forecaster: Forecaster, cells: Cells) -> Evaluation:
-    if forecaster.capacity_map is None:
-        return score_forecaster(forecaster, cells, job.protocol)
-    # The forecasts come from impedance, but the truth is the measured capacity.
-    protocol = job.protocol.settled(to_fleet(cells))
-    estimated = forecaster.capacity_map.read(job.config["impedance"], cells.options, cells.names)
-    return score_table(forecaster.predict(estimated, every=protocol.every).to_frame(SCORED_LEVELS), cells, protocol)
-
-
 def _document(job: Job, forecaster: Forecaster, cells: Cells | None, training: Cells | None) -> None:
     """The metrics, TensorBoard's pages and the report."""
     metrics: dict[str, Any] = {"model": forecaster.model.name, "arguments": forecaster.arguments, **forecaster.training}
     scores = {"validation": forecaster.training.get("validation", {})}
     tested = None
     if training is not None and forecaster.capacity_map:
-        training = forecaster.capacity_map.read(job.config["impedance"], training.options, training.names)
+        training = forecaster.capacity_map.in_place_of(training, job.config["impedance"])
     if cells is not None and job.test_cells:
         try:
-            tested = _tested(job, forecaster, cells.select(job.test_cells))
+            tested = score_forecaster(forecaster, cells.select(job.test_cells), job.protocol, job.config["impedance"])
             scores["test"] = metrics["test"] = tested.metrics
             write_csv(tested.forecasts, job.folder / "forecasts.csv")
         except RulnetError as error:
@@ -89,7 +79,8 @@ def _document(job: Job, forecaster: Forecaster, cells: Cells | None, training: C
         board.log_run(writer, job.config | {"model": {"name": metrics["model"], **forecaster.arguments}}, scores)
         if training is not None:
             names = forecaster.training["cells"]
-            sample = to_fleet(training.select(names[:: max(len(names) // 3, 1)][:3]))
+            three = training.select(names[:: max(len(names) // 3, 1)][:3])
+            sample = to_fleet(three, inputs=forecaster.inputs.only(forecaster.model.reads))
             board.log_traces(writer, forecaster.model, sample.to(forecaster.device))
         if job.config["report"]:
             from rulnet.api.reporting import write_training_report

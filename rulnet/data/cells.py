@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 
 from rulnet.data.options import DataOptions
+from rulnet.data.voltage_curves import CurveTable
 from rulnet.errors import unknown
 
 
@@ -35,10 +36,17 @@ class Cells:
     #: The columns of `table` that the reader derived from a time series. They are the signals unless others are named.
     derived: tuple[str, ...] = ()
     #: The discharge curves that were kept of a time series, or given as a table.
-    voltage_curves: Any = None
+    voltage_curves: CurveTable | None = None
+    #: What the `cell_table` option said of each cell, indexed by `names`. Without one, it has no columns.
+    cell_table: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def __post_init__(self) -> None:
+        if not self.cell_table.index.equals(names := self.table["cell"].cat.categories):
+            object.__setattr__(self, "cell_table", self.cell_table.reindex(names).rename_axis("cell"))
 
     @property
     def names(self) -> list[str]:
+        """Every cell's name, in order."""
         return list(self.table["cell"].cat.categories)
 
     def __len__(self) -> int:
@@ -48,7 +56,7 @@ class Cells:
         return f"<Cells: {len(self)} cells, {len(self.table)} readings of {self.health}, {len(self.dropped)} dropped>"
 
     def select(self, names: Iterable[str]) -> Self:
-        """Only these cells, in their present order."""
+        """Only the cells with these `names`, in their present order. An unknown name is an error."""
         wanted = self._known(names)
         kept = [name for name in self.names if name in wanted]
         table = self.table[self.table["cell"].isin(kept)].reset_index(drop=True)
@@ -57,7 +65,7 @@ class Cells:
         return replace(self, table=table, dropped=self.dropped[self.dropped["cell"].isin(kept)], voltage_curves=curves)
 
     def without(self, names: Iterable[str]) -> Self:
-        """All but these cells."""
+        """All cells but those with these `names`. An unknown name is an error."""
         return self.select(set(self.names) - self._known(names))
 
     def _known(self, names: Iterable[str]) -> set[str]:

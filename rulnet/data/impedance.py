@@ -1,4 +1,7 @@
-"""Capacity estimated from impedance tests, by the linear map of R_E + R_CT that Liu et al. (2010) use."""
+"""Capacity estimated from impedance tests, by the linear map of R_E + R_CT that Liu et al. (2010) use.
+
+The tests become an ordinary signal, `re_plus_rct_ohm`, and `CapacityMap` turns that signal into the health column.
+"""
 
 import warnings
 from collections.abc import Iterable
@@ -11,11 +14,15 @@ import pandas as pd
 
 from rulnet.data import reading
 from rulnet.data.cells import Cells
+from rulnet.data.inputs import INPUT_KINDS, STANDARD_COLUMNS
+from rulnet.data.named_columns import find_column
 from rulnet.data.options import DataOptions
+from rulnet.data.reading.small import read_small_table
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.files import PathLike
+from rulnet.wording import option
 
-#: A table, or CSV files, of `cell`, `discharges_before` (or `cycle`), `re_ohm` and `rct_ohm`.
+#: A table, or files, of `cell`, `discharges_before` (or `cycle`), and `re_ohm` and `rct_ohm` or their sum.
 Tests: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
 
 RESISTANCE = "re_plus_rct_ohm"
@@ -24,13 +31,14 @@ _FEWEST_PAIRS = 3
 _WEAK = 0.5  # share of the capacity's variance
 
 
-def resistances(tests: Tests) -> pd.DataFrame:
+def resistances(tests: Tests, keep: Iterable[str] = ()) -> pd.DataFrame:
     """`cell`, `cycle` and `re_plus_rct_ohm`, with `temperature_c` where known; repeats merge into their median.
 
-    Complex, negative and absurd fits are left out with a warning.
+    Complex, negative and absurd fits are left out with a warning. Of the columns named in `keep`, each test's first
+    value stays.
     """
     table = _table(tests)
-    parts = table[["re_ohm", "rct_ohm"]].apply(pd.to_numeric, errors="coerce")
+    parts = table[_summands(table)].apply(pd.to_numeric, errors="coerce")
     rows = pd.DataFrame({"cell": table["cell"].astype("string"), RESISTANCE: parts.sum(axis=1, skipna=False)})
     rows.insert(1, "cycle", pd.to_numeric(table["cycle"], errors="coerce"))
     usable = rows.notna().all(axis=1) & ((parts > 0) & np.isfinite(parts)).all(axis=1)
@@ -46,7 +54,9 @@ def resistances(tests: Tests) -> pd.DataFrame:
     if left_out := len(table) - len(rows):
         message = f"Left out {left_out} of {len(table)} impedance tests as blank, complex, negative or absurd."
         warnings.warn(message, RulnetWarning, stacklevel=2)
-    return rows.groupby(["cell", "cycle"], as_index=False).median()
+    kept = [label for name in keep if (label := find_column(name, table.columns)) and label not in rows]
+    merged = dict.fromkeys(rows.columns[2:], "median") | dict.fromkeys(kept, "first")
+    return rows.join(table[kept]).groupby(["cell", "cycle"], as_index=False).agg(merged)
 
 
 def join(tests: Tests, cells: Cells) -> pd.DataFrame:
@@ -92,14 +102,29 @@ class CapacityMap:
 
     def read(self, tests: Tests, options: DataOptions | None = None, names: Iterable[str] | None = None) -> Cells:
         """The tested cells, or those among `names`, with the estimate as their `capacity_ah`."""
-        table = resistances(tests if names is None else _only(tests, names))
+        given = options or DataOptions()
+        table = resistances(tests if names is None else _only(tests, names), given.named_columns)
         table.insert(2, "capacity_ah", self.intercept + self.slope * table[RESISTANCE])
         # The options that describe a capacity file's layout say nothing of this table.
-        given = options or DataOptions()
         kept = DataOptions(given.threshold, given.rated_ah, eol_window=given.eol_window)
         cells = reading.read(table, kept)
         note = f"capacity_ah is estimated as {self.intercept:.4g} - {-self.slope:.4g} (re_ohm + rct_ohm)."
         return replace(cells, notes=(*cells.notes, note), files=tuple(_paths(tests)))
+
+    def in_place_of(self, measured: Cells, tests: Tests) -> Cells:
+        """The tested cells among `measured`, with the estimate as their capacity, and with their named inputs."""
+        estimated = self.read(tests, measured.options, measured.names)
+        inputs = {kind: getattr(measured.options, kind) for kind in INPUT_KINDS}
+        curves = measured.voltage_curves if measured.options.voltage_curves else None
+        return replace(
+            estimated,
+            table=_with_columns_of(measured, estimated.table),
+            options=estimated.options.updated(**inputs),
+            asked=measured.asked & inputs.keys(),
+            simulated=measured.simulated,
+            voltage_curves=curves,
+            cell_table=measured.cell_table,
+        )
 
     def cells(self, source: Cells | Tests, options: DataOptions) -> Cells:
         """`source` as a model that was trained through this map reads it."""
@@ -108,9 +133,30 @@ class CapacityMap:
         if RESISTANCE not in source.table:
             raise RulnetError(
                 "This model forecasts from impedance tests, and these cells hold measured capacities. To score it "
-                "on them, use rulnet.evaluate(model.predict(tests, every=10), cells)."
+                f"on them, give their tests as {option('impedance')}."
             )
-        return source
+        tested = source.table[source.table[RESISTANCE].notna()].reset_index(drop=True)
+        table = tested.assign(capacity_ah=self.intercept + self.slope * tested[RESISTANCE])
+        return replace(source, table=table, health="capacity_ah")
+
+
+def _with_columns_of(measured: Cells, table: pd.DataFrame) -> pd.DataFrame:
+    """`table` of tests with each cell's rating and condition, and its named columns as they stood at each test."""
+    source = measured.table.astype({"cell": str, "cycle": float})
+    keys = table[["cell", "cycle"]].astype({"cell": str, "cycle": float})
+    fixed = [name for name, column in STANDARD_COLUMNS.items() if column.per_cell and name in source]
+    first_rows = source.drop_duplicates("cell").set_index("cell")[fixed]
+    table = table.assign(**{name: keys["cell"].map(first_rows[name]) for name in fixed})
+
+    labels = (find_column(name, source.columns) for name in measured.options.named_columns)
+    named = [label for label in labels if label and label not in table]
+    latest = source[["cell", "cycle"]].join(source.groupby("cell")[named].ffill()).sort_values("cycle")
+    keys = keys.sort_values("cycle")
+    return table.join(pd.merge_asof(keys, latest, on="cycle", by="cell").set_axis(keys.index)[named])
+
+
+def _summands(table: pd.DataFrame) -> list[str]:
+    return [RESISTANCE] if RESISTANCE in table and "re_ohm" not in table else ["re_ohm", "rct_ohm"]
 
 
 def _paths(tests: Tests) -> list[Path]:
@@ -120,7 +166,7 @@ def _paths(tests: Tests) -> list[Path]:
     try:
         return [Path(path).expanduser() for path in given]
     except TypeError:
-        raise RulnetError(f"Give the impedance tests as a DataFrame or CSV paths, not {tests!r:.60}.") from None
+        raise RulnetError(f"Give the impedance tests as a DataFrame or paths, not {tests!r:.60}.") from None
 
 
 def _table(tests: Tests) -> pd.DataFrame:
@@ -128,17 +174,15 @@ def _table(tests: Tests) -> pd.DataFrame:
     tables = {"The impedance table": tests} if isinstance(tests, pd.DataFrame) else {}
     for path in _paths(tests):
         try:
-            tables[str(path)] = pd.read_csv(path, dtype={"cell": str})
-        except (OSError, ValueError) as error:
-            raise RulnetError(
-                f"Cannot read the impedance tests in {path}, which must be a CSV file: {error}"
-            ) from error
+            tables[str(path)] = read_small_table(path, DataOptions(), "table of impedance tests")
+        except RulnetError as error:
+            raise RulnetError(f"Cannot read the impedance tests in {path}. {error}") from error
     if not tables:
         raise RulnetError("No file of impedance tests was given.")
     for name, table in tables.items():
         if "discharges_before" in table:
             table = tables[name] = table.assign(cycle=table["discharges_before"])
-        if missing := [column for column in ("cell", "cycle", "re_ohm", "rct_ohm") if column not in table]:
+        if missing := [column for column in ("cell", "cycle", *_summands(table)) if column not in table]:
             raise RulnetError(
                 f"{name} has no {' or '.join(missing)} column. Impedance tests need cell, discharges_before "
                 "(or cycle), re_ohm and rct_ohm."

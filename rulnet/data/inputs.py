@@ -4,8 +4,9 @@ Reading, cleaning, the tensors and the tracker all follow from it. A measurement
 entry: a user names it as a signal or a covariate.
 """
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Collection, Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal, Self
 
 
 @dataclass(frozen=True)
@@ -40,3 +41,63 @@ STANDARD_COLUMNS = {
 
 #: The further inputs. Each is a data option, a field of `Fleet`, and a word that may stand in `Model.reads`.
 INPUT_KINDS = ("signals", "covariates", "voltage_curves", "expected_life")
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Which further inputs a model was given. A checkpoint keeps these names, and none of their values."""
+
+    signals: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+    #: For each covariate of text, the values that the training cells had.
+    levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    voltage_curves: bool = False
+    #: The column of each cell's expected life, and the life of a cell for which no column states one.
+    expected_life_column: str | None = None
+    expected_life: float | None = None
+
+    @classmethod
+    def from_plain(cls, saved: Mapping[str, Any]) -> Self:
+        """The inputs that a checkpoint holds as lists and dictionaries. Format 1 holds none."""
+        names: dict[str, Any] = {kind: tuple(saved.get(kind, ())) for kind in ("signals", "covariates")}
+        levels = {name: tuple(values) for name, values in saved.get("levels", {}).items()}
+        return cls(**{**saved, **names, "levels": levels})
+
+    def to_plain(self) -> dict[str, Any]:
+        """These inputs in lists and dictionaries, as JSON would return them."""
+        levels = {name: list(values) for name, values in self.levels.items()}
+        return asdict(self) | {"signals": list(self.signals), "covariates": list(self.covariates), "levels": levels}
+
+    @property
+    def has_expected_life(self) -> bool:
+        return self.expected_life_column is not None or self.expected_life is not None
+
+    def __bool__(self) -> bool:
+        return bool(self.signals or self.covariates or self.voltage_curves or self.has_expected_life)
+
+    def only(self, kinds: Collection[str]) -> Self:
+        """The inputs of these `INPUT_KINDS`, such as those that a model reads."""
+        return type(self)(
+            signals=self.signals if "signals" in kinds else (),
+            covariates=self.covariates if "covariates" in kinds else (),
+            levels=self.levels if "covariates" in kinds else {},
+            voltage_curves=self.voltage_curves and "voltage_curves" in kinds,
+            expected_life_column=self.expected_life_column if "expected_life" in kinds else None,
+            expected_life=self.expected_life if "expected_life" in kinds else None,
+        )
+
+    def __str__(self) -> str:
+        """Such as "the signal resistance_ohm and the voltage curves"."""
+        parts = [
+            f"the {noun}{'s' if len(names) > 1 else ''} {', '.join(names)}"
+            for noun, names in (("signal", self.signals), ("covariate", self.covariates))
+            if names
+        ]
+        if self.voltage_curves:
+            parts.append("the voltage curves")
+        if self.has_expected_life:
+            parts.append("the expected life")
+        return " and ".join(parts) or "no further input"
+
+
+NO_INPUTS = Inputs()

@@ -62,6 +62,8 @@ def _option(default: Any, text: str, kind: type = str) -> Any:
 
 @dataclass(frozen=True)
 class DataOptions:
+    """The data options. docs/data.md explains each, and its help text here is the flag's."""
+
     threshold: float | str | None = _option(None, "end of life: 1.4, 80% (of rated) or 80%initial")
     rated_ah: float | None = _option(None, "rated capacity, in place of a rated_ah column", float)
     cell_column: str | None = _option(None, "the column that names the cell")
@@ -87,7 +89,7 @@ class DataOptions:
     signals: tuple[str, ...] | None = _option(None, "numeric columns measured at each reading, as A,B; [] for none")
     covariates: tuple[str, ...] | None = _option(None, "columns fixed for each cell, numbers or text, as A,B")
     cell_table: SideTable | None = _option(None, "a file with one row for each cell, joined by name")  # noqa: RUF009
-    #: None or True uses the curves that were kept of a time series, and False uses none.
+    #: None uses any curves that were kept of a time series, True insists on them, and False uses none.
     voltage_curves: SideTable | bool | None = _option(  # noqa: RUF009
         None, "a file of cell, cycle, voltage_v and capacity_ah; false for no curves"
     )
@@ -149,6 +151,11 @@ class DataOptions:
             for option, value in values.items()
             if value is not None and (option.default is None or value != option.default)
         }
+
+    def without_side_tables(self) -> Self:
+        """These options once the side tables are read. Given curves leave `voltage_curves=True`."""
+        is_switch = isinstance(self.voltage_curves, bool | None)
+        return replace(self, cell_table=None, voltage_curves=self.voltage_curves if is_switch else True)
 
     @property
     def named_columns(self) -> tuple[str, ...]:

@@ -1,7 +1,8 @@
 """From the clean table to the tensors that models read."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,11 +10,16 @@ import torch
 from torch import Tensor
 
 from rulnet.data.cells import Cells
+from rulnet.data.input_choice import choose_inputs
+from rulnet.data.input_values import InputValues
+from rulnet.data.inputs import NO_INPUTS, STANDARD_COLUMNS, Inputs
 from rulnet.data.options import DataOptions, Threshold
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
+from rulnet.fleet.chunks import chunks_by_length
 from rulnet.fleet.outliers import repair_outliers
 from rulnet.fleet.rests import find_rests
+from rulnet.wording import option
 
 _WRONG_UNIT = 5.0  # a threshold this many times above or below every reading is taken for a slip
 
@@ -23,36 +29,59 @@ def reading_counts(cells: Cells) -> np.ndarray:
     return np.bincount(cells.table["cell"].cat.codes.to_numpy(), minlength=len(cells))
 
 
-def to_fleet(cells: Cells, options: DataOptions | None = None) -> Fleet:
-    """All cells that have a reading. Without a threshold in the options, no life ends."""
+def to_fleet(cells: Cells, options: DataOptions | None = None, inputs: Inputs | None = None) -> Fleet:
+    """All cells that have a reading, as tensors.
+
+    Args:
+        cells: What was read.
+        options: When a life ends; by default, as the cells say. Without a threshold, no life ends.
+        inputs: The further inputs to carry; by default, all that the cells name or have derived.
+    """
     counts = reading_counts(cells)
     if not counts.any():
         raise RulnetError(f"No cell has a usable reading of {cells.health}. `rulnet inspect` shows what was dropped.")
-    return _build(cells, options or cells.options, np.flatnonzero(counts), counts)
+    values = InputValues.of(cells, choose_inputs(cells) if inputs is None else inputs)
+    return _build(cells, options or cells.options, np.flatnonzero(counts), counts, values)
 
 
-def fleet_chunks(cells: Cells, options: DataOptions, most_cells: int, most_entries: int = 500_000) -> Iterator[Fleet]:
-    """The same cells as `to_fleet`, a few at a time and those of like length together, so that memory is bounded."""
+def fleet_chunks(
+    cells: Cells,
+    options: DataOptions,
+    most_cells: int,
+    values: InputValues | None = None,
+    names: Iterable[str] | None = None,
+) -> Iterator[Fleet]:
+    """The cells that have a reading, a few at a time and those of like length together, so that memory is bounded.
+
+    Args:
+        cells: What was read.
+        options: When a life ends.
+        most_cells: The most in one chunk.
+        values: The further inputs of these cells; by default, none.
+        names: Only these cells; by default, all.
+    """
     counts = reading_counts(cells)
-    order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    while len(order):
-        size = max(min(most_cells, most_entries // counts[order[0]]), 1)
-        yield _build(cells, options, order[:size], counts)
-        order = order[size:]
+    wanted = counts > 0
+    if names is not None:
+        wanted &= cells.table["cell"].cat.categories.isin(list(names))
+    chosen = np.flatnonzero(wanted)
+    values = values or InputValues.of(cells, NO_INPUTS)
+    for chunk in chunks_by_length(torch.from_numpy(counts[chosen]), most_cells):
+        yield _build(cells, options, chosen[chunk.numpy()], counts, values)
 
 
 def check_threshold(cells: Cells, options: DataOptions) -> None:
     """Refuse a missing threshold, and one that cannot be meant for these readings."""
     if options.threshold is None:
         raise RulnetError(
-            "No threshold says when a life ends. Give --threshold (data.threshold= in a config, threshold= in "
-            "Python): a number such as 1.4, 80% of the rated capacity, or 80%initial."
+            f"No threshold says when a life ends. Give {option('threshold')} a number such as 1.4, 80% of the rated "
+            "capacity, or 80%initial."
         )
     value, kind = Threshold.parse(options.threshold)
     if kind == "initial" and options.sign * (value - 1) >= 0:
         raise RulnetError(
             f"A {options.direction} {cells.health} starts past {options.threshold}. "
-            "Use a share below 100% for a falling one, or above 100% with direction=rising."
+            f"Use a share below 100% for a falling one, or above 100% with {option('direction', 'rising')}."
         )
     if kind == "initial" or cells.table.empty:
         return
@@ -93,13 +122,18 @@ def _ratings(cells: Cells, options: DataOptions, chosen: np.ndarray) -> np.ndarr
 def _no_rating(options: DataOptions, name: str) -> RulnetError:
     return RulnetError(
         f"The threshold {options.threshold} is a share of the rated capacity, and cell '{name}' has none. Give the "
-        "rating (--rated-ah, data.rated_ah=, or a rated_ah column), or measure from each cell's own first readings "
+        f"rating ({option('rated_ah')} or a rated_ah column), or measure from each cell's own first readings "
         f"with {options.threshold}initial."
     )
 
 
-def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.ndarray) -> Fleet:
+def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.ndarray, values: InputValues) -> Fleet:
+    """The fleet of the cells at the positions `chosen`. `counts` are the readings of all cells."""
     table, sizes = cells.table, counts[chosen]
+    if options.eol_on == "checkup" and "checkup" not in table:
+        raise RulnetError(
+            "eol_on=checkup needs a `checkup` column. Give eol_on to rulnet.read, which can find one from the currents."
+        )
     first = (counts.cumsum() - counts)[chosen]
     rows = first[:, None] + np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
     count = torch.from_numpy(sizes).long()
@@ -110,19 +144,18 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
             return unknown
         return torch.from_numpy(table[name].take(rows.ravel()).to_numpy(float, na_value=np.nan).reshape(rows.shape) + 0)
 
-    cycle, measured, gap_hours, rest_hours = column("cycle"), options.sign * column(cells.health), unknown, unknown
-    if "start_time" in table:
-        times = table["start_time"].to_numpy()
-        gaps = (times[rows] - times[np.maximum(rows - 1, first[:, None])]) / np.timedelta64(1, "h")
-        gap_hours = torch.from_numpy(np.where(gaps > 0, gaps, np.nan))
+    cycle = column("cycle")
+    measured = options.sign * column(cells.health)
+    standard: dict[str, Any] = {
+        own.fleet_field: column(name) > 0 if own.kind == "flag" else column(name)
+        for name, own in STANDARD_COLUMNS.items()
+        if own.fleet_field
+    }
+    gap_hours = _gap_hours(table["start_time"].to_numpy(), rows) if "start_time" in table else unknown
     if "rest_hours" in table:
-        rest_hours = column("rest_hours").nan_to_num(0.0)
+        standard["rest_hours"] = standard["rest_hours"].nan_to_num(0.0)
     elif "start_time" in table:
-        rest_hours = find_rests(cycle, gap_hours, count)
-    if options.eol_on == "checkup" and "checkup" not in table:
-        raise RulnetError(
-            "eol_on=checkup needs a `checkup` column. Give eol_on to rulnet.read, which can find one from the currents."
-        )
+        standard["rest_hours"] = find_rests(cycle, gap_hours, count)
     conditions = table["condition"].take(first).tolist() if "condition" in table else [""] * len(chosen)
 
     fleet = Fleet(
@@ -134,11 +167,19 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
         health=repair_outliers(cycle, measured, count),
         measured=measured,
         gap_hours=gap_hours,
-        rest_hours=rest_hours,
-        temperature=column("temperature_c"),
-        checkup=column("checkup") > 0,
         rule=options.rule,
+        **standard,
     )
+    return _with_threshold(values.attach(fleet, chosen, rows), cells, options, chosen)
+
+
+def _gap_hours(times: np.ndarray, rows: np.ndarray) -> Tensor:
+    """[cells, readings] hours since the start of the previous reading; NaN where the clock did not advance."""
+    gaps = (times[rows] - times[np.maximum(rows - 1, rows[:, :1])]) / np.timedelta64(1, "h")
+    return torch.from_numpy(np.where(gaps > 0, gaps, np.nan))
+
+
+def _with_threshold(fleet: Fleet, cells: Cells, options: DataOptions, chosen: np.ndarray) -> Fleet:
     if options.threshold is None:
         return fleet
     value, kind = Threshold.parse(options.threshold)

@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rulnet import __version__
 from rulnet.files import PathLike, replacing
 from rulnet.report.content import number
+from rulnet.version import __version__
 
 
 @dataclass(frozen=True)

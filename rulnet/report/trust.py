@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from rulnet.data.inputs import Inputs
 from rulnet.data.reading.account import WARNING, counted
 from rulnet.report.content import Labels, number, rounded
 from rulnet.report.page import Text
@@ -19,6 +20,7 @@ _REMARKS = {
         "unlike the cells that the model learned from, or missing early cycles, so it may well miss",
         True,
     ),
+    "inputs_missing": ("the model was trained with inputs that are lacking here, and forecasts without them", True),
     "few_readings": ("fewer than five readings, which show little of how this cell ages", True),
     "started_past_threshold": ("past the threshold from the first reading; check the threshold and its unit", True),
     "no_rating": ("the threshold is a share of the rated capacity, which is missing", True),
@@ -66,6 +68,8 @@ def about_model(name: str, training: Mapping[str, Any], labels: Labels) -> list[
             "Its forecasts hold only for cells that are built and used like those."
         )
     ]
+    if inputs := Inputs.from_plain(training.get("inputs", {})):
+        said.append(Text(f"Beside their {training['health']}, it reads {inputs}."))
     if training["simulated"] and not labels.simulated:
         said.append(Text("The training cells are simulated, so they say nothing about any real cell.", warning=True))
     if failed < _FEW_FAILURES:

@@ -45,7 +45,7 @@ def test_the_three_kinds_of_threshold(model, cells):
     assert threshold(threshold="70%", rated_ah=2) == 1.4
     assert threshold(young.assign(rated_ah=2.1), threshold="80%") == 1.68
     assert threshold(threshold="80%initial") == pytest.approx(0.8 * young.capacity_ah[:5].median())
-    with pytest.raises(RulnetError, match=r"--rated-ah.*80%initial"):
+    with pytest.raises(RulnetError, match=r"rated_ah=.*80%initial"):
         threshold(threshold="80%")
 
 

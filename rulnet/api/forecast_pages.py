@@ -1,0 +1,54 @@
+"""The picture and the page of a forecast. Figures are imported where they are drawn: the page needs no matplotlib."""
+
+from typing import TYPE_CHECKING
+
+from rulnet.api.prediction import Prediction
+from rulnet.api.tracing import forecast_labels, forecast_traces
+from rulnet.errors import RulnetError
+from rulnet.files import PathLike
+from rulnet.report import trust
+from rulnet.report.forecast_page import Questions, by_risk, forecast_blocks
+from rulnet.report.page import Text, write_page
+from rulnet.report.titles import counted_cells, end_of_life
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANELS = 6
+_MOST_PANELS = 60
+
+
+def plot_forecast(forecast: Prediction, cells: list[str] | None) -> "Figure":
+    from rulnet.report.cell_figure import cell_figure
+
+    heading = ""
+    if cells is None:
+        rows = by_risk(forecast.to_frame())
+        cells = list(rows["cell"][:_PANELS])
+        heading = f"The {_PANELS} most at risk of {len(rows):,} cells" if len(rows) > _PANELS else ""
+    if len(cells) > _MOST_PANELS:
+        raise RulnetError(f"One figure cannot show {len(cells)} cells. Name up to {_MOST_PANELS}, or use report(path).")
+    if not (traces := forecast_traces(forecast, cells)):
+        raise RulnetError("There is nothing to plot: none of these cells has a usable reading.")
+    return cell_figure(list(traces.values()), forecast_labels(forecast), heading)
+
+
+def write_forecast_report(
+    forecast: Prediction, path: PathLike, *, horizon: float | None, by_cycle: float | None, risk: float | None
+) -> None:
+    forecaster, labels = forecast.forecaster, forecast_labels(forecast)
+    rows = by_risk(forecast.to_frame(horizon=horizon, by_cycle=by_cycle, risk=risk))
+    said = trust.about_model(forecaster.model.name, forecaster.training, labels) + trust.about_remarks(rows)
+    trained, now = forecaster.options.threshold, forecast.options.threshold
+    if forecaster.training and trained != now:
+        said.append(Text(f"The model was trained and checked with the threshold {trained}, not {now}.", warning=True))
+    if seen := rows["cell"][rows["status"] == "ok"].isin(forecaster.training.get("cells", ())).sum():
+        said.append(Text(f"By name, {seen:,} of the cells in service were also training cells."))
+    if forecast.cells is not None:
+        said += trust.about_reading(forecast.cells.notes, forecast.cells.dropped)
+    summary, asked = forecast.summary(horizon=horizon, by_cycle=by_cycle), Questions(horizon, by_cycle, risk)
+    blocks = forecast_blocks(
+        rows, summary, forecast_traces(forecast), labels, asked, trust.headline(forecaster.training), said
+    )
+    title = f"Remaining life of {counted_cells(len(rows), labels)}"
+    write_page(path, title, f"Forecast by {forecaster.model.name}. {end_of_life(forecast.options, labels)}", blocks)

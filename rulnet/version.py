@@ -1,0 +1,3 @@
+"""The version of rulnet, apart from the package's front so that any module may import it."""
+
+__version__ = "0.1.0"
