@@ -1,2 +1,2 @@
-# Geslin et al. 2024. Unless chosen here: capacity as a fraction of the nominal one, end of life at 0.85.
+# Geslin et al. 2024. Capacities are fractions of the nominal one. Unless chosen here, life ends at 0.85.
 name: stanford_dynamic

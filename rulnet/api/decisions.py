@@ -60,7 +60,8 @@ def has_dates(rows: pd.DataFrame) -> bool:
 def dates_after(rows: pd.DataFrame, cycles: np.ndarray) -> pd.Series:
     """The day on which each row's cell will have done so many more cycles, at its recent pace."""
     start, hours = pd.to_datetime(rows["start_time"]), rows["hours_per_cycle"] * cycles
-    return (start + pd.to_timedelta(hours.where((hours < _MOST_HOURS) & (start >= _EARLIEST)), "h")).dt.normalize()
+    ahead = pd.to_timedelta(hours.where((hours < _MOST_HOURS) & (start >= _EARLIEST)), "h")
+    return (start + ahead).dt.normalize().dt.as_unit("us")
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:

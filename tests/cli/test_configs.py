@@ -1,7 +1,7 @@
 """Constructors own the defaults, and these tests hold the YAML to them."""
 
 import inspect
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from importlib import resources
 from pathlib import Path
 
@@ -12,6 +12,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 import rulnet
+from rulnet.data.named import SETS
+from rulnet.data.options import DataOptions
 from rulnet.evaluation.backtest import Protocol
 from rulnet.models.registry import build, built_in_names, default_arguments
 from rulnet.training.settings import named, optimizer_settings
@@ -40,6 +42,13 @@ def test_a_models_config_has_its_constructors_defaults(name):
 def test_every_model_inherits_the_shared_tests(name):
     sources = [path.read_text() for path in Path(__file__).parents[1].glob("models/**/test_*.py")]
     assert any("ModelContract)" in source and f'"{name}"' in source for source in sources)
+
+
+@pytest.mark.parametrize("name", ["demo", "files", *SETS])
+def test_every_data_set_has_every_option_as_an_open_key(name):
+    open_keys = dict.fromkeys(option.name for option in fields(DataOptions))
+    assert composed("train", f"data={name}").data == {"name": name, "path": None, "test_cells": [], **open_keys}
+    assert name in composed("train").hydra.help.template
 
 
 def test_both_routes_have_the_same_defaults():

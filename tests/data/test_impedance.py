@@ -77,6 +77,39 @@ def test_train_and_predict_go_from_impedance_to_a_capacity_threshold(command):
         rulnet.load("run/model.ckpt").predict(rulnet.read("aged.csv"))
 
 
+def test_cross_validation_fits_the_map_in_each_fold(command):
+    """One cell's tests are biased, so a map that had seen them would not be the true one."""
+    tests = impedance_of(training_table())
+    tests.loc[tests.cell == "cell0", "re_ohm"] = 0.045
+    options = {"threshold": 1.6, "folds": 2, "validation_folds": 0}
+    scores = rulnet.evaluate("polynomial", training_table(), impedance=tests, **options)
+    maps = {name: (own.capacity_map.intercept, own.capacity_map.slope) for name, own in scores.forecasters.items()}
+    assert maps["cell0"] == pytest.approx((3, -10))
+    assert len(set(maps.values())) == 2
+    measured = rulnet.evaluate("polynomial", training_table(), **options).forecasts
+    both = scores.forecasts.merge(measured, on=["cell", "cycle"])
+    assert set(both.cell) == set(training_table().cell)
+    assert both.true_rul_x.equals(both.true_rul_y)
+
+    training_table().to_csv("aged.csv", index=False)
+    tests.to_csv("tests.csv", index=False)
+    data = "data=files data.path=aged.csv data.threshold=1.6 impedance=tests.csv eval.folds=2 validation_folds=0"
+    command("evaluate", "model=polynomial", *data.split(), "report=false", "hydra.run.dir=run")
+    assert json.loads(Path("run/metrics.json").read_text())["crps"] == pytest.approx(scores.metrics["crps"])
+
+
+def test_the_resistance_may_be_a_column_of_the_histories():
+    table = training_table().assign(rated_ah=2.0, c_rate=1.5)
+    table[RESISTANCE] = ((3 - table.capacity_ah) / 10).where(table.cycle % 2 == 0)
+    with pytest.warns(RulnetWarning):  # of the blank tests, and of the ignored covariate
+        model = rulnet.fit(table, "polynomial", threshold="80%", impedance=table, covariates="c_rate")
+    young = table[table.cycle <= 40]
+    forecast = model.predict(rulnet.read(young.assign(capacity_ah=9.0))).to_frame()
+    from_tests = model.predict(impedance_of(young), rated_ah=2).to_frame()
+    np.testing.assert_allclose(forecast.rul_q50, from_tests.rul_q50, rtol=1e-6)
+    assert (set(forecast.note), set(from_tests.note)) == ({""}, {"inputs_missing"})
+
+
 def test_the_nasa_tests_keep_no_absurd_fit(real_data):
     with pytest.warns(RulnetWarning, match="of 1956"):
         kept = resistances(real_data / "nasa_impedance.csv")
