@@ -103,7 +103,9 @@ class Job:
         else:
             chosen = {key: value for key, value in given.items() if value is not None}
             DataOptions().updated(**given)  # refuses an unknown key that is null
-            cells = read(name=data["name"], **replace(stored, rated_ah=None).chosen() | chosen)
+            # The model applies these itself, and only where the cells say nothing of their own.
+            inherited = replace(stored, rated_ah=None, condition_column=None, expected_life=None)
+            cells = read(name=data["name"], **inherited.chosen() | chosen)
         refuse_overwriting(cells.files, [self.folder / name for name in _OUTPUTS])
         return cells
 

@@ -44,7 +44,8 @@ class InputValues:
         signals = {name: _signal(cells, name) for name in inputs.signals}
         needed_from += [_first_cycle(cells, np.isfinite(values)) for values in signals.values()]
 
-        covariates, stated_at = {}, {}
+        covariates: dict[str, np.ndarray] = {}
+        stated_at: dict[str, np.ndarray] = {}
         for name in inputs.covariates:
             columns, cycle = _covariate(cells, name, inputs.levels.get(name))
             covariates |= columns
@@ -55,8 +56,8 @@ class InputValues:
 
         curves = None
         if inputs.voltage_curves:
-            is_off = cells.voltage_curves is None or cells.options.voltage_curves is False
-            curves = CurveTable.empty() if is_off else cells.voltage_curves
+            is_off = cells.options.voltage_curves is False
+            curves = CurveTable.empty() if is_off or cells.voltage_curves is None else cells.voltage_curves
             needed_from.append(_first_curve(cells, curves))
 
         lives = _expected_lives(cells, inputs) if inputs.has_expected_life else None

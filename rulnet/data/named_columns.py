@@ -60,6 +60,8 @@ def _level(name: str) -> str | None:
     # Unlike in a column of numbers, "none" is a value here: a cell may have no coating.
     if name.lower() in ("-", "--", "na", "n/a", "#n/a", "nan", "null"):
         return None
+    if name.lower() in ("true", "false"):
+        return name.lower()
     return f"{float(name):.15g}" if re.fullmatch(r"[+-]?\d{1,15}(\.\d+)?", name) else name
 
 

@@ -58,7 +58,18 @@ class Fleet:
         rule: LifeRule | None = None,
         **per_reading: Sequence[Any],
     ) -> Self:
-        """Build a fleet on the CPU from one array for each cell, taken as it is: nothing is cleaned."""
+        """Build a fleet on the CPU from one array for each cell, taken as it is: nothing is cleaned.
+
+        Args:
+            cycles: Each cell's ages, strictly rising.
+            healths: Each cell's health at those ages, falling towards the threshold.
+            threshold: One for all cells, or [cells].
+            rule: When a life ends; by default, `LifeRule()`.
+            **per_reading: Each cell's `measured`, `gap_hours`, `rest_hours`, `temperature` or `checkup`.
+
+        Returns:
+            A fleet whose cells are named by their positions.
+        """
 
         def padded(series: Sequence[Any], dtype: torch.dtype = torch.float64) -> Tensor:
             rows = [torch.as_tensor(row, dtype=dtype, device="cpu") for row in series]
@@ -89,6 +100,7 @@ class Fleet:
 
     @property
     def device(self) -> torch.device:
+        """Where the tensors are."""
         return self.cycle.device
 
     @property
@@ -98,6 +110,7 @@ class Fleet:
 
     @property
     def last_cycle(self) -> Tensor:
+        """[cells] the cycle of each cell's last reading."""
         return self.cycle[:, -1]
 
     @property
@@ -122,11 +135,12 @@ class Fleet:
         return self.where(self.checkup) if self.rule.checkups_only else self
 
     def to(self, device: torch.device | str) -> Self:
+        """This fleet with all of its tensors on `device`."""
         moved = self.map_readings(lambda values: values.to(device))._map_cells(lambda values: values.to(device))
         return replace(moved, voltage_curves=self.voltage_curves and self.voltage_curves.to(device))
 
     def select(self, cells: Tensor | Sequence[int]) -> Self:
-        """The cells at these indices, which may repeat, or under this boolean mask."""
+        """The fleet of the `cells` at these indices, which may repeat, or under this boolean [cells] mask."""
         index = torch.as_tensor(cells, device=self.device)
         index = index.nonzero()[:, 0] if index.dtype == torch.bool else index.long()
         listed = index.tolist()
@@ -139,12 +153,12 @@ class Fleet:
         )
 
     def head(self, count: Tensor) -> Self:
-        """Each cell as it stood after its first `count` readings."""
+        """Each cell as it stood after its first `count` [cells] readings, without any input that came later."""
         cut = self._slice(torch.zeros_like(self.count), count.minimum(self.count))._without_later_inputs()
         return cut if self.initial_share is None else replace(cut, threshold=self.initial_share * cut.initial)
 
     def until(self, cycle: Tensor | float) -> Self:
-        """Each cell as it stood at `cycle`."""
+        """Each cell as it stood at `cycle`, which is one number or [cells]."""
         return self.head(self.count_until(cycle))
 
     def count_until(self, cycle: Tensor | float) -> Tensor:
@@ -157,11 +171,11 @@ class Fleet:
         return self.until(self.end_cycle)
 
     def since(self, count: Tensor) -> Self:
-        """The readings after each cell's first `count`. A cell may have none."""
+        """The readings after each cell's first `count` [cells]. A cell may have none."""
         return replace(self._slice(count, (self.count - count).clamp_min(0)), initial_share=None)
 
     def where(self, keep: Tensor) -> Self:
-        """Only the readings under the [cells, readings] mask. A cell may have none."""
+        """Only the readings under the [cells, readings] mask `keep`. A cell may have none."""
         keep = keep & self.mask
         order = (~keep).to(torch.uint8).argsort(dim=1, stable=True)
         packed = self.map_readings(lambda values: values.gather(1, order))

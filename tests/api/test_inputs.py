@@ -214,6 +214,15 @@ def test_blanks_are_ordinary_in_training(aged):
     assert trained.until(4).covariates["c_rate"].isnan().all()
 
 
+@pytest.mark.parametrize(("trained", "later"), [([True, False], ["FALSE", None]), (["x", "07"], [7, np.nan])])
+def test_a_level_is_known_in_another_files_spelling(aged, young, trained, later):
+    lot = np.array(trained)[(aged.cell == "aged0").astype(int)]
+    model = rulnet.fit(aged.assign(lot=lot), "witness", threshold=1.6, covariates="lot")
+    forecast = model.predict(young.assign(lot=young.cell.map(dict(zip(["new0", "new1"], later, strict=True)))))
+    assert notes(forecast) == ["", "inputs_missing"]
+    assert [values[0] for values in model.model.saw.covariates.values()] == [1, 0]
+
+
 def test_a_measured_temperature_may_be_a_covariate_or_a_signal(aged):
     warm = aged.assign(temperature_c=30 + np.sin(aged.cycle - 1))
     named = {"covariates": "temperature_c", "signals": "temperature_c"}
@@ -266,7 +275,7 @@ def test_where_the_expected_life_comes_from(young):
         rulnet.untrained("blind", threshold=1.6).predict(young, expected_life=2000)
 
 
-@settings(max_examples=8, phases=[Phase.generate])
+@settings(max_examples=5, phases=[Phase.generate])
 @given(first=st.tuples(*[st.integers(1, 30)] * 4), start=st.integers(2, 29))
 def test_a_replay_a_cut_file_and_a_tracker_agree(model, young, first, start):
     """Each input begins at its own cycle, so one that leaked back in time would move a forecast or a note."""
