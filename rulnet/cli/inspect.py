@@ -6,21 +6,23 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from rulnet.api.reading import read
 from rulnet.cli.arguments import add_data_options, data_options, parser
 from rulnet.cli.terminal import plain, print_table, say
 from rulnet.data import named
 from rulnet.data.cells import Cells
-from rulnet.data.export import write_csv
-from rulnet.data.options import DataOptions
-from rulnet.data.reading import checkups, read
-from rulnet.data.reading.account import MOST_WARNINGS, WARNING, counted
+from rulnet.data.export import write_csv, write_table
+from rulnet.data.inputs import KEY_COLUMNS, STANDARD_COLUMNS
+from rulnet.data.named_columns import find_column
+from rulnet.data.reading import checkups
+from rulnet.data.reading.account import MOST_WARNINGS, WARNING, counted, listed
 from rulnet.data.tensors import check_threshold, fleet_chunks, reading_counts
 from rulnet.errors import RulnetError
 from rulnet.files import refuse_overwriting
 
 _EXAMPLES = """
 rulnet inspect cells.csv --threshold 1.4
-rulnet inspect CS2_35/ --out clean.csv
+rulnet inspect CS2_35/ --out clean.csv --curves curves.parquet
 rulnet inspect checks.xlsx --cycle-column week --health-column resistance --direction rising
 """
 _SHOWN = 40
@@ -30,17 +32,22 @@ def main(argv: list[str]) -> None:
     command = parser("inspect", "Show what was understood from the files, and what was left out.", _EXAMPLES)
     command.add_argument("files", nargs="+", metavar="FILE", help="files, folders, globs, or a data set such as demo")
     command.add_argument("--out", metavar="FILE", help="write the clean table as CSV")
+    command.add_argument("--curves", metavar="FILE", help="write the discharge curves as CSV, or as .parquet")
     command.add_argument("--all", action="store_true", help=f"list every row, not the first {_SHOWN} of each kind")
     add_data_options(command)
     arguments = command.parse_intermixed_args(argv)
-    options = DataOptions().updated(**data_options(arguments))
+    options = data_options(arguments)
+    if arguments.curves and Path(arguments.curves).suffix.lower() in (".xlsx", ".xls", ".json"):
+        raise RulnetError(f"--curves cannot write {arguments.curves}. End the name with .csv or .parquet.")
     if arguments.out and Path(arguments.out).suffix.lower() in (".xlsx", ".xls", ".parquet", ".json"):
         raise RulnetError(f"--out writes CSV, which {arguments.out} would not suggest. End the name with .csv.")
 
     (first, *others), most = arguments.files, None if arguments.all else _SHOWN
     is_set = not others and first in ("demo", *named.SETS) and not Path(first).exists()
-    cells = named.load(first, options) if is_set else read(arguments.files, options)
-    refuse_overwriting(cells.files, [arguments.out])
+    cells = read(name=first, **options) if is_set else read(arguments.files, **options)
+    refuse_overwriting(cells.files, [arguments.out, arguments.curves])
+    if arguments.curves and not cells.voltage_curves:
+        raise RulnetError("--curves found no discharge curves to write. They come from a time series with a voltage.")
     if cells.options.threshold is not None:
         check_threshold(cells, cells.options)
     cells = _with_suggestion(cells)
@@ -63,9 +70,50 @@ def main(argv: list[str]) -> None:
     else:
         _section(f"Rests, before these cycles: {len(rests) or 'none'}", rests, most)
     _section(f"Outliers, which models read as the running median: {len(outliers) or 'none'}", outliers, most)
+    say("\nInputs on offer")
+    for line in _inputs(cells, most):
+        say(plain(line))
     if arguments.out:
         write_csv(cells.table, arguments.out)
         say(f"\nWrote {arguments.out}")
+    if arguments.curves and cells.voltage_curves:
+        write_table(cells.voltage_curves.to_frame(), arguments.curves)
+        say(f"\nWrote {arguments.curves}")
+
+
+def _inputs(cells: Cells, most: int | None) -> list[str]:
+    """What a model could read besides the health: what is in use, and how to name the rest."""
+    options, (signals, covariates) = cells.options, _candidates(cells)
+    used = cells.derived if options.signals is None else options.signals
+    taken = [*used, *(options.covariates or ())]
+    absent = [name for name in taken if not find_column(name, [*cells.table.columns, *cells.cell_table.columns])]
+    groups = {
+        "Signals used by default" if options.signals is None else "Signals named": used,
+        "Signals that --signals can name": [name for name in signals if not find_column(name, taken)],
+        "Covariates named": options.covariates or (),
+        "Covariates that --covariates can name": [name for name in covariates if not find_column(name, taken)],
+        "Named, but not found": absent,
+    }
+    lines = [f"{title}: {listed(names, most or len(names))}" for title, names in groups.items() if names]
+    if curves := cells.voltage_curves:
+        use = "not used" if options.voltage_curves is False else "used by default"
+        lines.append(f"Voltage curves, {use}: {len(curves):,} of {counted(len(curves.names), 'cell')}")
+    else:
+        lines.append("Voltage curves: none; a time series has them, or --voltage-curves names a table")
+    return lines
+
+
+def _candidates(cells: Cells) -> tuple[list[str], list[str]]:
+    """The numeric columns that change within a cell, and the columns that differ only between cells."""
+    table, signals, covariates = cells.table, [], []
+    spoken_for = {*KEY_COLUMNS, cells.health, *STANDARD_COLUMNS} - {"temperature_c", "condition"}
+    for label in (label for label in table.columns if label not in spoken_for and table[label].dtype.kind != "M"):
+        distinct = table[label].groupby(table["cell"], observed=True).nunique()
+        if distinct.max() > 1 and table[label].dtype.kind in "fiub":
+            signals.append(label)
+        elif distinct.max() == 1 and table[label].nunique() > 1:
+            covariates.append(label)
+    return signals, list(dict.fromkeys([*covariates, *cells.cell_table.columns]))
 
 
 def _section(title: str, table: pd.DataFrame, most: int | None) -> None:

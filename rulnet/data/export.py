@@ -1,4 +1,4 @@
-"""Writing CSV that is safe to open in a spreadsheet."""
+"""Writing tables, with CSV that is safe to open in a spreadsheet."""
 
 import gzip
 import re
@@ -27,6 +27,15 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
         opener = gzip.open if str(path).lower().endswith(".gz") else open
         with opener(scratch, "wt", encoding="utf-8", newline="") as stream:
             _guarded(table).to_csv(stream, index=False, lineterminator="\n")
+
+
+def write_table(table: pd.DataFrame, path: PathLike) -> None:
+    """Write `table` as Parquet if the name ends in .parquet, and otherwise as CSV."""
+    if not str(path).lower().endswith(".parquet"):
+        write_csv(table, path)
+        return
+    with replacing(path) as scratch:
+        table.to_parquet(scratch, index=False)
 
 
 def _guarded(table: pd.DataFrame) -> pd.DataFrame:

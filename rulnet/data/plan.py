@@ -1,36 +1,47 @@
 """Planned rests: a table of `cycle, hours` and optionally `cell`, checked and attached to a fleet."""
 
-import csv
 import math
+import re
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import torch
 
-from rulnet.data.export import unguard
+from rulnet.data.options import DataOptions
+from rulnet.data.reading import times, values
+from rulnet.data.reading.account import Account, listed
+from rulnet.data.reading.columns import Column
+from rulnet.data.reading.sheet import Sheet
+from rulnet.data.reading.small import side_column, side_sheets
+from rulnet.data.reading.table import data_rows
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet
 
-_SPELLINGS = {"rest_hours": "hours"}
 _FORM = "A plan has the columns cycle (the first cycle after the rest), hours and, optionally, cell."
 #: What a plan with no row means: from beginning to end, no rest.
 _NEVER_RESTS = {"cycle": [-math.inf, math.inf], "hours": [0.0, 0.0], "cell": ["", ""]}
 
 
-def attach_plan(fleet: Fleet, plan: PathLike | pd.DataFrame, replay: bool = False) -> Fleet:
+def attach_plan(
+    fleet: Fleet, plan: PathLike | pd.DataFrame, replay: bool = False, options: DataOptions | None = None
+) -> Fleet:
     """The fleet with `planned_rests` set from the plan.
 
     A row is a rest of `hours` just before `cycle`, for one `cell` or, if that is blank or absent, for every cell.
     A cell's rows are its whole schedule from the first of them to the last; outside that span it rests as usual.
     Rows of 0 hours widen the span. `replay` says that forecasts also start from earlier cycles, for which a rest
-    that is now past was still ahead.
+    that is now past was still ahead. `options` say how text is written, and what the cell column is called.
     """
     source = "The plan" if isinstance(plan, pd.DataFrame) else f"The plan {plan}"
-    rows = _checked(plan if isinstance(plan, pd.DataFrame) else _read(Path(plan).expanduser()), source)
+    account = Account(options or DataOptions(), strict=True)
+    sheets = [sheet for sheet, _ in side_sheets(plan, account, "plan")]
+    sheets = [sheet for sheet in sheets if not sheet.title or side_column(sheet, "cycle")] or sheets[:1]
+    rows = pd.concat([_rows(sheet, fleet.names) for sheet in sheets]).drop_duplicates()
+    rows = pd.DataFrame(_NEVER_RESTS) if rows.empty else rows
+    account.close()
     for name in sorted(set(rows["cell"]) - {"", *fleet.names}):
         raise RulnetError(f"{source} names a cell that the data do not hold. {unknown('cell', name, fleet.names)}")
 
@@ -39,66 +50,57 @@ def attach_plan(fleet: Fleet, plan: PathLike | pd.DataFrame, replay: bool = Fals
     return replace(fleet, planned_rests=planned)
 
 
-def _read(path: Path) -> pd.DataFrame:
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise RulnetError(f"Cannot read the plan {path}: {error.strerror}. {_FORM}") from error
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:  # as Excel writes on Windows
-        text = raw.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise RulnetError(f"The plan {path} is not text. Save it as CSV. {_FORM}")
-    lines = [line for line in text.splitlines() if line.strip(" \t,;") and not line.startswith("#")]
-    if not lines:
-        raise RulnetError(f"The plan {path} is empty. {_FORM}")
-    delimiter = max(",;\t", key=lines[0].count)
-    try:
-        header, *rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    except csv.Error as error:
-        raise RulnetError(f"Cannot read the plan {path}: {error}. Save it as CSV. {_FORM}") from error
-    for number, row in enumerate(rows, 1):
-        if any(row[len(header) :]):
-            raise RulnetError(f"The plan {path} has more values in row {number} than it has columns. {_FORM}")
-    table = pd.DataFrame([(row + [""] * len(header))[: len(header)] for row in rows], columns=header, dtype=object)
-    # Where commas do not part the columns, one within a number is a decimal mark.
-    return table if delimiter == "," else table.replace(r"^(\d+),(\d+)$", r"\1.\2", regex=True)
-
-
-def _checked(table: pd.DataFrame, source: str) -> pd.DataFrame:
+def _rows(sheet: Sheet, names: tuple[str, ...]) -> pd.DataFrame:
     """The columns `cycle`, `hours` and `cell`, with "" for every cell."""
-    names = [str(name).strip().lower() for name in table.columns]
-    names = [_SPELLINGS.get(name, name) for name in names]
-    for name in ("cycle", "hours", "cell"):
-        if names.count(name) > 1 or (name != "cell" and name not in names):
-            fault = "more than one" if name in names else "no"
-            raise RulnetError(f"{source} has {fault} column '{name}', among: {', '.join(names)[:200]}. {_FORM}")
-    for name in names:
-        # Ignoring such a column would give one cell's rests to all.
-        if "cell" not in names and name.startswith(("cell", "battery")):
-            raise RulnetError(f"{source} has a column '{name}'. If it names the cell, call it 'cell'.")
-    if table.empty:
-        return pd.DataFrame(_NEVER_RESTS)
-
-    table = table.set_axis(names, axis=1).reset_index(drop=True)
-    rows = pd.DataFrame({"cell": table["cell"].map(_cell_name).astype(str) if "cell" in names else ""}, table.index)
-    for name, least in (("cycle", -math.inf), ("hours", 0.0)):
-        values = table[name]
-        if name == "hours" and pd.api.types.is_timedelta64_dtype(values):
-            values = values.dt.total_seconds() / 3600
-        rows[name] = pd.to_numeric(values.astype(str), errors="coerce").astype(float)
+    cycle = _only(side_column(sheet, "cycle"), "cycle", sheet)
+    hours = _only(sheet.columns.named("hours") or sheet.columns.first("rest_hours"), "hours", sheet)
+    cell = _cell_column(sheet, names)
+    verbatim = [cell.label] if cell else []
+    frame = data_rows(sheet.load([cycle.label, hours.label, *verbatim], verbatim), sheet, cell, cycle)
+    frame = frame[~frame[cycle.label].astype(str).str.startswith("#", na=False)].reset_index(drop=True)
+    rows = pd.DataFrame({"cell": values.names(frame[cell.label]).astype(object) if cell else ""}, frame.index)
+    rows["cell"] = rows["cell"].fillna("")
+    # A number that cannot be read is an error here, so the warning of it is not wanted.
+    quiet = replace(sheet, account=Account(sheet.account.options, sheet.account.where))
+    rows["cycle"] = values.numbers(frame[cycle.label], quiet)[0]
+    if (seconds := times.durations(frame[hours.label], quiet)) is not None:
+        rows["hours"] = seconds / 3600
+    else:
+        per_hour = hours.scale / 3600 if hours.quantity == "time" else 1.0
+        rows["hours"] = values.scaled(values.numbers(frame[hours.label], quiet)[0], per_hour)
+    for name, column, least, wanted in (
+        ("cycle", cycle, -math.inf, "a cycle number"),
+        ("hours", hours, 0.0, "a number of hours, 0 or more (two weeks are 336)"),
+    ):
         for row in rows.index[~(np.isfinite(rows[name]) & (rows[name] >= least))]:
-            wanted = "a number of hours, 0 or more (two weeks are 336)" if name == "hours" else "a cycle number"
-            raise RulnetError(f"{source} has {name} '{table[name][row]}' in row {row + 1}. Give {wanted}.")
-    return rows.drop_duplicates()
+            typed = frame[column.label][row]
+            shown = "" if pd.isna(typed) else f"{typed:g}" if isinstance(typed, float) else typed
+            raise RulnetError(f"{sheet.account.where} has {name} '{shown}' in row {row + 1}. Give {wanted}.")
+    return rows
 
 
-def _cell_name(value: object) -> str:
-    if pd.isna(value):
-        return ""
-    # A blank among numbered cells turns the whole column into floats.
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else unguard(str(value).strip())
+def _only(column: Column | None, name: str, sheet: Sheet) -> Column:
+    if column is None:
+        raise sheet.columns.missing(f"column '{name}'", _FORM)
+    if f"{column.label} #2" in sheet.head:
+        raise RulnetError(f"{sheet.account.where} has more than one column '{name}'. {_FORM}")
+    return column
+
+
+def _cell_column(sheet: Sheet, names: tuple[str, ...]) -> Column | None:
+    """The column that names cells. Overlooking it would give one cell's rests to all."""
+    column = side_column(sheet, "cell")
+    if column is None:
+        for other in sheet.columns.all:
+            if re.match("cell|battery", other.name):
+                cure = "If it names the cell, call it 'cell'."
+                raise RulnetError(f"{sheet.account.where} has a column '{other.label}'. {cure}")
+        return None
+    # A `name` or an `id` may as well be that of the rest.
+    if column.name in ("name", "id") and set(names).isdisjoint(values.names(sheet.head[column.label]).categories):
+        sheet.account.warn(f"'{column.label}' names none of the cells, so each rest holds for all of them.")
+        return None
+    return _only(column, "cell", sheet)
 
 
 def _per_cell(rows: pd.DataFrame, names: tuple[str, ...], source: str) -> torch.Tensor:
@@ -132,9 +134,9 @@ def _check_ahead(fleet: Fleet, planned: torch.Tensor, source: str, replay: bool)
         )
     if missed.any():
         cells = [fleet.names[cell] for cell in missed.any(1).nonzero()[:, 0].tolist()]
-        listed = ", ".join(cells[:5]) + (f" and {len(cells) - 5} more" if len(cells) > 5 else "")
         warnings.warn(
-            f"{source} has rests in the past of {listed}: those up to a cell's {reading} reading are left out. {cure}",
+            f"{source} has rests in the past of {listed(cells)}: those up to a cell's {reading} reading are left out. "
+            + cure,
             RulnetWarning,
             stacklevel=3,
         )

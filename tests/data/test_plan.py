@@ -25,11 +25,22 @@ def attached(tmp_path, text, encoding="utf-8"):
         (' Cycle , Hours ,why\r\n5, 336,"plant, closed"\r\n\r\n9,1.5\r\n9,1.5,\r\n,,\r\n', "utf-8-sig"),
         ("# shutdowns\nhours;cycle\n336;5\n1,5;9", "utf-8"),
         ("cycle\trest_hours\tcell\n5\t336\t\n9.0\t1.5\t\n", "utf-16"),
+        ("sep=,\nCycle Index,Rest (days)\n5,14\n# short, for repairs\n9,0.0625\n", "utf-8"),
         ("cycle,hours,why\n5,336,Weihnachtspause in Köln\n9,1.5,\n", "cp1252"),
     ],
 )
 def test_dialects(tmp_path, text, encoding):
     assert attached(tmp_path, text, encoding).tolist() == [[[5, 336], [9, 1.5]]] * 2
+
+
+def test_marks_between_thousands_and_other_spellings_of_the_cell(tmp_path):
+    found = attached(tmp_path, "cycle;hours;Battery ID\n350;1.200;7\n400;36,5;7\n")
+    np.testing.assert_array_equal(found, [[BLANK, BLANK], [[350, 1200], [400, 36.5]]])
+
+
+def test_a_workbook(tmp_path):
+    pd.DataFrame({"cycle": [5], "hours": [1.5]}).to_excel(tmp_path / "plan.xlsx", index=False)
+    assert attach_plan(FLEET, tmp_path / "plan.xlsx").planned_rests.tolist() == [[[5, 1.5]]] * 2
 
 
 def test_a_cells_own_rows_join_and_override_the_common_ones(tmp_path):
@@ -58,17 +69,18 @@ def test_a_plan_without_rows_means_no_rest_ever(tmp_path):
         ("5,336\n", "no column 'cycle'"),
         ("cycle,days\n5,14\n", "no column 'hours'"),
         ("cycle,hours,hours\n5,1,2\n", "more than one column 'hours'"),
-        ("cell_id,cycle,hours\n7,5,1\n", "call it 'cell'"),
+        ("cell label,cycle,hours\n7,5,1\n", "call it 'cell'"),
+        ("cycle,hours,serial\n5,1,OTHER\n", "Unknown cell 'OTHER'"),
         ("cycle,hours\n5,1\n6,-2\n", "hours '-2' in row 2"),
         ("cycle,hours\n5,two weeks\n", "hours 'two weeks' in row 1"),
         ("cycle,hours\n5,inf\n", "hours 'inf'"),
         ("cycle,hours\n5\n", "hours '' in row 1"),
         ("cycle,hours\n2025-12-24,5\n", "a cycle number"),
-        ("cycle,hours\n5,1,5\n", "more values in row 1"),
+        ("cycle,hours\n5,1,5\n", "more values than column names, first in line 2"),
         ("cycle,hours\n5,1\n5,2\n", "two lengths for the rest before cycle 5"),
         ("cycle,hours,cell\n5,1,1.1\n", "Did you mean '1.10'"),
         ("cycle,hours\n1,24\n2,24\n", "lies in the past"),
-        ("PK\x03\x04\x00\x00", "Save it as CSV"),
+        ("PK\x03\x04\x00\x00", "damaged"),
     ],
 )
 def test_mistakes_are_named(tmp_path, text, cause):
@@ -77,5 +89,5 @@ def test_mistakes_are_named(tmp_path, text, cause):
 
 
 def test_a_missing_file_is_named(tmp_path):
-    with pytest.raises(RulnetError, match=r"absent\.csv: No such file"):
+    with pytest.raises(RulnetError, match=r"Cannot read the plan.*no file.*absent\.csv"):
         attach_plan(FLEET, tmp_path / "absent.csv")

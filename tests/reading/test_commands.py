@@ -105,14 +105,14 @@ def test_archives_fetched_by_hand_add_up(server, command, tmp_path):
     assert cells.table["start_time"].notna().all()
 
 
-def test_each_config_has_every_option():
-    configs = {
-        path.stem: yaml.safe_load(path.read_text()) for path in Path(__file__).parents[2].glob("conf/data/*.yaml")
+def test_each_set_has_a_config_and_each_option_a_key():
+    conf = Path(__file__).parents[2] / "conf"
+    configs = {path.stem: yaml.safe_load(path.read_text()) for path in conf.glob("data/*.yaml")}
+    assert {name: config["name"] for name, config in configs.items()} == {
+        name: name for name in ("files", "demo", *named.SETS)
     }
-    assert configs.keys() == {"files", "demo", *named.SETS}
-    unchosen = dict.fromkeys(option.name for option in fields(DataOptions))
-    for name, config in configs.items():
-        assert config == {"name": name, "path": "???" if name == "files" else None, "test_cells": [], **unchosen}
+    keys = yaml.safe_load((conf / "shared.yaml").read_text())["data"]
+    assert all(keys[option.name] is None for option in fields(DataOptions))
 
 
 @pytest.fixture

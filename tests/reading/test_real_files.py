@@ -49,12 +49,37 @@ def test_calce(raw, real_data):
 
 def test_battery_archive(raw):
     (summary,), (series,) = (list(raw.glob(f"battery_archive/*{end}")) for end in (".csv", ".gz"))
-    expected = pd.read_csv(summary).query("`Discharge_Capacity (Ah)` > 0")
-    for cells in (read(summary), read(series, warns="more than one discharge")):
-        assert cells.names == ["SNL_18650_NMC_15C_0-100_0.5-2C_b"]
-        np.testing.assert_allclose(
-            cells.table[["cycle", "capacity_ah"]], expected[["Cycle_Index", "Discharge_Capacity (Ah)"]]
-        )
+    expected = pd.read_csv(summary).query("`Discharge_Capacity (Ah)` > 0")[["Cycle_Index", "Discharge_Capacity (Ah)"]]
+    np.testing.assert_allclose(read(summary).table[["cycle", "capacity_ah"]], expected)
+    cells = read(series, warns="Cycle 4, 261 holds more than one full cycle")
+    assert cells.names == ["SNL_18650_NMC_15C_0-100_0.5-2C_b"]
+    assert cells.table["capacity_ah"].max() < 3
+    np.testing.assert_allclose(cells.table.groupby("file_cycle", as_index=False)["capacity_ah"].sum(), expected)
+
+
+@pytest.mark.parametrize("source", ["calce_xlsx/CS2_34", "arbin/CS2_33_10_05_10.csv", "battery_archive/*.gz"])
+def test_the_curves_that_inspect_writes_end_at_each_capacity(raw, command, source):
+    command("inspect", str(raw / source), "--out", "clean.csv", "--curves", "curves.csv")
+    points, table = pd.read_csv("curves.csv"), pd.read_csv("clean.csv").set_index("cycle")
+    curves = points.groupby("cycle")
+    assert curves.ngroups >= min(len(table), 20)
+    table = table.loc[list(curves.groups)]
+    np.testing.assert_allclose(curves["capacity_ah"].last(), table["capacity_ah"], rtol=0.005)
+    np.testing.assert_allclose(curves["voltage_v"].last(), table["end_voltage_v"], rtol=0.0051)
+    # The area under a curve is the energy, which the reader works out in another way.
+    energy = [np.trapezoid(curve["voltage_v"], curve["capacity_ah"]) for _, curve in curves]
+    energy += curves["voltage_v"].first() * curves["capacity_ah"].first()  # before the first row
+    np.testing.assert_allclose(energy, table["capacity_ah"] * table["mean_discharge_voltage_v"], rtol=0.02)
+
+
+def test_derived_signals_agree_with_sandia_s_own_summary(raw):
+    (summary,), (series,) = (list(raw.glob(f"battery_archive/*{end}")) for end in (".csv", ".gz"))
+    table = read_noting(series)[0].table.drop_duplicates("file_cycle", keep=False)
+    both = table.merge(pd.read_csv(summary), left_on="file_cycle", right_on="Cycle_Index")
+    energy = both["capacity_ah"] * both["mean_discharge_voltage_v"]
+    np.testing.assert_allclose(energy, both["Discharge_Energy (Wh)"], rtol=0.01)
+    for ours, theirs in (("coulombic_efficiency", "Capacity (Ah)"), ("energy_efficiency", "Energy (Wh)")):
+        assert (both[ours] - both[f"Discharge_{theirs}"] / both[f"Charge_{theirs}"]).abs().quantile(0.95) < 0.01
 
 
 @pytest.mark.parametrize(
@@ -76,7 +101,10 @@ def test_against_the_integral(raw, pattern, skip, columns, ah_per_unit, warning)
     out = current * ah_per_unit
     flow = (time.diff() * (out + out.shift()) / 2).where((out > 0) & (out.shift() > 0), 0)
     expected = flow.groupby(cycle).sum()
-    np.testing.assert_allclose(read(path, warning).table["capacity_ah"], expected[expected > 0], rtol=0.005)
+    found = read(path, warning).table
+    # The tester's own numbers may hold two cycles each.
+    found = found.groupby("file_cycle" if "Cycle" in (warning or "") else "cycle")["capacity_ah"].sum()
+    np.testing.assert_allclose(found, expected[expected > 0], rtol=0.005)
 
 
 @pytest.mark.filterwarnings("ignore::rulnet.errors.RulnetWarning")

@@ -74,7 +74,7 @@ def test_a_counter_that_disagrees_with_the_current_is_named():
 
 def test_the_sign_can_be_given_where_nothing_shows_it():
     table = bdf(log(CAPACITIES).assign(current=-LOG.current)).drop(columns="Voltage / V")
-    read(table, warns="--discharge-sign positive")
+    read(table, warns='discharge_sign="positive"')
     assert_capacities(read(table, discharge_sign="positive"))
 
 
@@ -125,10 +125,10 @@ def test_a_cycle_number_that_never_moves():
     assert_capacities(read(arbin(LOG.assign(cycle=1)), warns="stays at 1"))
 
 
-def test_two_discharges_in_one_cycle():
-    table = arbin(LOG.assign(cycle=LOG.cycle.replace(3, 2)))
-    assert_capacities(read(table, warns="Cycle 2 holds more"), [1.10, 2.13, 1.01, 0.96])
-    assert_capacities(read(table, cycles_from="current"))
+def test_full_cycles_under_one_number_are_parted_and_numbered_on():
+    cells = read(arbin(LOG.assign(cycle=LOG.cycle.replace({3: 2, 4: 3, 5: 7}))), warns="Cycle 2 holds more")
+    assert_capacities(cells)
+    assert cells.table[["cycle", "file_cycle"]].to_numpy().T.tolist() == [[1, 2, 3, 4, 8], [1, 2, 2, 3, 7]]
 
 
 @pytest.mark.parametrize("without", [[], ["Voltage(V)"]])
@@ -200,7 +200,7 @@ def test_files_are_separate_cells_unless_said_otherwise(tmp_path):
     with pytest.raises(RulnetError, match="same hours with different readings"):
         read(tmp_path, cell_per="folder")
     save(tmp_path, b=arbin(log(start=START + pd.Timedelta(days=9))))
-    read(tmp_path, warns="--cell-per folder")
+    read(tmp_path, warns='cell_per="folder"')
 
 
 def test_channels_of_a_workbook_and_cells_of_a_column(tmp_path):

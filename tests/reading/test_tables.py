@@ -175,19 +175,19 @@ def test_a_written_name_is_no_formula_and_reads_back(tmp_path, names):
 @pytest.mark.parametrize(
     ("content", "message", "option", "expected"),
     [
-        ("cycle,capacity,discharge_capacity\n1,2.0,1.9\n", "--health-column", {"health_column": "Capacity"}, 2.0),
+        ("cycle,capacity,discharge_capacity\n1,2.0,1.9\n", "health_column=", {"health_column": "Capacity"}, 2.0),
         (
             "cell,cycle,cap_slow_mah,cap_fast_mah\na,1,2000,1900\n",
-            "--health-column",
+            "health_column=",
             {"health_column": "cap_fast_mah"},
             1.9,
         ),
-        ("cycle\tcapacity_mah\n1\t1,856\n", "--decimal comma", {"decimal": "point"}, 1.856),
-        ("cycle\tcapacity_ah\n1\t1,856\n", "--decimal comma", {"decimal": "comma"}, 1.856),
-        ("cycle;capacity_mah;temp\n1;1.856;24,5\n", "--decimal comma", {"decimal": "comma"}, 1.856),
-        ("cycle,capacity_ah,date\n1,2,01/02/2021\n", "--date-order dmy", {"date_order": "dmy"}, 2),
-        ("cell,week,capacity_ah\na,1,2\n", "no cycle column.*week.*--cycle-column", {"cycle_column": "Week"}, 2),
-        ("cycle,voltage,ohms\n1,4,2\n", "no capacity column.*--health-column", {"health_column": "ohms"}, 2),
+        ("cycle\tcapacity_mah\n1\t1,856\n", 'decimal="comma"', {"decimal": "point"}, 1.856),
+        ("cycle\tcapacity_ah\n1\t1,856\n", 'decimal="comma"', {"decimal": "comma"}, 1.856),
+        ("cycle;capacity_mah;temp\n1;1.856;24,5\n", 'decimal="comma"', {"decimal": "comma"}, 1.856),
+        ("cycle,capacity_ah,date\n1,2,01/02/2021\n", 'date_order="dmy"', {"date_order": "dmy"}, 2),
+        ("cell,week,capacity_ah\na,1,2\n", "no cycle column.*week.*cycle_column=", {"cycle_column": "Week"}, 2),
+        ("cycle,voltage,ohms\n1,4,2\n", "no capacity column.*health_column=", {"health_column": "ohms"}, 2),
     ],
 )
 def test_what_is_unclear_names_the_option_that_settles_it(tmp_path, content, message, option, expected):
@@ -333,7 +333,7 @@ def test_checkups_from_a_column_or_from_the_currents():
     for count in (21, 10):
         cells = read(currents[:count], warns="taken for check-ups", eol_on="checkup")
         assert cells.table["checkup"].tolist() == slow[:count]
-    with pytest.raises(RulnetError, match="--checkup-column"):
+    with pytest.raises(RulnetError, match="checkup_column="):
         read(table, eol_on="checkup")
     with pytest.raises(RulnetError, match="'maybe'"):
         read(table.assign(checkup="maybe"))

@@ -16,14 +16,16 @@ import pandas as pd
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions, Threshold
 from rulnet.data.reading import checkups, limits
-from rulnet.data.reading.account import Account, counted, listed, option
+from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.clean import clean
 from rulnet.data.reading.gather import Gatherer
 from rulnet.data.reading.health import PERCENT
 from rulnet.data.reading.part import Part
 from rulnet.data.reading.sheet import frame_sheet
 from rulnet.data.reading.sources import Source, find
+from rulnet.data.voltage_curves import CurveTable
 from rulnet.errors import RulnetError
+from rulnet.wording import option
 
 
 def read(source: Source, options: DataOptions | None = None) -> Cells:
@@ -42,7 +44,10 @@ def read(source: Source, options: DataOptions | None = None) -> Cells:
     if account.options.eol_on == "checkup":
         _ensure_checkups(table, account)
     options = _with_threshold_in_unit(table[part.health], part, account)
-    return Cells(table, part.health, options, dropped, account.close(), tuple(paths))
+    derived = tuple(name for name in part.derived if name != part.health and table[name].notna().any())
+    curves = part.curves if len(part.curves) else None
+    notes = account.close()
+    return Cells(table, part.health, options, dropped, notes, tuple(paths), derived=derived, voltage_curves=curves)
 
 
 def join(parts: list[Part]) -> Part:
@@ -57,7 +62,9 @@ def join(parts: list[Part]) -> Part:
     if "checkup" in rows:
         rows["checkup"] = rows["checkup"].eq(True)
     scales = {part.scale for part in parts}
-    return Part(rows, parts[0].health, scales.pop() if len(scales) == 1 else 1.0)
+    curves = CurveTable.concat(part.curves for part in parts if len(part.curves))
+    derived = tuple(dict.fromkeys(name for part in parts for name in part.derived))
+    return Part(rows, parts[0].health, scales.pop() if len(scales) == 1 else 1.0, curves, derived)
 
 
 def _ensure_checkups(table: pd.DataFrame, account: Account) -> None:

@@ -22,6 +22,8 @@ class Account:
 
     options: DataOptions
     where: str = ""
+    #: Whether every line matters, as in a plan. A line that does not fit is then an error, and is not left out.
+    strict: bool = False
     _notes: dict[str, dict[str, None]] = field(default_factory=dict)
     _warnings: dict[str, dict[str, None]] = field(default_factory=dict)
     #: The orders of day and month that dates have proved so far.
@@ -58,9 +60,3 @@ def listed(items: Iterable[object], most: int = 5) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def option(name: str, value: str = "") -> str:
-    """An option as the command line and as configs and Python spell it."""
-    flag = "--" + name.replace("_", "-")
-    return f"{flag} {value} ({name}={value})" if value else f"{flag} ({name}=)"

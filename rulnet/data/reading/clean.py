@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from rulnet.data.reading.account import Account, counted, listed, option
+from rulnet.data.inputs import KEY_COLUMNS, STANDARD_COLUMNS
+from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.columns import CAPACITIES, describe
 from rulnet.data.reading.part import FAULT
 from rulnet.data.reading.values import whole
-
-_OPTIONAL = ("start_time", "temperature_c", "rated_ah", "rest_hours", "condition", "checkup")
+from rulnet.wording import option
 
 
 def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -17,7 +17,7 @@ def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFra
     out = np.flatnonzero(reason)
     dropped = rows[["cell", "cycle"]].take(out).assign(reason=np.array(reasons, object)[reason[out]])
     dropped = dropped.reset_index(drop=True)
-    first = ["cell", "cycle", health, *(name for name in _OPTIONAL if name in rows and name != health)]
+    first = [*KEY_COLUMNS, health, *(name for name in STANDARD_COLUMNS if name in rows and name != health)]
     labels = first + [name for name in rows if name not in first and name != FAULT]
     untouched = len(kept) == len(rows) and bool((kept[1:] > kept[:-1]).all())
     table = pd.DataFrame(

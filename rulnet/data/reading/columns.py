@@ -88,6 +88,8 @@ _ROLES: dict[str, tuple[str, str]] = {
         "logtemp001 tavg t1! t! temperatur",
     ),
     "resistance": ("resistance", "internalresistance resistance dcir ir"),
+    "soc": ("share", "soc stateofcharge batterysoc bmssoc packsoc"),
+    "oxidising": ("", "oxred"),
     "rest_hours": ("time", "rest! resthours"),
     "condition": ("", "condition testcondition"),
     "checkup": ("", "checkup ischeckup rpt isrpt referencecycle"),

@@ -3,131 +3,90 @@
 import numpy as np
 import pandas as pd
 
-from rulnet.data.reading import values
-from rulnet.data.reading.account import Account, listed, option
-from rulnet.data.reading.part import blame, one_name
-from rulnet.data.reading.repair import changes
+from rulnet.data.reading import derived, partial, values
+from rulnet.data.reading.account import Account, listed
+from rulnet.data.reading.numbering import REAL_DISCHARGE, numbered
+from rulnet.data.reading.part import FAULT, Part, blame, one_name
 from rulnet.data.reading.runs import into_runs
 from rulnet.data.reading.segments import Recording
 from rulnet.data.reading.times import as_datetimes
+from rulnet.errors import RulnetError
 
-# Shares of a usual charge or discharge. Less than these is a pulse, as in a resistance test or a drive cycle.
-_REAL_CHARGE, _REAL_DISCHARGE, _TRACE = 0.05, 0.02, 0.001
+_TRACE = 0.001  # of a usual cycle's Ah: less is noise
 # How far above the earlier discharges one may end: while current still flows, and once the tester has moved on.
 _VOLTS_FLOWING, _VOLTS_RESTING = 0.002, 0.02
-_KNEE = 0.15
 _LOOK_BACK = 5
+_NEED_A_TIME = ["start_time", "end_time", "current_a", "charge_end_current_a", "longest_pause_h"]
+_WORKING = ["open", "flowing", "pulse", "stub", "knee", "taper", "run", "trace"]
 
 
-def to_cycles(name: str, recordings: list[Recording]) -> pd.DataFrame:
+def to_cycles(name: str, recordings: list[Recording]) -> Part:
+    """One cell's cycles, with the signals and the curves that its time series gives."""
     for recording in recordings:
         recording.segments["source_file"] = recording.account.where.replace("\\", "/").rsplit("/", 1)[-1]
+    runs, account = into_runs(recordings), recordings[0].account
+    rows = _one_after_another(runs)
+    rows.insert(0, "cell", one_name(name, len(rows)))
+    if rows["capacity_ah"].isna().all():
+        account.warn("It holds no discharge, only rest or charge.")
+    blame(rows, rows["capacity_ah"].isna().to_numpy(), "no discharge")
+    blame(rows, rows["stub"].to_numpy(bool), "one row of discharge")
+    if stubs := rows["cycle"][rows["stub"]].tolist():
+        account.warn(f"Only one row is left of the discharge of cycle {listed(stubs)}, which was left out.")
+    if partial.by_state_of_charge(rows, account):
+        # All but the resistance would follow each cycle's depth, not the cell's age.
+        rows[[*derived.SIGNALS[1:], "trace"]] = np.nan
+    else:
+        blame(rows, rows["pulse"].cummin().to_numpy(bool), "only a pulse")
+        partial.refuse_partial(rows, account)
+        _blame_incomplete(rows, runs)
+    if account.options.cycle_column == partial.EQUIVALENT_CYCLES:
+        if partial.EQUIVALENT_CYCLES not in rows:
+            raise RulnetError(f"{account.where} has no state of charge, from which to count equivalent full cycles.")
+        rows["cycle"] = rows[partial.EQUIVALENT_CYCLES]
+    curves = derived.curves(name, rows[rows[FAULT].isna()] if FAULT in rows else rows)
+    for column in ("start_time", "end_time"):
+        rows[column] = as_datetimes(rows[column].to_numpy().round(3))
+    if not all(run.timed for run in runs):
+        rows = rows.drop(columns=_NEED_A_TIME).assign(charge_time_h=np.nan, step_ohm=np.nan)
+    return Part(derived.finished(rows.drop(columns=_WORKING)), curves=curves, derived=derived.SIGNALS)
+
+
+def _one_after_another(runs: list[Recording]) -> pd.DataFrame:
+    """The cycles of all runs, on one clock and numbered on."""
     tables: list[pd.DataFrame] = []
-    complete = pd.DataFrame()  # the latest whole discharges
-    numbered, pause, ended, interrupted = -np.inf, 0.0, np.nan, False
-    for run in into_runs(recordings):
+    highest, pause, ended = -np.inf, 0.0, np.nan
+    for position, run in enumerate(runs):
         segments = run.segments.copy()
         if not run.dated:
             # The time between two runs is unknown, and is counted as none.
             shift = 0.0 if np.isnan(ended) else max(ended - segments["start"].iloc[0], 0.0)
             segments["clock_start"], segments["clock_end"] = segments["start"] + shift, segments["end"] + shift
-            run.account.note("There are no dates, so start_time counts from 1970-01-01.")
+            if run.timed:
+                run.account.note("There are no dates, so start_time counts from 1970-01-01.")
         segments.loc[0, "pause"] = np.nanmax(
             [segments["pause"].iloc[0], pause, segments["clock_start"].iloc[0] - ended]
         )
         segments.loc[0, "out"] += np.nan_to_num(run.opening)
-        table, pause = _cycles(segments, run.account)
+        table, pause = _cycles(*numbered(segments, run.account))
         ended = segments["clock_end"].iloc[-1]
-
-        discharged = table["capacity_ah"].notna().to_numpy()
-        first = np.arange(len(table)) == discharged.argmax()
-        uncharged = not table["charge_end_current_a"][first].notna().any()
-        table["headless"] = first & discharged & uncharged & (interrupted or np.isnan(run.opening))
-        if table["headless"].any():
-            run.account.warn("It starts within a discharge, which was left out.")
-        whole = pd.concat([complete, table[discharged & ~table[["open", "headless", "pulse"]].any(axis=1)]]).tail(
-            _LOOK_BACK
-        )
-        table["cut"] = [
-            is_open and _is_cut(table.iloc[row], whole, run.account) for row, is_open in enumerate(table["open"])
-        ]
-        complete = pd.concat([whole, table[table["open"] & ~table["cut"]]])
-        interrupted = bool(table["cut"].any())
-
-        if table["cycle"].iloc[0] <= numbered:
-            table["cycle"] += numbered + 1 - table["cycle"].iloc[0]
+        if table["cycle"].iloc[0] <= highest:
+            table["cycle"] += highest + 1 - table["cycle"].iloc[0]
             run.account.note("Its cycles were numbered on from the cell's earlier files.")
-        numbered = max(numbered, table["cycle"][discharged].max()) if discharged.any() else numbered
-        tables.append(table)
-
-    rows = pd.concat(tables, ignore_index=True)
-    rows.insert(0, "cell", one_name(name, len(rows)))
-    blame(rows, rows["capacity_ah"].isna().to_numpy(), "no discharge")
-    blame(rows, rows["pulse"].cummin().to_numpy(bool), "only a pulse")
-    blame(rows, rows["headless"].to_numpy(bool), "start of discharge missing")
-    blame(rows, rows["cut"].to_numpy(bool), "discharge cut off")
-    for column in ("start_time", "end_time"):
-        rows[column] = as_datetimes(rows[column].to_numpy().round(3))
-    return rows.drop(columns=["open", "flowing", "pulse", "knee", "taper", "headless", "cut"])
+        highest = np.max(table["cycle"][table["capacity_ah"].notna()].to_numpy(), initial=highest)
+        tables.append(table.assign(run=position))
+    return pd.concat(tables, ignore_index=True)
 
 
-def _usual(amounts: np.ndarray) -> float:
-    """The size of the phase in which the median Ah passes, so that many pulses do not outvote a few cycles."""
-    ordered = np.sort(amounts[np.isfinite(amounts) & (amounts > 0)])
-    return float(ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)]) if len(ordered) else 0.0
-
-
-def _count(segments: pd.DataFrame) -> tuple[np.ndarray, float]:
-    """Each segment's cycle by the current alone, and a usual cycle's Ah. A cycle is a charge, then a discharge."""
-    direction = segments["direction"].where(segments["direction"] != 0).ffill().fillna(0).to_numpy()
-    phase = np.cumsum(changes(direction)) - 1
-    out, into = (np.bincount(phase, np.nan_to_num(segments[name], posinf=0)) for name in ("out", "into"))
-    usual = max(_usual(out), _usual(into))
-    block = np.cumsum(into > _REAL_CHARGE * usual)
-    discharges = np.bincount(block, out) > _REAL_DISCHARGE * usual
-    return (1 + np.cumsum(discharges) - discharges)[block][phase].astype(float), usual
-
-
-def _numbers(segments: pd.DataFrame, counted: np.ndarray, usual: float, account: Account) -> np.ndarray:
-    """Each segment's cycle: the tester's, unless it keeps none."""
-    cycle = segments["cycle"].to_numpy()
-    if np.isnan(cycle).any():
-        account.note("Cycles were counted from the current: each is a charge and the discharge after it.")
-        return counted
-    if (back := np.diff(cycle, prepend=cycle[0]) < 0).any():
-        row = int(back.argmax())
-        account.warn(
-            f"The cycle number goes back from {cycle[row - 1]:g} to {cycle[row]:g}. It was counted on instead."
-        )
-        cycle = cycle + np.cumsum(np.where(back, 1 - np.diff(cycle, prepend=cycle[0]), 0))
-    sizes = segments["out"].groupby([cycle, counted]).sum()
-    discharges = (sizes > 5 * _REAL_DISCHARGE * usual).groupby(level=0).sum()
-    if (discharges > 1).any() and (discharges > 0).sum() == 1:
-        account.warn(
-            f"The cycle number stays at {discharges.idxmax():g} through {discharges.max()} discharges, "
-            "so cycles were counted from the current."
-        )
-        return counted
-    if (discharges > 1).any():
-        account.warn(
-            f"Cycle {listed(discharges.index[discharges > 1])} holds more than one discharge, and its capacity is "
-            f"their sum, as the tester counts it. {option('cycles_from', 'current')} makes each a cycle."
-        )
-    return cycle
-
-
-def _cycles(segments: pd.DataFrame, account: Account) -> tuple[pd.DataFrame, float]:
+def _cycles(segments: pd.DataFrame, usual: float) -> tuple[pd.DataFrame, float]:
     """One run's cycles, and the longest pause after its last discharge."""
-    counted, usual = _count(segments)
-    segments["file_cycle"] = segments["cycle"].fillna(pd.Series(counted))
-    segments["cycle"] = _numbers(segments, counted, usual, account)
     strong = segments["mean_current"] > 0.1 * segments["mean_current"].quantile(0.9)
-    discharging = (segments["direction"] < 0) & ((segments["out"] > _TRACE * usual) | strong)
+    segments["discharging"] = (segments["direction"] < 0) & ((segments["out"] > _TRACE * usual) | strong)
     charging = (segments["direction"] > 0) & (segments["into"] > _TRACE * usual)
     segments["charge_end"] = segments["current"].where(charging).ffill()
     segments["hours"] = (segments["end"] - segments["start"] + segments["lead"]) / 3600
     segments["position"] = np.arange(len(segments))
-    every, discharges = segments.groupby("cycle"), segments[discharging].groupby("cycle")
+    every, discharges = segments.groupby("cycle"), segments[segments["discharging"]].groupby("cycle")
     first, last = (ends(1).set_index("cycle") for ends in (discharges.head, discharges.tail))
     # A pause belongs to the first discharge that ends after it.
     pauses = segments["pause"].groupby(np.searchsorted(last["position"], segments["position"])).max()
@@ -142,23 +101,44 @@ def _cycles(segments: pd.DataFrame, account: Account) -> tuple[pd.DataFrame, flo
     table["end_time"] = last["clock_end"]
     table["source_file"], table["file_cycle"] = every["source_file"].first(), every["file_cycle"].first()
     table["charge_ah"] = values.rounded(every["into"].sum().to_numpy())
-    if "resistance" in segments:
-        table["resistance_ohm"] = last["resistance"]
     hours = discharges["hours"].sum()
     table["current_a"] = (discharges["out"].sum() / hours).where(hours > 0, last["mean_current"])
-    table["end_voltage_v"] = discharges["voltage"].min() if "voltage" in segments else np.nan
+    table["end_voltage_v"] = discharges["voltage"].min()
     table["charge_end_current_a"] = first["charge_end"]
     table["longest_pause_h"] = pd.Series(pauses.to_numpy()[: len(last)] / 3600, last.index)
+    table = table.join(derived.signals(segments))
+    if "soc_fall" in segments:
+        table = table.join(partial.soc_columns(segments))
+    table["trace"] = derived.traces(segments)
     # Tests often open with a pulse, to measure the resistance.
-    table["pulse"] = ~(table["capacity_ah"] > _REAL_DISCHARGE * usual).cummax() & (table.index < table.index[-1])
-    table["knee"] = last.get("knee", np.nan)
+    table["pulse"] = ~(table["capacity_ah"] > REAL_DISCHARGE * usual).cummax() & (table.index < table.index[-1])
+    table["stub"] = (discharges["stub"].all() & (discharges.size() <= 2)).reindex(table.index, fill_value=False)
+    table["knee"] = last["knee"]
     table["taper"] = last["current"] / table["current_a"]
     # A discharge is open if the run ends before a charge or another cycle shows that it was over.
     table["open"] = table["flowing"] = False
     if len(last) and last.index[-1] == table.index[-1]:
         after = segments.iloc[int(last["position"].iloc[-1]) + 1 :]
-        table.loc[table.index[-1], ["open", "flowing"]] = after["into"].sum() < _REAL_DISCHARGE * usual / 2, after.empty
+        table.loc[table.index[-1], ["open", "flowing"]] = after["into"].sum() < REAL_DISCHARGE * usual / 2, after.empty
     return table.reset_index(), float(pauses.get(len(last), 0.0))
+
+
+def _blame_incomplete(rows: pd.DataFrame, runs: list[Recording]) -> None:
+    """Mark the discharges that began before their run did, or had not ended when it did."""
+    headless, cut = np.zeros((2, len(rows)), bool)
+    is_sound = rows[FAULT].isna().to_numpy() if FAULT in rows else np.ones(len(rows), bool)
+    interrupted = False
+    for position, run in enumerate(runs):
+        own = rows[(rows["run"] == position) & rows["capacity_ah"].notna()]
+        if len(own) and np.isnan(own["charge_end_current_a"].iloc[0]) and (interrupted or np.isnan(run.opening)):
+            headless[own.index[0]] = True
+            run.account.warn("It starts within a discharge, which was left out.")
+        interrupted = False
+        if len(own) and own["open"].iloc[-1] and is_sound[row := own.index[-1]]:
+            earlier = rows[:row][(is_sound & ~headless & ~cut)[:row]].tail(_LOOK_BACK)
+            cut[row] = interrupted = _is_cut(rows.iloc[row], earlier, run.account)
+    blame(rows, headless, "start of discharge missing")
+    blame(rows, cut, "discharge cut off")
 
 
 def _is_cut(cycle: pd.Series, earlier: pd.DataFrame, account: Account) -> bool:
@@ -166,7 +146,7 @@ def _is_cut(cycle: pd.Series, earlier: pd.DataFrame, account: Account) -> bool:
     capacity, flowing = cycle["capacity_ah"], cycle["flowing"]
     if earlier.empty:
         # With nothing to compare, a whole discharge shows by its knee, or by giving back what the charge put in.
-        whole = cycle["knee"] > _KNEE or abs(capacity - cycle["charge_ah"]) < 0.03 * cycle["charge_ah"]
+        whole = cycle["knee"] > partial.KNEE or abs(capacity - cycle["charge_ah"]) < 0.03 * cycle["charge_ah"]
         if flowing and (whole or np.isnan(cycle["knee"])):
             account.warn("It ends during its only discharge, which was kept but may be incomplete.")
             return False

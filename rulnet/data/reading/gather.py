@@ -10,7 +10,7 @@ from pathlib import Path, PurePath
 import pandas as pd
 
 from rulnet.data.reading import nasa
-from rulnet.data.reading.account import Account, NotCellDataError, counted, listed, option
+from rulnet.data.reading.account import Account, NotCellDataError, counted, listed
 from rulnet.data.reading.binary import parquet_sheet, workbook_texts
 from rulnet.data.reading.columns import CAPACITIES, Columns, describe
 from rulnet.data.reading.cycles import to_cycles
@@ -24,6 +24,7 @@ from rulnet.data.reading.table import read_table
 from rulnet.data.reading.text import delimited, text_sheet
 from rulnet.data.reading.times import AmbiguousDatesError
 from rulnet.errors import RulnetError
+from rulnet.wording import option
 
 #: File names that hold a cell's name and something more: CALCE's, the Battery Data Format's, and numbered parts.
 _PIECES = (
@@ -215,7 +216,7 @@ class Gatherer:
             return
         recordings = [entry.content for entry in group if isinstance(entry.content, Recording)]
         try:
-            tables = [to_cycles(first.name, recordings)]
+            parts = [to_cycles(first.name, recordings)]
         except OverlapError:
             places = listed([recording.account.where for recording in recordings], 3)
             if (
@@ -228,12 +229,12 @@ class Gatherer:
                     "readings. Give each cell its own name, file or folder."
                 ) from None
             self.account.warn(f"{places} cover the same hours with different readings, so each is its own cell.")
-            tables = [to_cycles(entry.place.name, [one]) for entry, one in zip(group, recordings, strict=True)]
+            parts = [to_cycles(entry.place.name, [one]) for entry, one in zip(group, recordings, strict=True)]
         else:
             if len(group) > 1:
                 self.account.note(f"Joined {len(group)} files or sheets into the cell {first.name}.")
-        for table in tables:
-            yield _with_health(Part(table), recordings[0].account)
+        for part in parts:
+            yield _with_health(part, recordings[0].account)
 
 
 def _sheet_key(title: str) -> str:

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading import values
-from rulnet.data.reading.account import listed, option
+from rulnet.data.reading.account import listed
 from rulnet.data.reading.columns import CAPACITIES, Column, describe, unit_of
 from rulnet.data.reading.part import Part, blame
 from rulnet.data.reading.sheet import Sheet
 from rulnet.errors import RulnetError
+from rulnet.wording import option
 
 PERCENT = "soh_percent"
 LARGEST_CELL_AH = 1000.0

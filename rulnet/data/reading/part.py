@@ -1,9 +1,11 @@
 """Rows of cycles from one sheet or one cell's files, before they are joined and cleaned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+
+from rulnet.data.voltage_curves import CurveTable
 
 #: A column of reasons, missing for a row that may be kept.
 FAULT = " fault"
@@ -17,6 +19,9 @@ class Part:
     health: str = "capacity_ah"
     #: What the file's unit is worth in Ah, where health was converted.
     scale: float = 1.0
+    curves: CurveTable = field(default_factory=CurveTable.empty)
+    #: The columns that were worked out from a time series, for models to read.
+    derived: tuple[str, ...] = ()
 
 
 def one_name(name: str, count: int) -> pd.Categorical:

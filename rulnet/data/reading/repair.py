@@ -3,25 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from rulnet.data.reading.account import Account, counted, option
-from rulnet.data.reading.series import Samples
+from rulnet.data.reading.account import Account, counted
+from rulnet.data.reading.samples import Samples, changes, filled, is_net, moves, usual
+from rulnet.wording import option
 
 _SECONDS = {"milliseconds": 1e-3, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 _RESTING_SHARE = 0.002  # of the test's high current
-
-
-def filled(values: np.ndarray, first: float | None = None) -> np.ndarray:
-    """Each unknown value replaced by the one before it."""
-    known = np.isfinite(values)
-    if known.all():
-        return values
-    ahead = pd.Series(np.where(known, values, np.nan)).ffill()
-    return (ahead.bfill().fillna(0) if first is None else ahead.fillna(first)).to_numpy()
-
-
-def changes(values: np.ndarray) -> np.ndarray:
-    """True at each value that differs from the one before, and at the first."""
-    return np.concatenate([[True], values[1:] != values[:-1]])
+_SPIKES = 5  # rows whose current may be a glitch
+_NOISE_AMPERES, _STILL_VOLTAGE = 0.002, 0.02  # the latter is a share of the voltage
 
 
 def in_order(samples: Samples, account: Account) -> Samples:
@@ -53,7 +42,7 @@ def rescale_time(samples: Samples, ratio: float, witness: str, account: Account)
     for unit, seconds in _SECONDS.items():
         if abs(ratio / seconds - 1) < 0.1:
             samples.time = samples.time * seconds
-            remark = account.warn if "time" in samples.stated else account.note
+            remark = account.warn if "time" in samples.units else account.note
             remark(f"The {witness} show that the test time is in {unit}, and it was read so.")
             return True
     return False
@@ -110,9 +99,10 @@ def _monotone(samples: Samples, account: Account) -> np.ndarray:
 def orient(samples: Samples, account: Account) -> np.ndarray:
     """Make the current positive in charge. Returns 1 for each row of charge, -1 for discharge and 0 for rest."""
     size = np.abs(samples.current)
-    flowing = size[size > 0]
-    high = np.quantile(flowing[:: len(flowing) // 100_000 + 1], 0.98) if len(flowing) else 0.0
+    high = _high_current(size)
     sign = (np.sign(samples.current) * (size > _RESTING_SHARE * high)).astype(np.int8)
+    if _is_noise(sign, high, samples):
+        return np.zeros_like(sign)
     told, witness = _told_direction(samples)
     if not (sign.min() < 0 < sign.max()) and told is not None and told.min() < 0 < told.max():
         account.note(f"The current has no sign, so its direction was taken from the {witness}.")
@@ -144,11 +134,29 @@ def orient(samples: Samples, account: Account) -> np.ndarray:
     return -sign if flip else sign
 
 
+def _high_current(size: np.ndarray) -> float:
+    flowing = size[size > 0]
+    flowing = np.sort(flowing[:: len(flowing) // 100_000 + 1])
+    # In a long storage test, rows of noise outnumber those of the charge that it began with.
+    return max(float(np.quantile(flowing, 0.98)), usual(flowing[:-_SPIKES])) if len(flowing) else 0.0
+
+
+def _is_noise(sign: np.ndarray, high: float, samples: Samples) -> bool:
+    """Whether the cell is only stored: its voltage stands still, under a current that is tiny or only flickers."""
+    flickers = (changes(sign) & (sign != 0)).sum() > max((sign != 0).sum() / 3, 2)
+    if samples.voltage is None or not np.isfinite(samples.voltage).any():
+        return bool(flickers and high < _NOISE_AMPERES)
+    low, top = np.nanmin(samples.voltage), np.nanmax(samples.voltage)
+    return bool(top - low < _STILL_VOLTAGE * top and (flickers or high < _NOISE_AMPERES))
+
+
 def _told_direction(samples: Samples) -> tuple[np.ndarray | None, str]:
     if samples.state is not None and samples.state.any():
         return samples.state, "step types"
     if samples.discharge is None:
         return None, ""
+    if is_net(samples.discharge):
+        return -np.sign(moves(filled(samples.discharge))).astype(np.int8), "capacity counter"
     told = -(np.diff(np.abs(samples.discharge), prepend=np.nan) > 0).astype(np.int8)
     if samples.charge is not None:
         told += np.diff(np.abs(samples.charge), prepend=np.nan) > 0

@@ -2,112 +2,109 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rulnet.data.reading import times, values
-from rulnet.data.reading.account import counted, option
+from rulnet.data.inputs import STANDARD_COLUMNS
+from rulnet.data.reading import derived, times, values
+from rulnet.data.reading.account import counted
 from rulnet.data.reading.columns import Column
+from rulnet.data.reading.counters import current_from_counters
+from rulnet.data.reading.partial import EQUIVALENT_CYCLES
+from rulnet.data.reading.samples import Samples
 from rulnet.data.reading.sheet import Sheet
-from rulnet.data.reading.table import cell_column
+from rulnet.data.reading.standard import cell_column, named_input, named_values, standard_column, standard_values
 from rulnet.errors import RulnetError
+from rulnet.wording import option
 
-
-@dataclass
-class Samples:
-    """One cell's rows. Counters are in Ah, and `clock` in seconds since 1970. None: the file has no such column."""
-
-    time: np.ndarray
-    current: np.ndarray
-    clock: np.ndarray | None = None
-    voltage: np.ndarray | None = None
-    cycle: np.ndarray | None = None
-    step: np.ndarray | None = None
-    state: np.ndarray | None = None  # 1 charge, -1 discharge, 0 neither
-    discharge: np.ndarray | None = None
-    charge: np.ndarray | None = None
-    capacity: np.ndarray | None = None  # one counter for both directions
-    temperature_c: np.ndarray | None = None
-    resistance: np.ndarray | None = None
-    checkup: np.ndarray | None = None
-    #: Which of "time", "current" and "counter" came with a unit.
-    stated: frozenset[str] = frozenset()
-
-    def take(self, rows: np.ndarray) -> "Samples":
-        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: array[rows] for name, array in arrays.items() if isinstance(array, np.ndarray)})
+_COUNTERS = ("discharge", "charge", "capacity")
 
 
 def is_series(sheet: Sheet) -> bool:
-    """Whether the sheet has many rows for each cycle. A table of cycles may have a time and a current too."""
-    columns, options = sheet.columns, sheet.account.options
+    """Whether the sheet holds samples. A table of cycles or of steps may have a time and a current too."""
+    columns, options, head = sheet.columns, sheet.account.options, sheet.head
     time = columns.named(options.time_column or "") or columns.first("elapsed", "clock")
     has_current = bool(columns.named(options.current_column or "") or columns.first("current", "net_charge"))
-    if not time or not (has_current or (columns.first("discharge") and columns.first("voltage"))):
+    has_counter = bool(columns.first("discharge", "capacity"))
+    if head.empty or not ((time and has_current) or has_counter):
         return False
     cycle = columns.named(options.cycle_column or "") or columns.first("cycle")
+    if cycle is None and time and has_current:
+        return bool(columns.first("voltage", "elapsed") or not has_counter)
     if cycle is None:
-        return has_current and bool(columns.first("voltage", "elapsed") or not columns.first("discharge", "capacity"))
-    if len(sheet.head) == 1 and columns.first("step"):
-        return True
+        return bool(columns.first("voltage") and columns.first("elapsed", "current")) and _runs_on(sheet, [])
     cell = columns.named(options.cell_column) if options.cell_column else cell_column(sheet)
     keys = list(dict.fromkeys(column.label for column in (cell, cycle) if column))
-    moments = sheet.head[list(dict.fromkeys([*keys, time.label]))].astype(str).drop_duplicates()
+    if not (time and has_current):
+        shows_direction = has_current or columns.first("voltage", "state", "oxidising", "charge")
+        return bool(shows_direction) and _runs_on(sheet, keys)
+    if len(head) == 1 and columns.first("step"):
+        return True
+    moments = head[list(dict.fromkeys([*keys, time.label]))].astype(str).drop_duplicates()
     return len(moments) >= 2 * len(moments[keys].drop_duplicates())
+
+
+def _runs_on(sheet: Sheet, keys: list[str]) -> bool:
+    """Whether each step has many rows, over which a counter grows. A table's capacities stay about the same."""
+    steps = sheet.head[[*keys, *(column.label for column in sheet.columns.having("step", "state"))]].astype(str)
+    if len(steps) < 3 * max((steps != steps.shift()).any(axis=1).sum(), 1):
+        return False
+    for column in sheet.columns.having(*_COUNTERS):
+        size = np.abs(values.numbers(sheet.head[column.label], sheet, quiet=True)[0])
+        if (np.diff(size) > 0).any() and _is_smooth(size) and np.fmin.reduce(size) < 0.5 * np.fmax.reduce(size):
+            return True
+    return False
+
+
+def _is_smooth(numbers: np.ndarray) -> bool:
+    """Whether the numbers mostly keep their direction from row to row."""
+    ways = np.sign(np.diff(numbers[np.isfinite(numbers)]))
+    ways = ways[ways != 0]
+    return bool((ways[1:] != ways[:-1]).sum() < len(ways) / 2)
 
 
 def read_series(sheet: Sheet) -> Iterator[tuple[str | None, Samples]]:
     """Each cell's samples, with its name if a column gives one."""
     columns, account, options = sheet.columns, sheet.account, sheet.account.options
-    roles = _roles(sheet)
+    roles, further = _roles(sheet), _further_columns(sheet)
     verbatim = [roles[role].label for role in ("cell", "state", "checkup") if role in roles]
-    frame = sheet.load(list(dict.fromkeys(column.label for column in roles.values())), verbatim)
+    verbatim += [further["condition"].label] if "condition" in further else []
+    frame = sheet.load(list(dict.fromkeys(column.label for column in (*roles.values(), *further.values()))), verbatim)
     account.note(f"{columns.vendor or 'A'} time series ({sheet.form}).")
     account.note("Columns: " + ", ".join(f"{role} from '{column.label}'" for role, column in roles.items()) + ".")
-
     if options.rest_column:
         account.warn(f"A time series shows its rests by its times, so '{options.rest_column}' was not read.")
 
-    arrays: dict[str, np.ndarray] = {}
-    for role, column in roles.items():
-        raw = frame[column.label]
-        if role == "state":
-            arrays[role] = values.directions(raw)
-        elif role == "checkup":
-            arrays[role] = values.flags(raw, sheet)
-        elif role == "step" and raw.dtype.kind == "O":
-            arrays[role] = pd.factorize(raw)[0]
-        elif role == "time" and (seconds := times.durations(raw, sheet)) is not None:
-            arrays[role], roles[role] = seconds, replace(column, unit="s")
-        elif role == "temperature_c":
-            arrays[role] = values.celsius(values.numbers(raw, sheet)[0], column.unit)
-        elif role not in ("cell", "clock"):
-            if role in ("discharge", "charge", "capacity") and not column.unit and options.capacity_unit == "mAh":
-                roles[role] = column = replace(column, unit="mah")
-            number = values.numbers(raw, sheet)[0]
-            arrays[role] = number if column.scale == 1 or role in ("cycle", "step") else number * column.scale
-    if (clock := _clock(frame, roles, arrays.get("time"), sheet)) is not None:
-        arrays["clock"] = clock
-    if "time" not in arrays and clock is None:
-        raise RulnetError(f"{account.where} has no readable times. Name their column with {option('time_column')}.")
-    has_unit = {role for role, column in roles.items() if column.unit} | ({"time"} - roles.keys())
-    counter = {"counter"} if has_unit & {"discharge", "capacity"} else set()
-    arrays.setdefault("time", arrays.get("clock", np.empty(0)))
-    if "current" not in arrays:
-        account.note("There is no current column, so the current was worked out from the capacity counters.")
-        arrays["current"], has_unit = _current_from_counters(arrays), has_unit | {"current"}
-    samples = Samples(**arrays, stated=frozenset(has_unit & {"time", "current"} | counter))
-
+    samples = _samples(frame, roles, sheet)
+    for name, column in further.items():
+        if name in STANDARD_COLUMNS:
+            samples.fixed[name] = np.asarray(standard_values(name, column, frame, frame, sheet))
+        elif name in (options.signals or ()):
+            samples.signals[name] = values.numbers(named_values(name, column, frame, sheet), sheet)[0]
+        else:
+            samples.fixed[name] = named_values(name, column, frame, sheet).to_numpy()
     cells = values.names(frame[roles["cell"].label]) if "cell" in roles else None
-    usable = np.isfinite(samples.time) & np.isfinite(samples.current)
+    del frame
+
+    needs_current = "current" not in roles or not samples.timed
+    has_current = np.isfinite(samples.current) | needs_current
+    usable = np.isfinite(samples.time) & has_current
     if cells is not None and len(cells.categories):
         usable &= cells.codes >= 0
     if usable.sum() < 2:
         raise RulnetError(f"{account.where} has fewer than two rows with a time and a current. Export it again.")
     if lost := int((~usable & (np.isfinite(samples.time) | np.isfinite(samples.current))).sum()):
         account.warn(f"Left out {counted(lost, 'row')} without a time, a current or a cell name.")
+    for name, own in _by_cell(samples, cells, usable):
+        yield name, _with_current(own, sheet) if needs_current else own
+
+
+def _by_cell(
+    samples: Samples, cells: pd.Categorical | None, usable: np.ndarray
+) -> Iterator[tuple[str | None, Samples]]:
     if cells is None or not len(cells.categories):
         yield None, samples if usable.all() else samples.take(usable)
         return
@@ -116,17 +113,52 @@ def read_series(sheet: Sheet) -> Iterator[tuple[str | None, Samples]]:
         yield cells.categories[code], samples.take(rows.to_numpy())
 
 
-def _current_from_counters(arrays: dict[str, np.ndarray]) -> np.ndarray:
-    def gain(counter: np.ndarray) -> np.ndarray:
-        change = np.diff(counter, prepend=counter[:1])
-        return np.where(change < 0, counter, change)
+def _samples(frame: pd.DataFrame, roles: dict[str, Column], sheet: Sheet) -> Samples:
+    arrays: dict[str, Any] = {}
+    for role, column in roles.items():
+        raw = frame[column.label]
+        if role == "state":
+            arrays[role] = values.directions(raw)
+        elif role == "oxidising":
+            arrays["state"] = np.sign(np.nan_to_num(values.numbers(raw, sheet)[0] - 0.5)).astype(np.int8)
+        elif role == "checkup":
+            arrays[role] = values.flags(raw, sheet)
+        elif role == "step" and raw.dtype.kind == "O":
+            arrays[role] = pd.factorize(raw)[0]
+        elif role == "time" and (seconds := times.durations(raw, sheet)) is not None:
+            arrays[role], roles[role] = seconds, replace(column, unit="s")
+        elif role == "temperature_c":
+            arrays[role] = values.celsius(values.numbers(raw, sheet)[0], column.unit)
+        elif role == "soc":
+            arrays[role] = values.fractions(values.numbers(raw, sheet)[0])
+        elif role not in ("cell", "clock"):
+            if role in _COUNTERS and not column.unit and sheet.account.options.capacity_unit == "mAh":
+                roles[role] = column = replace(column, unit="mah")
+            number = values.numbers(raw, sheet)[0]
+            arrays[role] = number if column.scale == 1 or role in ("cycle", "step") else number * column.scale
+    if (clock := _clock(frame, roles, arrays.get("time"), sheet)) is not None:
+        arrays["clock"] = clock
+    timed = "time" in arrays or clock is not None
+    if not timed and not roles.keys() & {"discharge", "capacity"}:
+        cure = f"Name their column with {option('time_column')}."
+        raise RulnetError(f"{sheet.account.where} has no readable times. {cure}")
+    stated = {"counter" if role in ("discharge", "capacity") else role: column for role, column in roles.items()}
+    units = {role: column.scale for role, column in stated.items() if column.unit}
+    if "time" not in arrays:
+        arrays["time"], units["time"] = np.arange(len(frame), dtype=float) if clock is None else clock, 1.0
+    arrays.setdefault("current", np.full(len(frame), np.nan))
+    return Samples(**arrays, units=units, timed=timed)
 
-    if (net := arrays.pop("net_charge", None)) is not None:
-        flow = np.diff(net, prepend=net[:1])
-    else:
-        flow = gain(np.abs(arrays["charge"])) - gain(np.abs(arrays["discharge"]))
-    passed = np.diff(arrays["time"], prepend=arrays["time"][:1])
-    return np.divide(3600 * flow, passed, out=np.zeros(len(flow)), where=passed > 0)
+
+def _with_current(samples: Samples, sheet: Sheet) -> Samples:
+    lacking = "current" if samples.timed else "time"
+    sheet.account.note(f"There is no {lacking} column, so the capacity counters alone show what flowed.")
+    if not samples.timed:
+        samples.time = np.arange(len(samples.time), dtype=float)
+    if (current := current_from_counters(samples)) is None:
+        cure = f"Export the current or the step type too, or name the current with {option('current_column')}."
+        raise sheet.columns.missing("column that tells charge from discharge", cure)
+    return replace(samples, current=current, units=samples.units | {"current": 1.0})
 
 
 def _roles(sheet: Sheet) -> dict[str, Column]:
@@ -139,26 +171,34 @@ def _roles(sheet: Sheet) -> dict[str, Column]:
     counter = counter if counter and (counter.quantity == "charge" or counter.role == "discharge") else None
     counter = None if counter and counter.role in ("capacity", "charge") else counter or columns.first("discharge")
     cell = cell_column(sheet)
+    cycle_label = None if options.cycle_column == EQUIVALENT_CYCLES else options.cycle_column
+    current = columns.chosen(options.current_column, "current")
     roles = {
         "cell": cell if options.cell_column or (cell and cell.role == "cell") else None,
         "time": next((column for column in timed if column not in dated), None),
         "clock": next(iter(dated), None),
-        "current": columns.chosen(options.current_column, "current"),
-        "cycle": None if options.cycles_from == "current" else columns.chosen(options.cycle_column, "cycle"),
+        "current": current,
+        "cycle": None if options.cycles_from == "current" else columns.chosen(cycle_label, "cycle"),
         "discharge": counter,
-        "capacity": None if counter else columns.first("capacity"),
-        **{role: columns.first(role) for role in ("charge", "voltage", "step", "state", "resistance")},
-        "temperature_c": columns.chosen(options.temperature_column, "temperature_c"),
-        "checkup": columns.chosen(options.checkup_column, "checkup"),
+        "capacity": None
+        if counter
+        else columns.first("capacity") or (None if current else columns.first("net_charge")),
+        **{role: columns.first(role) for role in ("charge", "voltage", "step", "state", "resistance", "soc")},
+        **{name: standard_column(name, sheet) for name in ("temperature_c", "checkup")},
     }
     if roles["state"] and np.isfinite(values.numbers(sheet.head[roles["state"].label], sheet, quiet=True)[0]).any():
         roles["state"] = None  # a code of the vendor's own
-    if roles["current"] is None:
-        roles["net_charge"] = columns.first("net_charge")
-        if not (roles["net_charge"] or (roles["discharge"] and roles["charge"])):
-            cure = f"Export the current too, or name it with {option('current_column')}."
-            raise columns.missing("current column", cure)
+    if not (roles["current"] or roles["state"]):
+        roles["oxidising"] = columns.first("oxidising")
     return {role: column for role, column in roles.items() if column}
+
+
+def _further_columns(sheet: Sheet) -> dict[str, Column]:
+    """What is fixed for the cell, and the named inputs that the reader does not work out itself."""
+    found = {name: standard_column(name, sheet) for name, column in STANDARD_COLUMNS.items() if column.per_cell}
+    named = (name for name in sheet.account.options.named_columns if name not in (*STANDARD_COLUMNS, *derived.SIGNALS))
+    found |= {name: named_input(name, sheet) for name in named}
+    return {name: column for name, column in found.items() if column}
 
 
 def _clock(frame: pd.DataFrame, roles: dict[str, Column], time: np.ndarray | None, sheet: Sheet) -> np.ndarray | None:

@@ -12,7 +12,8 @@ from rulnet.data.reading.binary import parquet_sheet, workbook_texts
 from rulnet.data.reading.columns import Column
 from rulnet.data.reading.sheet import Sheet, frame_sheet
 from rulnet.data.reading.sources import Source, find, refuse_foreign, unpack
-from rulnet.data.reading.table import data_rows, standard_values, typed, unnamed
+from rulnet.data.reading.standard import standard_values, typed
+from rulnet.data.reading.table import data_rows, unnamed
 from rulnet.data.reading.text import delimited, text_sheet
 from rulnet.errors import RulnetError
 

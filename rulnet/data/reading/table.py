@@ -6,27 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from rulnet.data.inputs import KEY_COLUMNS, STANDARD_COLUMNS
 from rulnet.data.reading import times, values
-from rulnet.data.reading.account import NotCellDataError, counted, listed, option
+from rulnet.data.reading.account import NotCellDataError, counted, listed
 from rulnet.data.reading.columns import CAPACITIES, Column, split_unit, unit_of
 from rulnet.data.reading.health import capacity_candidates, choose_health, convert_health
 from rulnet.data.reading.part import Part, blame, one_name
 from rulnet.data.reading.sheet import Sheet
+from rulnet.data.reading.standard import cell_column, named_input, named_values, standard_column, standard_values, typed
+from rulnet.wording import option
 
 _SUMMARIES = re.compile(r"(?i)(grand )?totals?|sum|mean|average|avg|summe|mittelwert")
 _MEASURES = re.compile(r"(?i)volt|curr|temp|resist|imped|energ|effic|time|date|power|(?<!dis)charg|rul|thresh|rate")
 _CAPACITY_WORDS = re.compile(r"(?i)[\s_:-]*(discharge[\s_]*)?(capacity|soh)[\s_:-]*")
-_STANDARD = {"cell", "cycle", "start_time", "temperature_c", "rated_ah", "rest_hours", "condition", "checkup"}
-
-
-def cell_column(sheet: Sheet) -> Column | None:
-    column = sheet.columns.chosen(sheet.account.options.cell_column, "cell")
-    if column is None:
-        # An `id` or `sample` may as well number the rows.
-        for candidate in sheet.columns.having("maybe_cell"):
-            if 0 < len(values.names(sheet.head[candidate.label]).categories) <= len(sheet.head) / 2:
-                return candidate
-    return column
 
 
 def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
@@ -39,23 +31,15 @@ def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
         raise columns.missing("cycle column", f"Call it cycle, or name it with {option('cycle_column')}.")
     if sheet.head.empty:
         raise NotCellDataError(f"{sheet.account.where} has a header, but no rows of data.")
-    chosen = {
-        "cell": cell,
-        "cycle": cycle,
-        "start_time": _time_column(sheet, cycle),
-        "temperature_c": columns.chosen(options.temperature_column, "temperature_c"),
-        "rated_ah": columns.first("rated_ah"),
-        "rest_hours": columns.chosen(options.rest_column, "rest_hours"),
-        "condition": columns.first("condition"),
-        "checkup": columns.chosen(options.checkup_column, "checkup"),
-    }
+    chosen = {"cell": cell, "cycle": cycle} | {name: standard_column(name, sheet) for name in STANDARD_COLUMNS}
     roles = {role: column for role, column in chosen.items() if column}
     for column in roles.values():
         if f"{column.label} #2" in sheet.head:
             sheet.account.warn(f"Two columns are called '{column.label}', and the first was read.")
     named = [column.label for column in columns.all if not unnamed(column)]
     labels = list(dict.fromkeys(named + [column.label for column in roles.values()]))
-    verbatim = [roles[role].label for role in ("cell", "condition", "checkup") if role in roles]
+    worded = [name for name, column in STANDARD_COLUMNS.items() if column.kind in ("text", "flag")]
+    verbatim = [roles[role].label for role in ("cell", *worded) if role in roles]
     frame = data_rows(sheet.load(labels, verbatim), sheet, cell, cycle)
     vendor = f"{columns.vendor} " if columns.vendor else ""
     layout = "one column for each cell" if wide else "one row for each cycle"
@@ -65,9 +49,10 @@ def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
     rows["cycle"] = _ages(frame[cycle.label], rows, sheet)
     if cell:
         _fill_down(rows, sheet)
-    for role in list(roles)[1 + bool(cell) :]:
+    for role in filter(roles.__contains__, STANDARD_COLUMNS):
         rows[role] = standard_values(role, roles[role], frame, rows, sheet)
     if wide:
+        _keep_named(frame, rows, sheet)
         return _stacked(frame, rows, wide, sheet), True
     health = choose_health(frame, candidates, sheet)
     part = convert_health(frame[health.label], health, rows, sheet)
@@ -75,6 +60,7 @@ def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
     source = part.health if health.label == part.health else f"{part.health} from '{health.label}'"
     sheet.account.note(f"Columns: {', '.join((*said, source))}.")
     _keep_others(frame, rows, [health, *roles.values()], sheet)
+    _keep_named(frame, rows, sheet, part.health)
     if state := columns.first("state"):
         direction = values.directions(frame[state.label])
         blame(rows, (direction >= 0) & (direction < 0).any() & (direction > 0).any(), "not a discharge")
@@ -83,13 +69,6 @@ def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
 
 def unnamed(column: Column) -> bool:
     return bool(re.fullmatch(r"#\d+|Unnamed: \d+", column.label))
-
-
-def _time_column(sheet: Sheet, cycle: Column) -> Column | None:
-    if label := sheet.account.options.time_column:
-        return sheet.columns.chosen(label, "clock")
-    dated = (column for column in sheet.columns.having("elapsed") if times.holds_dates(sheet.head[column.label]))
-    return sheet.columns.first("clock") or next((column for column in dated if column != cycle), None)
 
 
 def data_rows(frame: pd.DataFrame, sheet: Sheet, cell: Column | None, cycle: Column) -> pd.DataFrame:
@@ -134,50 +113,6 @@ def _fill_down(rows: pd.DataFrame, sheet: Sheet) -> None:
         sheet.account.warn("Each cell is named in one row only. The rows below a name were taken for that cell's.")
 
 
-def standard_values(role: str, column: Column, frame: pd.DataFrame, rows: pd.DataFrame, sheet: Sheet) -> object:
-    raw = frame[column.label]
-    if role == "condition":
-        return values.names(raw)
-    if role == "checkup":
-        return values.flags(raw, sheet)
-    if role == "start_time":
-        if raw.dtype == "datetime64[us]" and (raw.head(50).dt.hour > 0).any():  # nothing to convert, or to add
-            return raw
-        return times.as_datetimes(_start_seconds(column, frame, rows, sheet))
-    if role == "rest_hours" and (seconds := times.durations(raw, sheet)) is not None:
-        return seconds / 3600
-    number = values.numbers(raw, sheet)[0]
-    if role == "temperature_c":
-        converted = values.celsius(number, column.unit)
-    elif role == "rest_hours":
-        converted = values.scaled(number, column.scale / 3600 if column.quantity == "time" else 1)
-        if (impossible := (converted < 0) | np.isinf(converted)).any():
-            sheet.account.warn(f"'{column.label}' holds negative or endless rests, which were taken for none.")
-            return np.where(impossible, np.nan, converted)
-    else:
-        converted = values.scaled(number, column.scale)
-    if converted is not number:
-        sheet.account.note(f"Converted '{column.label}' to {role}.")
-    return np.where(np.isinf(converted), np.nan, converted) if np.isinf(converted).any() else converted
-
-
-def _start_seconds(column: Column, frame: pd.DataFrame, rows: pd.DataFrame, sheet: Sheet) -> np.ndarray:
-    raw = frame[column.label]
-    if column.quantity == "time" and column.name != "unixtime" and not times.holds_dates(raw):
-        sheet.account.note(f"'{column.label}' has no dates, so start_time counts from 1970-01-01.")
-        seconds = times.durations(raw, sheet)
-        return values.numbers(raw, sheet)[0] * column.scale if seconds is None else seconds
-
-    def referee(*readings: np.ndarray) -> str | None:
-        cell = rows["cell"].cat.codes.to_numpy()
-        order = np.lexsort((rows["cycle"], cell))
-        back = [((np.diff(seconds[order]) < 0) & (np.diff(cell[order]) == 0)).any() for seconds in readings]
-        return None if back[0] == back[1] else "mdy" if back[0] else "dmy"
-
-    hour = next((other for other in sheet.columns.all if other.name in ("time", "zeit") and other != column), None)
-    return times.instants(raw, sheet, referee, frame[hour.label] if hour else None)
-
-
 def _keep_others(frame: pd.DataFrame, rows: pd.DataFrame, used: list[Column], sheet: Sheet) -> None:
     """Add the remaining columns, as numbers where all their values are."""
     # A column that only an option could find keeps its label too, so that the option serves for the clean table.
@@ -186,27 +121,26 @@ def _keep_others(frame: pd.DataFrame, rows: pd.DataFrame, used: list[Column], sh
         if label in taken or (label in rows and any(column.label == label for column in used)):
             continue
         is_name = any(column.label == label for column in used) and isinstance(raw.dtype, pd.CategoricalDtype)
-        rows[f"{label} (file)" if label in rows or label in _STANDARD else label] = (
+        rows[f"{label} (file)" if label in rows or label in STANDARD_COLUMNS else label] = (
             raw if is_name else typed(raw, sheet)
         )
 
 
-def typed(raw: pd.Series, sheet: Sheet) -> pd.Series:
-    """The column as numbers if all its values are, and otherwise as it is, with blanks missing."""
-    if raw.dtype.kind != "O":
-        return values.whole(raw)
-    if not values.numbers(raw.head(20), sheet, quiet=True)[1].any():
-        number, unread = values.numbers(raw, sheet, quiet=True)
-        if not unread.any():
-            return values.whole(pd.Series(number))
-    return raw.mask(raw.isin([""]))
+def _keep_named(frame: pd.DataFrame, rows: pd.DataFrame, sheet: Sheet, health: str = "") -> None:
+    """Add each named input under the name that the user gave, whatever other role its column has."""
+    for name in sheet.account.options.named_columns:
+        is_settled = name in (*KEY_COLUMNS, health) or (name in STANDARD_COLUMNS and name in rows)
+        if not is_settled and (column := named_input(name, sheet)) and column.label in frame:
+            rows[name] = named_values(name, column, frame, sheet)
 
 
 def _cell_columns(sheet: Sheet, cycle: Column) -> list[Column]:
     """The columns that each hold one cell, if that is the layout."""
     if sheet.columns.having(*CAPACITIES):
         return []
-    others = [column for column in sheet.columns.all if column != cycle and not column.role and not unnamed(column)]
+    options = sheet.account.options
+    taken = [cycle, *(sheet.columns.named(name or "") for name in (*options.named_columns, options.condition_column))]
+    others = [column for column in sheet.columns.all if column not in taken and not column.role and not unnamed(column)]
     parsed = {column: values.numbers(sheet.head[column.label], sheet, quiet=True) for column in others}
     cells = [column for column, (number, unread) in parsed.items() if unread.sum() <= np.isfinite(number).sum()]
     for column in cells:

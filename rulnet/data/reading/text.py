@@ -136,7 +136,7 @@ class _Loader:
         before = block.rsplit("\n", 21)[-21:]
         *rows, last = [fields for fields, _ in records(before, self.dialect.separator, multiline=False)]
         rows = [row for row in rows if len(row) > 1] or [self.dialect.header]
-        if not any(map(str.strip, last)):
+        if self.account.strict or not any(map(str.strip, last)):
             return block + "\n"
         if len(last) < min(map(len, rows)):
             self.account.warn(
@@ -189,7 +189,9 @@ class _Loader:
             if len(fields) != len(self.labels):
                 if not any(map(str.strip, fields)):
                     continue
-                if len(fields) == 1 or fields[0].startswith("#"):
+                if fields[0].startswith("#") and self.account.strict:
+                    continue
+                if (len(fields) == 1 and not self.account.strict) or fields[0].startswith("#"):
                     self.stray.append(self.line + line)
                     continue
                 if any(map(str.strip, fields[len(self.labels) :])):
@@ -205,11 +207,13 @@ class _Loader:
         )
 
     def _report(self, rows: int) -> None:
-        if len(self.long) > rows:
+        if len(self.long) > (0 if self.account.strict else rows):
             raise RulnetError(
-                f"{self.account.where} has more values than column names in most lines, first in line {self.long[0]}. "
+                f"{self.account.where} has more values than column names, first in line {self.long[0]}. "
                 "If its numbers have decimal commas, save it with semicolons or tabs between the columns."
             )
+        if self.account.strict:
+            return
         for lines, text in (
             (self.long, "Left out {} with more values than the header has columns"),
             (self.short, "Filled {} with too few values with blanks"),

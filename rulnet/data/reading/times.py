@@ -12,10 +12,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rulnet.data.reading.account import counted, option
+from rulnet.data.reading.account import counted
 from rulnet.data.reading.sheet import Sheet
 from rulnet.data.reading.values import floats, mask, numbers, texts
 from rulnet.errors import RulnetError
+from rulnet.wording import option
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 #: Hours east of Greenwich. CST, IST and BST each name several zones; all that matters here is that summer time
@@ -179,7 +180,7 @@ def _order(written: list[str], days: np.ndarray, label: str, sheet: Sheet, refer
         raise RulnetError(
             f"{account.where}: '{label}' has dates with the day first ({written[day_first.argmax()]}) and with the "
             f"month first ({written[month_first.argmax()]}). Write them one way, or name the right order with "
-            f"{option('date_order', 'dmy')} or --date-order mdy."
+            f"{option('date_order', 'dmy')} or {option('date_order', 'mdy')}."
         )
     if day_first.any() != month_first.any():
         account.date_orders.add(order := "dmy" if day_first.any() else "mdy")
@@ -192,7 +193,7 @@ def _order(written: list[str], days: np.ndarray, label: str, sheet: Sheet, refer
         return next(iter(account.date_orders))
     raise AmbiguousDatesError(
         f"{account.where}: in '{label}', {example} could have the day or the month first. "
-        f"Say which with {option('date_order', 'dmy')} or --date-order mdy."
+        f"Say which with {option('date_order', 'dmy')} or {option('date_order', 'mdy')}."
     )
 
 

@@ -9,10 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulnet.data.export import unguard
-from rulnet.data.reading.account import counted, option
+from rulnet.data.reading.account import counted
 from rulnet.data.reading.columns import unit_of
 from rulnet.data.reading.sheet import Sheet
 from rulnet.errors import RulnetError
+from rulnet.wording import option
 
 STRING = pd.StringDtype("pyarrow")
 _BLANKS = ["", "-", "--", "[]", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"]
@@ -119,7 +120,7 @@ def _all_match(array: pa.Array, pattern: str) -> bool:
 def _ambiguous(sheet: Sheet, label: str, text: str) -> RulnetError:
     return RulnetError(
         f"{sheet.account.where}: in '{label}', {text} could hold a decimal mark or a mark between thousands. "
-        f"Name the decimal mark with {option('decimal', 'comma')} or --decimal point."
+        f"Name the decimal mark with {option('decimal', 'comma')} or {option('decimal', 'point')}."
     )
 
 
@@ -172,6 +173,11 @@ def celsius(values: np.ndarray, unit: str | None) -> np.ndarray:
     if unit in ("k", "kelvin"):
         return (values - 273.15).round(10)
     return ((values - 32) / 1.8).round(10) if unit in ("f", "degf", "fahrenheit") else values
+
+
+def fractions(shares: np.ndarray) -> np.ndarray:
+    """Shares from 0 to 1, whether they were written so or in percent."""
+    return shares / 100 if np.fmax.reduce(shares[:10_000], initial=0) > 1.5 else shares
 
 
 def scaled(values: np.ndarray, scale: float) -> np.ndarray:
