@@ -62,7 +62,10 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
 _FORMAT_1_OPTIONS = {"direction": "falling", "eol_window": 11, "eol_on": "all", "cycles_from": "column"}
 
 #: The settings that models have gained since format 1, each with the value under which they forecast as they did.
-_FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {}
+_FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "arnn": {"user_inputs": False},
+    "wpme": {"accelerated": False},
+}
 
 
 def _from_format_1(content: Content) -> Content:

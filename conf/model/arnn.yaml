@@ -16,3 +16,4 @@ adaptation: 0.003 # how freely the weights follow the cell being forecast; 0 fre
 adaptation_steps: 12
 draws: 8 # paths for each member, with residuals added; 0 for one path without
 mean_path: false # centre the forecast on the mean path (the paper's)
+user_inputs: true # read the named covariates and signals that matter

@@ -6,3 +6,4 @@ iteration_interval: 10 # the heuristic's L_it
 em_iterations: 5
 distance: filtered # or reading (the paper's), known
 first_reading_exact: false # true in the paper
+accelerated: true # the log of the drift depends on the covariates, and on temperature by Arrhenius

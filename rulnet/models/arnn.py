@@ -1,10 +1,10 @@
 """The adaptive recurrent neural network of Liu, Saxena, Goebel, Saha and Wang (2010)."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rulnet.fleet import Fleet
 from rulnet.models.closed_loop.model import ClosedLoop
@@ -39,6 +39,7 @@ class Arnn(ClosedLoop):
         adaptation_steps: how many of the cell's latest steps it learns from.
         draws: paths for each member, with held-out residuals added at each step. 0 gives one path without.
         mean_path: shift the paths together so that their median is their mean, the paper's point forecast.
+        user_inputs: read those of the named covariates and signals that go with the training cells' pace of ageing.
     """
 
     name = "arnn"
@@ -54,6 +55,7 @@ class Arnn(ClosedLoop):
         },
         "adam": GRADIENT_DESCENT,
     }
+    reads: Collection[str] = ("signals", "covariates")
     network: Network
     training_cells: Tensor
 
@@ -75,13 +77,17 @@ class Arnn(ClosedLoop):
         adaptation_steps: int = 12,
         draws: int = 8,
         mean_path: bool = False,
+        user_inputs: bool = True,
     ) -> None:
         require_at_least(0, adaptation=adaptation, adaptation_steps=adaptation_steps)
-        signals = Signals(depth, output, slow_inputs, running_minimum, steps_per_life, step)
+        signals = Signals(depth, output, slow_inputs, running_minimum, steps_per_life, step, user_inputs)
         network = Network(signals.width, layers, hidden_depth)
         super().__init__(
             network, signals, members=members, draws=draws, shuffle=shuffle, robust=robust, mean_path=mean_path
         )
+        self.layers, self.hidden_depth = layers, hidden_depth
+        if not user_inputs:
+            self.reads = ()
         self.recurrent_jacobian = recurrent_jacobian and hidden_depth > 0
         self.adaptation, self.adaptation_steps = adaptation, adaptation_steps
         self.register_buffer("training_cells", torch.tensor(_LARGE_FLEET))
@@ -89,6 +95,16 @@ class Arnn(ClosedLoop):
     def prepare(self, cells: Fleet) -> None:
         super().prepare(cells)
         self.training_cells = cells.count.new_tensor(len(cells))
+
+    def fit_network_to_inputs(self) -> None:
+        self.network = Network(self.signals.width, self.layers, self.hidden_depth)
+        if self.weights.shape[1] != self.network.size:
+            self.weights = nn.Parameter(self.weights.new_zeros(self.members, self.network.size))
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        loaded = super().load_state_dict(state_dict, strict, assign)
+        self.fit_network_to_inputs()
+        return loaded
 
     @torch.no_grad()
     def linearize(self, batch: Batch) -> Iterator[Linearization]:

@@ -1,6 +1,7 @@
 """The Wiener process with measurement error (Tang et al. 2014)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -14,12 +15,14 @@ from rulnet.fleet import Fleet
 from rulnet.models.base import Model
 from rulnet.models.lives import in_service
 from rulnet.models.wiener import updates
+from rulnet.models.wiener.acceleration import Acceleration
 from rulnet.models.wiener.estimation import two_step, two_step_cost
 from rulnet.models.wiener.inference import Increments, Parameters, dealt, evidence, last_error
 from rulnet.models.wiener.time_scale import TIME_SCALES
 from rulnet.numerics.search import minimise
 
 _DISTANCES = ("filtered", "reading", "known")
+_BEND_REFINEMENTS = 16
 
 
 class Wpme(Model):
@@ -33,6 +36,7 @@ class Wpme(Model):
         distance: to the threshold: from the `filtered` state, from the last `reading` with its noise as in the
             paper, or `known` to be exactly the last reading's.
         first_reading_exact: the paper's P(1,1) = 1.
+        accelerated: let the log of the drift depend on the covariates, and on the temperature by Arrhenius's law.
     """
 
     name = "wpme"
@@ -42,6 +46,7 @@ class Wpme(Model):
         "adam": {"steps": 150, "lr": 0.05},
     }
     cells_per_chunk = 128  # few enough for the reduction to stay in the cache
+    reads: Collection[str] = ("covariates",)
     drift_unit: Tensor
 
     def __init__(
@@ -52,6 +57,7 @@ class Wpme(Model):
         em_iterations: int = 5,
         distance: str = "filtered",
         first_reading_exact: bool = False,
+        accelerated: bool = True,
     ) -> None:
         super().__init__()
         adapters: dict[str, Callable[[Increments, Tensor, Parameters], Parameters]] = {
@@ -76,10 +82,13 @@ class Wpme(Model):
         self.drift = nn.Parameter(torch.ones((), dtype=torch.float64))  # the mean, in drift_unit
         self.log_variances = nn.Parameter(torch.zeros(3, dtype=torch.float64))  # of drift, diffusion and noise
         self.register_buffer("drift_unit", torch.ones((), dtype=torch.float64))
+        self.acceleration = Acceleration() if accelerated else None
+        if not accelerated:
+            self.reads = ()
 
     @property
     def prior(self) -> Parameters:
-        """The fleet's parameters, for wear per unit of the clock."""
+        """The fleet's parameters, for wear per unit of the clock, at the training cells' mean stresses."""
         return Parameters(self.drift * self.drift_unit, *self.log_variances.clamp(-150, 150).exp())
 
     @torch.no_grad()
@@ -93,14 +102,18 @@ class Wpme(Model):
 
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
+        if self.acceleration is not None:
+            self.acceleration.offer(in_service(cells))
         steps = self.batch(cells)
         if not len(steps.wear):
             raise RulnetError("wpme needs a training cell with at least two readings before its end of life.")
         self.clock.unit.copy_(steps.end[steps.link == 0].abs().median().clamp_min(1e-12))
         self.clock.bend.zero_()
         start = two_step(steps, self._elapsed(steps), refine=2)
-        if self._seek_bend(steps, start, refine=0):
+        # A gradient fit keeps the stresses' coefficients as it finds them, so they need a bend that is nearly final.
+        if self._seek_bend(steps, start, refine=0 if steps.stresses is None else _BEND_REFINEMENTS):
             start = two_step(steps, self._elapsed(steps), refine=2)
+        start = self._fit_acceleration(steps, start)
         elapsed = self._elapsed(steps)
         # A variance that starts at nothing has no gradient to leave by.
         jitter = start.diffusion_var * elapsed.mean() + 2 * start.noise_var
@@ -113,11 +126,11 @@ class Wpme(Model):
         )
 
     def batch(self, cells: Fleet, step: int = 0, generator: torch.Generator | None = None) -> Increments:
-        return Increments.of(in_service(cells), self.first_reading_exact)
+        return self._increments(in_service(cells))
 
     def log_likelihood(self, steps: Increments) -> Tensor:
         """[cells] the exact marginal log-likelihood."""
-        prior = self.prior
+        prior = self._prior_of(steps)
         seen = evidence(steps, self._elapsed(steps), prior.diffusion_var, prior.noise_var)
         return seen.log_likelihood(prior.drift_mean, prior.drift_var)
 
@@ -132,17 +145,18 @@ class Wpme(Model):
     @torch.no_grad()
     def fit_step(self, batch: Increments) -> None:
         """The two-step estimate. A bend is sought first, at the present ratio of the variances."""
-        self._seek_bend(batch, self.prior, refine=16)
-        self.set_prior(two_step(batch, self._elapsed(batch)))
+        self._seek_bend(batch, self.prior, refine=_BEND_REFINEMENTS)
+        self.set_prior(self._fit_acceleration(batch, two_step(batch, self._elapsed(batch))))
 
     def diagnostics(self) -> dict[str, float]:
-        return {name: float(value) for name, value in (self.prior._asdict() | {"bend": self.clock.bend}).items()}
+        own = {name: float(value) for name, value in (self.prior._asdict() | {"bend": self.clock.bend}).items()}
+        return own if self.acceleration is None else own | self.acceleration.readable()
 
     def passage(self, cells: Fleet) -> FirstPassage:
         """Each cell's law of remaining time on the model's clock."""
-        steps = Increments.of(cells, self.first_reading_exact)
+        steps = self._increments(cells)
         elapsed = self._elapsed(steps)
-        own = self.adapt(steps, elapsed, self.prior)
+        own = self.adapt(steps, elapsed, self._prior_of(steps))
         margin = cells.health[:, -1] - cells.threshold
         zero = torch.zeros_like(margin)
         error, variance, covariance = zero, own.noise_var if self.distance == "reading" else zero, zero
@@ -159,6 +173,22 @@ class Wpme(Model):
         mean = state.threshold + law.distance_mean - law.drift_mean * time
         variance = law.distance_var + (law.diffusion_var - 2 * law.covariance) * time + law.drift_var * time**2
         return mean.T[..., None] + variance.clamp_min(0).sqrt().T[..., None] * torch.special.ndtri(levels)
+
+    def _increments(self, cells: Fleet) -> Increments:
+        steps = Increments.of(cells, self.first_reading_exact)
+        return steps if self.acceleration is None else replace(steps, stresses=self.acceleration.stresses(cells))
+
+    def _prior_of(self, steps: Increments) -> Parameters:
+        """The parameters of these cells, given their stresses but not their readings."""
+        return self.prior if self.acceleration is None else self.acceleration.accelerated(self.prior, steps.stresses)
+
+    def _fit_acceleration(self, steps: Increments, estimate: Parameters) -> Parameters:
+        """Fit the stresses' coefficients, and return the two-step `estimate` without the variation they explain."""
+        if self.acceleration is None or steps.stresses is None:
+            return estimate
+        seen = evidence(steps, self._elapsed(steps), estimate.diffusion_var, estimate.noise_var)
+        self.acceleration.fit(steps.stresses, seen)
+        return self.acceleration.unstressed(estimate, steps.stresses, seen)
 
     def _elapsed(self, steps: Increments) -> Tensor:
         return self.clock.elapsed(steps.start, steps.end)

@@ -62,11 +62,15 @@ class ClosedLoop(Model):
 
     def prepare(self, cells: Fleet) -> None:
         tracks = self.signals.fit(cells)
+        self.fit_network_to_inputs()
         if self.robust:
             self.error_limit = (_ERROR_LIMIT * _linear_error(tracks)).to(self.weights)
         self.samples = Samples(self._cast(tracks), self.members, self.draws > 0, seeded(self.seed, "hold out"))
         with torch.no_grad():
             self.weights.copy_(self.network.initial(self.members, seeded(self.seed, "weights")))
+
+    def fit_network_to_inputs(self) -> None:
+        """Resize the network and its weights, if their number of inputs can depend on the data."""
 
     def batch(self, cells: Fleet, step: int, generator: torch.Generator) -> Batch:
         self.samples.move_to(cells.device)  # each process of a DDP run has its own

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from rulnet.errors import RulnetError, unknown
 from rulnet.fleet import Fleet
 from rulnet.models.closed_loop.levels import MINIMUM_STEPS, PHASES, levels_at, starting_level, temperatures_at
+from rulnet.models.closed_loop.user_inputs import UserInputs
 from rulnet.models.settings import require_at_least
 
 _LINEAR_FADE = 0.4  # of the usual fade. Above it fades count on a log scale, since a knee multiplies them.
@@ -28,13 +29,14 @@ class Recent(NamedTuple):
     elapsed: Tensor  # since the first reading
     age: Tensor
     temperature: Tensor
+    user_inputs: Tensor  # already scaled; n may be 0
 
     def after(self, level: Tensor) -> "Recent":
         """One step later, at this `level` [..., 1]."""
         elapsed = self.elapsed + 1
         trend = self.trend + (self.levels[..., :1] - level - self.trend) / (elapsed + 1).clamp(1, _TREND_STEPS)
         levels = torch.cat([level, self.levels[..., :-1]], -1)
-        return Recent(levels, trend, self.start, elapsed, self.age + 1, self.temperature)
+        return Recent(levels, trend, self.start, elapsed, self.age + 1, self.temperature, self.user_inputs)
 
 
 class Tracks(NamedTuple):
@@ -59,7 +61,14 @@ class Signals(nn.Module):
     target_range: Tensor
 
     def __init__(
-        self, depth: int, output: str, slow_inputs: bool, running_minimum: bool, steps_per_life: int, step: float | None
+        self,
+        depth: int,
+        output: str,
+        slow_inputs: bool,
+        running_minimum: bool,
+        steps_per_life: int,
+        step: float | None,
+        user_inputs: bool = False,
     ) -> None:
         super().__init__()
         require_at_least(0, depth=depth)
@@ -71,11 +80,17 @@ class Signals(nn.Module):
         self.depth, self.predicts_fade, self.slow_inputs = depth, output == "fade", slow_inputs
         self.running_minimum, self.steps_per_life, self.given_step = running_minimum, steps_per_life, step
         #: The level, `depth` earlier ones or their differences, the temperature, then any slow inputs.
-        self.width = depth + 2 + _SLOW_INPUTS * slow_inputs
+        self.own_width = depth + 2 + _SLOW_INPUTS * slow_inputs
+        self.user_inputs = UserInputs() if user_inputs else None
         shapes = dict.fromkeys(("step", "longest", "origin", "usual_fade", "target_centre", "target_spread"), ())
-        for name, shape in {**shapes, "input_centre": (self.width,), "input_gain": (self.width,)}.items():
+        for name, shape in {**shapes, "input_centre": (self.own_width,), "input_gain": (self.own_width,)}.items():
             self.register_buffer(name, torch.ones(shape, dtype=torch.float64))
         self.register_buffer("target_range", torch.ones(2, dtype=torch.float64))
+
+    @property
+    def width(self) -> int:
+        """The number of a network's inputs: its own, then any of the user's that training chose."""
+        return self.own_width + (0 if self.user_inputs is None else self.user_inputs.width)
 
     def fit(self, cells: Fleet) -> Tracks:
         """Take the step and scales from these cells, and return their samples.
@@ -101,13 +116,19 @@ class Signals(nn.Module):
         self.origin, self.usual_fade = start.mean(), usual_fade
 
         def by_phase(values: Tensor) -> Tensor:
-            return values.unflatten(1, (steps, PHASES)).mT.flatten(0, 1)
+            return values.unflatten(1, (steps, PHASES)).transpose(1, 2).flatten(0, 1)
 
+        teaches = offsets + 1 <= taught[:, None] + 1e-9
+        further = ages.new_zeros(len(cells) * PHASES, steps, 0)
+        if self.user_inputs is not None:
+            fade = (start - last) / span * step / usual_fade
+            self.user_inputs.fit(cells, ages, teaches, step, fade)
+            further = self.user_inputs.partly_hidden(by_phase(self.user_inputs.read(cells, ages, step)))
         columns = (by_phase(values) for values in (ages, health, temperatures_at(cells, ages)))
         inputs, targets, _ = self._unscaled(first.repeat_interleave(PHASES), start.repeat_interleave(PHASES), *columns)
-        valid = by_phase(offsets + 1 <= taught[:, None] + 1e-9)
+        valid = by_phase(teaches)
         self._take_scales(inputs[valid], targets[valid])
-        return self._scaled(inputs, targets, valid)
+        return self._scaled(inputs, further, targets, valid)
 
     def read(self, cells: Fleet, most_steps: int) -> tuple[Tracks, Recent]:
         """Each history on a grid that ends at its last reading. `valid` marks the steps since its first."""
@@ -121,10 +142,14 @@ class Signals(nn.Module):
         ages, health = (values[:, MINIMUM_STEPS * PHASES :: PHASES] for values in (ages, health))
         start = starting_level(cells, step)
         inputs, targets, recent = self._unscaled(first, start, ages, health, temperatures_at(cells, ages))
-        return self._scaled(inputs, targets, (ages - first[:, None]) / step >= -1e-9), recent
+        further = (
+            ages.new_zeros(*ages.shape, 0) if self.user_inputs is None else self.user_inputs.read(cells, ages, step)
+        )
+        begun = (ages - first[:, None]) / step >= -1e-9
+        return self._scaled(inputs, further, targets, begun), recent._replace(user_inputs=further[:, -1])
 
     def inputs(self, recent: Recent) -> Tensor:
-        return self._scaled_inputs(self._inputs(recent))
+        return self._scaled_inputs(self._inputs(recent), recent.user_inputs)
 
     def next_level(self, recent: Recent, output: Tensor) -> Tensor:
         """The level [..., 1] that a network's `output` [...] stands for."""
@@ -159,7 +184,9 @@ class Signals(nn.Module):
         level, start = self.to_level(health), self.to_level(start)[:, None]
         age = ages[:, :1] / self.step - 1
         elapsed = age - first[:, None] / self.step
-        recent = Recent(start.expand(-1, self.depth + 1), 0 * start, start, elapsed, age, temperature[:, :1])
+        recent = Recent(
+            start.expand(-1, self.depth + 1), 0 * start, start, elapsed, age, temperature[:, :1], start[:, :0]
+        )
         moments = []
         for now, degrees in zip(level.split(1, 1), temperature.split(1, 1), strict=True):
             recent = recent.after(now)._replace(temperature=degrees)
@@ -192,13 +219,15 @@ class Signals(nn.Module):
         self.target_spread = spread.maximum(floor)[-1].clone()
         self.target_range = torch.stack([targets.min() - 1, targets.max() + 1])
 
-    def _scaled_inputs(self, inputs: Tensor) -> Tensor:
+    def _scaled_inputs(self, inputs: Tensor, further: Tensor) -> Tensor:
         """An unknown temperature becomes the training fleet's central one."""
         scaled = (inputs - self.input_centre.to(inputs)).mul_(self.input_gain.to(inputs))
+        if further.shape[-1]:
+            scaled = torch.cat([scaled, further.expand(*scaled.shape[:-1], -1)], -1)
         return scaled.nan_to_num_(0.0).clamp_(-_INPUT_LIMIT, _INPUT_LIMIT)
 
-    def _scaled(self, inputs: Tensor, targets: Tensor, valid: Tensor) -> Tracks:
-        return Tracks(self._scaled_inputs(inputs), (targets - self.target_centre) / self.target_spread, valid)
+    def _scaled(self, inputs: Tensor, further: Tensor, targets: Tensor, valid: Tensor) -> Tracks:
+        return Tracks(self._scaled_inputs(inputs, further), (targets - self.target_centre) / self.target_spread, valid)
 
 
 def _squashed(fade: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ class RestModel(Model):
         # Both bent scales hold the straight line, which is then not worth fits of its own.
         automatic = ["linear"] if self.paper else ["exponential", "power"]
         self.open_scales = automatic if time_scale == "auto" else [time_scale]
-        self.wiener = Wpme(time_scale=self.open_scales[0])
+        self.wiener = Wpme(time_scale=self.open_scales[0], accelerated=False)
         if self.open_scales[0] == "exponential":
             self.wiener.clock = _Accelerating()
         self.pattern = RestPattern()

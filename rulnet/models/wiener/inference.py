@@ -35,6 +35,7 @@ class Increments:
     sizes: Tensor  # [cells] steps of each
     link: Tensor  # [steps] P's off-diagonal: -1, or 0 in a cell's last step
     noise_weight: Tensor  # [steps] P's diagonal: how many noisy readings the step has
+    stresses: Tensor | None = None  # [cells, stresses] for a model whose drift depends on some
 
     @classmethod
     def of(cls, cells: Fleet, first_reading_exact: bool = False) -> Self:
@@ -51,7 +52,8 @@ class Increments:
         """The steps of the cells under this boolean mask."""
         kept = self.spread(cells)
         start, end, wear = self.start[kept], self.end[kept], self.wear[kept]
-        return type(self)(start, end, wear, self.sizes[cells], self.link[kept], self.noise_weight[kept])
+        stresses = None if self.stresses is None else self.stresses[cells]
+        return type(self)(start, end, wear, self.sizes[cells], self.link[kept], self.noise_weight[kept], stresses)
 
     def spread(self, values: Tensor) -> Tensor:
         """A scalar as it is, or [cells] values as [steps]."""
