@@ -12,6 +12,7 @@ import pytest
 import rulnet
 import rulnet.models
 from tests.models.contract import simulated_table, training_table
+from tests.models.inputs import stressed_cells
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), *(ROOT / "checkpoints").glob("*.md")]
@@ -85,7 +86,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_a_new_model_is_one_module_and_one_yaml_file(command, files, tmp_path, monkeypatch):
-    (_, module), (_, config), (_, shown), (_, test) = blocks(ADDING, "python", "yaml", "console")
+    (_, module), (_, config), (_, shown), (_, test), (_, reader), _ = blocks(ADDING, "python", "yaml", "console")
     (tmp_path / "conf" / "model").mkdir(parents=True)
     (tmp_path / "conf" / "model" / "steady.yaml").write_text(config)
     (tmp_path / "steady.py").write_text(module)
@@ -95,9 +96,28 @@ def test_a_new_model_is_one_module_and_one_yaml_file(command, files, tmp_path, m
     command(*train, "--config-dir", "conf", "report=false")
     assert "new1" in command(*predict)
 
-    (tmp_path / "test_steady.py").write_text(f"import steady\n{test}")
+    # The second model inherits the first, and is the one that the tests of inputs can tell something about.
+    (tmp_path / "swelling.py").write_text(reader.replace("rulnet.models.steady", "steady"))
+    inputs_test = 'class TestSwelling(ModelContract):\n    model = "swelling"\n'
+    (tmp_path / "test_steady.py").write_text(f"import steady, swelling\n{test}\n{inputs_test}")
     words = ["-m", "pytest", "-q", "-o", f"pythonpath={shlex.quote(str(ROOT))} .", "test_steady.py"]
+    words += ["-k", "not Swelling or inputs"]
     subprocess.run([sys.executable, *words], check=True)
+
+
+def test_a_new_signal_reaches_a_new_model(tmp_path):
+    steady, _, swelling, use = (text for _, text in blocks(ADDING, "python"))
+    aged, new = (stressed_cells(30, seed) for seed in (0, 1))
+    for cells in (aged, new):
+        cells.table["thickness_mm"] = 6 + 0.5 * cells.table["stress"]
+    names = {"aged": aged.table, "young": new.table.query("cycle <= 120")}
+    exec(steady + swelling.replace("from rulnet.models.steady import Steady", "") + use, names)
+    assert names["model"].model.effects.item() < 0
+    names["model"].save(tmp_path / "model.ckpt")
+    loaded = rulnet.load(tmp_path / "model.ckpt")
+    assert (loaded.predict(names["young"]).quantile(0.5) == names["forecast"].quantile(0.5)).all()
+    thicker = names["young"].assign(thickness_mm=names["young"]["thickness_mm"] + 1)
+    assert (loaded.predict(thicker).quantile(0.5) < names["forecast"].quantile(0.5)).all()
 
 
 def test_an_outside_model_registers_through_its_entry_point(command, files, tmp_path, monkeypatch):

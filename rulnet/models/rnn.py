@@ -11,7 +11,7 @@ GRADIENT_DESCENT = {"steps": 150, "lr": 0.03, "schedule": "cosine"}
 
 
 class Rnn(ClosedLoop):
-    """Elman networks with the ARNN's layers and inputs, trained by back-propagation through time and then frozen.
+    """Elman networks with the ARNN's layers and own inputs, trained by back-propagation through time and then frozen.
 
     The arguments are those of `Arnn`.
     """

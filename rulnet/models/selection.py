@@ -6,11 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-#: The prior odds against each input are this many times the number of inputs on offer.
-_ODDS_AGAINST = 3.0
-#: No more inputs are chosen than this, nor more than one for each few cells.
+#: The prior odds against each input are this many times the number of inputs on offer. They are long, because an
+#: input that is chosen by chance costs more than one of the same apparent strength gains when it is real.
+_ODDS_AGAINST = 10.0
+#: No more inputs are chosen than this, nor more than one for each `_CELLS_PER_INPUT` cells.
 _MOST_CHOSEN = 12
-_CELLS_PER_INPUT = 3
+_CELLS_PER_INPUT = 5
 #: An input adds nothing if those before it leave less than this share of its variance.
 _LEAST_NEW_SHARE = 1e-6
 
@@ -41,8 +42,7 @@ def shrinkage(cells: int) -> float:
 def select_inputs(inputs: Tensor, response: Tensor) -> list[int]:
     """The most probable subset of `inputs` for a linear model of `response`, among those of a forward search.
 
-    The coefficients have Zellner's g-prior with g = cells, which weighs as much as one cell. Three or four cells
-    can never outweigh the prior odds, however well they fit.
+    The coefficients have Zellner's g-prior with g = cells, which weighs as much as one cell.
 
     Args:
         inputs: [cells, inputs], with NaN for blanks.

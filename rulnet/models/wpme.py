@@ -148,6 +148,7 @@ class Wpme(Model):
         self._seek_bend(batch, self.prior, refine=_BEND_REFINEMENTS)
         self.set_prior(self._fit_acceleration(batch, two_step(batch, self._elapsed(batch))))
 
+    @torch.no_grad()
     def diagnostics(self) -> dict[str, float]:
         own = {name: float(value) for name, value in (self.prior._asdict() | {"bend": self.clock.bend}).items()}
         return own if self.acceleration is None else own | self.acceleration.readable()

@@ -1,6 +1,8 @@
 """What every model must do. A model's test file subclasses `ModelContract` with small, quick settings."""
 
 import copy
+import itertools
+import warnings
 from typing import ClassVar
 
 import numpy as np
@@ -44,6 +46,32 @@ def training_table():
     """Five cells that fail, and one that is censored."""
     table = simulated_table([70, 80, 90, 100, 110, 95])
     return table[(table.cell != "cell5") | (table.cycle <= 50)]
+
+
+def with_inputs(table, c_rate, wear):
+    """`table` with a covariate and a signal, from one value of each for every cell, and its discharge curves."""
+    wear = table.cell.map(wear)
+    resistance = 0.05 + 0.01 * wear + 0.02 * (2 - table.capacity_ah)
+    table = table.assign(c_rate=table.cell.map(c_rate), resistance_ohm=resistance.where(table.cycle % 5 != 2))
+    points = table.assign(bow=1 + 0.002 * (2 + wear) * table.cycle).merge(
+        pd.Series(np.linspace(0, 1, 12), name="drawn"), how="cross"
+    )
+    curves = points[["cell", "cycle"]].assign(
+        voltage_v=4.1 - 1.1 * points.drawn**points.bow, capacity_ah=points.drawn * points.capacity_ah
+    )
+    return table, curves
+
+
+def training_table_with_inputs():
+    """Twelve cells, read every third cycle, whose lives depend on both the covariate and the signal."""
+    c_rate, wear = np.array(list(itertools.product([1.0, 1.5, 2.0, 2.5], [-1.0, 0.0, 1.0]))).T
+    table = simulated_table(180 * np.exp(-0.4 * c_rate - 0.15 * wear)).query("cycle % 3 == 1")
+    names = table.cell.unique()
+    return with_inputs(table, dict(zip(names, c_rate, strict=True)), dict(zip(names, wear, strict=True)))
+
+
+def _columns(inputs):
+    return {"signals": inputs.signals, "covariates": inputs.covariates}
 
 
 class _NoMeta(TorchFunctionMode):
@@ -90,6 +118,17 @@ class ModelContract:
     @classmethod
     def young(cls, whole):
         return whole[whole.cycle <= whole.cell.map({"new0": 40, "new1": 60, "new2": 25})]
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def informed(cls):
+        """The model, fitted with a signal, a covariate and voltage curves, of which it may read any or none."""
+        table, curves = training_table_with_inputs()
+        if not build(*named(cls.model, "model")).reads:  # then it needs no more cells than it takes to fit
+            table, curves = (rows[rows.cell.isin(["cell7", "cell8", "cell9"])] for rows in (table, curves))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* ignores ", rulnet.RulnetWarning)
+            return cls.fit(table, signals=["resistance_ohm"], covariates=["c_rate"], voltage_curves=curves)
 
     def assert_alike(self, found, expected):
         finite = np.where(np.isfinite(expected), expected, np.nan)
@@ -163,6 +202,36 @@ class ModelContract:
         np.testing.assert_allclose(fitted.predict(other_future, every=40).quantile(LEVELS)[:1], along, rtol=1e-4)
         self.assert_alike(along, fitted.predict(cell[cell.cycle <= 40]).quantile(LEVELS))
 
+    def test_inputs_read_after_the_start_change_nothing(self, informed, whole):
+        cell = whole[(whole.cell == "new0") & (whole.cycle <= 60)]
+
+        def at_cycle_40(c_rate, wear, first_cycle):
+            """With these values in the inputs from `first_cycle` on. The covariate is blank before it."""
+            table, curves = with_inputs(cell, {"new0": np.nan}, {"new0": 0.0})
+            changed_table, changed_curves = with_inputs(cell, {"new0": c_rate}, {"new0": wear})
+            table = pd.concat([table[table.cycle < first_cycle], changed_table[changed_table.cycle >= first_cycle]])
+            curves = curves.where(curves.cycle < first_cycle, changed_curves)
+            return informed.predict(table, voltage_curves=curves, every=40).quantile(LEVELS)[0]
+
+        unchanged = at_cycle_40(np.nan, 0.0, first_cycle=41)
+        np.testing.assert_allclose(at_cycle_40(2.5, 1.0, first_cycle=41), unchanged, rtol=1e-4)
+        reads_some = not {"signals", "covariates", "voltage_curves"}.isdisjoint(informed.model.reads)
+        assert np.allclose(at_cycle_40(2.5, 1.0, first_cycle=1), unchanged, rtol=1e-4) != reads_some
+
+    def test_streaming_equals_batch_with_inputs(self, informed, whole):
+        cell = whole[(whole.cell == "new0") & (whole.cycle <= 40) & (whole.cycle % 3 == 1)]
+        history, curves = with_inputs(cell.drop(columns=["start_time", "temperature_c"]), {"new0": 2.0}, {"new0": 1.0})
+        history.loc[history.cycle != 10, "c_rate"] = np.nan
+        tracker = informed.track(cell="new0")
+        for row in history.itertuples():
+            inputs = {"resistance_ohm": row.resistance_ohm, "c_rate": row.c_rate}
+            curve = curves.loc[curves.cycle == row.cycle, ["voltage_v", "capacity_ah"]]
+            tracker.update(row.cycle, row.capacity_ah, voltage_curve=curve, **inputs)
+            if row.cycle in (4, 22):
+                tracker.forecast()
+        at_once = informed.predict(history, voltage_curves=curves)
+        np.testing.assert_allclose(tracker.forecast().quantile(LEVELS), at_once.quantile(LEVELS), rtol=1e-4)
+
     def test_other_cells_change_nothing_beyond_monte_carlo_error(self, fitted, young):
         alone = np.concatenate([fitted.predict(cell).quantile(LEVELS) for _, cell in young.groupby("cell")])
         self.assert_alike(fitted.predict(young).quantile(LEVELS), alone)
@@ -207,11 +276,16 @@ class ModelContract:
         assert torch.autograd.grad(objective(start), start)[0].abs().sum() > 0
         assert torch.autograd.gradcheck(objective, start)
 
-    def test_no_tensor_is_made_on_the_wrong_device(self, young):
+    def test_no_tensor_is_made_on_the_wrong_device(self, young, informed):
         name, arguments = named(self.model, "model")
         model = build(name, arguments)
-        cells = to_fleet(rulnet.read(training_table(), threshold=THRESHOLD))
-        histories = to_fleet(rulnet.read(young, threshold=THRESHOLD))
+        inputs = informed.inputs.only(model.reads)
+        training = training_table_with_inputs() if inputs else (training_table(), None)
+        forecast = with_inputs(young, {"new0": 2.0, "new1": 1.0}, {"new0": 0.0, "new1": -1.0, "new2": 1.0})
+        cells, histories = (
+            to_fleet(rulnet.read(table, threshold=THRESHOLD, voltage_curves=curves, **_columns(inputs)), inputs=inputs)
+            for table, curves in (training, forecast)
+        )
         levels, ahead = torch.tensor(LEVELS).double(), torch.arange(1.0, 9).double().expand(3, -1)
         generator = seeded(0)
         with _NoMeta(), torch.device("meta"):

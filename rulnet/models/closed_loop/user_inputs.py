@@ -105,7 +105,7 @@ class UserInputs(nn.Module):
         columns = [cells.covariates.get(name, unknown[:, 0])[:, None].expand_as(ages) for name in self.covariates]
         for name, course in zip(self.signals, self.courses, strict=True):
             departure = cells.signals.get(name, unknown) - self._powers(cells) @ course
-            columns.append(_recent_mean(cells, departure, ages, step))
+            columns.append(recent_mean(cells, departure, ages, step))
         return torch.stack(columns, 2)
 
     def _powers(self, cells: Fleet) -> Tensor:
@@ -122,7 +122,7 @@ def _fit_course(powers: Tensor, values: Tensor) -> Tensor:
     return torch.linalg.pinv(powers.T @ powers, hermitian=True) @ (powers.T @ values)
 
 
-def _recent_mean(cells: Fleet, values: Tensor, ages: Tensor, step: float) -> Tensor:
+def recent_mean(cells: Fleet, values: Tensor, ages: Tensor, step: float) -> Tensor:
     """At each of `ages`, the mean of `values` over the step up to the last known one; NaN before the first."""
     known = values.isfinite() & cells.mask
     cycle = cells.cycle.contiguous()
