@@ -90,6 +90,7 @@ def _document(job: Job, forecaster: Forecaster, cells: Cells | None, training: C
     for name, found in scores.items():
         if found.get("cover90") is not None:
             where = "its own training cells" if found.get("held_out") is False else f"held-out {name} cells"
+            where += ", of which only the shortest-lived could be scored" if "caveat" in found else ""
             log.info(
                 "On %s: CRPS %.3g, and the 90%% interval held %.0f%% of true lives.",
                 where,

@@ -41,6 +41,8 @@ def headline(training: Mapping[str, Any]) -> str:
     if not training:
         return "This is a first guess: the model has no reference cells."
     validation = training["validation"]
+    if "caveat" in validation:
+        return "The model's intervals could not be checked for long lives: only the shortest are known so far."
     if validation.get("cover90") is None or not validation["held_out"]:
         return "The model's intervals have not been checked on held-out cells."
     cells = counted(validation["failed_cells"], "held-out " + ("simulated cell" if training["simulated"] else "cell"))
@@ -76,6 +78,8 @@ def about_model(name: str, training: Mapping[str, Any], labels: Labels) -> list[
         few = f"Only {counted(failed, 'training cell')}" if failed else "No training cell"
         said.append(Text(f"{few} reached the end of life, so little is known of how lives differ.", warning=True))
     validation = training["validation"]
+    if "caveat" in validation:
+        said.append(Text(validation["caveat"], warning=True))
     if validation.get("cover90") is None:
         return [*said, Text("Its intervals have not been checked on held-out cells, and may be too narrow.", True)]
     if validation["held_out"]:

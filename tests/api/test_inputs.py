@@ -15,8 +15,10 @@ from hypothesis import strategies as st
 import rulnet
 from rulnet import RulnetError, RulnetWarning
 from rulnet.data.inputs import INPUT_KINDS
+from rulnet.data.tensors import to_fleet
 from rulnet.distributions import Empirical
 from tests.models.contract import simulated_table
+from tests.reading import cycler
 
 pytestmark = pytest.mark.filterwarnings("error::rulnet.RulnetWarning")
 
@@ -167,6 +169,24 @@ def test_derived_inputs_are_used_by_default_and_silently(aged):
     assert (untrained.model.saw.signals, untrained.model.saw.voltage_curves) == ({}, None)
     with pytest.warns(RulnetWarning, match="does not use the signal resistance_ohm"):
         untrained.predict(cells, signals="resistance_ohm")
+
+
+def test_a_time_series_brings_its_inputs_with_no_option():
+    series = cycler.arbin(cycler.log())
+    model = rulnet.fit(series, "witness", threshold=1.0, eol_window=1)
+    assert "coulombic_efficiency" in model.model.trained_on.signals
+    assert model.model.trained_on.voltage_curves.count.tolist() == [len(cycler.CAPACITIES)]
+    assert "inputs_missing" not in notes(model.predict(series))[0]
+    assert "inputs_missing" in notes(model.predict(rulnet.read(series).table))[0]
+
+
+def test_the_demos_inputs_foretell_its_lives():
+    fleet = to_fleet(rulnet.read(name="demo", signals="resistance_ohm", covariates="charge_c_rate"))
+    fleet = fleet.select(fleet.life.isfinite() & (fleet.temperature[:, 0] == 25))
+    resistance = fleet.signals["resistance_ohm"]
+    early_growth = resistance[:, 80:100].mean(1) / resistance[:, :20].mean(1)
+    for foreteller in (fleet.covariates["charge_c_rate"], early_growth):
+        assert np.corrcoef(foreteller, fleet.life)[0, 1] < -0.8
 
 
 def spoiled(table, column, value, rows=slice(3, 3)):

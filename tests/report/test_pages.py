@@ -16,6 +16,7 @@ from rulnet.papers.record import Record
 from rulnet.report.content import life_text, percent
 from rulnet.report.explorer import thinned
 from rulnet.report.reproduction import write_reproduction
+from tests.models.contract import simulated_table
 
 
 def words(path):
@@ -162,3 +163,13 @@ def test_rounding_never_claims_certainty_or_death():
     assert [percent(chance) for chance in (0, 0.004, 0.5, 0.996, 1)] == ["0%", "<1%", "50%", ">99%", "100%"]
     assert [life_text(life, 500) for life in (0.3, 1234.4, np.inf)] == ["<1", "1,234", "never"]
     assert [life_text(life, 2) for life in (0.0312, 2.34)] == ["0.031", "2.3"]
+
+
+def test_a_running_tests_report_does_not_vouch_for_its_survivors(tmp_path):
+    running = simulated_table([40, 45, 150, 160, 170], 0).query("cycle <= 60")
+    with pytest.warns(rulnet.RulnetWarning, match="Coverage could not be measured"):
+        model = rulnet.fit(running, "polynomial", threshold=1.6)
+    model.predict(running).report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "Coverage could not be measured" in page
+    assert "could not be checked for long lives" in page
