@@ -18,9 +18,13 @@ from rulnet.cli.job import Job
 from rulnet.cli.overrides import quoted
 from rulnet.cli.terminal import print_table, say
 from rulnet.data.export import write_csv
+from rulnet.data.inputs import INPUT_KINDS
 from rulnet.errors import DivergedError, RulnetError
+from rulnet.wording import config_key
 
 log = logging.getLogger("rulnet")
+#: Trials that differ only in these are scored on the same forecasts.
+_INPUT_KEYS = {config_key(kind) for kind in INPUT_KINDS}
 _RANKED = ("crps", "mae", "cover90", "width90")
 _NOT_FOR_TRAINING = ("search", "launcher", "workers", "report", "resume", "checkpoint", "eval.", "hydra")
 
@@ -121,7 +125,7 @@ def conclude(folder: Path) -> None:
     if table["crps"].isna().all():
         raise RulnetError(f"Every trial failed. The first: {table['error'].iloc[0]}")
     print_table(table.drop(columns="error").assign(**{key: table[key].map(_short) for key in varied}))
-    if any(key.startswith(("data", "eval.")) for key in varied):
+    if any(key.startswith(("data", "eval.")) and key not in _INPUT_KEYS for key in varied):
         say("The trials differ in their data or scoring, so their CRPS do not compare.")
     best = trials[table["trial"].iloc[0]]
     words = dict(word.partition("=")[::2] for word in best["overrides"])

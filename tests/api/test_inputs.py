@@ -350,6 +350,15 @@ def test_a_forecast_can_be_pickled(model, young):
         pd.testing.assert_frame_equal(copy.curve(), forecast.curve())
 
 
+def test_a_sweep_compares_inputs(command, aged):
+    aged.to_csv("aged.csv", index=False)
+    data = "data=files data.path=aged.csv data.threshold=1.6 data.covariates=[],[c_rate] hydra.sweep.dir=sweep"
+    Path("conf/model").mkdir(parents=True)
+    Path("conf/model/witness.yaml").write_text("name: witness\n")
+    assert "do not compare" not in command("evaluate", "-m", "--config-dir", "conf", "model=witness", *data.split())
+    assert pd.read_csv("sweep/trials.csv").crps.nunique() == 2
+
+
 def test_the_commands_keep_names_and_no_file(command, aged, young):
     for name, table in (("aged", aged), ("young", young)):
         table.drop(columns=["c_rate", "supplier"]).to_csv(f"{name}.csv", index=False)
