@@ -184,7 +184,7 @@ def _holds_text(cells: Cells, name: str) -> bool:
             f"{str(stated[is_text.argmax()])[:40]!r}. Correct that value or leave it blank. If the numbers are "
             "names, put a letter before each."
         )
-    return bool(is_text.any()) or stated.dtype.kind == "b"
+    return bool(is_text.any())
 
 
 def _check_lives(cells: Cells, name: str) -> None:

@@ -46,6 +46,10 @@ def as_numbers(column: pd.Series, options: DataOptions) -> tuple[np.ndarray, np.
     """The column's numbers as the reader takes them, NaN for a blank or an infinity; and where it holds text."""
     sheet = frame_sheet(pd.DataFrame(), Account(options), "column")
     numbers, is_text = values.numbers(column, sheet, quiet=True)
+    if is_text.any():  # whether true and false arrive as words or as numbers depends on the file's format
+        truth = column.astype(str).str.strip().str.lower().map({"true": 1.0, "false": 0.0}).to_numpy(float)
+        numbers = np.where(is_text, truth, numbers)
+        is_text = is_text & np.isnan(truth)
     return np.where(np.isinf(numbers), np.nan, numbers), is_text
 
 
@@ -60,8 +64,6 @@ def _level(name: str) -> str | None:
     # Unlike in a column of numbers, "none" is a value here: a cell may have no coating.
     if name.lower() in ("-", "--", "na", "n/a", "#n/a", "nan", "null"):
         return None
-    if name.lower() in ("true", "false"):
-        return name.lower()
     return f"{float(name):.15g}" if re.fullmatch(r"[+-]?\d{1,15}(\.\d+)?", name) else name
 
 

@@ -234,13 +234,15 @@ def test_blanks_are_ordinary_in_training(aged):
     assert trained.until(4).covariates["c_rate"].isnan().all()
 
 
-@pytest.mark.parametrize(("trained", "later"), [([True, False], ["FALSE", None]), (["x", "07"], [7, np.nan])])
-def test_a_level_is_known_in_another_files_spelling(aged, young, trained, later):
+@pytest.mark.parametrize(
+    ("trained", "later", "seen"), [([False, True], ["TRUE", None], [1]), (["x", "07"], [7, np.nan], [1, 0])]
+)
+def test_a_covariate_is_known_in_another_files_spelling(aged, young, trained, later, seen):
     lot = np.array(trained)[(aged.cell == "aged0").astype(int)]
     model = rulnet.fit(aged.assign(lot=lot), "witness", threshold=1.6, covariates="lot")
     forecast = model.predict(young.assign(lot=young.cell.map(dict(zip(["new0", "new1"], later, strict=True)))))
     assert notes(forecast) == ["", "inputs_missing"]
-    assert [values[0] for values in model.model.saw.covariates.values()] == [1, 0]
+    assert [values[0] for values in model.model.saw.covariates.values()] == seen
 
 
 def test_a_measured_temperature_may_be_a_covariate_or_a_signal(aged):
