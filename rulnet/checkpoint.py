@@ -12,6 +12,7 @@ from rulnet.version import __version__
 
 FORMAT_VERSION = 2
 _KIND = "checkpoint"
+_EXTRA_STATE = "_extra_state"  # torch's key for what `get_extra_state` gives
 
 Content = dict[str, Any]
 
@@ -63,6 +64,7 @@ _FORMAT_1_OPTIONS = {"direction": "falling", "eol_window": 11, "eol_on": "all", 
 
 #: The settings that models have gained since format 1, each with the value under which they forecast as they did.
 _FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "fleetnet": {"generation": 1},
     "arnn": {"user_inputs": False},
     "wpme": {"accelerated": False},
 }
@@ -70,7 +72,32 @@ _FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {
 
 def _from_format_1(content: Content) -> Content:
     arguments = content["arguments"] | _FORMAT_1_ARGUMENTS.get(content["model"], {})
-    return content | {"arguments": arguments, "options": _FORMAT_1_OPTIONS | content["options"]}
+    state = dict(content["state"])
+    if content["model"] == "fleetnet" and state.get(_EXTRA_STATE):
+        state[_EXTRA_STATE] = _named_fleetnet_state(state[_EXTRA_STATE])
+    return content | {"arguments": arguments, "options": _FORMAT_1_OPTIONS | content["options"], "state": state}
+
+
+def _named_fleetnet_state(state: Content) -> Content:
+    """Format 1 kept what fleetnet had made of its reference cells in nested lists."""
+
+    def named(values: list[Any], names: str) -> Content:
+        return dict(zip(names.split(), values, strict=True))
+
+    references, (trees, remaining, forest_weight), lowest, highest, longest_life = state["panel"]
+    references = named(references, "snapshots survived final cell condition present")
+    references["snapshots"] = named(references["snapshots"], "features log_age traits")
+    return {
+        "references": state["curves"] | {"signals": {}, "covariates": {}, "voltage_curves": None},
+        "reference_set": {
+            "references": references,
+            "forest": {"trees": named(trees, "feature cut left samples roots"), "remaining": remaining},
+            "forest_weight": forest_weight,
+            "lowest": lowest,
+            "highest": highest,
+            "longest_life": longest_life,
+        },
+    }
 
 
 #: Each turns the content of its format version into that of the next.

@@ -9,12 +9,12 @@ model:
 
 stream:
   name: pretraining
-  reuse: 6 # times that each simulated fleet serves
+  reuse: 8 # times that each simulated fleet serves
   bfloat16: true # set false on a processor without bfloat16 arithmetic, where it is slower
 
 optimizer:
-  steps: 7000
-  lr: 0.0025
+  steps: 26000
+  lr: 0.002
   weight_decay: 0.05
   clip_norm: 1.0
   schedule: cosine

@@ -16,7 +16,9 @@ import torch
 
 import rulnet
 from rulnet.checkpoint import FORMAT_VERSION
+from rulnet.data.tensors import to_fleet
 from rulnet.evaluation.columns import SCORED_LEVELS
+from rulnet.models.fleetnet.generation1 import FirstPredictor
 from rulnet.models.registry import built_in_names, default_arguments
 
 FOLDER = Path(__file__).with_name("checkpoints")
@@ -67,6 +69,26 @@ def test_every_model_has_a_checkpoint_of_the_present_format(name):
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ckpt.gz")), ids=lambda path: path.name)
 def test_it_opens_and_forecasts_as_it_did(path, tmp_path):
     assert_as_pinned(opened(path, tmp_path), path.name)
+
+
+def test_generation_1_can_still_be_named_and_forecasts_as_it_did():
+    first = {"name": "fleetnet", "weights": "generation1"}
+    assert_as_pinned(rulnet.untrained(first, threshold=1.6), "generation 1, untrained")
+    settings = {"optimizer": {"name": "adam", "steps": 3}, "validation_folds": 0, "threshold": 1.6}
+    assert_as_pinned(rulnet.fit(histories("aged"), first, **settings), "generation 1, fitted")
+
+
+def test_generation_1_sees_the_features_that_it_saw():
+    cells = to_fleet(rulnet.read(histories("young"), threshold=1.6))
+    found = FirstPredictor.describe(cells, cells.count[:, None] - 1).features[:, 0]
+    np.testing.assert_allclose(found, json.loads((FOLDER / "generation1_features.json").read_text()), atol=2e-5)
+
+
+def test_a_migrated_checkpoint_can_be_saved_again_and_started_from(tmp_path):
+    opened(FOLDER / "fleetnet-censored-1.ckpt.gz", tmp_path).save(tmp_path / "again.ckpt")
+    assert_as_pinned(rulnet.load(tmp_path / "again.ckpt"), "fleetnet-censored-1.ckpt.gz")
+    started = rulnet.untrained({"name": "fleetnet", "weights": str(tmp_path / "model.ckpt")})
+    assert started.arguments["generation"] == 1
 
 
 def coarsened(forecaster, steps_per_spread=1):

@@ -2,11 +2,15 @@
 
 import graphlib
 import json
+import pickle
 
 import grimp
+import pandas as pd
 import pytest
 
 import rulnet
+from rulnet.models.registry import built_in_names
+from tests.api.test_released_checkpoints import FOLDER, histories, opened
 from tests.models.contract import training_table
 
 
@@ -17,6 +21,16 @@ def test_no_modules_import_one_another_in_a_circle():
     assert "rulnet.api.forecast_pages" in imports["rulnet.api.forecast"]  # inside a method
     assert "rulnet.api.forecast" in imports["rulnet"]  # for type checking
     graphlib.TopologicalSorter(imports).prepare()  # raises an error that lists the circle
+
+
+@pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")
+@pytest.mark.parametrize("name", built_in_names())
+def test_every_models_forecast_can_be_pickled(name, tmp_path):
+    young = histories("young")
+    forecast = opened(min(FOLDER.glob(f"{name}-[0-9].ckpt.gz")), tmp_path).predict(
+        young[young.cell == young.cell.min()]
+    )
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(forecast)).to_frame(), forecast.to_frame())
 
 
 def test_the_training_record_is_plain_and_survives_a_checkpoint(tmp_path):

@@ -1,5 +1,5 @@
-"""Simulated fleets of ageing cells, as varied as laboratories are. `fleetnet` is pretrained on these alone."""
+"""A simulator of ageing tests, broad enough that real fleets are among the things it can make."""
 
-from rulnet.data.ageing.laboratory import simulate_fleet
+from rulnet.data.ageing.laboratory import SimulatedFleet, simulate_fleet
 
-__all__ = ["simulate_fleet"]
+__all__ = ["SimulatedFleet", "simulate_fleet"]

@@ -21,10 +21,10 @@ class Population:
 
     def __init__(self, rng: np.random.Generator, cells: int) -> None:
         self.rng, self.cells = rng, cells
-        self.groups = 1 if rng.random() < 0.25 else round(log_uniform(rng, 2, 16))
+        self.groups = 1 if rng.random() < 0.25 else round(log_uniform(rng, 2, 24))
         self.group = rng.choice(self.groups, cells, p=rng.dirichlet(np.full(self.groups, 3.0)))
-        self._within = 1.0 if self.groups == 1 else log_uniform(rng, 0.12, 1.0)
-        self._chance = log_uniform(rng, 0.15, 1.0)
+        self._within = 1.0 if self.groups == 1 else log_uniform(rng, 0.15, 1.0)
+        self._chance = rng.uniform(0.2, 1.0)
         self._causes = np.hstack([self._draw() for _ in range(rng.integers(1, 5))])
 
     def _draw(self) -> Array:

@@ -27,54 +27,73 @@ class Trees(NamedTuple):
         return self.samples[node].flatten(1).long()
 
 
+class _Level:
+    """The nodes at one depth of all the trees, each a stretch of `sample` that is sorted by target."""
+
+    def __init__(self, sample: Tensor, count: Tensor, generator: torch.Generator) -> None:
+        self.sample, self.count, self.generator = sample, count, generator
+        self.nodes = len(count)
+        self.start = count.cumsum(0) - count
+        self.node = torch.arange(self.nodes, device=count.device).repeat_interleave(count)  # of each sample
+
+    def random_cuts(self, features: Tensor, tries: int) -> tuple[Tensor, Tensor]:
+        """[nodes, tries] random features, and for each a cut between the values of two random samples."""
+        feature = torch.randint(
+            features.shape[1], (self.nodes, tries), generator=self.generator, device=features.device
+        )
+        one = features[self._samples_at(self._uniform(tries, features)), feature]
+        other = features[self._samples_at(self._uniform(tries, features)), feature]
+        return feature, one.lerp(other, self._uniform(tries, features))
+
+    def gains(self, above: Tensor, target: Tensor) -> Tensor:
+        """[nodes, tries] what each cut takes off the squared error, up to a factor; -1 if it leaves a small leaf."""
+        target = target[self.sample]
+        centred = target - (self._sums(target) / self.count)[self.node]
+        right = self._sums(above)
+        left = self.count[:, None] - right
+        excess = self._sums(above * centred[:, None])
+        return (excess**2 / (left * right)).where(left.minimum(right) >= _LEAF, -1)
+
+    def representatives(self, like: Tensor) -> Tensor:
+        """[nodes, _KEPT] samples at even steps through each node's targets."""
+        return self._samples_at((torch.arange(_KEPT, device=like.device) + self._uniform(1, like)) / _KEPT)
+
+    def _uniform(self, columns: int, like: Tensor) -> Tensor:
+        return torch.rand(self.nodes, columns, generator=self.generator, device=like.device, dtype=like.dtype)
+
+    def _samples_at(self, shares: Tensor) -> Tensor:
+        count = self.count[:, None]
+        return self.sample[self.start[:, None] + (shares * count).long().minimum(count - 1)]
+
+    def _sums(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self.nodes, *values.shape[1:]).index_add_(0, self.node, values)
+
+
 def grow_trees(features: Tensor, target: Tensor, trees: int, tries: int, generator: torch.Generator) -> Trees:
     """At each node, keep the best by squared error of `tries` random cuts of `features` [samples, features]."""
-    device, (size, width) = features.device, features.shape
-
-    def random(*shape: int) -> Tensor:
-        return torch.rand(shape, generator=generator, device=device, dtype=features.dtype)
-
-    # The samples still descending, sorted by node and then by target, so that each node is one stretch.
-    sample = target.argsort(stable=True).repeat(trees)
-    count = torch.full((trees,), size, device=device)
-    levels, made = [], 0
+    roots = torch.arange(trees, device=features.device)
+    level = _Level(target.argsort(stable=True).repeat(trees), torch.full_like(roots, len(features)), generator)
+    grown = []
+    first_node = 0
     for depth in range(_DEEPEST + 1):
-        nodes, start = len(count), count.cumsum(0) - count
-        node = torch.arange(nodes, device=device).repeat_interleave(count)
-        feature = torch.randint(width, (nodes, tries), generator=generator, device=device)
-        one, two = (
-            features[
-                sample[start[:, None] + (random(nodes, tries) * count[:, None]).long().minimum(count[:, None] - 1)],
-                feature,
-            ]
-            for _ in range(2)
-        )
-        cut = one.lerp(two, random(nodes, tries))
-        above = (features[sample].gather(1, feature[node]) > cut[node]).to(features.dtype)
-        centred = target[sample] - (target.new_zeros(nodes).index_add(0, node, target[sample]) / count)[node]
-        right = cut.new_zeros(nodes, tries).index_add_(0, node, above)
-        excess = cut.new_zeros(nodes, tries).index_add_(0, node, above * centred[:, None])
-        left = count[:, None] - right
-        gain, best = (excess**2 / (left * right)).where(left.minimum(right) >= _LEAF, -1).max(1, keepdim=True)
-        split = (gain[:, 0] > 0) & (depth < _DEEPEST)
+        feature, cut = level.random_cuts(features, tries)
+        above = (features[level.sample].gather(1, feature[level.node]) > cut[level.node]).to(features.dtype)
+        gain, best = level.gains(above, target).max(1, keepdim=True)
+        splits = (gain[:, 0] > 0) & (depth < _DEEPEST)
+        left_child = 2 * (splits.cumsum(0) - 1)  # within the next level
 
-        child = 2 * (split.cumsum(0) - 1)
-        kept = (
-            start[:, None] + ((torch.arange(_KEPT, device=device) + random(nodes, 1)) / _KEPT * count[:, None]).long()
-        )
-        levels.append(
-            (
-                feature.gather(1, best)[:, 0].short(),
-                cut.gather(1, best)[:, 0].where(split, torch.inf),
-                made + torch.where(split, nodes + child, torch.arange(nodes, device=device)),
-                sample[kept.minimum((start + count - 1)[:, None])].short(),
-            )
-        )
-        made += nodes
-        if not split.any():
+        itself = torch.arange(level.nodes, device=features.device)
+        leads_to = first_node + torch.where(splits, level.nodes + left_child, itself)
+        best_feature = feature.gather(1, best)[:, 0].short()
+        best_cut = cut.gather(1, best)[:, 0].where(splits, torch.inf)
+        grown.append((best_feature, best_cut, leads_to, level.representatives(features).short()))
+        first_node += level.nodes
+        if not splits.any():
             break
-        going = split[node]
-        below, order = (child[node] + above.gather(1, best[node])[:, 0].long())[going].sort(stable=True)
-        sample, count = sample[going][order], below.bincount()
-    feature, cut, left, samples = (torch.cat(parts) for parts in zip(*levels, strict=True))
-    return Trees(feature, cut, left, samples, torch.arange(trees, device=device))
+
+        descends = splits[level.node]
+        child = left_child[level.node] + above.gather(1, best[level.node])[:, 0].long()
+        child, order = child[descends].sort(stable=True)
+        level = _Level(level.sample[descends][order], child.bincount(), generator)
+    feature, cut, left, samples = (torch.cat(parts) for parts in zip(*grown, strict=True))
+    return Trees(feature, cut, left, samples, roots)

@@ -2,7 +2,7 @@
 
 from importlib import resources
 
-from rulnet.checkpoint import read_checkpoint
+from rulnet.checkpoint import Checkpoint, read_checkpoint
 from rulnet.errors import RulnetError
 from rulnet.models.fleetnet.network import Network
 
@@ -10,15 +10,37 @@ SHIPPED = "shipped"
 _PREFIX = "network."
 
 
-def load_weights(network: Network, source: str) -> None:
-    """Give `network` the shipped weights, or those of the fleetnet checkpoint at the path `source`."""
-    path = str(resources.files("rulnet.checkpoints") / "fleetnet.ckpt") if source == SHIPPED else source
-    saved = read_checkpoint(path)
-    weights = {key.removeprefix(_PREFIX): value for key, value in saved.state.items() if key.startswith(_PREFIX)}
+def shipped_name(generation: int) -> str:
+    """What `model.weights` calls the shipped weights of a generation."""
+    return f"generation{generation}"
+
+
+def generation_of(path: str) -> int:
+    """The generation of the fleetnet checkpoint at `path`."""
+    return int(_fleetnet_checkpoint(path).arguments["generation"])
+
+
+def load_weights(network: Network, source: str, generation: int) -> None:
+    """Give `network` its generation's shipped weights, or those of the fleetnet checkpoint at the path `source`."""
+    if source in (SHIPPED, shipped_name(generation)):
+        source = str(resources.files("rulnet.checkpoints") / f"fleetnet-{shipped_name(generation)}.ckpt")
+    state = _fleetnet_checkpoint(source).state
+    weights = {key.removeprefix(_PREFIX): value for key, value in state.items() if key.startswith(_PREFIX)}
     try:
         network.load_state_dict(weights)
     except RuntimeError as error:
-        raise RulnetError(
-            f"{path} holds no weights for this fleetnet. Set model.weights to {SHIPPED}, or to the model.ckpt that "
-            "`rulnet train experiment=pretrain` writes."
-        ) from error
+        raise _no_weights(source) from error
+
+
+def _fleetnet_checkpoint(path: str) -> Checkpoint:
+    checkpoint = read_checkpoint(path)
+    if checkpoint.model != "fleetnet":
+        raise _no_weights(path)
+    return checkpoint
+
+
+def _no_weights(path: str) -> RulnetError:
+    return RulnetError(
+        f"{path} holds no weights for this fleetnet. Set model.weights to {SHIPPED}, or to the model.ckpt that "
+        "`rulnet train experiment=pretrain` writes."
+    )

@@ -1,6 +1,7 @@
 """Clocks on which a bending cell ages in a straight line."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -38,8 +39,13 @@ class TimeScale(nn.Module, ABC):
     def in_cycles(self, law: RulLaw, now: Tensor) -> RulLaw:
         """A law of clock time from the cycles `now` [cells], as a law of cycles."""
         now = now[:, None]
-        clock = self(now)
-        return Retimed(law, lambda ahead: self(now + ahead) - clock, lambda ahead: self.inverse(clock + ahead) - now)
+        return Retimed(law, partial(self._clock_ahead, now), partial(self._cycles_ahead, now))
+
+    def _clock_ahead(self, now: Tensor, cycles: Tensor) -> Tensor:
+        return self(now + cycles) - self(now)
+
+    def _cycles_ahead(self, now: Tensor, clock: Tensor) -> Tensor:
+        return self.inverse(self(now) + clock) - now
 
     def _bend(self) -> Tensor:
         """Squashed into the bounds, gently, so that a step far past one still finds a gradient to return by."""

@@ -1,0 +1,86 @@
+"""Asking the references, in one view, about some cells."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rulnet.fleet import Fleet
+from rulnet.models.fleetnet.ensemble import Ensemble
+from rulnet.models.fleetnet.episodes import Queries
+from rulnet.models.fleetnet.features import HINT, TEMPERATURE
+from rulnet.models.fleetnet.generation2.blend import Opinions, Standing, blend
+from rulnet.models.fleetnet.generation2.foretelling import Foreteller, as_quantiles, regressors
+from rulnet.models.fleetnet.generation2.inputs import input_columns
+from rulnet.models.fleetnet.generation2.references import FEWEST_LIVES, Range, ReferenceSet, forest_inputs
+from rulnet.models.fleetnet.network import Network
+
+# A cell is unfamiliar, with a novelty of 1, at each of these distances from the references.
+_NOVEL_FEATURES = 0.15  # the root mean square of how far its features lie outside the range of theirs
+_NOVEL_DEGREES = 7.0  # outside their temperatures
+_NOVEL_COVARIATE = 0.1  # outside their range, as a share of it
+_NOVEL_SIGNAL = 0.3
+_OUTLIVED = 1.25  # times the longest of their lives
+_FEW_CELLS = 3  # the range of so few references is taken to be half of their fleet's
+_SAME_AGE = 0.95  # a reference that was last read at this share of a cell's age counts as having reached it
+
+
+class Answer(NamedTuple):
+    quantiles: Tensor  # [cells, LEVELS] of the network's target
+    likeness: Tensor  # [cells, reference cells]
+    unfamiliar: Tensor
+
+
+class Consultant:
+    def __init__(self, network: Network, known: ReferenceSet) -> None:
+        self.network, self.known = network, known
+        self.ensemble = Ensemble(network, known.references, len(known.end))
+        self.foreteller = Foreteller(known.evidence)
+
+    def answer(self, cells: Fleet, queries: Queries) -> Answer:
+        """`queries` [cells] describe the last readings of `cells`."""
+        known, log_age = self.known, queries.snapshots.log_age
+        last = cells.count[:, None] - 1
+        inputs = input_columns(cells, torch.zeros_like(last), last, known.basis)[:, 0].float()
+        hint, hint_spread = self.foreteller.predict(regressors(self.network, queries.snapshots, inputs), log_age)
+        snapshots = queries.snapshots.with_trait(HINT, hint).completed(known.references.snapshots.usual_traits())
+
+        by_network, likeness = self.ensemble(queries._replace(snapshots=snapshots))
+        columns = forest_inputs(self.network, snapshots, inputs, known.usual_inputs)
+        opinions = Opinions(
+            network=by_network,
+            forest=known.forest.quantiles(columns, log_age.exp()),
+            regression=as_quantiles(hint, hint_spread, log_age),
+            alone=self.network.without_references(queries),
+        )
+        lives = known.failed.sum().to(log_age).expand_as(log_age)
+        novelty = self._novelty_of_history(queries)
+        input_novelty = self._novelty_of_inputs(inputs, len(cells.covariates))
+        # Inputs that are not used must not move the forecast either.
+        felt = novelty.maximum(input_novelty * (lives / FEWEST_LIVES).clamp_max(1) ** 2)
+        standing = Standing(lives, self._ended(cells.last_cycle).to(log_age), felt, lives >= FEWEST_LIVES)
+        outlived = (cells.last_cycle > _OUTLIVED * known.end.max()) & known.failed.all()
+        return Answer(blend(opinions, standing), likeness, (novelty.maximum(input_novelty) > 1) | outlived)
+
+    def _ended(self, age: Tensor) -> Tensor:
+        """Of the references that reached each age, the share that then failed. The whole fleet counts as one more."""
+        end, failed = self.known.end, self.known.failed
+        reached = (end > age[:, None]).where(failed, end >= _SAME_AGE * age[:, None])
+        return ((reached & failed).sum(1) + failed.double().mean()) / (reached.sum(1) + 1)
+
+    def _novelty_of_history(self, queries: Queries) -> Tensor:
+        known = self.known
+        distance = known.feature_range.excess(queries.snapshots.features).square().mean(1).sqrt()
+        tested = Range.of(known.references.snapshots.traits.flatten(0, 1))
+        degrees = tested.excess(queries.snapshots.traits)[:, TEMPERATURE]
+        return (distance / (_NOVEL_FEATURES * (1 + _FEW_CELLS / len(known.end)))).maximum(degrees / _NOVEL_DEGREES)
+
+    def _novelty_of_inputs(self, inputs: Tensor, covariates: int) -> Tensor:
+        """The covariates are the first columns of `inputs`."""
+        lowest, highest = self.known.input_range
+        # A column that was the same in all the references is given a narrow range about that value.
+        width = (highest - lowest).maximum(0.01 * highest.abs()).nan_to_num(0.0).clamp_min(1e-30)
+        allowed = torch.full_like(width, _NOVEL_SIGNAL * (1 + _FEW_CELLS / len(self.known.end)))
+        allowed[:covariates] = _NOVEL_COVARIATE
+        novelty = self.known.input_range.excess(inputs) / width / allowed
+        return torch.nn.functional.pad(novelty, (0, 1)).amax(1).clamp_max(1e6)

@@ -1,0 +1,156 @@
+"""The life that a cell's inputs and history foretell, by regression on the references at the same age."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from rulnet.fleet import Fleet
+from rulnet.models.fleetnet.features import LOG_SIZE, TEMPERATURE, Snapshots, feature_group, in_cycles
+from rulnet.models.fleetnet.generation2.features import FEATURES
+from rulnet.models.fleetnet.generation2.process import Kernel, Processes, Sample, fit_log_weights
+from rulnet.models.fleetnet.network import Network
+from rulnet.models.fleetnet.target import LEVELS, log_life, to_target
+from rulnet.numerics.windows import interpolate
+
+#: The ages at which the references are compared, as shares of their median life.
+_AGES = (0.04, 0.08, 0.14, 0.22, 0.33, 0.47, 0.63, 0.8, 1.0, 1.3)
+#: The features that are regressed on beside the inputs: in each group, these positions.
+_HISTORY = {
+    "standing": [0, 2, 3],
+    "past_levels": [1, 2, 3],
+    "early_changes": [1, 2, 3, 4],
+    "bin_fades": [1, 3],
+    "bends": [0, 2],
+    "roughness": [0, 4],
+    "power_law": [2, 4],
+}
+_FADE_WINDOWS = [0, 2, 4, 5]
+#: The least spreads of the first three columns: the log of the size, the temperature and the log of the age.
+_LEAST_SPREADS = (0.002, 2.0, 0.5)
+_LEAST_SPREAD_AT_AGE = 0.1  # of a column's spread over all ages
+_OUTLYING = 8  # spreads, beyond which a value counts no further towards the mean
+_LINEAR_SCORES = 2.5  # a standard score is damped beyond this
+_PRIOR_SPREAD, _PRIOR_CELLS = 0.15, 2  # of log life, for an age that few references reached
+_SURELY_DEAD = 0.99
+
+
+class Scale(NamedTuple):
+    """The mean and the spread at each age, as [ages, 1, ...]. The spread is inf for what never varied."""
+
+    mean: Tensor
+    spread: Tensor
+
+
+class Evidence(NamedTuple):
+    """The references at each age, and the kernel that was fitted to them."""
+
+    log_ages: Tensor
+    columns: Scale
+    lives: Scale  # of their logs
+    sample: Sample
+    log_weights: Tensor
+
+    @classmethod
+    def of(cls, ages: Tensor, columns: Tensor, log_lives: Tensor, doubt: Tensor, alive: Tensor) -> Self:
+        """From `columns` [ages, cells, columns], each cell's log life and its `doubt`, and `alive` [ages, cells]."""
+        log_ages = ages.clamp_min(1e-30).log().to(columns)
+        scale = _column_scale(columns.where(alive[..., None], torch.nan))
+        lives = log_lives.where(alive, torch.nan)
+        count = alive.sum(1, keepdim=True)
+        mean = lives.nanmean(1, keepdim=True).where(count > 0, log_ages[:, None])
+        squares = (lives - mean).square().nansum(1, keepdim=True) + _PRIOR_CELLS * _PRIOR_SPREAD**2
+        spread = (squares / (count + _PRIOR_CELLS - 1)).sqrt()
+        sample = Sample(_scores(columns, scale), ((lives - mean) / spread).nan_to_num(0.0), doubt / spread, alive)
+        return cls(log_ages, scale, Scale(mean, spread), sample, fit_log_weights(sample))
+
+
+class Foreteller:
+    """Regresses the log of the life. `columns` are [snapshots, columns], as `regressors` gives them."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
+        self.kernel = Kernel.of(evidence.log_weights, len(evidence.log_ages))
+        self.processes = Processes(self.kernel, evidence.sample)
+
+    def predict(self, columns: Tensor, log_age: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the spread of the log of each new cell's life."""
+        mean, variance = self.processes.predict(_scores(columns, self.evidence.columns))
+        lives, weights = self.evidence.lives, self._weights(log_age)
+        return (weights * (lives.mean + lives.spread * mean)).sum(0), (weights * lives.spread * variance.sqrt()).sum(0)
+
+    def held_out(self, columns: Tensor, log_age: Tensor, cell: Tensor) -> Tensor:
+        """The mean for snapshots of the references numbered `cell`, as if each were a new cell."""
+        mean = self.processes.held_out(_scores(columns, self.evidence.columns), cell)
+        return (self._weights(log_age) * (self.evidence.lives.mean + self.evidence.lives.spread * mean)).sum(0)
+
+    def gain(self, chosen: list[bool]) -> float:
+        """The share by which the `chosen` columns of the inputs lower the error of the failed references, held out."""
+        of_history = self.kernel.linear.shape[-1] - len(chosen)
+        columns = torch.tensor([False] * of_history + chosen, device=self.kernel.linear.device)
+        without = Processes(self.kernel.without(columns), self.evidence.sample)
+        return 1 - self._held_out_error(self.processes) / max(self._held_out_error(without), 1e-30)
+
+    def _held_out_error(self, processes: Processes) -> float:
+        sample = self.evidence.sample
+        error = processes.coefficients / processes.precision.diagonal(dim1=1, dim2=2) * self.evidence.lives.spread
+        return float((error.abs() * (sample.present & (sample.doubt == 0))).sum())
+
+    def _weights(self, log_age: Tensor) -> Tensor:
+        """[ages, snapshots] those of linear interpolation between the two nearest ages."""
+        numbers = torch.arange(len(self.evidence.log_ages), device=log_age.device).to(log_age)
+        position = interpolate(log_age[None], self.evidence.log_ages[None], numbers[None])
+        return (1 - (position - numbers[:, None]).abs()).clamp_min(0)
+
+
+def compared_readings(references: Fleet, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The ages, each cell's last reading by each as [cells, ages], and [ages, cells] whether it was alive then.
+
+    `end` [cells] is the end of each life or record. A cell's second reading serves for any age before it.
+    """
+    ages = end.median() * end.new_tensor(_AGES)
+    read = torch.searchsorted(references.cycle.contiguous(), ages.repeat(len(references), 1), right=True)
+    reading = (read - 1).clamp_min(1).minimum(references.count[:, None] - 1)
+    alive = (ages <= end[:, None]) & (references.cycle.gather(1, reading) <= end[:, None])
+    return ages, reading, alive.T
+
+
+def regressors(network: Network, snapshots: Snapshots, inputs: Tensor) -> Tensor:
+    """[..., columns] the size, the temperature and the age, then the history in brief, then the `inputs`."""
+    parts = [
+        snapshots.traits[..., [LOG_SIZE, TEMPERATURE]],
+        snapshots.log_age[..., None],
+        log_life(network.encode(snapshots).mean, snapshots.log_age)[..., None],
+        in_cycles(snapshots).log_fades[..., _FADE_WINDOWS],
+        *(feature_group(snapshots.features, name, FEATURES)[..., positions] for name, positions in _HISTORY.items()),
+        inputs,
+    ]
+    return torch.cat(parts, -1)
+
+
+def as_quantiles(mean: Tensor, spread: Tensor, log_age: Tensor) -> Tensor:
+    """[cells, LEVELS] of the network's target, for a log-normal life that is known to exceed the age."""
+    over = torch.special.ndtr((log_age - mean) / spread).clamp_max(_SURELY_DEAD)[:, None]
+    log_lives = mean[:, None] + spread[:, None] * torch.special.ndtri(over + (1 - over) * mean.new_tensor(LEVELS))
+    return to_target((log_lives - log_age[:, None]).expm1().clamp_min(0))
+
+
+def _column_scale(columns: Tensor) -> Scale:
+    """Robust to a few wild values, which are first drawn in towards the median over all ages."""
+    pooled = columns.flatten(0, 1)
+    centre = pooled.nanmedian(0).values
+    distance = (pooled - centre).abs()
+    # The second serves a column that is nearly always the same, such as the indicator of a rare supplier.
+    overall = (distance.nanquantile(0.9, 0) / 1.64).maximum(distance.square().nanmean(0).sqrt() / 3).nan_to_num(0.0)
+    drawn_in = columns.clamp(centre - _OUTLYING * overall, centre + _OUTLYING * overall)
+
+    mean = drawn_in.nanmean(1, keepdim=True)
+    variance = (drawn_in - mean).square().nanmean(1, keepdim=True)
+    spread = (variance.where(variance.isfinite(), overall**2) + (_LEAST_SPREAD_AT_AGE * overall) ** 2).sqrt()
+    spread[..., : len(_LEAST_SPREADS)].clamp_(min=spread.new_tensor(_LEAST_SPREADS))
+    return Scale(mean.where(mean.isfinite(), centre), spread.where(overall > 0, torch.inf))
+
+
+def _scores(columns: Tensor, scale: Scale) -> Tensor:
+    scores = _LINEAR_SCORES * ((columns - scale.mean) / scale.spread / _LINEAR_SCORES).asinh()
+    return scores.where(scale.spread.isfinite(), 0)

@@ -1,0 +1,160 @@
+"""The reference cells in one view, made ready for the network, the forest and the regression on the inputs."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from rulnet.fleet import Fleet
+from rulnet.models.fleetnet.ensemble import draw_references
+from rulnet.models.fleetnet.episodes import Library, References, build_library, spread_shares
+from rulnet.models.fleetnet.features import HINT, Snapshots
+from rulnet.models.fleetnet.forest import Forest, tree_inputs
+from rulnet.models.fleetnet.generation import one_cycle
+from rulnet.models.fleetnet.generation2.checkups import crossing
+from rulnet.models.fleetnet.generation2.features import describe
+from rulnet.models.fleetnet.generation2.foretelling import Evidence, Foreteller, compared_readings, regressors
+from rulnet.models.fleetnet.generation2.inputs import CurveBasis, input_columns
+from rulnet.models.fleetnet.generation2.views import View, thinned, without_inputs
+from rulnet.models.fleetnet.network import Network
+from rulnet.models.fleetnet.records import late_starts
+from rulnet.models.fleetnet.target import log_life
+from rulnet.models.fleetnet.tensor_trees import combine, take
+from rulnet.models.fleetnet.thresholds import with_raised_threshold
+
+#: With fewer ended lives than this, nothing can show which inputs matter, and none is used.
+FEWEST_LIVES = 8
+_TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS = 60, 5000
+_TREE_INPUT_COLUMNS = 40  # the inputs are repeated up to about this many, so that the trees try them often
+_FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)  # whose features count as familiar too
+_LEAST_DOUBT = 1e-3
+
+
+class Range(NamedTuple):
+    """Of each column; NaN for one that no reference has."""
+
+    lowest: Tensor
+    highest: Tensor
+
+    @classmethod
+    def of(cls, values: Tensor) -> Self:
+        known = values.isfinite()
+        lowest = values.where(known, torch.inf).amin(0)
+        highest = values.where(known, -torch.inf).amax(0)
+        return cls(lowest.where(known.any(0), torch.nan), highest.where(known.any(0), torch.nan))
+
+    def excess(self, values: Tensor) -> Tensor:
+        """How far each value lies outside; 0 where it or the range is unknown."""
+        return (values - values.clamp(self.lowest, self.highest)).abs().nan_to_num(0.0)
+
+
+class ReferenceSet(NamedTuple):
+    """All that forecasts in one view need, beside the network."""
+
+    references: References
+    forest: Forest
+    evidence: Evidence
+    basis: CurveBasis
+    usual_inputs: Tensor
+    feature_range: Range
+    input_range: Range
+    end: Tensor  # [cells] of each life or record
+    failed: Tensor  # [cells]
+
+    @property
+    def learns_inputs(self) -> bool:
+        return int(self.failed.sum()) >= FEWEST_LIVES
+
+
+class ViewedReferences:
+    """The references as a view shows them, with the life that the other references foretell for each snapshot."""
+
+    def __init__(self, network: Network, cells: Fleet, view: View, generator: torch.Generator) -> None:
+        self.network, self.view, self.generator = network, view, generator
+        cells = without_inputs(with_raised_threshold(cells, view.threshold_steps), view.missing)
+        self.life = crossing(cells)
+        self.failed = self.life.isfinite()
+        self.end = self.life.where(self.failed, cells.last_cycle)
+        self.cells = thinned(cells, view.thinning)
+        self.basis = CurveBasis.of(self.cells)
+        self.learns_inputs = int(self.failed.sum()) >= FEWEST_LIVES
+        self.foreteller = Foreteller(self._evidence())
+
+    def library(self, snapshots: int) -> Library:
+        return self._library_and_inputs(snapshots)[0]
+
+    def reference_set(self) -> ReferenceSet:
+        references = draw_references(self.library, len(self.cells), self.generator)
+        per_cell = min(_TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS // max(int(self.failed.sum()), 1))
+        library, inputs = self._library_and_inputs(per_cell)
+        usual_inputs = inputs.flatten(0, 1).nanmedian(0).values
+
+        ended = library.usable & library.failed[:, None]
+        ended[0, 0] |= not ended.any()  # a stump, which gets no weight
+        columns = forest_inputs(self.network, take(library.snapshots, ended), inputs[ended], usual_inputs)
+        forest = Forest.grow(columns, (library.end[:, None] - library.cycle)[ended].clamp_min(0), self.generator)
+
+        young, _ = self._describe(self.cells.count.new_tensor(_FIRST_READINGS).minimum(self.cells.count[:, None] - 1))
+        features = torch.cat([young.features, library.snapshots.features], 1)
+        return ReferenceSet(
+            references=references,
+            forest=forest,
+            evidence=self.foreteller.evidence,
+            basis=self.basis,
+            usual_inputs=usual_inputs,
+            feature_range=Range.of(features.flatten(0, 1)),
+            input_range=Range.of(inputs.flatten(0, 1)),
+            end=self.end,
+            failed=self.failed,
+        )
+
+    def _describe(self, end: Tensor) -> tuple[Snapshots, Tensor]:
+        """The snapshots at the readings `end` [cells, snapshots], and their inputs."""
+        start = late_starts(self.cells, end, self.view.lost) if self.view.lateness else torch.zeros_like(end)
+        snapshots = describe(self.cells, end, start, one_cycle(self.cells))
+        return snapshots, input_columns(self.cells, start, end, self.basis).float()
+
+    def _evidence(self) -> Evidence:
+        """A censored cell's life is completed by the forecast from its history alone, and counts for less."""
+        last = take(self._describe(self.cells.count[:, None] - 1)[0], (slice(None), 0))
+        alone = self.network.encode(last)
+        completed = log_life(alone.mean, last.log_age).float()
+        doubt = (log_life(alone.mean + alone.spread, last.log_age).float() - completed).clamp_min(_LEAST_DOUBT)
+        log_lives = self.life.clamp_min(one_cycle(self.cells)).log().float().where(self.failed, completed)
+
+        ages, readings, alive = compared_readings(self.cells, self.end)
+        columns = regressors(self.network, *self._describe(readings)).transpose(0, 1)
+        return Evidence.of(ages, columns, log_lives, doubt * ~self.failed, alive)
+
+    def _library_and_inputs(self, count: int) -> tuple[Library, Tensor]:
+        inputs = []
+
+        def described(_: Fleet, end: Tensor) -> Snapshots:
+            snapshots, columns = self._describe(end)
+            inputs.append(columns)
+            if self.learns_inputs:
+                snapshots = snapshots.with_trait(HINT, self._hints(snapshots, columns))
+            return snapshots.completed(snapshots.usual_traits())
+
+        shares = spread_shares(len(self.cells), count, self.generator)
+        return build_library(self.cells, self.life, shares, described), inputs[0]
+
+    def _hints(self, snapshots: Snapshots, inputs: Tensor) -> Tensor:
+        """[cells, snapshots] the log of each life, as the other cells foretell it."""
+        cells, count = snapshots.log_age.shape
+        flat = combine(lambda values: values.flatten(0, 1), snapshots)
+        cell = torch.arange(cells, device=inputs.device).repeat_interleave(count)
+        columns = regressors(self.network, flat, inputs.flatten(0, 1))
+        return self.foreteller.held_out(columns, flat.log_age, cell).view(cells, count)
+
+
+def forest_inputs(network: Network, snapshots: Snapshots, inputs: Tensor, usual_inputs: Tensor) -> Tensor:
+    """[snapshots, columns] the history; and where there is a hint, the inputs and three forms of the hint."""
+    history = tree_inputs(network, snapshots)
+    hint = snapshots.traits[:, HINT]
+    if hint.isnan().all():
+        return history
+    inputs = inputs.where(inputs.isfinite(), usual_inputs).nan_to_num(0.0)
+    repeats = max(_TREE_INPUT_COLUMNS // max(inputs.shape[1], 1), 1)
+    forms = torch.stack([hint, hint - snapshots.log_age, hint.exp() - snapshots.log_age.exp()], 1)
+    return torch.cat([history, inputs.repeat(1, repeats), forms.repeat(1, 3)], 1)

@@ -1,0 +1,57 @@
+"""Bad news must not lengthen a forecast.
+
+A cell whose latest readings fall short of its own trend is forecast twice: as it is, and as if it had kept to that
+trend. The first forecast is capped by the second, whatever the network makes of a history that it has seldom met.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from rulnet.fleet import Fleet
+from rulnet.numerics.windows import windows
+
+_RUNS = (*range(1, 13), 14, 16, 18, 20, 23, 26, 30, 35, 40, 50, 64)  # lengths, in readings, that a shortfall may have
+_TREND_READINGS = 16  # before the run
+_FEWEST_TREND_READINGS = 2
+_SIGNIFICANT = 3.0  # usual deviations from the trend
+
+
+def without_shortfall(cells: Fleet) -> tuple[Tensor, Fleet]:
+    """The mask of the cells that have fallen short, and those cells with their latest readings back on their trends."""
+    rows = torch.arange(len(cells), device=cells.device)
+    reach = max(_RUNS) + _TREND_READINGS - 1
+    ago = windows(cells.cycle, cells.count, rows, cells.count - 1, reach, 0) - cells.last_cycle[:, None]
+    measured = windows(cells.measured, cells.count, rows, cells.count - 1, reach, 0)
+    health = windows(cells.health, cells.count, rows, cells.count - 1, reach, 0)
+
+    runs = cells.count.new_tensor(_RUNS)
+    before = reach + 1 - runs[:, None] - _TREND_READINGS + torch.arange(_TREND_READINGS, device=cells.device)
+    level, slope, deviation = _trends(ago[:, before], health[:, before])
+    in_run = torch.arange(reach, -1, -1, device=cells.device) < runs[:, None]
+    shortfall = (level[..., None] + slope[..., None] * ago[:, None] - measured[:, None]).where(in_run, torch.nan)
+    # A trend's own error grows with the distance from it, and so a longer run must fall further short.
+    significance = shortfall.nanmean(2) / deviation * runs**0.5 / (1 + runs / _TREND_READINGS)
+    significance = significance.nan_to_num(0.0).masked_fill(cells.count[:, None] < runs + _FEWEST_TREND_READINGS, 0)
+    greatest, best = significance.max(1, keepdim=True)
+    fell = greatest[:, 0] > _SIGNIFICANT
+
+    fallen, best = cells.select(fell), best[fell]
+    trend = level[fell].gather(1, best) + slope[fell].gather(1, best) * (fallen.cycle - fallen.last_cycle[:, None])
+    in_run = torch.arange(fallen.cycle.shape[1], device=cells.device) >= fallen.count[:, None] - runs[best]
+    restored = trend.maximum(fallen.measured)
+    return fell, replace(
+        fallen, health=restored.where(in_run, fallen.health), measured=restored.where(in_run, fallen.measured)
+    )
+
+
+def _trends(cycle: Tensor, health: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The least-squares line along the last axis, as its value at 0 and its slope, and the deviation from it."""
+    mean_cycle = cycle.nanmean(-1, keepdim=True)
+    mean_health = health.nanmean(-1, keepdim=True)
+    centred = cycle - mean_cycle
+    slope = (centred * (health - mean_health)).nansum(-1, keepdim=True) / centred.square().nansum(-1, keepdim=True)
+    deviation = (health - mean_health - slope * centred).square().nanmean(-1).sqrt()
+    least = 1e-5 * mean_health[..., 0].abs()
+    return (mean_health - slope * mean_cycle)[..., 0], slope[..., 0], deviation.maximum(least)

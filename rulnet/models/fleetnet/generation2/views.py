@@ -1,0 +1,117 @@
+"""The references are shown to the network as a cell's own history was recorded: cut as late, and read as seldom."""
+
+import math
+from dataclasses import replace
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rulnet.fleet import Fleet
+from rulnet.models.fleetnet.generation2.inputs import CURVES, covariate_input, lacks
+from rulnet.models.fleetnet.thresholds import Match, match_thresholds
+
+_LATE = 0.02  # of the references' typical length, by which a late record starts after theirs
+#: The log odds of the share of its age that a record lacks are rounded to this step, within this range.
+_LATENESS_STEP = 0.4
+_LEAST_LOG_ODDS, _MOST_LOG_ODDS = -3.6, 4.0
+_LEAST_THINNING = 2  # doublings of the references' interval
+_FEWEST_THINNED_READINGS, _MOST_THINNED_READINGS = 3, 200  # in a typical reference
+_MAJOR_INPUTS = 3
+_CALENDAR = 5  # typical lengths; records that all start later than this count from some date, not from new
+_MOST_SPANS = 100  # without references, an age is believed up to this many lengths of the record
+
+
+class View(NamedTuple):
+    """One way of showing the references. The defaults show them as they are."""
+
+    threshold_steps: int = 0
+    lateness: int = 0  # 1 and up stand for ever greater missing shares
+    thinning: int = 0  # doublings of the interval between readings
+    missing: tuple[str, ...] = ()  # the inputs that are left out
+
+    @property
+    def lost(self) -> float:
+        """The share of its age that each record lacks."""
+        log_odds = _LEAST_LOG_ODDS + _LATENESS_STEP * (self.lateness - 1)
+        return 1 / (1 + math.exp(-log_odds)) if self.lateness else 0.0
+
+
+def choose_views(references: Fleet, cells: Fleet, gains: dict[str, float]) -> tuple[dict[View, Tensor], Tensor]:
+    """The mask of the cells that need each view, and [cells] whether any reference is of the cell's size.
+
+    `gains` are those of the references' inputs.
+    """
+    first = cells.cycle[:, 0]
+    late = first - references.cycle[:, 0].median() > _LATE * _length(references)
+    log_odds = (first / cells.last_cycle).clamp(0, 1).logit().clamp(_LEAST_LOG_ODDS, _MOST_LOG_ODDS)
+    lateness = (1 + (log_odds - _LEAST_LOG_ODDS) / _LATENESS_STEP).round().where(late, 0)
+
+    most_thinning = (_length(references) / _FEWEST_THINNED_READINGS / _interval(references).nanmedian()).log2()
+    thinning = (_interval(cells) / _interval(references).nanmedian()).log2().minimum(most_thinning).round()
+    matters = (thinning >= _LEAST_THINNING) & (_interval(cells) * _MOST_THINNED_READINGS > _length(references))
+
+    # A late record's first readings are not its initial health, so its threshold is no share of the references'.
+    as_they_are = match_thresholds(replace(references, initial_share=None), cells)
+    match = Match(*(a.where(late, b) for a, b in zip(as_they_are, match_thresholds(references, cells), strict=True)))
+
+    keys = torch.stack([match.steps, lateness.long(), thinning.where(matters, 0).long(), *_missing(cells, gains)], 1)
+    views = {}
+    for key in keys.unique(dim=0):
+        steps, late_by, thinned_by, *flags = key.tolist()
+        missing = tuple(name for name, flag in zip(gains, flags, strict=True) if flag)
+        views[View(steps, late_by, thinned_by, missing)] = (keys == key).all(1)
+    return views, match.sized
+
+
+def _missing(cells: Fleet, gains: dict[str, float]) -> list[Tensor]:
+    """For each input, [cells] whether to leave it out. Each view is a new fit, so a minor input is just left blank."""
+    lacking = {name: lacks(cells, name) for name in gains}
+    major = sorted(gains, key=gains.__getitem__, reverse=True)[:_MAJOR_INPUTS]
+    has_none = reduce(torch.logical_and, lacking.values(), torch.ones_like(cells.count, dtype=torch.bool))
+    return [lacking[name] if name in major else has_none for name in gains]
+
+
+def without_inputs(cells: Fleet, names: tuple[str, ...]) -> Fleet:
+    covariates = {name: values for name, values in cells.covariates.items() if covariate_input(name) not in names}
+    return replace(
+        cells,
+        signals={name: values for name, values in cells.signals.items() if name not in names},
+        covariates=covariates,
+        covariates_stated_at={},
+        voltage_curves=None if CURVES in names else cells.voltage_curves,
+    )
+
+
+def thinned(references: Fleet, doublings: int) -> Fleet:
+    """With about one reading in `2 ** doublings`, the first and the last among them."""
+    if not doublings:
+        return references
+    period = ((references.cycle - references.cycle[:, :1]) / (_interval(references).nanmedian() * 2**doublings)).floor()
+    opens_period = period.diff(dim=1, prepend=period[:, :1] - 1) > 0
+    return references.where(opens_period | (references.cycle == references.last_cycle[:, None]))
+
+
+def counted_from_new(cells: Fleet, references: Fleet | None) -> Fleet:
+    """The cells with ages that start near 0, if their numbers look like a calendar's."""
+    first = cells.cycle[:, 0]
+    if references is None:
+        span = cells.last_cycle - first
+        origin = (cells.last_cycle - _MOST_SPANS * span).clamp_min(0).where(span > 0, 0)
+    elif references.cycle[:, 0].median().abs() > _CALENDAR * _length(references):
+        origin = first
+    else:
+        return cells
+    curves = cells.voltage_curves and replace(cells.voltage_curves, cycle=cells.voltage_curves.cycle - origin[:, None])
+    return replace(cells, cycle=cells.cycle - origin[:, None], voltage_curves=curves)
+
+
+def _length(references: Fleet) -> Tensor:
+    return (references.last_cycle - references.cycle[:, 0]).median()
+
+
+def _interval(cells: Fleet) -> Tensor:
+    """[cells] the median interval between readings; NaN for a lone reading."""
+    intervals = cells.cycle.diff(dim=1, prepend=cells.cycle[:, :1])
+    return intervals.where(intervals > 0, torch.nan).nanmedian(1).values

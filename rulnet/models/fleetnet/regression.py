@@ -1,0 +1,169 @@
+"""Gaussian-process regression of the target on the reference snapshots, under kernels that the network has shaped.
+
+Tensors are [fleets, kernels, snapshots, ...]. For snapshots i and j of different cells, the covariance is
+
+    k(i, j) = (a_i a_j + u_i . u_j) / (1 + |p_i - p_j|^2) + v_i . v_j + c_i c_j [same named condition]
+
+with amplitude a, position p, the halves u and v of the basis, and the condition's amplitude c.
+"""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+_OWN_DECAY = 0.7  # of the correlation between one cell's errors, for each unit of log age between them
+# The diagonal gains this share of itself and this much, so that single precision can factorise any covariance.
+_RELATIVE_JITTER = 1e-4
+_JITTER = 1e-5
+EVIDENCE = 8  # numbers that each kernel tells the decoder
+
+
+class KernelPoints(NamedTuple):
+    """Snapshots as each kernel sees them."""
+
+    mean: Tensor  # of the prior
+    amplitude: Tensor  # of the part that alike snapshots share
+    own: Tensor  # spread of the part that only the same cell shares
+    noise: Tensor
+    by_condition: Tensor  # amplitude of the part that a named condition shares
+    position: Tensor
+    basis: Tensor
+
+
+class Differences(NamedTuple):
+    """The linear map y -> y - slope * y[anchor], from the targets to what was really observed of them."""
+
+    anchor: Tensor  # [fleets, snapshots]
+    slope: Tensor  # [fleets, snapshots]
+
+    def apply(self, values: Tensor) -> Tensor:
+        """The map, along the third axis of `values` [fleets, kernels, snapshots, columns]."""
+        return values - self.slope[:, None, :, None] * values.gather(2, self._index(values))
+
+    def apply_transposed(self, values: Tensor) -> Tensor:
+        return values.scatter_add(2, self._index(values), -self.slope[:, None, :, None] * values)
+
+    def _index(self, like: Tensor) -> Tensor:
+        return self.anchor[:, None, :, None].expand_as(like)
+
+
+class Posterior(NamedTuple):
+    """The processes, conditioned on the reference snapshots."""
+
+    points: KernelPoints
+    condition: Tensor  # [fleets, snapshots]
+    present: Tensor  # [fleets, snapshots]
+    residual: Tensor  # of the targets from the prior mean
+    covariance: Tensor  # of what was observed
+    differences: Differences | None = None  # None: the targets themselves were observed
+    factors: tuple[Tensor, Tensor] | None = None
+
+    def factorised(self) -> Self:
+        """For many forecasts without gradients."""
+        return self._replace(factors=torch.linalg.lu_factor(self.covariance))
+
+    def solve(self, right: Tensor) -> Tensor:
+        """The targets' precision matrix times `right` [fleets, kernels, snapshots, columns]."""
+        if self.differences is not None:
+            right = self.differences.apply(right)
+        if self.factors is None:  # its gradient costs far less than a factorisation's
+            solved = torch.linalg.solve(self.covariance, right)
+        else:
+            solved = torch.linalg.lu_solve(*self.factors, right)
+        return solved if self.differences is None else self.differences.apply_transposed(solved)
+
+
+class Prediction(NamedTuple):
+    """Each kernel's normal law of the target, as [fleets, kernels, queries]."""
+
+    mean: Tensor
+    spread: Tensor
+    likeness: Tensor  # [fleets, kernels, queries, references], from 0 to 1
+    evidence: Tensor  # [fleets, queries, EVIDENCE * kernels] how far each kernel deserves trust
+
+
+def outer(values: Tensor) -> Tensor:
+    return values[..., :, None] @ values[..., None, :]
+
+
+def likeness(left: Tensor, right: Tensor) -> Tensor:
+    """The rational quadratic kernel 1 / (1 + |left - right|^2) of two sets of positions, by one matrix product."""
+    left = torch.cat([-2 * left, left.square().sum(-1, keepdim=True) + 1, torch.ones_like(left[..., :1])], -1)
+    right = torch.cat([right, torch.ones_like(right[..., :1]), right.square().sum(-1, keepdim=True)], -1)
+    return (left @ right.mT).reciprocal()
+
+
+def covariance_between(
+    left: KernelPoints, left_condition: Tensor, right: KernelPoints, right_condition: Tensor
+) -> tuple[Tensor, Tensor]:
+    """k(i, j) for each snapshot i on the left and j on the right, and its rational quadratic factor."""
+    conditions = torch.arange(int(right_condition.max()) + 1, device=right_condition.device)
+    left_local, left_global = _loadings(left, left_condition[:, None, :, None] == conditions)
+    right_local, right_global = _loadings(right, right_condition[:, None, :, None] == conditions)
+    alike = likeness(left.position, right.position)
+    return (left_global @ right_global.mT).addcmul(alike, left_local @ right_local.mT), alike
+
+
+def _loadings(points: KernelPoints, in_condition: Tensor) -> tuple[Tensor, Tensor]:
+    """The vectors of a regression among alike snapshots, and those of a regression among all."""
+    local_basis, global_basis = points.basis.chunk(2, -1)
+    local = torch.cat([points.amplitude[..., None], local_basis], -1)
+    return local, torch.cat([global_basis, in_condition * points.by_condition[..., None]], -1)
+
+
+def reference_covariance(points: KernelPoints, condition: Tensor, log_age: Tensor, same_cell: Tensor) -> Tensor:
+    """The covariance of the reference snapshots' targets.
+
+    One cell's snapshots err together, the more so the closer in age, and so count for less than as many cells would.
+    """
+    covariance, _ = covariance_between(points, condition, points, condition)
+    apart = (log_age[:, :, None] - log_age[:, None]).abs()
+    covariance = covariance.addcmul(outer(points.own), (same_cell / (1 + _OWN_DECAY * apart))[:, None])
+    diagonal = covariance.diagonal(dim1=-2, dim2=-1)
+    diagonal.add_(points.noise**2 + _RELATIVE_JITTER * diagonal + _JITTER)
+    return covariance
+
+
+def predict(posterior: Posterior, points: KernelPoints, condition: Tensor) -> Prediction:
+    """mean = m + k' K^-1 r and variance = k(x, x) - k' K^-1 k, plus the query's own part and noise."""
+    cross, alike = covariance_between(points, condition, posterior.points, posterior.condition)
+    solved = posterior.solve(torch.cat([posterior.residual[..., None], cross.mT], -1))
+    coefficients = solved[..., 0]
+    weights = solved[..., 1:].mT
+    shift = (cross @ coefficients[..., None])[..., 0]
+    mean = points.mean + shift
+
+    by_condition = points.by_condition * (condition >= 0)[:, None]
+    shared_variance = points.amplitude**2 + points.basis.square().sum(-1) + by_condition**2
+    unexplained = (shared_variance - (weights * cross).sum(-1)).clamp_min(0) + _JITTER
+    spread = (unexplained + points.own**2 + points.noise**2).sqrt()
+
+    near_residual, near_variance, near_surprise = _among_the_nearest(posterior, coefficients, alike)
+    evidence = [
+        ((mean - mean.mean(1, keepdim=True)) / spread).asinh(),
+        (shift / spread).asinh(),
+        ((near_residual - shift) / spread).asinh(),
+        spread.log() + 2,
+        unexplained.log() / 2 + 2,
+        _misfit(posterior, coefficients).log().expand_as(mean) * 2,
+        (near_surprise + 0.05).log(),
+        (near_variance + 1e-3).log() / 2 + 2,
+    ]
+    return Prediction(mean, spread, alike, torch.cat(evidence, 1).mT)
+
+
+def _misfit(posterior: Posterior, coefficients: Tensor, prior_count: int = 2) -> Tensor:
+    """[fleets, kernels, 1] r' K^-1 r for each snapshot, which is about 1 where the kernel suits the fleet."""
+    total = (posterior.residual * coefficients).sum(-1, keepdim=True).clamp_min(0)
+    return (total + prior_count) / (posterior.present[:, None].sum(-1, keepdim=True) + prior_count)
+
+
+def _among_the_nearest(posterior: Posterior, coefficients: Tensor, alike: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean and the variance of the residuals near each query, and how much those references surprised."""
+    residual, points = posterior.residual, posterior.points
+    surprise = coefficients**2 * (points.own**2 + points.noise**2)
+    present = posterior.present[:, None].to(residual).expand_as(residual)
+    sums = alike.square().square() @ torch.stack([residual, residual**2, surprise, present], -1)
+    mean, mean_square, mean_surprise = (sums[..., :-1] / (sums[..., -1:] + 1e-4)).unbind(-1)
+    return mean, (mean_square - mean**2).clamp_min(0), mean_surprise

@@ -1,0 +1,42 @@
+"""Named tuples of tensors, nested to any depth, treated as one tensor would be."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, get_type_hints
+
+import torch
+from torch import Tensor
+
+
+def combine(function: Callable[..., Tensor], *trees: Any) -> Any:
+    """`function` of the corresponding tensors in nested named tuples."""
+    if isinstance(trees[0], Tensor):
+        return function(*trees)
+    return type(trees[0])(*(combine(function, *parts) for parts in zip(*trees, strict=True)))
+
+
+def stack(trees: Sequence[Any]) -> Any:
+    """The trees along a new first axis."""
+    return combine(lambda *parts: torch.stack(parts), *trees)
+
+
+def take(tree: Any, index: Any) -> Any:
+    """Each tensor at `index` of its leading axes."""
+    return combine(lambda values: values[index], tree)
+
+
+def to_device(tree: Any, device: torch.device) -> Any:
+    return combine(lambda values: values.to(device), tree)
+
+
+def to_plain(tree: Any) -> Any:
+    """Nested dictionaries of tensors, which a checkpoint may hold."""
+    if isinstance(tree, Tensor):
+        return tree
+    return {name: to_plain(part) for name, part in tree._asdict().items()}
+
+
+def from_plain(plain: Any, kind: Any) -> Any:
+    """The inverse of `to_plain`, for a named tuple of this `kind`."""
+    if kind is Tensor:
+        return plain
+    return kind(**{name: from_plain(plain[name], part) for name, part in get_type_hints(kind).items()})

@@ -1,0 +1,165 @@
+"""The situations that users are in, as forecasting exercises on one simulated fleet."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from rulnet.data.ageing import SimulatedFleet, simulate_fleet
+from rulnet.data.ageing.population import log_uniform
+from rulnet.fleet import Fleet
+from rulnet.models.fleetnet.episodes import (
+    Episodes,
+    Library,
+    build_library,
+    censor,
+    choose_references,
+    draw_queries,
+    even_chances,
+    spread_shares,
+)
+from rulnet.models.fleetnet.features import HINT, Snapshots
+from rulnet.models.fleetnet.generation import Predictor
+from rulnet.models.fleetnet.generation2.checkups import crossing
+from rulnet.models.fleetnet.records import late_starts
+
+_SNAPSHOTS = 12  # of each cell
+_AFTER_ACCIDENT = 6  # of them, in a cell that has one
+
+# The share of fleets in each situation. The others have been aged to the end, and their records are whole.
+_RUNNING = 0.2
+_LATE_START = 0.17
+_RUNNING_SHARES = (0.15, 1.2)  # of the median life, at which a running test stands
+_SURVIVORS_SHARE = 0.75  # of the queries in a running test, which ask for its cells as they stand now
+_LOG_ODDS_LOST = (0.2, 1.7)  # the mean and spread for the share of its age that a late record lacks
+_LOG_ODDS_MISMATCH = 0.15  # between a history and the references that are cut to match it
+
+# The share of exercises with each complication.
+_CENSORED = 0.3
+_UNSEEN_CONDITION = 0.25
+_HINTED = 0.25
+_EXPECTED_LIFE_ALONE, _EXPECTED_LIFE = 0.45, 0.2  # without references, and with
+#: A datasheet's life is near the fleet's median or far from it: the chance of each, and the spread of its log error.
+_DATASHEET_CHANCES, _DATASHEET_ERRORS = (0.55, 0.35, 0.1), (0.2, 0.55, 1.1)
+
+
+class Subject(NamedTuple):
+    """A simulated fleet in one situation, with the truth about each cell."""
+
+    library: Library
+    life: Tensor
+    group: Tensor
+    running: bool
+
+
+class Size(NamedTuple):
+    cells: int  # simulated
+    fewest: int  # of them serve as references
+    most: int
+    references: int  # snapshots
+    queries: int
+    fleets: int  # in a batch
+
+
+def simulate_subject(kind: type[Predictor], cells: int, rng: np.random.Generator) -> Subject:
+    """A new fleet as the generation `kind` sees it: aged, still running, or with records that start late."""
+    simulated = simulate_fleet(rng, cells)
+    generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+    fleet, life = simulated.cells, simulated.life
+    if kind.forecasts_crossing:
+        life = crossing(fleet).where(fleet.life.isfinite(), life)
+    situation = rng.random()
+    running = situation < _RUNNING
+    seen_life = life
+    if running:
+        now = _stops(life, rng).maximum(fleet.cycle[:, :2].amax(1))
+        fleet = fleet.until(now)
+        seen_life = life.where(life <= fleet.last_cycle, torch.nan)
+    log_odds_lost = rng.normal(*_LOG_ODDS_LOST) if situation > 1 - _LATE_START else -math.inf
+
+    def describe(fleet: Fleet, end: Tensor) -> Snapshots:
+        mismatch = _LOG_ODDS_MISMATCH * torch.randn(end.shape, generator=generator)
+        return kind.describe(fleet, end, late_starts(fleet, end, (log_odds_lost + mismatch).sigmoid()))
+
+    shares = _shares(simulated, fleet, life, generator)
+    return Subject(build_library(fleet, seen_life, shares, describe), life.float(), simulated.group, running)
+
+
+def _stops(life: Tensor, rng: np.random.Generator) -> Tensor:
+    """[cells] how far each cell of a running test has come: all equally far, or each from its own start."""
+    now = life.median() * rng.uniform(*_RUNNING_SHARES)
+    return now * torch.from_numpy(rng.uniform(0.4, 1.2, len(life)) ** (rng.random() < 0.3))
+
+
+def _shares(simulated: SimulatedFleet, fleet: Fleet, life: Tensor, generator: torch.Generator) -> Tensor:
+    """Where each record is described. A collapse is brief, and would seldom be met by chance."""
+    shares = spread_shares(len(fleet), _SNAPSHOTS, generator)
+    onset = (fleet.count_until(simulated.accident) - 1) / fleet.count_until(life).clamp_min(1)
+    progress = torch.rand(len(fleet), _AFTER_ACCIDENT, generator=generator, dtype=shares.dtype) ** 2
+    soon_after = onset[:, None] + progress * (1 - onset[:, None]).clamp_max(0.15)
+    crowded = torch.cat([shares[:, :: _SNAPSHOTS // (_SNAPSHOTS - _AFTER_ACCIDENT)], soon_after], 1).sort(1).values
+    return crowded.where((simulated.accident < life.minimum(fleet.last_cycle))[:, None], shares)
+
+
+def draw_exercise(subject: Subject, size: Size, rng: np.random.Generator) -> Episodes:
+    """Some cells become references, and the lives of the others are asked for. So are a running test's own."""
+    generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+    library = subject.library
+    if rng.random() < _HINTED and size.most:
+        library = library._replace(snapshots=library.snapshots.with_trait(HINT, _hints(subject, rng)))
+    is_reference, is_asked = _split(subject.group, int(rng.integers(size.fewest, size.most + 1)), rng)
+    seen = _partly_censored(library, rng) if rng.random() < _CENSORED and not subject.running else library
+    references = choose_references(seen, is_reference, size.references, generator)
+
+    chances = even_chances(library, is_asked)
+    survivors = library.is_last & ~library.failed[:, None]
+    if survivors.any():
+        as_they_stand = survivors * (1 + 2 * is_reference[:, None])
+        chances = _as_shares(chances).lerp(_as_shares(as_they_stand), _SURVIVORS_SHARE)
+    queries, remaining = draw_queries(library, subject.life, chances, size.queries, generator)
+    if rng.random() < (_EXPECTED_LIFE if size.most else _EXPECTED_LIFE_ALONE):
+        error = rng.choice(_DATASHEET_ERRORS, p=_DATASHEET_CHANCES) * rng.standard_normal()
+        expected = subject.life.median().clamp_min(1).log() + error
+        queries = queries._replace(log_expected_life=expected.expand_as(remaining))
+    return Episodes(references, queries, remaining)
+
+
+def _as_shares(weights: Tensor) -> Tensor:
+    return weights / weights.sum().clamp_min(1e-30)
+
+
+def _split(group: Tensor, references: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """The masks of the reference cells and of those to forecast, which may be of conditions that no reference has."""
+    order = rng.random(len(group))
+    unseen = rng.random() < _UNSEEN_CONDITION
+    if unseen:
+        order += rng.permutation(int(group.max()) + 1)[group.numpy()]
+    is_reference = torch.from_numpy(order.argsort().argsort() < references)
+    of_new_condition = ~torch.isin(group, group[is_reference])
+    return is_reference, of_new_condition if unseen and of_new_condition.any() else ~is_reference
+
+
+def _partly_censored(library: Library, rng: np.random.Generator) -> Library:
+    """The test was ended before its longest lives were, or some cells were taken off it."""
+    cells = len(library.end)
+    stop = float(library.end.median()) * rng.uniform(0.4, 1.8) * rng.uniform(0.3, 1.2, cells) ** (rng.random() < 0.5)
+    stopped = (rng.random(cells) < rng.random()) | (rng.random() < 0.6)
+    return censor(library, torch.from_numpy(np.where(stopped, stop, np.inf)).float())
+
+
+def _hints(subject: Subject, rng: np.random.Generator) -> Tensor:
+    """[cells, snapshots] the log of the life that further inputs would foretell: well or badly, and better with age."""
+    library = subject.library
+    log_life = subject.life.clamp_min(1).log()[:, None]
+    centre, spread = log_life.mean(), log_life.std()
+    by_condition = rng.standard_normal(int(subject.group.max()) + 1)[subject.group.numpy(), None]
+    parts = (by_condition, rng.standard_t(5, log_life.shape), rng.standard_normal(library.cycle.shape))
+    mix = np.sqrt(rng.dirichlet((1.0, 2.0, 0.3)))
+    error = torch.from_numpy(sum(share * part for share, part in zip(mix, parts, strict=True))).float()
+
+    progress = (library.cycle / centre.exp()).clamp(0.05, 1)
+    noise = log_uniform(rng, 0.15, 4) * progress ** -rng.uniform(0, 0.5)
+    shrinkage = (1 + noise**2) ** -rng.uniform(0.5, 1)
+    return centre + shrinkage * (log_life - centre + spread * noise * error)
