@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from rulnet.distributions.law import RulLaw, per_cell
-from rulnet.numerics.special import dawson, gauss_legendre, normal_cdf, normal_log_pdf, positive_part_mean
+from rulnet.numerics.special import gauss_legendre, normal_cdf, normal_log_pdf, positive_part_mean
 
 _NODES = 32
 _SIGMAS = 6.5  # beyond this many standard deviations, a normal's mass is below 1e-10
@@ -94,12 +94,6 @@ class FirstPassage(RulLaw):
         row, column = ((levels > 0) & (levels < 1 - self.never()[:, None])).nonzero(as_tuple=True)
         found = self._map(lambda values: values[row])._invert(levels[row, column])
         return torch.full_like(levels, torch.inf).where(levels > 0, 0).index_put((row, column), found)
-
-    def principal_mean(self) -> Tensor:
-        """Eq. 14, for `covariance` 0. Only a principal value: with an uncertain drift the true mean is infinite."""
-        u, p, m, v, _, _ = self._columns()
-        root = (2 * v).clamp_min(_TINY).sqrt()
-        return (p.sqrt() * positive_part_mean(u / p.sqrt()) * 2 / root * dawson(m / root))[:, 0]
 
     def _columns(self) -> tuple[Tensor, ...]:
         u, p, m, v, s, c = (getattr(self, field.name)[:, None] for field in fields(self))

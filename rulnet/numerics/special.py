@@ -34,10 +34,3 @@ def normal_cdf(z: Tensor) -> Tensor:
 def positive_part_mean(z: Tensor) -> Tensor:
     """E[X | X > 0] for X ~ N(z, 1)."""
     return z + math.sqrt(2 / math.pi) / torch.special.erfcx(-z.clamp_max(30) / math.sqrt(2))
-
-
-def dawson(x: Tensor) -> Tensor:
-    """exp(-x^2) times the integral of exp(t^2) from 0 to x."""
-    size = x.abs()
-    back, weights = gauss_legendre(torch.zeros_like(size), size.minimum(40 / size.clamp_min(1)), 64)
-    return x.sign() * (weights * (-back * (2 * size[..., None] - back)).exp()).sum(-1)

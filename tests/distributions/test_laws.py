@@ -3,13 +3,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, special, stats
+from scipy import integrate, stats
 
 from rulnet.distributions import Empirical, Tabulated
 from rulnet.distributions.calibrated import Calibrated, Calibration
 from rulnet.distributions.first_passage import FirstPassage, UntruncatedPassage
 from rulnet.numerics.random import seeded
-from rulnet.numerics.special import dawson
 
 
 def tensor(values):
@@ -79,11 +78,6 @@ def test_the_untruncated_law_matches_quadrature():
 
     assert law.pdf(tensor(1.5)).item() == pytest.approx(density(1.5), rel=1e-7)
     assert law.cdf(tensor(3.0)).item() == pytest.approx(integrate.quad(density, 0, 3)[0], rel=1e-6)
-
-
-def test_dawson_matches_scipy():
-    x = tensor([-300, -2, 0, 0.01, 0.9, 5, 7, 1e4])
-    np.testing.assert_allclose(dawson(x), special.dawsn(x.numpy()), rtol=1e-10)
 
 
 def test_paths_that_never_cross_are_censored_not_dropped():

@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import dawsn
 from scipy.stats import truncnorm
 
 from rulnet.distributions.first_passage import FirstPassage
@@ -62,7 +63,9 @@ def test_total_remaining_life():
     law = Regenerated(base, *tensor([[now - p["cycles_used"]], [p["var_r"]], [sum(later)], [2 * p["var_r"]]]))
     np.testing.assert_allclose(law.pdf(tensor(p["l"]))[0], expected["pdf"], **tolerance)
     np.testing.assert_allclose(law.cdf(tensor(p["l"]))[0], expected["cdf"], **tolerance)
-    np.testing.assert_allclose(base.principal_mean() + law.added_mean, expected["mean"], **tolerance)
+    root = np.sqrt(2 * p["drift_var"])
+    principal_mean = 2 * p["distance"] / root * dawsn(p["drift_mean"] / root)  # of the passage without rests
+    np.testing.assert_allclose(principal_mean + law.added_mean, expected["mean"], **tolerance)
     np.testing.assert_allclose(law.quantile(tensor(expected["cdf"]))[0], p["l"], rtol=2e-3)
 
 

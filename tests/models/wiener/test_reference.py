@@ -58,12 +58,6 @@ def test_truncated_distance_law(case):
     check(case, pdf=law.pdf(tensor(given["l"])), cdf=law.cdf(tensor(given["l"])))
 
 
-def test_principal_mean():
-    case = "tang.mean_principal_value"
-    law = FirstPassage(*tensor(list(CASES[case]["inputs"].values())), tensor([1, 1]), tensor([0, 0]))
-    check(case, mean=law.principal_mean())
-
-
 def test_own_mle():
     steps, elapsed = paths("tang.remark2_mle")
     fit = own_mle(steps, elapsed)
