@@ -26,6 +26,7 @@ data:
   direction: null
   eol_window: null
   eol_on: null
+  eol_between: null
   checkup_column: null
   time_column: null
   temperature_column: null

@@ -60,7 +60,13 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
 
 
 #: Format 1 left out the data options that had these values, and all those that were null.
-_FORMAT_1_OPTIONS = {"direction": "falling", "eol_window": 11, "eol_on": "all", "cycles_from": "column"}
+_FORMAT_1_OPTIONS = {
+    "direction": "falling",
+    "eol_window": 11,
+    "eol_on": "all",
+    "eol_between": "reading",
+    "cycles_from": "column",
+}
 
 #: The settings that models have gained since format 1, each with the value under which they forecast as they did.
 _FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {

@@ -21,6 +21,7 @@ _DIRECTIONS = {"down": "falling", "decreasing": "falling", "up": "rising", "incr
 _CHOICES = {
     "direction": ("falling", "rising"),
     "eol_on": ("all", "checkup"),
+    "eol_between": ("reading", "interpolate"),
     "capacity_unit": ("Ah", "mAh", "percent"),
     "date_order": ("dmy", "mdy"),
     "decimal": ("point", "comma"),
@@ -94,6 +95,7 @@ class DataOptions:
         None, "a file of cell, cycle, voltage_v and capacity_ah; false for no curves"
     )
     expected_life: float | str | None = _option(None, "a typical life in cycles, or the column that holds it")
+    eol_between: str = _option("reading", "a life ends at the next reading (default), or between two: interpolate")
 
     def __post_init__(self) -> None:
         for name in ("signals", "covariates"):
@@ -134,7 +136,7 @@ class DataOptions:
 
     @property
     def rule(self) -> LifeRule:
-        return LifeRule(self.eol_window, self.eol_on == "checkup")
+        return LifeRule(self.eol_window, self.eol_on == "checkup", self.eol_between == "interpolate")
 
     def updated(self, **changes: Any) -> Self:
         """These options with each change that is not None."""

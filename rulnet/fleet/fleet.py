@@ -122,13 +122,20 @@ class Fleet:
     def life(self) -> Tensor:
         """[cells] the cycle at which life ended within these readings; NaN for a censored cell."""
         counted = self.counted()
-        index = self.rule.first_crossing(counted.cycle, counted.measured, counted.count, self.threshold)
-        return counted.cycle.gather(1, index.clamp_min(0)[:, None])[:, 0].where(index >= 0, torch.nan)
+        readings = (counted.cycle, counted.measured, counted.count, self.threshold)
+        return self.rule.life(*readings, self.rule.first_crossing(*readings))
 
     @property
     def end_cycle(self) -> Tensor:
         """[cells] the end of life, or for a censored cell its last reading."""
         return self.life.where(self.life.isfinite(), self.last_cycle)
+
+    @property
+    def end_reading(self) -> Tensor:
+        """[cells] the cycle of the reading that showed the end of life, or for a censored cell of its last."""
+        if not self.rule.interpolate:
+            return self.end_cycle
+        return replace(self, rule=replace(self.rule, interpolate=False)).end_cycle
 
     def counted(self) -> Self:
         """The readings that the end-of-life rule counts."""
@@ -167,8 +174,8 @@ class Fleet:
         return (self.cycle <= limit).sum(1).minimum(self.count)
 
     def until_failure(self) -> Self:
-        """Each cell without what was read after its end of life. Read `life` before cutting, not after."""
-        return self.until(self.end_cycle)
+        """Each cell up to the reading that showed its end of life. Read `life` before cutting, not after."""
+        return self.until(self.end_reading)
 
     def since(self, count: Tensor) -> Self:
         """The readings after each cell's first `count` [cells]. A cell may have none."""

@@ -1,6 +1,6 @@
 """When a cell's life ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -21,11 +21,13 @@ class LifeRule:
     """Life ends at the first reading whose local median is at or below the threshold.
 
     The median covers up to `window` readings, centred, that lie within `window - 1` cycles of the middle one.
-    With `checkups_only`, no other reading counts.
+    With `checkups_only`, no other reading counts. With `interpolate`, life ends before that reading, where the line
+    to it from the last good one meets the threshold.
     """
 
     window: int = 11
     checkups_only: bool = False
+    interpolate: bool = field(default=False, repr=False)  # a fleet's fingerprint holds the repr, and must not change
 
     @property
     def side(self) -> int:
@@ -61,3 +63,15 @@ class LifeRule:
             waiting = waiting & ~chosen & (first == width)[:, None]
             block *= 4
         return first.where(first < width, -1)
+
+    def life(self, cycle: Tensor, health: Tensor, count: Tensor, threshold: Tensor, index: Tensor) -> Tensor:
+        """[cells] the cycle at which life ended, given the `index` that `first_crossing` found; NaN where it is -1."""
+        row, end = torch.arange(len(index), device=index.device), index.clamp_min(0)
+        life = cycle[row, end]
+        if self.interpolate:
+            last_good = (end - 1).clamp_min(0)
+            before = self.local_median(cycle, health, count, row, last_good)
+            after = self.local_median(cycle, health, count, row, end)
+            between = cycle[row, last_good].lerp(life, (before - threshold) / (before - after))
+            life = between.where(index > 0, life)
+        return life.where(index >= 0, torch.nan)

@@ -21,8 +21,9 @@ def status(cells: Fleet) -> Status:
     seen, rule, threshold = cells.counted(), cells.rule, cells.threshold
     index = rule.first_crossing(seen.cycle, seen.measured, seen.count, threshold)
     failed, last = index >= 0, (seen.count - 1).clamp_min(0)
-    life = seen.cycle.gather(1, index.clamp_min(0)[:, None])[:, 0].where(failed, torch.nan)
-    open_window = (last - index < rule.side) & (cells.last_cycle - life < rule.reach)
+    life = rule.life(seen.cycle, seen.measured, seen.count, threshold, index)
+    shown_at = seen.cycle.gather(1, index.clamp_min(0)[:, None])[:, 0]
+    open_window = (last - index < rule.side) & (cells.last_cycle - shown_at < rule.reach)
     touching = (seen.measured[:, -1] <= threshold) & (seen.count > 0)
     level = rule.local_median(
         seen.cycle, seen.measured, seen.count, torch.arange(len(cells), device=cells.device), last

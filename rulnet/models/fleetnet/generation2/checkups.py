@@ -2,6 +2,7 @@
 
 A life ends at a reading, which in a record of check-ups may come a long while after the crossing. The network learns
 and forecasts the crossing, which does not depend on the schedule, and the wait for the next check-up is added last.
+Under a rule that interpolates, the crossing is the end of life, and there is no wait.
 """
 
 import torch
@@ -26,6 +27,8 @@ def crossing(cells: Fleet) -> Tensor:
 
     It is NaN for a censored cell.
     """
+    if cells.rule.interpolate:
+        return cells.life
     counted = cells.counted()
     end = (counted.count_until(cells.life) - 1).clamp_min(0)
     around = torch.stack([(end - 1).clamp_min(0), end], 1)
@@ -37,6 +40,8 @@ def crossing(cells: Fleet) -> Tensor:
 
 def until_reading(cells: Fleet, references: Fleet | None, remaining: Tensor) -> Tensor:
     """The quantiles `remaining` [cells, TABLE_LEVELS] of the time to the crossing, as those of the time to see it."""
+    if cells.rule.interpolate:
+        return remaining
     interval = _intervals(cells.counted())[:, -1].nan_to_num(0.0)
     life = cells.last_cycle + remaining[:, TABLE_LEVELS.index(0.5)]
     sparse = interval > _LEAST_INTERVAL * life
