@@ -49,13 +49,8 @@ def _band(
     forecaster: TrainedModel, stop: Stop, levels: Tensor, horizon: float | None, seed: int
 ) -> tuple[Tensor, Tensor]:
     """Cycles ahead [cells, points], and health there [cells, points, levels]."""
-    model, calibration, history = forecaster.model, forecaster.calibration, stop.history
-    law = stop.law(model, seed)
-    asked = torch.cat([levels, levels.new_tensor([0.5])])
-    source = calibration.source_levels(asked) if calibration else asked
-    raw = law.quantile(source)
-    rul = Calibrated(law, calibration).quantile(asked) if calibration else raw
-
+    history = stop.history
+    raw, rul = _rul_quantiles(forecaster, stop, torch.cat([levels, levels.new_tensor([0.5])]), seed)
     age = (history.last_cycle - history.cycle[:, 0]).clamp_min(1e-9)
     finite = rul.where(rul.isfinite(), 0).amax(1)
     span = torch.where(rul.isfinite().all(1), 1.1 * finite, 2 * finite.maximum(age))
@@ -63,11 +58,34 @@ def _band(
     span = span if horizon is None else torch.full_like(span, horizon)
     ahead = span[:, None] * torch.arange(1, _POINTS + 1, device=span.device) / _POINTS
     ahead = ahead.ceil().where((history.cycle == history.cycle.round()).all(1, keepdim=True), ahead)
+    return ahead, _retimed_band(forecaster, stop, levels, ahead, (raw / rul)[:, :-1], seed)
 
-    # Calibration moved each level's crossing, so that level's curve runs faster or slower to meet it there.
-    speed = (raw / rul).nan_to_num(1.0, 1.0)[:, :-1]
+
+@torch.no_grad()
+def band_at(forecaster: TrainedModel, stop: Stop, levels: Tensor, ahead: Tensor, seed: int) -> Tensor:
+    """[cells, points, levels] the band of falling health at `ahead` [cells, points] cycles after the stop."""
+    raw, rul = _rul_quantiles(forecaster, stop, levels, seed)
+    return _retimed_band(forecaster, stop, levels, ahead, raw / rul, seed)
+
+
+def _rul_quantiles(forecaster: TrainedModel, stop: Stop, levels: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    """[cells, levels] the model's own quantiles that calibration moves to `levels`, and the calibrated ones."""
+    law, calibration = stop.law(forecaster.model, seed), forecaster.calibration
+    raw = law.quantile(_source_levels(forecaster, levels))
+    return raw, Calibrated(law, calibration).quantile(levels) if calibration else raw
+
+
+def _source_levels(forecaster: TrainedModel, levels: Tensor) -> Tensor:
+    return forecaster.calibration.source_levels(levels) if forecaster.calibration else levels
+
+
+def _retimed_band(
+    forecaster: TrainedModel, stop: Stop, levels: Tensor, ahead: Tensor, speed: Tensor, seed: int
+) -> Tensor:
+    """Calibration moved each level's crossing, so that level's curve runs at `speed` [cells, levels] to meet it."""
+    speed = speed.nan_to_num(1.0, 1.0)
     times, order = (ahead[:, :, None] * speed.where(speed > 0, 1)[:, None]).flatten(1).sort(dim=1)
-    curves = model.curve(stop.state, times, source[:-1], stop.generator(seed)).double()
-    own = curves.gather(2, (order % len(levels))[..., None])[..., 0]
-    band = torch.empty_like(own).scatter(1, order, own).unflatten(1, (_POINTS, len(levels)))
-    return ahead, band.sort(dim=2).values[..., levels.argsort().argsort()]
+    curves = forecaster.model.curve(stop.state, times, _source_levels(forecaster, levels), stop.generator(seed))
+    own = curves.double().gather(2, (order % len(levels))[..., None])[..., 0]
+    band = torch.empty_like(own).scatter(1, order, own).unflatten(1, (ahead.shape[1], len(levels)))
+    return band.sort(dim=2).values[..., levels.argsort().argsort()]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rulnet.api.fitting import training_fleet, training_inputs
+from rulnet.api.fitting import announce_inputs, training_fleet, training_inputs
 from rulnet.api.forecast import Forecast
 from rulnet.api.forecaster import Forecaster
 from rulnet.api.reading import Source, as_cells
@@ -119,8 +119,7 @@ def cross_validate(cells: Cells, recipe: Recipe, protocol: Protocol, impedance: 
     if len(fleet) < 2:
         raise RulnetError("Cross-validation needs at least two cells. To score one, give a trained checkpoint.")
     inputs, used = training_inputs(cells, recipe)
-    if used:
-        log.info("Beside %s, the model reads %s.", cells.health, used)
+    announce_inputs(cells, to_fleet(cells, inputs=used), used)
     protocol = protocol.settled(fleet)
     held_out = split(fleet, protocol.folds, protocol.seed)
     names = np.array(fleet.names, object)

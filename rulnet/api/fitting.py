@@ -23,6 +23,7 @@ from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
+from rulnet.fleet.giveaways import giveaways
 from rulnet.models.registry import DEFAULT_MODEL, build
 from rulnet.training.fitting import Fitted, Recipe, fit_model
 from rulnet.training.settings import Choice, Hardware, named
@@ -94,6 +95,21 @@ def training_inputs(cells: Cells, recipe: Recipe) -> tuple[Inputs, Inputs]:
     return inputs, inputs.only(blank.reads)
 
 
+def announce_inputs(cells: Cells, fleet: Fleet, used: Inputs) -> None:
+    """Say which inputs the model will read, and warn of any in `fleet` that gives the answer away."""
+    if used:
+        log.info("Beside %s, the model reads %s.", cells.health, used)
+    for name in giveaways(fleet):
+        column = used.expected_life_column if name == "expected_life" else name
+        warnings.warn(
+            f"The column '{column or name}' seems to give the answer away: the training cells' lives can be read off "
+            "it. It is used all the same, so the scores may be far better than a new cell will get. Leave it out, "
+            "unless it is known before a cell fails.",
+            RulnetWarning,
+            stacklevel=4,
+        )
+
+
 def fit_cells(
     cells: Cells, recipe: Recipe, folder: Path | None = None, resume: bool = False, impedance: Tests | None = None
 ) -> Forecaster:
@@ -105,8 +121,7 @@ def fit_cells(
     check_threshold(cells, cells.options)
     inputs, used = training_inputs(cells, recipe)
     fleet = training_fleet(cells, used)
-    if used:
-        log.info("Beside %s, the model reads %s.", cells.health, used)
+    announce_inputs(cells, fleet, used)
     fitted = fit_model(fleet, recipe, folder, resume)
     model, validation = fitted.model, fitted.validation
     if model.calibrate and model.validation_folds and recipe.validation_folds != 0 and not validation.metrics:
@@ -136,6 +151,7 @@ def _record(cells: Cells, fleet: Fleet, used: Inputs, fitted: Fitted) -> Trainin
         readings=int(fleet.count.sum()),
         health=cells.health,
         initial_health=[float(sizes.min()), float(sizes.max())],
+        shortest_life=float(fleet.end_cycle.min()),
         inputs=used.to_plain(),
         simulated=cells.simulated,
         data_sha256=fingerprint(fleet),

@@ -12,11 +12,14 @@ import torch
 
 from rulnet.api.forecast import Forecast
 from rulnet.api.histories import ChunkedHistories
+from rulnet.api.notes import common_notes, worded_notes
 from rulnet.api.prediction import Piece
+from rulnet.api.surprise import ends_too_soon, left_the_band
 from rulnet.api.trained import TrainedModel, input_values, inputs_of
 from rulnet.data.cells import Cells
 from rulnet.data.input_values import InputValues
 from rulnet.data.inputs import NO_INPUTS
+from rulnet.data.options import DataOptions
 from rulnet.data.plan import attach_plan
 from rulnet.data.tensors import check_threshold, reading_counts, to_fleet, unrated
 from rulnet.distributions.calibrated import Calibrated
@@ -24,11 +27,9 @@ from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.evaluation.walk import Stop, grid_readings, last_readings, walk
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet
-from rulnet.fleet.life import INITIAL_READINGS
-from rulnet.fleet.status import Status, status
+from rulnet.fleet.status import status
 
 Progress = Callable[[int, int], None]
-_FAMILIAR = 1.5  # how many times larger or smaller than every training cell a cell may be
 _PACE_READINGS = 50
 
 
@@ -106,9 +107,9 @@ def _isolating_faults(
     starts = last_readings(fleet) if every is None else last_readings(fleet) | grid_readings(fleet, every)
     try:
         stops = walk(forecaster.model, fleet, starts)
-        sign = source.cells.options.sign
+        options = source.cells.options
         return [
-            piece_at(forecaster, stop, seed, sign, _start_times(source.cells, stop), source.values) for stop in stops
+            piece_at(forecaster, stop, seed, options, _start_times(source.cells, stop), source.values) for stop in stops
         ]
     except (RuntimeError, ArithmeticError) as fault:
         if len(fleet) == 1:
@@ -130,7 +131,12 @@ def _start_times(cells: Cells, stop: Stop) -> np.ndarray | None:
 
 
 def piece_at(
-    forecaster: TrainedModel, stop: Stop, seed: int, sign: float, start_time: np.ndarray | None, values: InputValues
+    forecaster: TrainedModel,
+    stop: Stop,
+    seed: int,
+    options: DataOptions,
+    start_time: np.ndarray | None,
+    values: InputValues,
 ) -> Piece:
     """The forecasts from one stop, with all that the table says of each but its quantiles."""
     history, model = stop.history, forecaster.model
@@ -138,40 +144,27 @@ def piece_at(
     with torch.no_grad():
         remarks = dict(model.annotate(stop.state))
     found = status(history)
-    flags = _flags(forecaster, history, found, values)
-    notes = [words.replace(";", " ").replace(",", " ").split() for words in remarks.pop("note", [""] * len(history))]
-    for name, flag in reversed(flags.items()):
-        for index in np.flatnonzero(flag):
-            notes[index].insert(0, name)
+    law = Calibrated(law, forecaster.calibration) if forecaster.calibration else law
+    failed, wanted = found.life.isfinite().cpu().numpy(), stop.wanted.cpu().numpy()
+    own_notes = remarks.pop("note", [""] * len(history))
+    flags = common_notes(forecaster, history, found, options, values)
+    flags["unfamiliar"] |= ends_too_soon(forecaster, history, law, options)
+    is_settled = failed | ~wanted | flags["unfamiliar"] | ["unfamiliar" in words for words in own_notes]
+    flags["unfamiliar"] |= left_the_band(forecaster, history, law, ~is_settled, seed)
 
     columns: dict[str, Any] = {
         "cell": history.names,
         "cycle": history.last_cycle.cpu().numpy(),
-        "status": np.where(found.life.isnan().cpu().numpy(), "ok", "failed"),
-        "threshold": sign * history.threshold.cpu().numpy(),
+        "status": np.where(failed, "failed", "ok"),
+        "threshold": options.sign * history.threshold.cpu().numpy(),
         "eol_cycle": found.life.cpu().numpy(),
-        "note": [" ".join(dict.fromkeys(words)) for words in notes],
+        "note": worded_notes(flags, own_notes, failed),
         "condition": history.conditions,
         "whole_cycles": (history.cycle == history.cycle.round()).all(1).cpu().numpy(),
     }
     if start_time is not None:
         columns |= {"start_time": start_time, "hours_per_cycle": _pace(history).cpu().numpy()}
-    wanted = stop.wanted.cpu().numpy()
-    calibration = forecaster.calibration
-    return Piece(pd.DataFrame(columns | remarks)[wanted], Calibrated(law, calibration) if calibration else law, wanted)
-
-
-def _flags(forecaster: TrainedModel, history: Fleet, found: Status, values: InputValues) -> dict[str, np.ndarray]:
-    """For each note that every model gives, the cells of which it holds."""
-    tensors = {name: flag for name, flag in found._asdict().items() if name != "life"}
-    tensors["few_readings"] = (history.count < INITIAL_READINGS) & found.life.isnan()
-    flags = {name: flag.cpu().numpy() for name, flag in tensors.items()}
-    flags |= values.notes(history.names, history.last_cycle.cpu().numpy())
-    if not forecaster.model.scale_free and forecaster.training:
-        smallest, largest = forecaster.training["initial_health"]
-        size = history.initial.abs().cpu().numpy()
-        flags["unfamiliar"] |= (size * _FAMILIAR < smallest) | (size > _FAMILIAR * largest)
-    return flags
+    return Piece(pd.DataFrame(columns | remarks)[wanted], law, wanted)
 
 
 def _pace(history: Fleet) -> torch.Tensor:

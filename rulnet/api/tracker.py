@@ -125,7 +125,7 @@ class Tracker:
         stop = Stop(torch.zeros_like(history.count), history.count > 0, history, state)
         last = self._recent[-1]
         time = np.array([last["start_time"]], "datetime64[us]") if "start_time" in last else None
-        piece = piece_at(forecaster, stop, model.seed, options.sign, time, values)
+        piece = piece_at(forecaster, stop, model.seed, options, time, values)
         return Forecast(forecaster, [self._name], options, [piece], {}, OneHistory(history), model.seed)
 
     def _take_history(self, history: Cells) -> None:

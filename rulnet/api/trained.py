@@ -23,6 +23,8 @@ class TrainingRecord(TypedDict, total=False):
     health: str
     #: The least and the greatest initial health.
     initial_health: list[float]
+    #: The earliest end of a life or of a record. Format 1 checkpoints lack this.
+    shortest_life: float
     #: The further inputs that the model read, as `Inputs.to_plain` gives them. Format 1 checkpoints lack this.
     inputs: dict[str, Any]
     simulated: bool

@@ -25,6 +25,15 @@ rulnet predict cells.csv --checkpoint run/model.ckpt --horizon 200 --risk 0.1 --
 rulnet predict cells.csv --checkpoint run/model.ckpt --every 50 --out rul.csv
 """
 _SHOWN_WITH_OUT = 40  # rows
+#: The notes that are a reason for doubt, and what to make of them.
+_DOUBTS = {
+    "sudden_drop": "Health is falling far faster than before in the {count} marked sudden_drop, so the end may come "
+    "sooner than forecast. Check the cell and its channel.",
+    "unfamiliar|few_readings": "Trust the forecast less for the {count} marked unfamiliar (unlike the cells that the "
+    "model learned from, or off its own earlier forecast) or few_readings.",
+    "late_start": "The record begins well into the cell's life for the {count} marked late_start. Keep the true cycle "
+    "numbers, counted from when the cell was new: a record that is renumbered from 1 is taken for a younger cell's.",
+}
 
 
 def _arguments(argv: list[str]) -> argparse.Namespace:
@@ -74,12 +83,7 @@ def main(argv: list[str]) -> None:
     if given.horizon is not None or given.by_cycle is not None:
         say()
         print_table(forecast.summary(**questions).round(2))
-    if doubted := int(table.drop_duplicates("cell", keep="last")["note"].str.contains("unfamiliar|few_readings").sum()):
-        say(
-            f"Trust the forecast less for the {doubted} marked unfamiliar (unlike the cells that the model learned "
-            "from) or few_readings. Check that each record starts with the new cell.",
-            error=True,
-        )
+    _explain_doubts(table)
     _say_inputs(forecaster, cells, table)
     if len(cells.dropped):
         say(f"Left out {len(cells.dropped)} of the rows; `rulnet inspect` says which and why.", error=True)
@@ -89,6 +93,13 @@ def main(argv: list[str]) -> None:
             "`rulnet train` on aged cells of the same kind makes it sharper.",
             error=True,
         )
+
+
+def _explain_doubts(table: pd.DataFrame) -> None:
+    notes = table.drop_duplicates("cell", keep="last")["note"]
+    for words, advice in _DOUBTS.items():
+        if count := int(notes.str.contains(words).sum()):
+            say(advice.format(count=count), error=True)
 
 
 def _say_inputs(forecaster: Forecaster, cells: Cells, table: pd.DataFrame) -> None:

@@ -16,8 +16,11 @@ _MOST_NOTES = 4
 
 #: What each status and note means, and whether it is a reason for doubt.
 _REMARKS = {
-    "unfamiliar": (
-        "unlike the cells that the model learned from, or missing early cycles, so it may well miss",
+    "sudden_drop": ("health is falling far faster than before, so the end may come sooner than forecast", True),
+    "unfamiliar": ("unlike the cells that the model learned from, or off its forecast, so it may well miss", True),
+    "late_start": (
+        "the record begins well into the cell's life, and the forecast holds only if its cycle numbers count from "
+        "when the cell was new",
         True,
     ),
     "inputs_missing": ("the model was trained with inputs that are lacking here, and forecasts without them", True),

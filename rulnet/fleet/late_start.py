@@ -1,0 +1,31 @@
+"""Records that begin well into their cells' lives."""
+
+from torch import Tensor
+
+from rulnet.fleet.fleet import Fleet
+
+#: Formation and the first check-up may go unrecorded: so many cycles, or so many of the record's own intervals.
+_USUAL_MISSING_CYCLES = 20
+_USUAL_MISSING_INTERVALS = 2
+#: The missing cycles matter once they are this share of the cell's age.
+_MISSING_SHARE = 0.1
+#: A cell starts worn if it has used this share of a new cell's way to the threshold, and this share of its health.
+_WORN_SHARE_OF_MARGIN = 0.15
+_WORN_SHARE_OF_HEALTH = 0.03
+
+
+def lacks_early_cycles(cells: Fleet) -> Tensor:
+    """[cells] true where the cycle numbers show that the start of the life was not recorded."""
+    first = cells.cycle[:, 0]
+    interval = (cells.last_cycle - first) / (cells.count - 1).clamp_min(1)
+    usual = (_USUAL_MISSING_INTERVALS * interval).clamp_min(_USUAL_MISSING_CYCLES)
+    return first > usual.maximum(_MISSING_SHARE * cells.last_cycle)
+
+
+def starts_worn(cells: Fleet, poorest: float, best: float) -> Tensor:
+    """[cells] true where the initial health is well below that of new cells, which ranged from `poorest` to `best`.
+
+    That is all that gives away a record which was numbered from 1 in mid-life.
+    """
+    least = max(best - poorest, _WORN_SHARE_OF_HEALTH * abs(poorest))
+    return poorest - cells.initial > (_WORN_SHARE_OF_MARGIN * (poorest - cells.threshold)).clamp_min(least)
