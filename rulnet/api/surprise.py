@@ -70,7 +70,8 @@ def _is_at_odds(history: Fleet, law: RulLaw) -> Tensor:
     # A cell that does not fade is at odds only with an end that comes sooner than it took to get here.
     much_sooner = (at_this_fade / _SOONER).minimum(now - history.cycle[:, 0])
     chances = law.cdf(torch.stack([at_this_fade.nan_to_num(0.0, 0.0), much_sooner.nan_to_num(0.0)], 1))
-    return ((chances[:, 0] < _BAND[0]) & (fade > 0)) | (chances[:, 1] > _BAND[1])
+    has_risen = level - before > _SHARE_OF_MARGIN * (history.initial - history.threshold)
+    return ((chances[:, 0] < _BAND[0]) & (fade > 0)) | (chances[:, 1] > _BAND[1]) | has_risen
 
 
 def _is_outside(forecaster: TrainedModel, history: Fleet, seed: int) -> Tensor:
