@@ -8,6 +8,7 @@ import torch
 import rulnet
 from rulnet.errors import RulnetError
 from tests.models.contract import ModelContract
+from tests.models.inputs import InputsContract
 
 LEVELS = [0.05, 0.5, 0.95]
 
@@ -16,6 +17,11 @@ class TestContract(ModelContract):
     model: ClassVar = {"name": "fleetnet"}
     optimizer: ClassVar = {"name": "adam", "steps": 2}
     monte_carlo_error = 0.001  # single precision rounds differently in batches of other sizes
+
+
+class TestInputs(InputsContract):
+    model: ClassVar = "fleetnet"
+    keywords: ClassVar = {"validation_folds": 0, "optimizer": {"name": "adam", "steps": 5}}
 
 
 def kneeing(lives, until=1.15, every=5, prefix="aged"):
@@ -126,6 +132,36 @@ def test_fine_tuning_is_kept_only_on_many_lives_and_can_be_started_from(trained,
     trained.save(tmp_path / "tuned.ckpt")
     started = rulnet.untrained({"name": "fleetnet", "weights": str(tmp_path / "tuned.ckpt")})
     torch.testing.assert_close(started.model.network.state_dict(), trained.model.network.state_dict())
+
+
+def test_a_checkpoint_needs_neither_the_weights_that_it_started_from_nor_the_shipped_ones(tmp_path, monkeypatch):
+    rulnet.untrained().save(tmp_path / "pre.ckpt")
+    model = {"name": "fleetnet", "weights": str(tmp_path / "pre.ckpt")}
+    fitted = rulnet.fit(AGED, model, optimizer={"name": "adam", "steps": 0}, threshold=1.6, validation_folds=0)
+    fitted.save(tmp_path / "model.ckpt")
+    rulnet.untrained(threshold=1.6).save(tmp_path / "shipped.ckpt")
+    (tmp_path / "pre.ckpt").unlink()
+    monkeypatch.setattr("rulnet.models.fleetnet.weights.read_checkpoint", None)
+    loaded = rulnet.load(tmp_path / "model.ckpt")
+    assert loaded.arguments["generation"] == 2
+    np.testing.assert_array_equal(loaded.predict(YOUNG).quantile(LEVELS), fitted.predict(YOUNG).quantile(LEVELS))
+    assert rulnet.load(tmp_path / "shipped.ckpt").predict(YOUNG).quantile(0.5).min() > 0
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [({"generation": 7}, "no generation 7"), ({"weights": "generation1", "generation": 2}, "not 2")],
+)
+def test_a_wrong_generation_is_refused(settings, words):
+    with pytest.raises(RulnetError, match=words):
+        rulnet.untrained({"name": "fleetnet", **settings})
+
+
+def test_no_cell_is_its_own_similar_cell(trained):
+    table = trained.predict(AGED[AGED.cycle < 300]).to_frame()
+    listed = table.similar_cells.str.split("; ")
+    assert (listed.str.len() == 3).all()
+    assert not any(name in others for name, others in zip(table.cell, listed, strict=True))
 
 
 def test_another_models_checkpoint_is_refused_as_weights(tmp_path):

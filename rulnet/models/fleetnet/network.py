@@ -109,7 +109,7 @@ class Network(nn.Module, ABC):
         return hidden
 
     def encode(self, snapshots: Snapshots) -> Encoding:
-        hidden = self.encoder(precise(self.embed(snapshots.features)))
+        hidden = self.encoder(precise(self.embed(snapshots.features.to(self.embed.weight.dtype))))
         hidden = functional.layer_norm(hidden, hidden.shape[-1:])
         mean, log_spread = self.alone(hidden).unbind(-1)
         return Encoding(hidden, 4 * mean, (2 * log_spread - 0.7).exp())

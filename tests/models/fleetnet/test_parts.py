@@ -9,12 +9,15 @@ from rulnet.data.ageing import simulate_fleet
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.fleet.fleet import PER_READING
-from rulnet.models.fleetnet import curves
-from rulnet.models.fleetnet.episodes import combine
-from rulnet.models.fleetnet.features import FEATURES, describe, in_cycles
-from rulnet.models.fleetnet.law import to_law
-from rulnet.models.fleetnet.network import FLOOR, LEVELS, _covariance
-from rulnet.models.fleetnet.peers import compare
+from rulnet.models.fleetnet import regression, stored_fleet
+from rulnet.models.fleetnet.episodes import build_library, choose_references
+from rulnet.models.fleetnet.features import in_cycles
+from rulnet.models.fleetnet.generation1 import FirstPredictor
+from rulnet.models.fleetnet.generation2 import SecondPredictor
+from rulnet.models.fleetnet.network import complete
+from rulnet.models.fleetnet.target import FLOOR, LEVELS, to_cycles, to_law
+from rulnet.models.fleetnet.tensor_trees import combine, take
+from rulnet.models.fleetnet.thresholds import match_thresholds, with_raised_threshold
 from rulnet.models.fleetnet.trees import grow_trees
 from rulnet.models.registry import build
 from rulnet.numerics.random import seeded
@@ -31,12 +34,15 @@ def batch(model):
     return stream(model, 0, bfloat16=False)(1, seeded(0))
 
 
-@given(st.integers(0, 10**6), st.floats(0, 1))
-def test_a_snapshot_is_finite_and_ignores_later_readings(seed, share):
-    fleet, _ = simulate_fleet(np.random.default_rng(seed), 2)
-    index = (share**3 * (fleet.count - 1)).long()
-    whole, cut = describe(fleet, index[:, None]), describe(fleet.head(index + 1), index[:, None])
-    assert whole.features.shape == (2, 1, FEATURES)
+@pytest.mark.parametrize("kind", [FirstPredictor, SecondPredictor])
+@given(st.integers(0, 10**6), st.floats(0, 1), st.floats(0, 1))
+def test_a_snapshot_is_finite_and_ignores_the_readings_outside_its_record(kind, seed, share, lost):
+    fleet = simulate_fleet(np.random.default_rng(seed), 2).cells
+    end = (share**3 * (fleet.count - 1)).long()
+    start = (lost**3 * end).long()
+    whole = kind.describe(fleet, end[:, None], start[:, None])
+    cut = kind.describe(fleet.head(end + 1).since(start), (end - start)[:, None])
+    assert whole.features.isfinite().all()
     assert whole.log_age.isfinite().all()
     torch.testing.assert_close(tuple(whole), tuple(cut), equal_nan=True)
 
@@ -45,26 +51,46 @@ def test_a_snapshot_is_finite_and_ignores_later_readings(seed, share):
 def test_a_straight_line_gives_its_own_slope_and_life_however_sparsely_it_is_read(every):
     cycle = torch.arange(0.0, 401, every).double()
     fleet = Fleet.from_series([cycle], [2 - 0.4 * cycle / 1000], 1.6)
-    found = in_cycles(describe(fleet, fleet.count[:, None] - 1))[0, 0]
+    found = take(in_cycles(SecondPredictor.describe(fleet, fleet.count[:, None] - 1)), (0, 0))
     first_margin = 0.4 - 0.4 * min(2 * every, 400 / 128) / 1000  # the larger of the first five's and the first bin's
-    assert found[15:22] * 0.01 == pytest.approx([0.4 / 1000 / first_margin] * 7, rel=0.01)
-    assert found[22:].exp() == pytest.approx([600] * 7, rel=0.02)
+    assert found.fades * 0.01 == pytest.approx([0.4 / 1000 / first_margin] * 7, rel=0.01)
+    assert found.log_lives.exp() == pytest.approx([600] * 7, rel=0.02)
 
 
-def test_the_regression_is_the_conditional_mean_of_a_joint_gaussian(model, batch):
-    references, queries, _ = combine(lambda values: values[:1], batch.episodes)
+def test_the_regression_is_the_conditional_law_of_a_joint_gaussian(model, batch):
+    """The references' own points stand for new cells. Of the censored cells, only differences are observed."""
+    references = take(batch.episodes.references, slice(1))
+    cell = references.cell[0]
+    last = torch.stack([(cell == own).nonzero()[references.survived[0, cell == own].argmin(), 0] for own in cell])
+    references = references._replace(final=last.where(cell % 2 == 0, -1)[None])
     with torch.no_grad():
-        memory = model.network.remember(references)
-        output, again = model.network(memory, queries), model.network(memory.factorised(), queries)
-        hidden, mean, _ = model.network.encode(queries.snapshots)
-        standing = compare(memory.peers, queries.snapshots)
-        _, points = model.network._place(queries.snapshots, hidden, mean, memory.overview, standing)
-    cross = _covariance(points, memory.points, queries.condition, references.condition)[0].double()
-    precision = np.linalg.inv(memory.covariance.double().numpy())
-    assert np.linalg.eigvalsh(memory.covariance.double()).min() > 0
-    expected = points.mean + (cross @ torch.tensor(precision) @ memory.residual.double()[..., None])[..., 0]
-    torch.testing.assert_close(output.means[..., 1:].mT.double(), expected, rtol=0, atol=2e-3)
-    torch.testing.assert_close(again.quantiles, output.quantiles, rtol=0, atol=2e-3)
+        posterior = model.network.condition_on(references).posterior
+        points, condition = posterior.points, references.condition
+        found, again = (regression.predict(each, points, condition) for each in (posterior, posterior.factorised()))
+        cross = regression.covariance_between(points, condition, points, condition)[0].double()
+
+    anchor, slope = take(posterior.differences, 0)
+    observing = torch.eye(len(anchor)).double() - slope[:, None] * torch.nn.functional.one_hot(anchor, len(anchor))
+    assert 0 < (slope > 0).sum() < len(slope)
+    assert np.linalg.eigvalsh(posterior.covariance.double()).min() > 0
+    gain = cross @ observing.T @ torch.tensor(np.linalg.inv(posterior.covariance.double().numpy())) @ observing
+    mean = points.mean + (gain @ posterior.residual.double()[..., None])[..., 0]
+    variance = (cross - gain @ cross).diagonal(dim1=-2, dim2=-1) + points.own**2 + points.noise**2
+    present = references.present[0]
+    for each in (found, again):
+        torch.testing.assert_close(each.mean.double(), mean, rtol=0, atol=2e-3)
+        torch.testing.assert_close(each.spread.double()[..., present], variance.sqrt()[..., present], rtol=0, atol=2e-3)
+
+
+def test_the_slope_of_a_censored_snapshot_is_the_derivative_of_its_target_by_the_last_ones(model):
+    fleet = Fleet.from_series([torch.arange(1.0, 301)], [torch.linspace(2, 1.85, 300)], 1.6)
+    library = build_library(fleet, fleet.life, torch.tensor([[0.2, 0.5, 0.99]]), SecondPredictor.describe)
+    references = take(choose_references(library, torch.ones(1, dtype=torch.bool), 3, seeded(0)), None)
+    with torch.no_grad():
+        encoding = model.network.encode(references.snapshots)
+        slope = model.network.condition_on(references).posterior.differences.slope
+        below, above = (complete(references, encoding._replace(mean=encoding.mean + step)) for step in (-0.01, 0.01))
+    torch.testing.assert_close(slope, (above.target - below.target) / 0.02, rtol=0, atol=1e-3)
 
 
 def test_padding_among_the_references_changes_nothing(model, batch):
@@ -73,7 +99,7 @@ def test_padding_among_the_references_changes_nothing(model, batch):
     padded = references._replace(present=references.present & first, final=torch.full_like(references.final, -1))
     with torch.no_grad():
         one, two = (
-            model.network(model.network.remember(each), queries).quantiles
+            model.network(model.network.condition_on(each), queries).quantiles
             for each in (padded, combine(lambda values: values[:, :40], padded))
         )
     torch.testing.assert_close(one, two, rtol=0, atol=2e-3)
@@ -99,7 +125,7 @@ def test_the_shipped_weights_are_calibrated_on_new_simulated_fleets(model):
     for step in (0, 1, 3, 4):
         references, queries, remaining = make(step, seeded(0)).episodes
         with torch.no_grad():
-            bounds = model.network(model.network.remember(references), queries).quantiles.exp() - FLOOR
+            bounds = model.network(model.network.condition_on(references), queries).quantiles.exp() - FLOOR
         low, high = bounds[..., LEVELS.index(0.05)], bounds[..., LEVELS.index(0.95)]
         inside += ((low <= remaining) & (remaining <= high)).float().mean(1).tolist()
     assert 0.83 < np.mean(inside) < 0.96
@@ -125,16 +151,16 @@ def test_the_trees_find_a_signal_and_the_noise_round_it():
 
 def test_normal_quantiles_give_a_shifted_log_normal_law():
     quantiles = torch.tensor(stats.norm(0.2, 0.3).ppf(LEVELS))[None]
-    law, levels = to_law(quantiles, torch.tensor([100.0]).log()), [0.001, 0.05, 0.33, 0.5, 0.975, 0.999]
+    law, levels = to_law(to_cycles(quantiles, torch.tensor([100.0]).log())), [0.001, 0.05, 0.33, 0.5, 0.975, 0.999]
     expected = stats.lognorm(0.3, loc=-100 * FLOOR, scale=100 * np.exp(0.2)).ppf(levels)
     assert law.quantile(torch.tensor(levels).double())[0].tolist() == pytest.approx(expected, rel=1e-3)
     assert law.never() == 0
 
 
-def test_packed_curves_come_back_whole():
-    fleet, life = simulate_fleet(np.random.default_rng(1), 4)
+def test_packed_histories_come_back_whole():
+    fleet, life, *_ = simulate_fleet(np.random.default_rng(1), 4)
     fleet = fleet.until(life)
-    again = curves.unpack(curves.pack(fleet))
+    again = stored_fleet.unpack(stored_fleet.pack(fleet))
     for name in (*PER_READING, "threshold", "count"):
         torch.testing.assert_close(getattr(again, name), getattr(fleet, name), rtol=0, atol=0, equal_nan=True)
 
@@ -144,8 +170,6 @@ def test_packed_curves_come_back_whole():
 )
 def test_the_references_thresholds_move_to_match_a_cells(size, threshold, matched):
     references = Fleet.from_series([[1, 2]] * 3, [[1.99] * 2, [2.0] * 2, [2.01] * 2], 1.6)
-    steps, sized = curves.threshold_steps(references, Fleet.from_series([[1, 2]], [[size] * 2], threshold))
-    assert curves.with_raised_threshold(references, int(steps)).threshold.tolist() == pytest.approx(
-        [matched] * 3, abs=0.013
-    )
+    steps, sized = match_thresholds(references, Fleet.from_series([[1, 2]], [[size] * 2], threshold))
+    assert with_raised_threshold(references, int(steps)).threshold.tolist() == pytest.approx([matched] * 3, abs=0.013)
     assert bool(sized) == (size < 3)

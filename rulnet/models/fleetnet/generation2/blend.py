@@ -38,10 +38,11 @@ class Standing(NamedTuple):
     ended: Tensor  # the share of those that reached the cell's age which were then seen to fail
     novelty: Tensor  # 1 and more for a cell unlike them
     has_regression: Tensor
+    isolation: Tensor
 
 
 def blend(opinions: Opinions, standing: Standing) -> Tensor:
-    lives, ended, novelty, has_regression = (values[:, None] for values in standing)
+    lives, ended, novelty, has_regression, isolation = (values[:, None] for values in standing)
     # Trees learn from ended lives alone, which are the short ones while many cells are still on test.
     complete = ((ended - _FEW_ENDED) / (_MOST_ENDED - _FEW_ENDED)).clamp(0, 1)
     # Nor can they extrapolate, so they lose their say on a cell unlike all that they were grown on.

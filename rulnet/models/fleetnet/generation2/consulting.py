@@ -42,7 +42,8 @@ class Consultant:
         known, log_age = self.known, queries.snapshots.log_age
         last = cells.count[:, None] - 1
         inputs = input_columns(cells, torch.zeros_like(last), last, known.basis)[:, 0].float()
-        hint, hint_spread = self.foreteller.predict(regressors(self.network, queries.snapshots, inputs), log_age)
+        regressed = regressors(self.network, queries.snapshots, inputs)
+        hint, hint_spread = self.foreteller.predict(regressed, log_age)
         snapshots = queries.snapshots.with_trait(HINT, hint).completed(known.references.snapshots.usual_traits())
 
         by_network, likeness = self.ensemble(queries._replace(snapshots=snapshots))
@@ -58,7 +59,13 @@ class Consultant:
         input_novelty = self._novelty_of_inputs(inputs, len(cells.covariates))
         # Inputs that are not used must not move the forecast either.
         felt = novelty.maximum(input_novelty * (lives / FEWEST_LIVES).clamp_max(1) ** 2)
-        standing = Standing(lives, self._ended(cells.last_cycle).to(log_age), felt, lives >= FEWEST_LIVES)
+        standing = Standing(
+            lives,
+            self._ended(cells.last_cycle).to(log_age),
+            felt,
+            lives >= FEWEST_LIVES,
+            self.foreteller.isolation(regressed, log_age),
+        )
         outlived = (cells.last_cycle > _OUTLIVED * known.end.max()) & known.failed.all()
         return Answer(blend(opinions, standing), likeness, (novelty.maximum(input_novelty) > 1) | outlived)
 

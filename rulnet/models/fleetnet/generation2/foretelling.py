@@ -26,6 +26,9 @@ _HISTORY = {
     "power_law": [2, 4],
 }
 _FADE_WINDOWS = [0, 2, 4, 5]
+#: The columns of the history, by which cells are alike. The first four are the size, temperature, age and life.
+_LIKENESS = slice(4, 4 + len(_FADE_WINDOWS) + sum(map(len, _HISTORY.values())))
+_USUAL_ISOLATION, _LEAST_ISOLATION = 0.75, 0.3  # a quantile of the references' own distances, and what is added to it
 #: The least spreads of the first three columns: the log of the size, the temperature and the log of the age.
 _LEAST_SPREADS = (0.002, 2.0, 0.5)
 _LEAST_SPREAD_AT_AGE = 0.1  # of a column's spread over all ages
@@ -84,6 +87,23 @@ class Foreteller:
         mean = self.processes.held_out(_scores(columns, self.evidence.columns), cell)
         return (self._weights(log_age) * (self.evidence.lives.mean + self.evidence.lives.spread * mean)).sum(0)
 
+    def isolation(self, columns: Tensor, log_age: Tensor) -> Tensor:
+        """How far each new cell's history lies from the nearest reference's, over how far theirs usually do.
+
+        Replicates lie close together, so a cell of a new batch or condition stands out even within their range.
+        """
+        sample = self.evidence.sample
+        theirs = sample.scores[..., _LIKENESS].nan_to_num()
+        own = _scores(columns, self.evidence.columns)[..., _LIKENESS].nan_to_num()
+        absent = ~sample.present[:, None]
+        itself = torch.eye(theirs.shape[1], dtype=torch.bool, device=theirs.device)
+        among_them = torch.cdist(theirs, theirs).masked_fill(absent | itself, torch.inf).amin(-1)
+        usual = among_them.where(sample.present & among_them.isfinite(), torch.nan).nanquantile(
+            _USUAL_ISOLATION, 1, True
+        )
+        ratio = torch.cdist(own, theirs).masked_fill(absent, torch.inf).amin(-1) / (usual + _LEAST_ISOLATION)
+        return (self._weights(log_age) * ratio.nan_to_num(1.0, 1.0)).sum(0)
+
     def gain(self, chosen: list[bool]) -> float:
         """The share by which the `chosen` columns of the inputs lower the error of the failed references, held out."""
         of_history = self.kernel.linear.shape[-1] - len(chosen)
@@ -125,7 +145,7 @@ def regressors(network: Network, snapshots: Snapshots, inputs: Tensor) -> Tensor
         *(feature_group(snapshots.features, name, FEATURES)[..., positions] for name, positions in _HISTORY.items()),
         inputs,
     ]
-    return torch.cat(parts, -1)
+    return torch.cat(parts, -1).float()
 
 
 def as_quantiles(mean: Tensor, spread: Tensor, log_age: Tensor) -> Tensor:

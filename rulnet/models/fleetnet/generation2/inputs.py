@@ -42,7 +42,8 @@ class CurveBasis(NamedTuple):
         return _CURVE_SIZES + self.components.shape[1] if len(self.steps) else 0
 
     @classmethod
-    def of(cls, references: Fleet) -> Self:
+    def of(cls, references: Fleet, cut_off: tuple[float, float] = (0, 0)) -> Self:
+        """Without the shares `cut_off` of the lowest and of the highest voltages."""
         curves = references.voltage_curves
         nothing = references.count[:0]
         none = cls(nothing, nothing.float(), nothing.float()[:, None])
@@ -50,6 +51,7 @@ class CurveBasis(NamedTuple):
             return none
         covered = curves.capacity[curves.cycle.isfinite()].isfinite().float().mean(0) >= _COVERED
         steps = covered.nonzero()[:, 0] + curves.first_step
+        steps = steps[round(cut_off[0] * len(steps)) : round((1 - cut_off[1]) * len(steps))]
         if len(steps) < 2:
             return none
         ages = curves.cycle[:, 1 :: max(curves.cycle.shape[1] // _SHAPES_PER_CELL, 1)]
@@ -98,8 +100,23 @@ def lacks(cells: Fleet, name: str) -> Tensor:
     if indicators := [values for own, values in cells.covariates.items() if covariate_input(own) == name]:
         return indicators[0].isnan()
     if name == CURVES and cells.voltage_curves:
-        return cells.voltage_curves.count == 0
+        return cells.voltage_curves.count < 2
     return torch.ones_like(cells.count, dtype=torch.bool)
+
+
+def curve_window(cells: Fleet, basis: CurveBasis) -> tuple[Tensor, Tensor]:
+    """[cells] the shares of the compared voltages that lie below, and above, all that each cell's curves reach."""
+    if cells.voltage_curves is None or not basis.columns:
+        return torch.zeros_like(cells.threshold), torch.zeros_like(cells.threshold)
+    reached = _at_steps(cells.voltage_curves, basis.steps).isfinite().any(1)
+    return (reached.cumsum(1) == 0).double().mean(1), (reached.flip(1).cumsum(1) == 0).double().mean(1)
+
+
+def _at_steps(curves: VoltageCurves, steps: Tensor) -> Tensor:
+    """[cells, curves, steps] the capacities at these steps of the grid."""
+    column = steps - curves.first_step
+    inside = (column >= 0) & (column < curves.capacity.shape[2])
+    return torch.nn.functional.pad(curves.capacity, (0, 1), value=torch.nan)[..., column.where(inside, -1)]
 
 
 def _signal_columns(values: Tensor, start: Tensor, end: Tensor) -> Tensor:
@@ -166,11 +183,7 @@ def _change(curves: VoltageCurves, steps: Tensor, since: Tensor, until: Tensor) 
 
 def _sound_curves(curves: VoltageCurves, steps: Tensor) -> tuple[Tensor, Tensor]:
     """The cycles and the capacities at these steps, without the corrupt curves. No verdict looks at a later curve."""
-    column = steps - curves.first_step
-    inside = (column >= 0) & (column < curves.capacity.shape[2])
-    padded = torch.nn.functional.pad(curves.capacity, (0, 1), value=torch.nan)
-    capacity = padded[..., column.where(inside, -1)]
-
+    capacity = _at_steps(curves, steps)
     whole = capacity.nan_to_num(-torch.inf).amax(-1)
     whole = whole.where(whole.isfinite(), torch.nan)
     recent = nanmedian(torch.nn.functional.pad(whole, (4, 0), value=torch.nan).unfold(1, 5, 1))

@@ -75,7 +75,7 @@ class SecondPredictor(Predictor):
             quantiles = without_references(self.network.without_references(queries))
             return to_cycles(quantiles, log_age), log_age.new_zeros(len(cells), 0), is_erratic(queries.snapshots)
 
-        views, sized = choose_views(self._from_new, cells, self._gains)
+        views, sized = choose_views(self._from_new, cells, self._as_they_are.basis, self._gains)
         # A cell unlike every reference in size is taken to be of their usual size.
         queries.snapshots.traits[~sized, LOG_SIZE] = self.references.initial.abs().median().log().float()
         remaining = cells.cycle.new_empty(len(cells), len(TABLE_LEVELS))

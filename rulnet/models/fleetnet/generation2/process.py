@@ -20,6 +20,7 @@ from rulnet.models.fleetnet.regression import likeness, outer
 _STEPS = 50
 _RATE = 0.3
 _MOMENTUM = (0.7, 0.95)
+_MOST_CELLS = 200  # that the weights are fitted to, since the time grows with the cube of their number
 _JITTER = 1e-3
 _BIAS = 0.1  # the variance that all cells of one age share
 _LIVES_PER_CELL = 2.5  # a cell's snapshots tell of one life, and together count as this many at most
@@ -83,12 +84,14 @@ def fit_log_weights(sample: Sample) -> Tensor:
 
     They are written out because `torch.optim` imports the compiler, for which a forecast must not wait.
     """
+    stride = math.ceil(sample.outcome.shape[1] / _MOST_CELLS)
+    sample = Sample(*(values[:, ::stride] for values in sample))
     centre, spread = _prior(sample.scores)
     tempering = (_LIVES_PER_CELL * sample.present.any(0).sum() / sample.present.sum().clamp_min(1)).clamp_max(1)
     values = centre.clone()
     mean, square = torch.zeros_like(values), torch.zeros_like(values)
     for step in range(1, _STEPS + 1):
-        gradient = tempering * _likelihood_gradient(values, sample) - (values - centre) / spread**2
+        gradient = tempering * likelihood_gradient(values, sample) - (values - centre) / spread**2
         mean.lerp_(gradient, 1 - _MOMENTUM[0])
         square.lerp_(gradient**2, 1 - _MOMENTUM[1])
         direction = mean / (1 - _MOMENTUM[0] ** step) / ((square / (1 - _MOMENTUM[1] ** step)).sqrt() + 1e-8)
@@ -103,7 +106,7 @@ def _prior(scores: Tensor) -> tuple[Tensor, Tensor]:
     return torch.stack([centre, torch.zeros_like(centre)]), torch.stack([spread, drift])
 
 
-def _likelihood_gradient(log_weights: Tensor, sample: Sample) -> Tensor:
+def likelihood_gradient(log_weights: Tensor, sample: Sample) -> Tensor:
     """d log p / d theta = tr[(alpha alpha' - K^-1) dK / d theta] / 2, with alpha = K^-1 y."""
     with torch.enable_grad():
         log_weights = log_weights.clone().requires_grad_()

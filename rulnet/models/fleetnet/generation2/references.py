@@ -76,7 +76,7 @@ class ViewedReferences:
         self.failed = self.life.isfinite()
         self.end = self.life.where(self.failed, cells.last_cycle)
         self.cells = thinned(cells, view.thinning)
-        self.basis = CurveBasis.of(self.cells)
+        self.basis = CurveBasis.of(self.cells, view.curves_cut_off)
         self.learns_inputs = int(self.failed.sum()) >= FEWEST_LIVES
         self.foreteller = Foreteller(self._evidence())
 

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.generation2.inputs import CURVES, covariate_input, lacks
+from rulnet.models.fleetnet.generation2.inputs import CURVES, CurveBasis, covariate_input, curve_window, lacks
 from rulnet.models.fleetnet.thresholds import Match, match_thresholds
 
 _LATE = 0.02  # of the references' typical length, by which a late record starts after theirs
@@ -18,6 +17,7 @@ _LATENESS_STEP = 0.4
 _LEAST_LOG_ODDS, _MOST_LOG_ODDS = -3.6, 4.0
 _LEAST_THINNING = 2  # doublings of the references' interval
 _FEWEST_THINNED_READINGS, _MOST_THINNED_READINGS = 3, 200  # in a typical reference
+_WINDOW_STEP, _MOST_CUT_OFF = 0.05, 0.5  # shares of the references' voltages; curves that lack more are not used
 _MAJOR_INPUTS = 3
 _CALENDAR = 5  # typical lengths; records that all start later than this count from some date, not from new
 _MOST_SPANS = 100  # without references, an age is believed up to this many lengths of the record
@@ -29,6 +29,7 @@ class View(NamedTuple):
     threshold_steps: int = 0
     lateness: int = 0  # 1 and up stand for ever greater missing shares
     thinning: int = 0  # doublings of the interval between readings
+    curves_cut_off: tuple[float, float] = (0, 0)  # the shares of the lowest and highest voltages that are left out
     missing: tuple[str, ...] = ()  # the inputs that are left out
 
     @property
@@ -38,10 +39,12 @@ class View(NamedTuple):
         return 1 / (1 + math.exp(-log_odds)) if self.lateness else 0.0
 
 
-def choose_views(references: Fleet, cells: Fleet, gains: dict[str, float]) -> tuple[dict[View, Tensor], Tensor]:
+def choose_views(
+    references: Fleet, cells: Fleet, basis: CurveBasis, gains: dict[str, float]
+) -> tuple[dict[View, Tensor], Tensor]:
     """The mask of the cells that need each view, and [cells] whether any reference is of the cell's size.
 
-    `gains` are those of the references' inputs.
+    `basis` and `gains` are those of the references' inputs.
     """
     first = cells.cycle[:, 0]
     late = first - references.cycle[:, 0].median() > _LATE * _length(references)
@@ -56,20 +59,30 @@ def choose_views(references: Fleet, cells: Fleet, gains: dict[str, float]) -> tu
     as_they_are = match_thresholds(replace(references, initial_share=None), cells)
     match = Match(*(a.where(late, b) for a, b in zip(as_they_are, match_thresholds(references, cells), strict=True)))
 
-    keys = torch.stack([match.steps, lateness.long(), thinning.where(matters, 0).long(), *_missing(cells, gains)], 1)
+    below, above = ((share / _WINDOW_STEP).round().long() for share in curve_window(cells, basis))
+    lacking = {name: lacks(cells, name) for name in gains}
+    if CURVES in lacking:
+        lacking[CURVES] |= (below + above) * _WINDOW_STEP > _MOST_CUT_OFF
+        below, above = below * ~lacking[CURVES], above * ~lacking[CURVES]
+
+    numbers = [match.steps, lateness.long(), thinning.where(matters, 0).long(), below, above]
+    keys = torch.stack([*numbers, *_missing(lacking, gains)], 1)
     views = {}
     for key in keys.unique(dim=0):
-        steps, late_by, thinned_by, *flags = key.tolist()
+        steps, late_by, thinned_by, low, high, *flags = key.tolist()
         missing = tuple(name for name, flag in zip(gains, flags, strict=True) if flag)
-        views[View(steps, late_by, thinned_by, missing)] = (keys == key).all(1)
+        views[View(steps, late_by, thinned_by, (low * _WINDOW_STEP, high * _WINDOW_STEP), missing)] = (keys == key).all(
+            1
+        )
     return views, match.sized
 
 
-def _missing(cells: Fleet, gains: dict[str, float]) -> list[Tensor]:
+def _missing(lacking: dict[str, Tensor], gains: dict[str, float]) -> list[Tensor]:
     """For each input, [cells] whether to leave it out. Each view is a new fit, so a minor input is just left blank."""
-    lacking = {name: lacks(cells, name) for name in gains}
+    if not lacking:
+        return []
     major = sorted(gains, key=gains.__getitem__, reverse=True)[:_MAJOR_INPUTS]
-    has_none = reduce(torch.logical_and, lacking.values(), torch.ones_like(cells.count, dtype=torch.bool))
+    has_none = torch.stack(list(lacking.values())).all(0)
     return [lacking[name] if name in major else has_none for name in gains]
 
 

@@ -1,0 +1,123 @@
+"""fleetnet where users really are: running tests, late starts, check-ups, bad news and datasheets. All simulated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import rulnet
+
+LEVELS = [0.05, 0.5, 0.95]
+THRESHOLD = 0.88
+
+pytestmark = pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")
+
+
+def smooth_cells(lives, seed=0, every=1):
+    """Like Severson's: 1.08 Ah, little noise, and a knee down to the threshold at these cycles."""
+    random, tables = np.random.default_rng(seed), []
+    for number, life in enumerate(lives):
+        cycle = np.arange(0, 1.03 * life + 2 * every, every)
+        steady, share = random.uniform(0.2, 0.3), cycle / life
+        lost = 0.2 * (steady * share + (1 - steady) * share ** random.uniform(5, 7))
+        capacity = 1.08 - lost + random.normal(0, 0.0003, len(cycle))
+        tables.append(pd.DataFrame({"cell": f"{seed}-{number}", "cycle": cycle, "capacity_ah": capacity}))
+    return pd.concat(tables, ignore_index=True)
+
+
+def fit(table, **options):
+    options = {"threshold": THRESHOLD, "validation_folds": 0} | options
+    return rulnet.fit(table, optimizer={"name": "adam", "steps": 0}, **options)
+
+
+def holds(quantiles, truth):
+    return (quantiles[:, 0] <= truth) & (truth <= quantiles[:, -1])
+
+
+LIVES = np.geomspace(500, 1200, 14)
+NEW_LIVES = np.array([600, 700, 800, 900, 1000])
+NEW = smooth_cells(NEW_LIVES, seed=1)
+
+
+@pytest.fixture(scope="module")
+def models():
+    return {"trained": fit(smooth_cells(LIVES)), "untrained": rulnet.untrained(threshold=THRESHOLD)}
+
+
+@pytest.mark.parametrize("kind", ["trained", "untrained"])
+@given(st.integers(0, 4), st.floats(0.1, 0.9), st.integers(1, 30), st.floats(0.001, 0.15), st.booleans())
+def test_lowering_the_latest_readings_never_lengthens_the_median(models, kind, cell, share, readings, fall, gradual):
+    history = NEW[(NEW.cell == f"1-{cell}") & (NEW.cycle <= share * NEW_LIVES[cell])]
+    progress = ((history.cycle - history.cycle.max() + readings) / readings).clip(0)
+    lowered = history.assign(
+        cell="lowered", capacity_ah=history.capacity_ah * (1 - fall * (progress if gradual else progress > 0))
+    )
+    before, after = models[kind].predict(pd.concat([history, lowered])).quantile(0.5)
+    assert after <= 1.05 * before
+
+
+@pytest.mark.parametrize("kind", ["trained", "untrained"])
+@given(st.integers(0, 4), st.floats(0.1, 0.7), st.floats(0.0025, 0.008))
+def test_fourteen_cycles_into_a_collapse_the_forecast_is_near_the_truth(models, kind, cell, share, rate):
+    onset = round(share * NEW_LIVES[cell])
+    whole = NEW[NEW.cell == f"1-{cell}"]
+    whole = whole.assign(capacity_ah=whole.capacity_ah - 1.08 * rate * (whole.cycle - onset).clip(0))
+    truth = whole.cycle[whole.capacity_ah <= THRESHOLD].min() - onset - 14
+    low, median, _ = models[kind].predict(whole[whole.cycle <= onset + 14]).quantile(LEVELS)[0]
+    assert low < truth
+    assert truth / 3 < median < 3 * truth
+
+
+@pytest.mark.parametrize("first", [50, 200, 380])
+def test_a_record_that_starts_in_mid_life(models, first):
+    quantiles = models["trained"].predict(NEW[NEW.cycle.between(first, 450)]).quantile(LEVELS)
+    assert holds(quantiles, NEW_LIVES - 450).sum() >= 4
+    assert quantiles[:, 1] == pytest.approx(NEW_LIVES - 450, rel=0.25)
+
+
+def test_check_ups_beside_references_that_were_read_at_every_cycle(models):
+    quantiles = models["trained"].predict(NEW[(NEW.cycle <= 450) & (NEW.cycle % 50 == 0)]).quantile(LEVELS)
+    assert quantiles[:, 1] == pytest.approx(NEW_LIVES + 25 - 450, rel=0.25)
+    assert (quantiles % 50 == 0).all()
+
+
+def test_check_ups_that_grow_rarer_are_expected_to():
+    def scheduled(table):
+        return table[(table.cycle % 200 == 0) | (table.cycle.isin([25, 50, 75, 100]))]
+
+    model = fit(scheduled(smooth_cells(LIVES, every=25)).query("capacity_ah > 0"), threshold=0.95)
+    assert ((75 + model.predict(scheduled(NEW[NEW.cycle <= 75])).quantile(LEVELS)) % 200 == 0).all()
+
+
+def test_a_running_test_is_not_misled_by_its_early_failures():
+    lives = 800 * np.exp(0.3 * np.random.default_rng(0).standard_normal(40))
+    running = smooth_cells(lives).query("cycle <= 620")
+    survives = lives > 630
+    forecast = fit(running).predict(running).quantile(LEVELS)[survives]
+    assert 3 < (~survives).sum() < 12
+    assert holds(forecast, lives[survives] - 620).mean() >= 0.85
+    assert np.median(forecast[:, 1] / (lives[survives] - 620)) == pytest.approx(1, abs=0.25)
+
+
+def test_an_expected_life_sharpens_an_early_forecast_and_a_wrong_one_yields_to_the_readings(models):
+    def forecast(cycle, **given):
+        return models["untrained"].predict(NEW[(NEW.cell == "1-2") & (NEW.cycle <= cycle)], **given).quantile(LEVELS)[0]
+
+    assert np.ptp(forecast(80, expected_life=800)) < 0.8 * np.ptp(forecast(80))
+    assert forecast(80, expected_life=400)[1] < forecast(80, expected_life=800)[1] < forecast(80, expected_life=1600)[1]
+    assert forecast(720, expected_life=3000)[1] == pytest.approx(80, rel=0.4)
+
+
+def test_ages_that_count_from_a_date_are_counted_from_the_first_reading(models):
+    young = NEW[NEW.cycle <= 400]
+    dated = fit(smooth_cells(LIVES).eval("cycle = cycle + 45000")).predict(young.eval("cycle = cycle + 46000"))
+    np.testing.assert_allclose(dated.quantile(LEVELS), models["trained"].predict(young).quantile(LEVELS), rtol=1e-3)
+
+
+def test_a_condition_that_no_reference_had_is_unfamiliar():
+    aged = smooth_cells(LIVES, every=5)
+    model = fit(aged.assign(condition=np.where(aged.cell.str[-1] < "5", "slow", "fast")))
+    young = NEW[(NEW.cell == "1-2") & (NEW.cycle <= 400) & (NEW.cycle % 5 == 0)]
+    notes = [model.predict(young.assign(condition=name)).to_frame().note[0] for name in ("fast", "pulsed")]
+    assert notes == ["", "unfamiliar"]
