@@ -6,10 +6,11 @@ import pytest
 from scipy import stats
 
 from benchmarks.accuracy import __main__ as command
+from benchmarks.accuracy import situations
 from benchmarks.accuracy.backtest import EVERY, LEVELS, Question, backtest, lives, load, questions, scores
 from benchmarks.accuracy.page import page
 from benchmarks.accuracy.results import Results
-from benchmarks.accuracy.rivals import RIVALS, age_only
+from benchmarks.accuracy.rivals import RIVALS, age_only, straight_line
 from benchmarks.accuracy.summary import cell_totals, summarise
 from rulnet.data.demo import demo_cells
 from rulnet.data.named import SETS, NamedSet
@@ -128,3 +129,32 @@ def test_rivals_keep_their_scores_on_nasa(real_data, rival, package, crps):
     pytest.importorskip(package)
     found = backtest(RIVALS[rival], load("nasa"), 1.4, EVERY["nasa"])
     assert (len(found), found["crps"].mean()) == pytest.approx((31, crps), abs=0.02)
+
+
+@pytest.fixture(scope="module")
+def subject(table):
+    return situations.Subject("calce", table, 1.6, lives(table, 1.6))
+
+
+def test_a_running_test_shows_nothing_after_its_stop(subject):
+    for share, (question, key) in zip((0.4, 0.6, 0.8), situations.running(subject), strict=True):
+        now = share * subject.median_life
+        assert question.training["cycle"].max() == question.histories["cycle"].max() == int(now)
+        assert set(key["cell"]) == {name for name, life in subject.life.items() if life > now}
+
+
+def test_three_references_are_not_among_the_scored_cells(subject):
+    for question, key in situations.few(subject):
+        assert question.training["cell"].nunique() == 3
+        assert set(question.training["cell"]).isdisjoint(key["cell"])
+
+
+def test_a_late_history_lacks_its_first_60_percent(subject):
+    ((question, _),) = situations.late_start(subject)
+    cycles = question.histories.groupby("cell")["cycle"]
+    assert (cycles.min() / cycles.max()).to_numpy() == pytest.approx(0.6, abs=0.01)
+
+
+def test_the_straight_line_meets_the_threshold_where_the_history_would():
+    history = pd.DataFrame({"cell": "a", "cycle": np.arange(1, 301), "capacity_ah": 2 - 0.001 * np.arange(1, 301)})
+    assert straight_line(Question(history[:0], history, 1.6))["a"][9] == pytest.approx(100)

@@ -13,6 +13,7 @@ from benchmarks.accuracy.backtest import EVERY, GROUPS, Entrant, backtest, load
 from benchmarks.accuracy.entrants import entrants
 from benchmarks.accuracy.page import page
 from benchmarks.accuracy.results import Results
+from benchmarks.accuracy.situations import SITUATIONS, measure_situation
 from benchmarks.accuracy.summary import BASELINE
 from benchmarks.harness import hardware
 from rulnet.data.named import SETS
@@ -27,10 +28,17 @@ def main(argv: list[str] | None = None, root: Path = ROOT) -> None:
     parser = argparse.ArgumentParser("scripts/accuracy", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="MODEL", help=f"default: all, which are {', '.join(known)}")
     parser.add_argument("--page", action="store_true", help=f"only write the page, from {stored.name}")
+    parser.add_argument(
+        "--situations",
+        nargs="*",
+        choices=SITUATIONS,
+        metavar="NAME",
+        help="measure fleetnet in these situations, or all",
+    )
     given = parser.parse_args(argv)
     for name in set(given.names).difference(known):
         raise unknown("model", name, known)
-    names = given.names or ([] if given.page else list(known))
+    names = given.names or ([] if given.page or given.situations is not None else list(known))
     if BASELINE in names or BASELINE not in Results.read(stored).scores:
         names = [BASELINE, *names]
 
@@ -44,6 +52,14 @@ def main(argv: list[str] | None = None, root: Path = ROOT) -> None:
         for group in GROUPS:
             ratio, cover = (results.figures(name, score)[group][0] for score in ("ratio", "cover90"))
             print(f"{name} on {group} fleets: ratio {ratio:.3f}, cover90 {cover:.3f}")
+
+    for name in () if given.situations is None else given.situations or SITUATIONS:
+        figures = measure_situation(name)
+        with _alone():
+            results = Results.read(stored)
+            measured = results.situations | {name: figures}
+            results.situations = {each: measured[each] for each in SITUATIONS if each in measured}
+            results.write(stored)
 
     with _alone(), replacing(root / "docs" / "accuracy.md") as scratch:
         results = Results.read(stored)

@@ -1,6 +1,6 @@
 """The test that every entrant takes. Its truth and its scores owe nothing to rulnet's own code."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,8 @@ class Question(NamedTuple):
     training: pd.DataFrame
     histories: pd.DataFrame
     threshold: float
+    #: The share of its age that each history lacks at its start.
+    lost: float = 0.0
 
 
 #: Answers with the RUL quantiles at LEVELS of each history, by name.
@@ -65,33 +67,61 @@ def lives(table: pd.DataFrame, threshold: float) -> dict[str, float]:
     return found
 
 
-def questions(table: pd.DataFrame, threshold: float, every: int) -> Iterator[tuple[Question, pd.DataFrame]]:
-    """For each fold: the question, and the `history, cell, cycle, true_rul` that the entrant must not see."""
-    life, random = lives(table, threshold), np.random.default_rng(0)
-    dealt = random.permutation(list(life))
+#: A question, and the `history, cell, cycle, true_rul` that the entrant must not see.
+Fold = tuple[Question, pd.DataFrame]
+
+
+def cuts_along(names: Iterable[str], life: dict[str, float], every: int) -> list[tuple[str, float]]:
+    """Each failed cell among `names`, with each multiple of `every` before its end of life."""
+    return [(name, cut) for name in names if name in life for cut in range(every, int(life[name]), every)]
+
+
+def ask(
+    table: pd.DataFrame,
+    threshold: float,
+    life: dict[str, float],
+    training: pd.DataFrame,
+    cuts: list[tuple[str, float]],
+    lost: float = 0.0,
+) -> Fold:
+    """The fold that forecasts from each (cell, cycle) of `cuts`. Each history lacks the first share `lost` of its age."""
+    records = dict(iter(table.groupby("cell")))
+    histories, key = [], []
+    # The cuts are shuffled, so that neither the name nor the place of a history tells whose it is.
+    for number, position in enumerate(np.random.default_rng(0).permutation(len(cuts))):
+        name, cut = cuts[position]
+        seen = records[name][records[name]["cycle"].between(lost * cut, cut)].assign(cell=f"h{number}")
+        if len(seen) >= 2:
+            histories.append(seen)
+            key.append((f"h{number}", name, seen["cycle"].max(), life[name] - seen["cycle"].max()))
+    question = Question(training, pd.concat(histories), threshold, lost)
+    return question, pd.DataFrame(key, columns=["history", "cell", "cycle", "true_rul"])
+
+
+def questions(table: pd.DataFrame, threshold: float, every: int, lost: float = 0.0) -> Iterator[Fold]:
+    """The folds in which most of the fleet has been aged, and the other failed cells are held out."""
+    life = lives(table, threshold)
+    dealt = np.random.default_rng(0).permutation(list(life))
     for held in np.array_split(dealt, FOLDS if len(life) > MOST_HELD_SINGLY else len(life)):
-        records = {name: table[table["cell"] == name] for name in held.tolist()}
-        cuts = [(name, cut) for name in records for cut in range(every, int(life[name]), every)]
-        random.shuffle(cuts)  # so that neither the name nor the place of a history tells whose it is
-        histories, key = [], []
-        for number, (name, cut) in enumerate(cuts):
-            seen = records[name][records[name]["cycle"] <= cut].assign(cell=f"h{number}")
-            if len(seen) >= 2:
-                histories.append(seen)
-                key.append((f"h{number}", name, seen["cycle"].max(), life[name] - seen["cycle"].max()))
-        question = Question(table[~table["cell"].isin(records)], pd.concat(histories), threshold)
-        yield question, pd.DataFrame(key, columns=["history", "cell", "cycle", "true_rul"])
+        training = table[~table["cell"].isin(held)]
+        yield ask(table, threshold, life, training, cuts_along(held.tolist(), life, every), lost)
 
 
 def backtest(entrant: Entrant, table: pd.DataFrame, threshold: float, every: int) -> pd.DataFrame:
     """A row for each forecast: `cell, cycle, true_rul`, then its `crps`, `mae` and `cover90`."""
+    return answered(entrant, questions(table, threshold, every), 2 * table["cycle"].max())
+
+
+def answered(entrant: Entrant, folds: Iterable[Fold], cap: float) -> pd.DataFrame:
+    """The same for any folds, with the quantiles capped at `cap`."""
     scored = []
-    for question, key in questions(table, threshold, every):
+    for question, key in folds:
         answers = entrant(question)
-        quantiles = np.array([answers[name] for name in key.pop("history")], float)
+        quantiles = np.array([answers[name] for name in key["history"]], float)
         if blank := np.isnan(quantiles).any(1).sum():
             raise ValueError(f"{blank} of {len(key)} forecasts are blank, and leaving them out would flatter the rest.")
-        scored.append(key.assign(**scores(quantiles.clip(0, 2 * table["cycle"].max()), key["true_rul"].to_numpy())))
+        found = scores(quantiles.clip(0, cap), key["true_rul"].to_numpy())
+        scored.append(key.drop(columns="history").assign(**found))
     return pd.concat(scored).sort_values(["cell", "cycle"], ignore_index=True)
 
 

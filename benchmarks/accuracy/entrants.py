@@ -2,8 +2,10 @@
 
 import warnings
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import rulnet
 from benchmarks.accuracy.backtest import LEVELS, Entrant, Question
@@ -14,17 +16,20 @@ UNTRAINED = "untrained"
 
 
 def entrants() -> dict[str, Entrant]:
-    models = {name: partial(_answer, name) for name in (*built_in_names(), UNTRAINED)}
+    models = {name: partial(answer, name) for name in (*built_in_names(), UNTRAINED)}
     return {**RIVALS, **models}
 
 
-def _answer(model: str, question: Question) -> dict[str, np.ndarray]:
+def answer(
+    model: str, question: Question, histories_curves: pd.DataFrame | None = None, **keywords: Any
+) -> dict[str, np.ndarray]:
+    """`keywords` are those of `rulnet.fit`, or of `rulnet.untrained`."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rulnet.RulnetWarning)  # about the tables' known faults
         if model == UNTRAINED:
-            forecaster = rulnet.untrained("fleetnet", threshold=question.threshold)
+            forecaster = rulnet.untrained("fleetnet", threshold=question.threshold, **keywords)
         else:
-            forecaster = rulnet.fit(question.training, model, threshold=question.threshold)
-        forecast = forecaster.predict(question.histories)
+            forecaster = rulnet.fit(question.training, model, threshold=question.threshold, **keywords)
+        forecast = forecaster.predict(question.histories, voltage_curves=histories_curves)
     table = forecast.to_frame(LEVELS).set_index("cell").filter(like="rul_q")
     return dict(zip(table.index, table.to_numpy(float), strict=True))

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from statistics import geometric_mean, mean
 from string import Template
 
 from benchmarks.accuracy.backtest import EVERY, FOLDS, GROUPS, MOST_HELD_SINGLY
 from benchmarks.accuracy.entrants import UNTRAINED
 from benchmarks.accuracy.results import Figure, Results
+from benchmarks.accuracy.situations import SITUATIONS
 from benchmarks.accuracy.summary import BASELINE, RESAMPLES
 from rulnet.data.named import SETS
 
@@ -25,6 +27,8 @@ def page(results: Results, missing: Sequence[str]) -> str:
     absent = f"\nNot measured: {', '.join(map(_title, missing))}.\n" if missing else ""
     return Template(Path(__file__).with_name("page.md").read_text(encoding="utf-8")).substitute(
         overall=_overall(results, ranked) + absent,
+        situations=_situations(results),
+        situations_by_fleet=_situations_by_fleet(results),
         ratio=_by_fleet(results, [name for name in ranked if name != BASELINE], "ratio", 2),
         crps=_by_fleet(results, ranked, "crps", 1),
         cover90=_by_fleet(results, ranked, "cover90", 2),
@@ -56,6 +60,26 @@ def _overall(results: Results, names: Sequence[str]) -> str:
         )
     ratios = [f"Ratio, {group} fleets" for group in GROUPS]
     return _table(["", *ratios, "Worst ratio", "Mean cover90", "Least cover90", "CPU seconds"], rows)
+
+
+def _situations(results: Results) -> str:
+    rows = []
+    for name, fleets in results.situations.items():
+        ratios = {fleet: own["crps"] / own["rival"] for fleet, own in fleets.items()}
+        covers = {fleet: own["cover90"] for fleet, own in fleets.items()}
+        worst, least = max(ratios, key=ratios.__getitem__), min(covers, key=covers.__getitem__)
+        figures = [f"{geometric_mean(ratios.values()):.2f}", f"{ratios[worst]:.2f} on {worst}"]
+        figures += [f"{mean(covers.values()):.2f}", f"{covers[least]:.2f} on {least}"]
+        rows.append([SITUATIONS[name].title, str(len(fleets)), SITUATIONS[name].rival_title, *figures])
+    return _table(["You have", "Fleets", "Rival", "Ratio", "Worst ratio", "Mean cover90", "Least cover90"], rows)
+
+
+def _situations_by_fleet(results: Results) -> str:
+    def shown(own: dict[str, float] | None) -> str:
+        return "" if own is None else f"{own['crps']:.1f}, {own['cover90']:.2f}"
+
+    rows = [[fleet, *(shown(fleets.get(fleet)) for fleets in results.situations.values())] for fleet in EVERY]
+    return _table(["", *(f"`{name}`" for name in results.situations)], rows)
 
 
 def _by_fleet(results: Results, names: Sequence[str], score: str, digits: int, intervals: bool = True) -> str:

@@ -28,6 +28,8 @@ class Results:
     forecasts: dict[str, int] = field(default_factory=dict)
     #: For each fleet, the baseline's summed CRPS of each scored cell, in order of name.
     baseline_cells: dict[str, list[float]] = field(default_factory=dict)
+    #: fleetnet in each situation, then on each fleet: its `crps` and `cover90`, and the CRPS of its `rival`.
+    situations: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
 
     @classmethod
     def read(cls, path: Path) -> Self:

@@ -14,6 +14,8 @@ _SLOPE_SHARES = (0.05, 0.1, 0.25, 0.5, 1.0)  # of the history, counted back from
 _EXAMPLES_PER_LIFE = 60
 _CHECKUP_GAP = 10  # cycles; readings further apart are check-ups, which their neighbours can neither confirm nor deny
 _STEADYING_READINGS = 5  # a median over so many gives a level, or a test's conditions
+_LINE_SPREAD = 0.6  # of the log of a straight line's RUL
+_MOST_AGES = 4  # a flat line is believed up to so many times the present age
 _LEAF_SIZES = (3, 8)  # a leaf holds a third of one life's examples, within these bounds
 
 
@@ -25,6 +27,11 @@ class Record(NamedTuple):
 
     def head(self, count: int) -> "Record":
         return Record(*(values[:count] for values in self))
+
+    def late(self, lost: float) -> "Record":
+        """Without the first share `lost` of its age, but with two readings at least."""
+        first = min(self.cycle.searchsorted(lost * self.cycle[-1]), len(self.cycle) - 2)
+        return Record(*(values[first:] for values in self))
 
 
 def cleaned(table: pd.DataFrame) -> dict[str, Record]:
@@ -83,6 +90,18 @@ def surpyval(question: Question) -> dict[str, np.ndarray]:
     return dict(zip(histories, stats.invgauss.ppf(LEVELS, mean / shape, scale=shape), strict=True))
 
 
+def straight_line(question: Question) -> dict[str, np.ndarray]:
+    """Where the line through the last third of a history meets the threshold, with a log-normal spread about that."""
+    answers = {}
+    for name, record in cleaned(question.histories).items():
+        count = max(len(record.cycle) // 3, 2)
+        fade = max(-_slope(record, count), 1e-12)
+        level = record.capacity[-count:].mean() - fade * (record.cycle[-1] - record.cycle[-count:].mean())
+        median = np.clip((level - question.threshold) / fade, 1, _MOST_AGES * record.cycle[-1])
+        answers[name] = stats.lognorm.ppf(LEVELS, _LINE_SPREAD, scale=median)
+    return answers
+
+
 def forest(question: Question) -> dict[str, np.ndarray]:
     """A quantile regression forest (Meinshausen 2006) of extremely randomised trees."""
     from sklearn.ensemble import ExtraTreesRegressor
@@ -120,7 +139,7 @@ def _examples(question: Question) -> tuple[np.ndarray, np.ndarray]:
         record = records[name]
         counts = np.unique(record.cycle.searchsorted(np.arange(record.cycle[0] + 1, end, step), side="right"))
         for count in counts[counts >= 2]:
-            features.append(_describe(record.head(count), question.threshold))
+            features.append(_describe(record.head(count).late(question.lost), question.threshold))
             remaining.append(end - record.cycle[count - 1])
     return np.array(features), np.array(remaining)
 

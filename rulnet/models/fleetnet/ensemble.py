@@ -1,6 +1,7 @@
 """The network, conditioned on several draws of the reference snapshots, whose forecasts are averaged."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,20 +11,24 @@ from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.tensor_trees import combine, stack
 
 _SNAPSHOTS_PER_CELL = 12
-_MOST_SNAPSHOTS = 900  # in one draw
-_MOST_DRAWS = 6
 
 
-def draw_references(library_of: Callable[[int], Library], cells: int, generator: torch.Generator) -> References:
-    """[draws, snapshots]: as many draws as cost about what one of a large fleet does.
+class Draws(NamedTuple):
+    """How the references are drawn. A small fleet gets as many draws as cost about what those of a large one do."""
 
-    `library_of` gives a new library with so many snapshots of each cell.
-    """
-    draws = max(min(_MOST_SNAPSHOTS // (_SNAPSHOTS_PER_CELL * cells), _MOST_DRAWS), 1)
-    everyone = torch.ones(cells, dtype=torch.bool, device=generator.device)
-    return stack(
-        [choose_references(library_of(_SNAPSHOTS_PER_CELL), everyone, _MOST_SNAPSHOTS, generator) for _ in range(draws)]
-    )
+    fewest: int
+    most: int
+    most_snapshots: int  # in one draw
+
+    def of(self, library_of: Callable[[int], Library], cells: int, generator: torch.Generator) -> References:
+        """[draws, snapshots]. `library_of` gives a new library with so many snapshots of each cell."""
+        affordable = self.fewest * self.most_snapshots // (_SNAPSHOTS_PER_CELL * cells)
+        everyone = torch.ones(cells, dtype=torch.bool, device=generator.device)
+        draws = [
+            choose_references(library_of(_SNAPSHOTS_PER_CELL), everyone, self.most_snapshots, generator)
+            for _ in range(min(max(affordable, self.fewest), self.most))
+        ]
+        return stack(draws)
 
 
 class Ensemble:

@@ -13,7 +13,6 @@ from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.target import LEVELS, to_target
 from rulnet.models.fleetnet.trees import Trees, grow_trees
 
-_TREES = 48
 _TRIES = 32  # random cuts at each node
 _LOG_OFFSET = 0.2  # of the median RUL, so that the last cycles of a life do not take all the cuts
 
@@ -23,9 +22,9 @@ class Forest(NamedTuple):
     remaining: Tensor  # the RUL of each sample, in cycles
 
     @classmethod
-    def grow(cls, inputs: Tensor, remaining: Tensor, generator: torch.Generator) -> Self:
+    def grow(cls, inputs: Tensor, remaining: Tensor, trees: int, generator: torch.Generator) -> Self:
         target = (remaining + _LOG_OFFSET * remaining.median()).clamp_min(1e-30).log()
-        return cls(grow_trees(inputs, target, _TREES, _TRIES, generator), remaining)
+        return cls(grow_trees(inputs, target, trees, _TRIES, generator), remaining)
 
     def quantiles(self, inputs: Tensor, age: Tensor) -> Tensor:
         """[cells, LEVELS] of the network's target, among the samples that share a leaf with each row of `inputs`."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.cache import Cache
-from rulnet.models.fleetnet.ensemble import Ensemble, draw_references
+from rulnet.models.fleetnet.ensemble import Draws, Ensemble
 from rulnet.models.fleetnet.episodes import Library, Queries, References, build_library, condition_codes, spread_shares
 from rulnet.models.fleetnet.features import (
     HINT,
@@ -29,6 +29,8 @@ from rulnet.models.fleetnet.thresholds import match_thresholds, with_raised_thre
 from rulnet.numerics.random import seeded
 
 _MOST_SPANS = 20  # a record that starts very late, or counts from some date, tells little about the time before it
+_DRAWS = Draws(fewest=1, most=6, most_snapshots=900)
+_TREES = 48
 _TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS = 60, 4000
 _FOREST_WEIGHT = 0.4
 _FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)  # whose features count as familiar too
@@ -138,7 +140,7 @@ class FirstPredictor(Predictor):
 
     def _reference_set(self, cells: Fleet) -> ReferenceSet:
         generator = seeded(self.seed, "panel", device=cells.device)
-        references = draw_references(lambda count: self.library(cells, count, generator), len(cells), generator)
+        references = _DRAWS.of(lambda count: self.library(cells, count, generator), len(cells), generator)
 
         per_cell = min(_TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS // max(int(cells.life.isfinite().sum()), 1))
         library = self.library(cells, per_cell, generator)
@@ -148,7 +150,7 @@ class FirstPredictor(Predictor):
         weight = _FOREST_WEIGHT * min(2 * lives / len(cells), 1) * min(lives / 2, 1)
         ended[0, 0] |= not lives  # a stump, of weight 0
         remaining = (library.end[:, None] - library.cycle)[ended]
-        forest = Forest.grow(tree_inputs(self.network, take(library.snapshots, ended)), remaining, generator)
+        forest = Forest.grow(tree_inputs(self.network, take(library.snapshots, ended)), remaining, _TREES, generator)
 
         first_readings = cells.count.new_tensor(_FIRST_READINGS).minimum(cells.count[:, None] - 1)
         young = self.describe(cells, first_readings, first_age=one_cycle(cells))

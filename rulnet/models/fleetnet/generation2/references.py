@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.ensemble import draw_references
+from rulnet.models.fleetnet.ensemble import Draws
 from rulnet.models.fleetnet.episodes import Library, References, build_library, spread_shares
 from rulnet.models.fleetnet.features import HINT, Snapshots
 from rulnet.models.fleetnet.forest import Forest, tree_inputs
@@ -24,6 +24,8 @@ from rulnet.models.fleetnet.thresholds import with_raised_threshold
 
 #: With fewer ended lives than this, nothing can show which inputs matter, and none is used.
 FEWEST_LIVES = 8
+_DRAWS = Draws(fewest=2, most=8, most_snapshots=700)
+_TREES = 96
 _TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS = 60, 5000
 _TREE_INPUT_COLUMNS = 40  # the inputs are repeated up to about this many, so that the trees try them often
 _FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)  # whose features count as familiar too
@@ -84,7 +86,7 @@ class ViewedReferences:
         return self._library_and_inputs(snapshots)[0]
 
     def reference_set(self) -> ReferenceSet:
-        references = draw_references(self.library, len(self.cells), self.generator)
+        references = _DRAWS.of(self.library, len(self.cells), self.generator)
         per_cell = min(_TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS // max(int(self.failed.sum()), 1))
         library, inputs = self._library_and_inputs(per_cell)
         usual_inputs = inputs.flatten(0, 1).nanmedian(0).values
@@ -92,7 +94,7 @@ class ViewedReferences:
         ended = library.usable & library.failed[:, None]
         ended[0, 0] |= not ended.any()  # a stump, which gets no weight
         columns = forest_inputs(self.network, take(library.snapshots, ended), inputs[ended], usual_inputs)
-        forest = Forest.grow(columns, (library.end[:, None] - library.cycle)[ended].clamp_min(0), self.generator)
+        forest = Forest.grow(columns, (library.end[:, None] - library.cycle)[ended].clamp_min(0), _TREES, self.generator)
 
         young, _ = self._describe(self.cells.count.new_tensor(_FIRST_READINGS).minimum(self.cells.count[:, None] - 1))
         features = torch.cat([young.features, library.snapshots.features], 1)
