@@ -9,6 +9,7 @@ from rulnet.data.options import DataOptions
 RATED_AH = 2.0
 _AGED, _IN_SERVICE = 18, 6
 _C_RATE_EXPONENT = 0.5  # life falls as this power of the charge rate
+_C_RATES = (0.5, 1.3)  # the charger's range
 _NEW_OHM = 0.045
 _RESISTANCE_GROWTH = 0.4  # by the end of life, as a share of the new cell's resistance
 
@@ -51,7 +52,7 @@ def demo_cells(seed: int = 0) -> Cells:
             "rated_ah": RATED_AH,
             "condition": f"{temperature:.0f}C",
             "resistance_ohm": resistance.round(6),
-            "charge_c_rate": round(charge_c_rate, 2),
+            "charge_c_rate": float(np.clip(round(charge_c_rate, 1), *_C_RATES)),
         }
         tables.append(pd.DataFrame(columns))
     table = pd.concat(tables, ignore_index=True)

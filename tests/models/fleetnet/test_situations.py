@@ -78,8 +78,13 @@ def test_a_record_that_starts_in_mid_life(models, first):
 
 def test_check_ups_beside_references_that_were_read_at_every_cycle(models):
     quantiles = models["trained"].predict(NEW[(NEW.cycle <= 450) & (NEW.cycle % 50 == 0)]).quantile(LEVELS)
-    assert quantiles[:, 1] == pytest.approx(NEW_LIVES + 25 - 450, rel=0.25)
-    assert (quantiles % 50 == 0).all()
+    assert quantiles[:, 1] == pytest.approx(NEW_LIVES - 450, rel=0.2)
+
+
+def test_a_life_that_only_check_ups_can_show_ends_at_a_check_up(models):
+    young = NEW[(NEW.cycle <= 450) & (NEW.cycle % 50 == 0)]
+    for model in (fit(smooth_cells(LIVES, every=50)), models["untrained"]):
+        assert (model.predict(young).quantile([0.05, 0.5]) % 50 == 0).all()
 
 
 def test_check_ups_that_grow_rarer_are_expected_to():

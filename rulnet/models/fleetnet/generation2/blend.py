@@ -42,7 +42,7 @@ class Standing(NamedTuple):
 
 
 def blend(opinions: Opinions, standing: Standing) -> Tensor:
-    lives, ended, novelty, has_regression, isolation = (values[:, None] for values in standing)
+    lives, ended, novelty, has_regression, _ = (values[:, None] for values in standing)
     # Trees learn from ended lives alone, which are the short ones while many cells are still on test.
     complete = ((ended - _FEW_ENDED) / (_MOST_ENDED - _FEW_ENDED)).clamp(0, 1)
     # Nor can they extrapolate, so they lose their say on a cell unlike all that they were grown on.

@@ -11,10 +11,12 @@ from rulnet.models.fleetnet.generation2.features import FEATURES
 from rulnet.models.fleetnet.generation2.process import Kernel, Processes, Sample, fit_log_weights
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.target import LEVELS, log_life, to_target
+from rulnet.models.fleetnet.tensor_trees import take
 from rulnet.numerics.windows import interpolate
 
 #: The ages at which the references are compared, as shares of their median life.
-_AGES = (0.04, 0.08, 0.14, 0.22, 0.33, 0.47, 0.63, 0.8, 1.0, 1.3)
+_AGES = tuple((0.18 + 0.035 * step) ** 2 for step in range(28))
+_FITTED_AGES = slice(None, None, 3)  # those that the kernel is fitted at
 #: The features that are regressed on beside the inputs: in each group, these positions.
 _HISTORY = {
     "standing": [0, 2, 3],
@@ -65,7 +67,7 @@ class Evidence(NamedTuple):
         squares = (lives - mean).square().nansum(1, keepdim=True) + _PRIOR_CELLS * _PRIOR_SPREAD**2
         spread = (squares / (count + _PRIOR_CELLS - 1)).sqrt()
         sample = Sample(_scores(columns, scale), ((lives - mean) / spread).nan_to_num(0.0), doubt / spread, alive)
-        return cls(log_ages, scale, Scale(mean, spread), sample, fit_log_weights(sample))
+        return cls(log_ages, scale, Scale(mean, spread), sample, fit_log_weights(take(sample, _FITTED_AGES)))
 
 
 class Foreteller:

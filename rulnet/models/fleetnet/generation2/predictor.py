@@ -18,7 +18,7 @@ from rulnet.models.fleetnet.generation2.inputs import input_names, input_of_each
 from rulnet.models.fleetnet.generation2.network import SecondNetwork
 from rulnet.models.fleetnet.generation2.references import ReferenceSet, ViewedReferences
 from rulnet.models.fleetnet.generation2.shortfall import without_shortfall
-from rulnet.models.fleetnet.generation2.views import View, choose_views, counted_from_new, without_inputs
+from rulnet.models.fleetnet.generation2.views import View, choose_views, counted_from_new, is_thinned, without_inputs
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.target import TABLE_LEVELS, to_cycles, to_law
 from rulnet.models.fleetnet.tensor_trees import from_plain, take, to_device, to_plain
@@ -65,7 +65,11 @@ class SecondPredictor(Predictor):
         fell, on_trend = without_shortfall(cells)
         if fell.any():
             remaining[fell] = remaining[fell].minimum(self._until_crossing(on_trend)[0])
-        return Assessment(to_law(until_reading(cells, self.references, remaining)), unfamiliar, likeness)
+        until_seen = until_reading(cells, self.references, remaining)
+        if self.references is not None:
+            # Life is what the references show it to be, so a cell that is only read more seldom does not outlive them.
+            until_seen = remaining.where(is_thinned(self.references.counted(), cells.counted())[:, None], until_seen)
+        return Assessment(to_law(until_seen), unfamiliar, likeness)
 
     def _until_crossing(self, cells: Fleet) -> tuple[Tensor, Tensor, Tensor]:
         """Quantiles [cells, TABLE_LEVELS] in cycles, the likeness to each reference, and which cells are unfamiliar."""

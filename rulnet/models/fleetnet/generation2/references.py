@@ -94,7 +94,9 @@ class ViewedReferences:
         ended = library.usable & library.failed[:, None]
         ended[0, 0] |= not ended.any()  # a stump, which gets no weight
         columns = forest_inputs(self.network, take(library.snapshots, ended), inputs[ended], usual_inputs)
-        forest = Forest.grow(columns, (library.end[:, None] - library.cycle)[ended].clamp_min(0), _TREES, self.generator)
+        forest = Forest.grow(
+            columns, (library.end[:, None] - library.cycle)[ended].clamp_min(0), _TREES, self.generator
+        )
 
         young, _ = self._describe(self.cells.count.new_tensor(_FIRST_READINGS).minimum(self.cells.count[:, None] - 1))
         features = torch.cat([young.features, library.snapshots.features], 1)

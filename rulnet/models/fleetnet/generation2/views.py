@@ -15,7 +15,7 @@ _LATE = 0.02  # of the references' typical length, by which a late record starts
 #: The log odds of the share of its age that a record lacks are rounded to this step, within this range.
 _LATENESS_STEP = 0.4
 _LEAST_LOG_ODDS, _MOST_LOG_ODDS = -3.6, 4.0
-_LEAST_THINNING = 2  # doublings of the references' interval
+_LEAST_RARITY = 3.5  # times the references' interval between readings
 _FEWEST_THINNED_READINGS, _MOST_THINNED_READINGS = 3, 200  # in a typical reference
 _WINDOW_STEP, _MOST_CUT_OFF = 0.05, 0.5  # shares of the references' voltages; curves that lack more are not used
 _MAJOR_INPUTS = 3
@@ -51,9 +51,8 @@ def choose_views(
     log_odds = (first / cells.last_cycle).clamp(0, 1).logit().clamp(_LEAST_LOG_ODDS, _MOST_LOG_ODDS)
     lateness = (1 + (log_odds - _LEAST_LOG_ODDS) / _LATENESS_STEP).round().where(late, 0)
 
-    most_thinning = (_length(references) / _FEWEST_THINNED_READINGS / _interval(references).nanmedian()).log2()
-    thinning = (_interval(cells) / _interval(references).nanmedian()).log2().minimum(most_thinning).round()
-    matters = (thinning >= _LEAST_THINNING) & (_interval(cells) * _MOST_THINNED_READINGS > _length(references))
+    most_thinning = _length(references) / _FEWEST_THINNED_READINGS / _interval(references).nanmedian()
+    thinning = _rarity(references, cells).minimum(most_thinning).log2().round().clamp_min(0)
 
     # A late record's first readings are not its initial health, so its threshold is no share of the references'.
     as_they_are = match_thresholds(replace(references, initial_share=None), cells)
@@ -65,7 +64,7 @@ def choose_views(
         lacking[CURVES] |= (below + above) * _WINDOW_STEP > _MOST_CUT_OFF
         below, above = below * ~lacking[CURVES], above * ~lacking[CURVES]
 
-    numbers = [match.steps, lateness.long(), thinning.where(matters, 0).long(), below, above]
+    numbers = [match.steps, lateness.long(), thinning.where(is_thinned(references, cells), 0).long(), below, above]
     keys = torch.stack([*numbers, *_missing(lacking, gains)], 1)
     views = {}
     for key in keys.unique(dim=0):
@@ -95,6 +94,16 @@ def without_inputs(cells: Fleet, names: tuple[str, ...]) -> Fleet:
         covariates_stated_at={},
         voltage_curves=None if CURVES in names else cells.voltage_curves,
     )
+
+
+def is_thinned(references: Fleet, cells: Fleet) -> Tensor:
+    """[cells] whether each is read far more seldom than the references were, and seldom enough for that to matter."""
+    matters = _interval(cells) * _MOST_THINNED_READINGS > _length(references)
+    return matters & (_rarity(references, cells) >= _LEAST_RARITY)
+
+
+def _rarity(references: Fleet, cells: Fleet) -> Tensor:
+    return _interval(cells) / _interval(references).nanmedian()
 
 
 def thinned(references: Fleet, doublings: int) -> Fleet:
