@@ -134,3 +134,19 @@ def test_a_sandia_cell_lives_longer_on_its_checkups(real_data):
     for counted, life in (("all", 334), ("checkup", 526)):
         cells = named.load("snl_nmc", DataOptions(eol_on=counted)).select("SNL_18650_NMC_25C_0-100_0.5-2C_a")
         assert to_fleet(cells).life.item() == life
+
+
+def test_arbin_s_own_file(raw, tmp_path):
+    (path,) = raw.glob("arbin_res/*.res")
+    capacities = read(path).table["capacity_ah"]
+    np.testing.assert_allclose(1000 * capacities, [0.47516, 0.47435, 0.47400, 0.47370], atol=1e-5)
+    for size in (300_000, 100 * 4096):
+        (tmp_path / "cut.res").write_bytes(path.read_bytes()[:size])
+        with pytest.raises(rulnet.RulnetError, match=r"cut\.res is damaged"):
+            read(tmp_path / "cut.res")
+
+
+def test_neware_s_own_file(raw):
+    table = read(raw / "neware_binary", warns="more than one full cycle").table
+    assert (len(table), table["file_cycle"].max()) == (160, 150)
+    assert 1000 * table["capacity_ah"][0] == pytest.approx(0.32362, abs=1e-5)

@@ -185,7 +185,6 @@ def test_a_written_name_is_no_formula_and_reads_back(tmp_path, names):
         ("cycle\tcapacity_mah\n1\t1,856\n", 'decimal="comma"', {"decimal": "point"}, 1.856),
         ("cycle\tcapacity_ah\n1\t1,856\n", 'decimal="comma"', {"decimal": "comma"}, 1.856),
         ("cycle;capacity_mah;temp\n1;1.856;24,5\n", 'decimal="comma"', {"decimal": "comma"}, 1.856),
-        ("cycle,capacity_ah,date\n1,2,01/02/2021\n", 'date_order="dmy"', {"date_order": "dmy"}, 2),
         ("cell,week,capacity_ah\na,1,2\n", "no cycle column.*week.*cycle_column=", {"cycle_column": "Week"}, 2),
         ("cycle,voltage,ohms\n1,4,2\n", "no capacity column.*health_column=", {"health_column": "ohms"}, 2),
     ],
@@ -298,6 +297,14 @@ def test_other_forms_of_time(tmp_path):
 def test_doubtful_times_are_named(tmp_path, second, warning):
     cells = from_text(tmp_path, f"cycle,capacity_ah,start_time\n1,2,2021-01-01 10:00\n2,2,{second}\n", warns=warning)
     assert len(cells.table) == 2
+
+
+def test_ambiguous_dates_stop_a_table_only_if_they_are_its_ages(tmp_path):
+    content = "cycle,capacity_ah,date\n1,2,01/02/2021\n2,2,02/02/2021\n"
+    for warning, options in (('date_order="dmy"', {}), (None, {"date_order": "dmy"})):
+        assert from_text(tmp_path, content, warning, **options).table["start_time"].dt.day.tolist() == [1, 2]
+    with pytest.raises(RulnetError, match='date_order="dmy"'):
+        from_text(tmp_path, content, cycle_column="date")
 
 
 def test_one_file_shows_how_another_writes_dates(tmp_path):

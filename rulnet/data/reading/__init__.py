@@ -1,13 +1,18 @@
 """From whatever a user has to `Cells`.
 
+vendors, columns    what each maker's files look like, and how columns are spelled
 sources     paths, folders and archives to files
-text, binary, nasa      a file to sheets of labelled columns
-table       a sheet of cycles to rows
-series, repair, segments, runs, cycles      a cycler's time series to rows
+binary, decoder, text, nasa     a file to sheets of labelled columns
+workbook    which sheets hold cells
+table, pairs, health, standard, tallies     a sheet of cycles or steps to rows
+series, currentless, repair, counters, segments     a cycler's time series to charges, discharges and rests
+runs, numbering, cycles, derived, partial       those to rows, signals and curves
 gather      rows to their cells
-clean       what is kept, and in what order
+clean, sanity       what is kept, in what order, and what looks wrong in it
+small, curves       the tables that stand beside the histories
 """
 
+from dataclasses import replace
 from pathlib import Path, PurePath
 
 import numpy as np
@@ -15,15 +20,13 @@ import pandas as pd
 
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions, Threshold
-from rulnet.data.reading import checkups, limits
+from rulnet.data.reading import checkups, limits, sanity
 from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.clean import clean
 from rulnet.data.reading.gather import Gatherer
-from rulnet.data.reading.health import PERCENT
-from rulnet.data.reading.part import Part
+from rulnet.data.reading.part import PERCENT, Part, join
 from rulnet.data.reading.sheet import frame_sheet
 from rulnet.data.reading.sources import Source, find
-from rulnet.data.voltage_curves import CurveTable
 from rulnet.errors import RulnetError
 from rulnet.wording import option
 
@@ -33,7 +36,8 @@ def read(source: Source, options: DataOptions | None = None) -> Cells:
     account = Account(options or DataOptions())
     gatherer, paths = Gatherer(account), []
     if isinstance(source, pd.DataFrame):
-        gatherer.add_sheet(frame_sheet(source, account.about("The table"), "DataFrame"), PurePath("cell"))
+        own = replace(account, where="The table", guesses_dates=True)
+        gatherer.add_sheet(frame_sheet(source, own, "DataFrame"), PurePath("cell"))
     else:
         files = find(source)
         gatherer.add_files(files)
@@ -44,27 +48,13 @@ def read(source: Source, options: DataOptions | None = None) -> Cells:
     if account.options.eol_on == "checkup":
         _ensure_checkups(table, account)
     options = _with_threshold_in_unit(table[part.health], part, account)
+    sanity.warn_of_names(table["cell"].cat.categories, account)
+    if part.health == "capacity_ah" and len(table):
+        sanity.warn_of_capacities(table, options, account)
     derived = tuple(name for name in part.derived if name != part.health and table[name].notna().any())
     curves = part.curves if len(part.curves) else None
     notes = account.close()
     return Cells(table, part.health, options, dropped, notes, tuple(paths), derived=derived, voltage_curves=curves)
-
-
-def join(parts: list[Part]) -> Part:
-    if len(parts) == 1:
-        return parts[0]
-    if len(healths := dict.fromkeys(part.health for part in parts)) > 1:
-        cure = f"Give {option('rated_ah')} to turn percent into Ah." if PERCENT in healths else "Read them apart."
-        raise RulnetError(f"The files measure health in different ways: {listed(healths)}. {cure}")
-    cells = pd.api.types.union_categoricals([part.rows.pop("cell") for part in parts])
-    rows = pd.concat([part.rows for part in parts], ignore_index=True)
-    rows.insert(0, "cell", cells)
-    if "checkup" in rows:
-        rows["checkup"] = rows["checkup"].eq(True)
-    scales = {part.scale for part in parts}
-    curves = CurveTable.concat(part.curves for part in parts if len(part.curves))
-    derived = tuple(dict.fromkeys(name for part in parts for name in part.derived))
-    return Part(rows, parts[0].health, scales.pop() if len(scales) == 1 else 1.0, curves, derived)
 
 
 def _ensure_checkups(table: pd.DataFrame, account: Account) -> None:

@@ -28,9 +28,20 @@ class Account:
     _warnings: dict[str, dict[str, None]] = field(default_factory=dict)
     #: The orders of day and month that dates have proved so far.
     date_orders: set[str] = field(default_factory=set)
+    #: Whether no further file can show that order, so that dates which do not show it must be guessed.
+    guesses_dates: bool = False
 
     def about(self, where: str) -> Self:
         return replace(self, where=where)
+
+    def draft(self) -> Self:
+        """An account whose remarks count only once they are adopted."""
+        return replace(self, _notes={}, _warnings={})
+
+    def adopt(self, draft: Self) -> None:
+        for own, drafted in ((self._notes, draft._notes), (self._warnings, draft._warnings)):
+            for text, places in drafted.items():
+                own.setdefault(text, {}).update(places)
 
     def note(self, text: str) -> None:
         self._notes.setdefault(text, {})[self.where] = None

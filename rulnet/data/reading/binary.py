@@ -1,21 +1,51 @@
-"""Workbooks and Parquet files."""
+"""From a file of any kind to its sheets: Parquet, workbooks, and testers' own files."""
 
 import csv
 import datetime
 import io
+import os
+import pickle
 import re
+import shutil
+import subprocess
+import sys
+import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from rulnet.data.reading import limits
-from rulnet.data.reading.account import Account
+from rulnet.data.reading.account import Account, NotCellDataError
 from rulnet.data.reading.sheet import Sheet, frame_sheet
-from rulnet.data.reading.sources import File, damaged
+from rulnet.data.reading.sources import File, damaged, refuse_foreign
+from rulnet.data.reading.text import delimited, text_sheet
+from rulnet.data.reading.vendors import BY_LIBRARY
 from rulnet.errors import RulnetError
 
-_DAY_ZERO = datetime.datetime(1899, 12, 31)
+WORKBOOKS = ("xlsx", "xls", "ods")
+_WIDEST_GAP = 20  # empty columns; a wider gap is closed, so that a stray value far to the right costs nothing
+# Excel counts a 29 February 1900 as day 60. Libraries give 28 February for that day as well as for day 59.
+_DAY_ZERO, _DAY_61 = datetime.datetime(1899, 12, 31), datetime.datetime(1900, 3, 1)
+_DAY = datetime.timedelta(days=1)
+_LAST_DURATION = datetime.datetime(1910, 1, 1)
+
+
+def sheets_of(file: File, account: Account) -> list[Sheet]:
+    """The file's sheets, at least one. Only those of a workbook have titles."""
+    refuse_foreign(file)
+    if file.kind == "parquet":
+        return [_parquet_sheet(file, account)]
+    if file.kind in WORKBOOKS:
+        return _workbook_sheets(file, account)
+    if file.kind in BY_LIBRARY:
+        return [frame_sheet(pd.DataFrame(_decoded(file)), account, BY_LIBRARY[file.kind][0])]
+    return [text_sheet(file, account)]
 
 
 @contextmanager
@@ -31,7 +61,54 @@ def decoding(file: File) -> Iterator[None]:
         raise damaged(file, error) from error
 
 
-def parquet_sheet(file: File, account: Account) -> Sheet:
+def _decoded(file: File) -> dict[str, Any]:
+    """What decoder.py makes of the file, within limits of time and memory that grow with its size."""
+    seconds = int(limits.DECODING_SECONDS + limits.DECODING_SECONDS_PER_BYTE * file.size)
+    memory = limits.DECODING_BYTES + limits.DECODING_BYTES_PER_BYTE * file.size
+    with tempfile.TemporaryDirectory(prefix="rulnet-") as folder:
+        copy, result = Path(folder, f"file.{file.kind}"), Path(folder, "result")
+        with file.open() as source, copy.open("wb") as target:
+            shutil.copyfileobj(source, target)
+        program = [
+            sys.executable,
+            "-P",
+            Path(__file__).with_name("decoder.py"),
+            file.kind,
+            copy,
+            result,
+            seconds,
+            memory,
+        ]
+        settings = os.environ | {"OPENBLAS_NUM_THREADS": "1", "RUST_BACKTRACE": "0", "TMPDIR": folder}
+        try:
+            # The program limits its own CPU time where it can. A busy machine takes longer by the clock.
+            ended = subprocess.run(
+                list(map(str, program)),
+                stdin=subprocess.DEVNULL,
+                capture_output=True,
+                env=settings,
+                timeout=10 * seconds,
+            )
+        except subprocess.TimeoutExpired:
+            ended = None
+        if ended and ended.returncode == 0:
+            with result.open("rb") as stream:
+                return pickle.load(stream)
+    said = ended.stderr.decode(errors="replace").strip().splitlines() if ended and ended.returncode == 1 else []
+    cause = said[-1][:120] if said else "MemoryError"
+    name, cure = BY_LIBRARY[file.kind]
+    if cause.startswith("ModuleNotFoundError"):
+        raise RulnetError(
+            f"{file.path} needs a library that is missing ({cause}). Install rulnet's dependencies again."
+        )
+    if cause.startswith("MemoryError"):
+        cause = f"reading it crashed, or passed the limit of {seconds} s or {memory / 1e9:.1f} GB"
+    raise NotCellDataError(
+        f"{file.path} is damaged, cut short or of an unknown version ({name}: {cause}). Copy it again. {cure}"
+    )
+
+
+def _parquet_sheet(file: File, account: Account) -> Sheet:
     import pyarrow as pa
     import pyarrow.parquet
 
@@ -47,43 +124,77 @@ def parquet_sheet(file: File, account: Account) -> Sheet:
         return frame_sheet(table.to_pandas(use_threads=False), account, "Parquet")
 
 
-def workbook_texts(file: File) -> dict[str, str]:
-    """Each sheet as tab-separated text, so that title rows, units and typed numbers are met in one place."""
+def _workbook_sheets(file: File, account: Account) -> list[Sheet]:
+    """Each sheet goes by way of text, so that title rows, units and typed numbers are met in one place."""
+    with decoding(file):
+        tabs = _xlsx_rows(file) if file.kind == "xlsx" else _decoded(file).items()
+        texts = {title: text for title, rows in tabs if (text := _as_text(rows, file)).strip()}
+    if not texts:
+        raise NotCellDataError(f"{account.where} is empty.")
+    form = "Excel workbook" if file.kind == "xlsx" else BY_LIBRARY[file.kind][0]
+    return [
+        delimited(partial(iter, [text]), account.about(f"{account.where} [{title}]"), form, title, "\t")
+        for title, text in texts.items()
+    ]
+
+
+def _xlsx_rows(file: File) -> Iterator[tuple[str, Iterable[list[Any]]]]:
     import openpyxl
 
-    texts = {}
-    with decoding(file):
-        book = openpyxl.load_workbook(file.content(), read_only=True, data_only=True, keep_links=False)
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # writers often state them wrongly
-            rows, values = [], 0
-            for count, row in enumerate(sheet.iter_rows(), 1):
-                limits.check(count, limits.SHEET_ROWS, "rows in a sheet", str(file.path))
-                values += len(row)
-                limits.check_unpacked(values, file.size, str(file.path))
-                fields = [_text(cell) for cell in row]
-                while fields and not fields[-1]:
-                    fields.pop()
-                rows.append(fields)
-            width = max(map(len, rows), default=0)
-            limits.check_unpacked(width * len(rows), file.size, str(file.path))
-            text = io.StringIO()
-            writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-            writer.writerows(row + [""] * (width - len(row)) if row else row for row in rows)
-            texts[sheet.title] = text.getvalue()
-    return texts
+    def shown(cell: Any) -> Any:
+        if type(cell.value) is int and cell.has_style and re.fullmatch("00+", cell.number_format):  # as 007
+            return str(cell.value).zfill(len(cell.number_format))
+        return cell.value
+
+    for sheet in openpyxl.load_workbook(file.content(), read_only=True, data_only=True, keep_links=False).worksheets:
+        sheet.reset_dimensions()  # writers often state them wrongly
+        yield sheet.title, (list(map(shown, row)) for row in sheet.iter_rows())
 
 
-def _text(cell: Any) -> str:
-    value = cell.value
-    if value is None:
-        return ""
+def _as_text(rows: Iterable[list[Any]], file: File) -> str:
+    """The rows with tabs between their values."""
+    filled: list[dict[int, Any]] = []
+    size = 0
+    for count, row in enumerate(rows, 1):
+        limits.check(count, limits.SHEET_ROWS, "rows in a sheet", str(file.path))
+        values = {column: _value(value) for column, value in enumerate(row) if value is not None and value != ""}
+        size += len(row) + sum(len(value) for value in values.values() if isinstance(value, str))
+        limits.check_unpacked(size, file.size, str(file.path))
+        if values or (filled and filled[-1]):
+            filled.append(values)
+    used = sorted({column for row in filled for column in row})
+    columns = [
+        column
+        for left, right in pairwise([-1, *used])
+        for column in range(max(left + 1, right - _WIDEST_GAP), right + 1)
+    ]
+    limits.check_unpacked(len(columns) * len(filled), file.size, str(file.path))
+    for column in {column for row in filled for column, value in row.items() if not isinstance(value, str)}:
+        _write_durations([row for row in filled if not isinstance(row.get(column, ""), str)], column)
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer.writerows([row.get(column, "") for column in columns] if row else [] for row in filled)
+    return text.getvalue()
+
+
+def _value(value: Any) -> str | datetime.datetime:
+    """The value as text, unless it is a duration that is formatted as a date."""
     if isinstance(value, str):
-        return " ".join(value.splitlines())
-    if isinstance(value, datetime.datetime) and value.year <= 1900:  # a duration of more than a day
-        value -= _DAY_ZERO
+        return " ".join(value[: limits.NAME_CHARACTERS + 1].splitlines())
+    if isinstance(value, datetime.date) and value.year < _LAST_DURATION.year:
+        return value if isinstance(value, datetime.datetime) else datetime.datetime.combine(value, datetime.time())
     if isinstance(value, datetime.timedelta):
         return f"0:0:{value.total_seconds():f}"
-    if type(value) is int and cell.has_style and re.fullmatch("00+", cell.number_format):  # shown as 007
-        return str(value).zfill(len(cell.number_format))
-    return str(value)
+    return str(int(value)) if isinstance(value, float) and value.is_integer() and abs(value) < 1e15 else str(value)
+
+
+def _write_durations(rows: list[dict[int, Any]], column: int) -> None:
+    """Turn one column's dates near 1900 into durations. Time goes on, which tells day 60 from day 59."""
+    dates = [row[column] for row in rows]
+    twofold = [position for position, date in enumerate(dates) if _DAY_61 - _DAY <= date < _DAY_61]
+    day_60 = next((later for earlier, later in pairwise(twofold) if dates[later] < dates[earlier]), len(dates))
+    if twofold and day_60 == len(dates) and max(dates) >= _DAY_61:
+        day_60 = twofold[0]
+    for position, (row, date) in enumerate(zip(rows, dates, strict=True)):
+        is_late = date >= _DAY_61 or (date >= _DAY_61 - _DAY and position >= day_60)
+        row[column] = _value(date - _DAY_ZERO + is_late * _DAY)

@@ -4,16 +4,19 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.inputs import KEY_COLUMNS, STANDARD_COLUMNS
+from rulnet.data.reading import sanity
 from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.columns import CAPACITIES, describe
 from rulnet.data.reading.part import FAULT
 from rulnet.data.reading.values import whole
 from rulnet.wording import option
 
+_MISTYPED = "mistyped cycle"
+
 
 def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table of `Cells`, and the rows left out of it. To save memory, `rows` is emptied on the way."""
-    kept, reason, reasons = _judge(rows, health)
+    kept, reason, reasons = _judge(rows, health, account.options.sign)
     out = np.flatnonzero(reason)
     dropped = rows[["cell", "cycle"]].take(out).assign(reason=np.array(reasons, object)[reason[out]])
     dropped = dropped.reset_index(drop=True)
@@ -31,7 +34,7 @@ def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFra
     return table, dropped
 
 
-def _judge(rows: pd.DataFrame, health: str) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _judge(rows: pd.DataFrame, health: str, sign: float) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The rows to keep, in order; and for every row, an index into the reasons, 0 for none."""
     cell, cycle, value = rows["cell"].cat.codes.to_numpy(), rows["cycle"].to_numpy(), rows[health].to_numpy()
     column = describe(health)
@@ -45,8 +48,9 @@ def _judge(rows: pd.DataFrame, health: str) -> tuple[np.ndarray, np.ndarray, lis
         "zero": value == 0,
         "negative capacity": (value < 0) & (column.role in CAPACITIES or column.quantity == "charge"),
     }
-    reasons = ["", *faults, "repeated row", "repeated cycle"]
+    reasons = ["", *faults, "repeated row", "repeated cycle", _MISTYPED]
     reason = np.select(list(faults.values()), list(np.arange(1, len(faults) + 1, dtype=np.int8)), np.int8(0))
+    reason[sanity.out_of_sequence(cell, cycle)] = reasons.index(_MISTYPED)
     kept = np.flatnonzero(reason == 0)
     if len(kept) < len(rows):
         cell, cycle = cell[kept], cycle[kept]
@@ -56,7 +60,11 @@ def _judge(rows: pd.DataFrame, health: str) -> tuple[np.ndarray, np.ndarray, lis
     again = np.flatnonzero((cell[1:] == cell[:-1]) & (cycle[1:] == cycle[:-1])) + 1
     same = np.isclose(value[kept[again]], value[kept[again - 1]], rtol=1e-9, atol=0)
     reason[kept[again]] = np.where(same, reasons.index("repeated row"), reasons.index("repeated cycle"))
-    return np.delete(kept, again) if len(again) else kept, reason, reasons
+    if len(again):
+        kept, cell, cycle = (np.delete(column, again) for column in (kept, cell, cycle))
+    far = sanity.far_beyond(cell, cycle, lambda positions: sign * value[kept[positions]])
+    reason[kept[far]] = reasons.index(_MISTYPED)
+    return np.delete(kept, far) if len(far) else kept, reason, reasons
 
 
 def _warn_of_drops(dropped: pd.DataFrame, kept: int, account: Account) -> None:
@@ -69,10 +77,16 @@ def _warn_of_drops(dropped: pd.DataFrame, kept: int, account: Account) -> None:
             f"first cycle {first['cycle']:g} of {first['cell']}. If the count starts again, number the cycles on; "
             f"if these are other cells, name their column with {option('cell_column')}."
         )
+    if _MISTYPED in counts:
+        mistyped = dropped[dropped["reason"] == _MISTYPED]
+        cycles = listed(f"{row.cycle:.10g} of {row.cell}" for row in mistyped.itertuples())
+        account.warn(f"Left out cycle {cycles} as mistyped: it does not fit the cycles around it. Correct the number.")
     for reason in ("no cell name", "no cycle"):
         if reason in counts:
             account.warn(f"Left out {counted(counts[reason], 'row')} with {reason}.")
-    unusable = counts[[not reason.startswith(("repeated", "no c")) for reason in counts.index]]
+    unusable = counts[
+        [not reason.startswith(("repeated", "no c", "not a discharge", "further step")) for reason in counts.index]
+    ]
     if unusable.sum() > kept:
         reasons = listed(f"{count:,} {reason}" for reason, count in unusable.items())
         account.warn(f"Most rows were left out ({reasons}). `rulnet inspect` lists them.")

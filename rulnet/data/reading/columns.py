@@ -1,13 +1,14 @@
-"""The one table of column spellings and units, for every vendor and for tables typed by hand."""
+"""The spellings of columns and units, which vendors.py adds to."""
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import NotCellDataError, listed
+from rulnet.data.reading.vendors import VENDORS, vendor_of
 from rulnet.errors import unknown
 
 #: What each quantity's units are worth in Ah, A, V, seconds and ohms.
@@ -24,14 +25,14 @@ UNITS: dict[str, dict[str, float]] = {
         **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600),
         **dict.fromkeys(("d", "day", "days"), 86400),
     },
-    "resistance": {"ohm": 1, "ohms": 1, "ω": 1, "mohm": 1e-3, "mω": 1e-3},
+    "resistance": {"ohm": 1, "ohms": 1, "ω": 1, "mohm": 1e-3, "mo": 1e-3, "mω": 1e-3},
     "temperature": dict.fromkeys(("c", "degc", "celsius", "k", "kelvin", "f", "degf", "fahrenheit"), 1),
     "other": dict.fromkeys(("1", "wh", "mwh", "kwh", "whr", "w", "mw", "g", "mg", "kg", "mm", "pa", "hz"), 1),
 }
 _QUANTITY = {unit: quantity for quantity, units in UNITS.items() for unit in units}
 
-#: Each role's quantities and spellings, best first, in lower case without punctuation. A spelling that ends in `!`
-#: counts only with a unit.
+#: Each role's quantity and spellings, best first, in lower case without punctuation. The vendors' own spellings rank
+#: at the bar, or else last. A spelling that ends in `!` counts only with a unit.
 _ROLES: dict[str, tuple[str, str]] = {
     "cell": (
         "",
@@ -41,79 +42,62 @@ _ROLES: dict[str, tuple[str, str]] = {
     "maybe_cell": ("", "sample specimen unit unitid device deviceid dut name id channel"),
     "cycle": (
         "",
-        "cycle cycleindex cyclenumber cycleno cyclenum cyclenr cycleid cyclecount cycleidx cycles cyc cyclec cyclep "
-        "totalcycle ncycle ncycles numberofcycles zyklus 循环号 循环序号",
+        "cycle cycleindex cyclenumber cycleno cyclenum cyclenr cycleid cyclecount cycleidx cycles cyc | "
+        "ncycle ncycles numberofcycles zyklus",
     ),
     "discharge": (
         "charge",
-        "dischargecapacity dischargingcapacity dchgcap dchgcapacity capdchg capacitydchg qdischarge dischargecap "
-        "capacitydischarge dischargedcapacity dischcapacity dischcap discap dchcap qd qdis qdch qdchg dischargeq "
-        "ahout cycledischargingcapacity discharge! entladekapazität 放电容量",
+        "dischargecapacity dischargingcapacity | dischargecap capacitydischarge dischargedcapacity dischcapacity "
+        "dischcap discap dchcap qd qdis qdch dischargeq discharge! discharged! entladekapazität",
     ),
-    "capacity": ("charge", "capacity cap measuredcapacity amphr ah mamphr mah q! kapazität kapazitaet capacité 容量"),
-    "charge": (
-        "charge",
-        "chargecapacity chargingcapacity chgcap chgcapacity capchg qcharge chargecap qc ahin charge! 充电容量",
-    ),
+    "capacity": ("charge", "capacity cap measuredcapacity | ah mah q! kapazität kapazitaet capacité"),
+    "charge": ("charge", "chargecapacity chargingcapacity | chargecap qc charge! charged!"),
+    "net_charge": ("charge", ""),
     "share": (
         "share",
         "soh stateofhealth capacityretention retention relativecapacity normalizedcapacity normalisedcapacity "
-        "capacity! dischargecapacity! remainingcapacity! health!",
+        "capacity! cap! dischargecapacity! remainingcapacity! health!",
     ),
-    "specific": (
-        "specific",
-        "dchgspeccap specificdischargecapacity dischargecapacity! specificcapacity speccap capacity!",
-    ),
+    "specific": ("specific", "specificdischargecapacity dischargecapacity! | specificcapacity capacity!"),
     "rated_ah": ("charge", "rated ratedcapacity nominalcapacity nominal rating designcapacity"),
-    "clock": (
-        "",
-        "starttime datetime timestamp dpttime dpt realtime absolutetime unixtime startdatetime startdate onsetdate "
-        "date start datum 绝对时间 日期",
-    ),
-    "elapsed": (
-        "time",
-        "testtime totaltime cumulativetime test! progtime elapsedtime elapsed runtime 总时间 time t! relativetime "
-        "steptime zeit 时间",
-    ),
-    "current": ("current", "current amps mamps cur i! strom 电流"),
-    "net_charge": ("charge", "qqo netcapacity"),
-    "discharge_current": ("current", "dischargecurrent mincurrent"),
-    "voltage": ("voltage", "voltage volts ecell ewe vol volt potential u! v! e! spannung 电压"),
-    "step": ("", "stepindex step stepid stepcount stepnumber ns 工步号"),
-    "state": ("", "state steptype md status stepname mode type 工步类型"),
+    "clock": ("", "starttime datetime timestamp startdatetime startdate | date start datum"),
+    "elapsed": ("time", "testtime totaltime elapsedtime elapsed | time t! zeit"),
+    "step_time": ("time", "steptime"),
+    "discharge_time": ("time", "dischargetime dischargeduration"),
+    "current": ("current", "current | i! strom"),
+    "discharge_current": ("current", "dischargecurrent"),
+    "voltage": ("voltage", "voltage volts terminalvoltage cellvoltage | volt potential u! v! e! spannung"),
+    "step": ("", "stepindex step stepid stepcount stepnumber stepno | schritt"),
+    "state": ("", "state steptype | status mode type zustand"),
+    "oxidising": ("", ""),
+    "soc": ("share", "soc stateofcharge batterysoc bmssoc packsoc"),
+    "soc_start": ("share", "socstart startsoc initialsoc socinitial socbegin"),
+    "soc_end": ("share", "socend endsoc finalsoc socfinal"),
     "temperature_c": (
         "temperature",
-        "temperature ambienttemperature environmenttemperature chambertemperature temp ambienttemp evtemp "
-        "celltemperature auxtemperature1 auxtemperature temperaturet1 surfacetemperaturet1 surfacetemperature temp1 "
-        "logtemp001 tavg t1! t! temperatur",
+        "temperature ambienttemperature environmenttemperature chambertemperature temperaturechamber temp ambienttemp "
+        "celltemperature temperaturecell | surfacetemperature tavg t1! t! temperatur",
     ),
     "resistance": ("resistance", "internalresistance resistance dcir ir"),
-    "soc": ("share", "soc stateofcharge batterysoc bmssoc packsoc"),
-    "oxidising": ("", "oxred"),
     "rest_hours": ("time", "rest! resthours"),
     "condition": ("", "condition testcondition"),
     "checkup": ("", "checkup ischeckup rpt isrpt referencecycle"),
 }
-_SPELLINGS: dict[str, list[tuple[str, int, bool]]] = {}
-for _role, (_, _names) in _ROLES.items():
-    for _rank, _name in enumerate(_names.split()):
-        _SPELLINGS.setdefault(_name.rstrip("!"), []).append((_role, _rank, _name.endswith("!")))
-_UNIT_IN_NAME = {"amphr": "ah", "ah": "ah", "mamphr": "mah", "mah": "mah", "amps": "a", "mamps": "ma"}
 
-#: Columns that give a vendor away, in the same spelling.
-_VENDORS = (
-    ("Arbin", "datapoint cycleindex testtime"),
-    ("Maccor", "cyc step"),
-    ("Maccor", "rec step"),
-    ("BioLogic", "oxred time"),
-    ("BioLogic", "ewe time"),
-    ("BioLogic", "ecell time"),
-    ("Neware", "dchgcap"),
-    ("Neware", "steptype datapoint"),
-    ("Battery Archive", "cycleindex mincurrent maxvoltage"),
-    ("Battery Archive", "cycleindex environmenttemperature"),
-    ("Arbin", "cycleindex stepindex testtime"),
-)
+
+def _spellings() -> dict[str, list[tuple[str, int, bool]]]:
+    """For each spelling, the roles that it may have: with its rank there, and whether it needs a unit."""
+    found: dict[str, list[tuple[str, int, bool]]] = {}
+    for role, (_, common) in _ROLES.items():
+        before, _, after = common.partition("|")
+        names = " ".join([before, *(vendor.spellings.get(role, "") for vendor in VENDORS), after])
+        for rank, name in enumerate(names.split()):
+            found.setdefault(name.rstrip("!"), []).append((role, rank, name.endswith("!")))
+    return found
+
+
+_SPELLINGS = _spellings()
+_UNIT_IN_NAME = {"amphr": "ah", "amphours": "ah", "ah": "ah", "mamphr": "mah", "mah": "mah", "amps": "a", "mamps": "ma"}
 CAPACITIES = ("discharge", "capacity", "share", "specific")
 
 
@@ -154,9 +138,11 @@ def split_unit(label: str) -> tuple[str, str | None]:
         if match[2].lstrip().startswith("%"):  # as in "% of nominal"
             return match[1], "%"
         return match[1], unit_of(match[2]) or (None if ":" in match[2] else _squashed(_folded(match[2])) or None)
-    for match in re.finditer(r"\s*/\s*|,\s*|\s+in\s+|[\s_.-]+|(?=%)|(?<=[a-z])(?=m?Ah$)", label):
+    for match in re.finditer(r"\s*/\s*|,\s*|\s+in\s+|[\s_.#-]+|(?=%)|(?<=[a-z])(?=m?Ah$)", label):
         if match.start() and (unit := unit_of(label[match.end() :])):
             return label[: match.start()], unit
+    if match := re.fullmatch(r"(?i)[(\[]?(%|(?:[mµu]?Ah|percent|pct)(?![^\W_]))[)\]]?[\s_]*(?:of )?(\w.*)", label):
+        return match[2], unit_of(match[1])  # as in "% Capacity"
     return label, None
 
 
@@ -185,10 +171,15 @@ def describe(label: str, unit_below: str | None = None) -> Column:
 class Columns:
     """The columns of one sheet, by role."""
 
-    def __init__(self, labels: Iterable[str], units: Mapping[str, str], where: str) -> None:
+    def __init__(self, labels: Sequence[str], units: Mapping[str, str], where: str) -> None:
         self.where = where
         self.all = [describe(label.removesuffix(_repeat(label)), units.get(label)) for label in labels]
-        self.all = [replace(column, label=label) for column, label in zip(self.all, labels, strict=True)]
+        self.vendor = vendor_of({*(column.name for column in self.all), *(label.replace(" ", "_") for label in labels)})
+        own_roles = self.vendor.own_roles if self.vendor else {}
+        self.all = [
+            replace(column, label=label, role=own_roles.get(column.name, column.role))
+            for column, label in zip(self.all, labels, strict=True)
+        ]
 
     def having(self, *roles: str) -> list[Column]:
         found = [column for column in self.all if column.role in roles]
@@ -224,14 +215,13 @@ class Columns:
 
     def missing(self, what: str, cure: str) -> NotCellDataError:
         labels = listed([column.label for column in self.all], 20)
+        numbers = sum(bool(re.match(r"[+-]?[\d.,]+( #\d+)?$|\d+[-/:]\d", column.label)) for column in self.all)
+        if numbers > len(self.all) / 2 and not self.having("cycle", "cell", *CAPACITIES):
+            return NotCellDataError(
+                f"{self.where} has no header, and so no {what}: its first row is {labels}. "
+                "Add a row above it that names each column and its unit."
+            )
         return NotCellDataError(f"{self.where} has no {what}. Its columns are: {labels}. {cure}")
-
-    @property
-    def vendor(self) -> str | None:
-        if any(column.label in ("test_time_second", "Test Time / s", "Test Time / h") for column in self.all):
-            return "Battery Data Format"
-        names = {column.name for column in self.all}
-        return next((vendor for vendor, marks in _VENDORS if names.issuperset(marks.split())), None)
 
 
 def distinct(labels: Iterable[str]) -> list[str]:

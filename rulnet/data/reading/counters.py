@@ -11,18 +11,16 @@ Either may run on for ever, or start again by cycle, by step or at will, and may
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.repair import rescale_time
-from rulnet.data.reading.samples import Samples, Stretches, changes, filled, is_net, moves, usual
+from rulnet.data.reading.samples import RESET, Samples, Stretches, filled, moves, usual
 
 _GAP_SECONDS, _GAP_RATIO = 1800.0, 30.0  # an interval this long, and this many times its neighbours, was not logged
 _DISAGREEMENT = 0.03
 #: A usual discharge that seems to last longer than these suggests, and then shows, that the time is in milliseconds.
 _DOUBTFUL_HOURS, _IMPOSSIBLE_HOURS = 100.0, 300.0
 _MILLI = 1e-3
-_RESET = 0.9  # a counter that falls below this share of its value has started again
 
 
 @dataclass(frozen=True)
@@ -55,6 +53,8 @@ def _integral(samples: Samples, new_step: np.ndarray) -> tuple[np.ndarray, np.nd
     logged = passed <= _GAP_SECONDS
     long = np.flatnonzero(~logged)
     logged[long] = passed[long] <= _GAP_RATIO * np.maximum(passed[long - 1], np.append(passed, 0)[long + 1])
+    # A step may be logged only where it begins and ends.
+    logged[long] |= new_step[long - 1] & np.append(new_step, True)[long + 1]
     following = np.max([passed[np.minimum(first + ahead, len(passed) - 1)] for ahead in (1, 2)], axis=0)
     logged[first] = passed[first] <= 3 * following
     flow[~logged] = 0
@@ -105,7 +105,8 @@ def _by_counters(samples: Samples, stretches: Stretches, account: Account) -> Th
     ratio = _ratio(stretches.total(out), integral)
     scale = _settle_units(ratio, samples, stretches, account)
     if scale is None:
-        if not ratio > 0 or (samples.discharge is None and not abs(ratio - 1) < 0.2):
+        is_vouched = samples.discharge is not None and "counter" in samples.units
+        if not ratio > 0 or (not is_vouched and not abs(ratio - 1) < 0.2):
             account.warn("The capacity counter does not follow the discharge current, and was not used.")
             return None
         _warn_of_disagreement(stretches.total(out), integral, flow, stretches, account)
@@ -150,7 +151,7 @@ def _gains(
 
     # A slight fall is rounding, and is kept so that the gains still add up.
     fell = np.flatnonzero(gain < 0)
-    fell = fell[(counter[fell - 1] > 0) & (counter[fell] < _RESET * counter[fell - 1])]
+    fell = fell[(counter[fell - 1] > 0) & (counter[fell] < RESET * counter[fell - 1])]
     # Where a step begins, the counter started again if its value is nearer to what flowed than its change is.
     first = np.flatnonzero(new_step)[1:]
     seconds = samples.time[first] - samples.time[first - 1]
@@ -170,7 +171,10 @@ def _gains(
     if is_two_way:
         gain *= direction == way
 
-    opening = max(float(counter[0]), 0.0) if direction[0] == way else 0.0
+    opening = float(counter[0]) if direction[0] == way else 0.0
+    if opening < 0:  # a net counter with an offset; the test began one interval ago if its time says so
+        has_just_begun = 0 < samples.time[0] <= 1.5 * (samples.time[1] - samples.time[0])
+        opening = per_ah * abs(samples.current[0]) * samples.time[0] / 3600 if has_just_begun else 0.0
     one_row = max(2 * gain[1:4].max(initial=0), 0.002 * gain[: stretches.last[0] + 1].sum())
     return gain, opening if opening <= one_row else np.nan
 
@@ -226,46 +230,3 @@ def _warn_of_disagreement(
             f"({out[off][0]:.4g} against {integral[off][0]:.4g} Ah): rows are missing or damaged, or a unit is "
             "wrong. The counter was used."
         )
-
-
-def current_from_counters(samples: Samples) -> np.ndarray | None:
-    """A current that agrees with the counters, for samples that lack a current or a time. None if it has no sign."""
-    counter = samples.capacity if samples.discharge is None else samples.discharge
-    assert counter is not None
-    counter = filled(counter, 0.0)
-    if is_net(counter):
-        flow = moves(counter) if samples.discharge is None else -moves(counter)
-    elif samples.discharge is not None and samples.charge is not None:
-        flow = _growth(filled(samples.charge, 0.0)) - _growth(counter)
-    elif samples.discharge is not None:
-        flow, told = -_growth(counter), _direction_without_counter(samples, counter)
-        if told is not None:  # a charge that has no counter must still part one discharge from the next
-            flow = np.where((flow == 0) & (told > 0), usual(-flow), flow)
-    elif counter.min() < 0 < counter.max():
-        flow = _growth(counter) * np.sign(counter)
-    elif (told := _direction_without_counter(samples, counter)) is not None:
-        flow = _growth(counter) * told
-    else:
-        return None
-    passed = moves(samples.time)
-    return np.divide(3600 * flow, passed, out=np.zeros(len(flow)), where=passed > 0)
-
-
-def _growth(counter: np.ndarray) -> np.ndarray:
-    """What a counter that is not net gained at each row, with no current to judge by."""
-    size = np.abs(counter)
-    grown = moves(size)
-    return np.where(size < _RESET * (size - grown), size, np.maximum(grown, 0))
-
-
-def _direction_without_counter(samples: Samples, counter: np.ndarray) -> np.ndarray | None:
-    """From the step types, else the current, else the way that the voltage goes while the counter runs."""
-    if samples.state is not None and samples.state.min() < 0:
-        return samples.state
-    if np.nanmin(samples.current, initial=0) < 0:
-        return np.sign(np.nan_to_num(samples.current))
-    if samples.voltage is None:
-        return None
-    grown = moves(np.abs(counter))
-    run = np.cumsum((grown < 0) | (changes(grown == 0) if samples.step is None else changes(filled(samples.step))))
-    return np.sign(pd.Series(moves(filled(samples.voltage))).groupby(run).transform("sum").to_numpy())

@@ -74,7 +74,7 @@ def _one_after_another(runs: list[Recording]) -> pd.DataFrame:
             table["cycle"] += highest + 1 - table["cycle"].iloc[0]
             run.account.note("Its cycles were numbered on from the cell's earlier files.")
         highest = np.max(table["cycle"][table["capacity_ah"].notna()].to_numpy(), initial=highest)
-        tables.append(table.assign(run=position))
+        tables.append(table.assign(run=position, taper=table["taper"] if run.timed else 1.0))
     return pd.concat(tables, ignore_index=True)
 
 

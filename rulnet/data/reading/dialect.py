@@ -12,7 +12,7 @@ from rulnet.data.options import DataOptions
 from rulnet.data.reading.columns import recognised, unit_of
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
-NUMBER = re.compile(r"\s*[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?\s*")
+NUMBER = re.compile(r"\s*[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?-?\s*")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -55,6 +55,7 @@ class Dialect:
     skip: int  # lines before the data
     rows: list[list[str]]  # the first rows of data
     units: dict[int, str] = field(default_factory=dict)  # by position, from a row of units
+    over_header: list[str] = field(default_factory=list)  # the fields of the row just above the header
 
     @property
     def has_decimal_comma(self) -> bool:
@@ -63,7 +64,7 @@ class Dialect:
     @cached_property
     def decimal(self) -> str | None:
         """The decimal mark, if some number could be read in only one way."""
-        fields = [text.strip() for row in self.rows[:50] for text in row[:100] if NUMBER.fullmatch(text)]
+        fields = [text.strip().rstrip("-") for row in self.rows[:50] for text in row[:100] if NUMBER.fullmatch(text)]
         for name, mark in (("comma", ","), ("point", r"\.")):
             fraction, thousands = rf"[^,]*{mark}\d+([eE].*)?", rf"[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+"
             found = [text for text in fields if re.fullmatch(fraction, text) and text.count(mark[-1]) == 1]
@@ -104,6 +105,8 @@ def sniff(lines: list[str], options: DataOptions, separator: str | None = None) 
             continue
         rows = list(records(lines, candidate))
         widths = Counter(len(fields) for fields, _ in rows if _has_number(fields) and len(fields) > 1)
+        if candidate == " " and best and not widths:  # only the header has spaces
+            continue
         usual = widths.most_common(1)[0][0] if widths else 2
         numeric = 0
         for index, (fields, _) in enumerate(rows):
@@ -126,7 +129,9 @@ def _dialect(separator: str, index: int, rows: list[tuple[list[str], int]]) -> D
     if below and _is_units_row(below[0][0]):
         (fields, skip), below = below[0], below[1:]
         units = {position: unit_of(text) or "" for position, text in enumerate(fields)}
-    return Dialect(separator, header, above, skip, [fields for fields, _ in below], units)
+    return Dialect(
+        separator, header, above, skip, [fields for fields, _ in below], units, rows[index - 1][0] if index else []
+    )
 
 
 def _is_units_row(fields: list[str]) -> bool:

@@ -9,12 +9,11 @@ import pandas as pd
 from rulnet.data.reading import values
 from rulnet.data.reading.account import listed
 from rulnet.data.reading.columns import CAPACITIES, Column, describe, unit_of
-from rulnet.data.reading.part import Part, blame
+from rulnet.data.reading.part import PERCENT, Part, blame
 from rulnet.data.reading.sheet import Sheet
 from rulnet.errors import RulnetError
 from rulnet.wording import option
 
-PERCENT = "soh_percent"
 LARGEST_CELL_AH = 1000.0
 _NOT_A_READING = re.compile(r"(?<!dis)charg|(?<!d)chg|rated|nominal|initial|design|loss|fade|cumul|total|through")
 _SHOWN = {"mah": "mAh", "mahr": "mAh", "uah": "µAh", "as": "As"}
@@ -80,7 +79,7 @@ def convert_health(raw: pd.Series, column: Column, rows: pd.DataFrame, sheet: Sh
         name = name if any(other.label == "capacity_ah" for other in sheet.columns.all) else "capacity_ah"
         if scale != 1:
             account.note(f"Converted {_quoted(column)} from {_SHOWN[column.unit or '']} to Ah.")
-        number = _uncumulated(values.scaled(number, scale), rows, sheet)
+        number = values.scaled(number, scale)
     elif (column.role == "share" or (column.quantity == "share" and is_capacity)) and options.direction == "falling":
         if 0 < first < 2:
             account.note(f"Read {_quoted(column)} as a fraction, so that 1 is 100%.")
@@ -113,14 +112,3 @@ def _unstated_unit(column: Column, first: float, sheet: Sheet) -> str | None:
         return "mah"
     account.note(f"No unit is stated for {_quoted(column)}: read as Ah. {cure}")
     return "ah"
-
-
-def _uncumulated(capacity: np.ndarray, rows: pd.DataFrame, sheet: Sheet) -> np.ndarray:
-    """Each cycle's own capacity, where a cycler's summary (Arbin's Statistics) holds a running total."""
-    if sheet.columns.vendor != "Arbin" or len(capacity) < 2 or len(rows["cell"].cat.categories) > 1:
-        return capacity
-    steps = np.diff(capacity, prepend=0.0)
-    if not ((steps >= 0).all() and np.median(steps[1:]) > 0.3 * capacity[-1] / len(capacity) > 0):
-        return capacity
-    sheet.account.warn("The capacity is a running total over the cycles. Its increase in each cycle was read.")
-    return values.rounded(steps)

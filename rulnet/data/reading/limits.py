@@ -11,6 +11,10 @@ COLUMNS = 20_000
 SHEET_ROWS = 2**20  # Excel's own limit
 FILES = 100_000
 CELLS = 1_000_000
+NAME_CHARACTERS = 1000
+#: For a library that reads a binary file: what any file may take, and how much more for each of its bytes.
+DECODING_SECONDS, DECODING_SECONDS_PER_BYTE = 10, 1e-5
+DECODING_BYTES, DECODING_BYTES_PER_BYTE = 2 * 10**9, 200
 NESTED_ARCHIVES = 4  # a workbook is one
 
 

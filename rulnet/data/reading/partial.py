@@ -16,7 +16,7 @@ KNEE = 0.15
 _WHOLE_FALL, _LEAST_FALL = 0.9, 0.2  # of the state of charge
 _OPENING, _FEWEST = 20, 5  # the first discharges, by which a cell is judged
 #: No capacity changes by this share from most cycles to the next.
-_SCATTER = 0.08
+SCATTER = 0.08
 _SHARE_OF_RATING = 0.7
 
 
@@ -66,7 +66,7 @@ def refuse_partial(rows: pd.DataFrame, account: Account) -> None:
     if len(opening) < _FEWEST:
         return
     has_voltage = opening["end_voltage_v"].notna().any()
-    if is_scattered(opening["capacity_ah"]) and has_voltage and not _ends_alike(opening):
+    if scatter(opening["capacity_ah"]) > SCATTER and has_voltage and not _ends_alike(opening):
         partial = rows["capacity_ah"].notna() & ~rows.get("checkup", pd.Series(False, rows.index)).eq(True)
         blame(rows, partial.to_numpy(), "partial cycle")
         account.warn(
@@ -79,8 +79,10 @@ def refuse_partial(rows: pd.DataFrame, account: Account) -> None:
         account.warn(f"The first discharges give {share:.0%} of the rating, and may be partial cycles. {cure}")
 
 
-def is_scattered(capacities: pd.Series) -> bool:
-    return bool(np.log(capacities).diff().abs().median() > _SCATTER)
+def scatter(capacities: pd.Series) -> float:
+    """By what share the capacity usually changes from one cycle to the next."""
+    changes = np.log(capacities[capacities > 0]).diff().abs().dropna()
+    return float(changes.median()) if len(changes) else np.nan
 
 
 def _ends_alike(cycles: pd.DataFrame) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from rulnet.data.reading.account import Account, counted
+from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.samples import Samples, changes, filled, is_net, moves, usual
 from rulnet.wording import option
 
@@ -18,6 +18,8 @@ def in_order(samples: Samples, account: Account) -> Samples:
     if (np.diff(samples.time) < 0).any():
         samples = _sorted(samples, account)
         samples.time = _monotone(samples, account)
+    if samples.cycle is not None:
+        samples.cycle = _without_slips(filled(samples.cycle), account) if np.isfinite(samples.cycle).any() else None
     if samples.clock is None:
         return samples
     stride = max(len(samples.time) // 50, 1)
@@ -35,6 +37,17 @@ def in_order(samples: Samples, account: Account) -> Samples:
             "time or when a clock is set. Capacities do not depend on them, but a rest there may be misjudged."
         )
     return samples
+
+
+def _without_slips(cycle: np.ndarray, account: Account) -> np.ndarray:
+    """A single row's cycle number that lies outside those on either side of it takes the one before."""
+    before, own, after = cycle[:-2], cycle[1:-1], cycle[2:]
+    if len(slips := np.flatnonzero((before <= after) & ((own < before) | (own > after))) + 1):
+        slips = slips[np.append(True, np.diff(slips) > 1)]
+        account.warn(f"The cycle number {listed(cycle[slips])} stands in one row only, and was taken for mistyped.")
+        cycle = cycle.copy()
+        cycle[slips] = cycle[slips - 1]
+    return cycle
 
 
 def rescale_time(samples: Samples, ratio: float, witness: str, account: Account) -> bool:

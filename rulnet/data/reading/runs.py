@@ -1,5 +1,6 @@
 """One cell's recordings in order of time, each moment once, joined where one goes on from another."""
 
+import re
 from dataclasses import replace
 from itertools import pairwise
 
@@ -10,6 +11,7 @@ from rulnet.data.reading.segments import Recording
 from rulnet.data.reading.sources import natural
 
 _SUMMER_TIME = 3700.0
+PART_NUMBER = r"(?i:[ _.-]+(?:part|wb)[ _-]?\d+)"
 
 
 class OverlapError(Exception):
@@ -19,15 +21,26 @@ class OverlapError(Exception):
 def into_runs(recordings: list[Recording]) -> list[Recording]:
     """Runs: recordings within which the test time, the cycle numbers and any discharge carry on unbroken."""
     dated = all(recording.dated for recording in recordings)
-    start, end = ("clock_start", "clock_end") if dated else ("start", "end")
     ordered = sorted(recordings, key=lambda recording: natural(recording.account.where))
+    if dated and _contradicts_the_parts(ordered):
+        dated = False
+    start, end = ("clock_start", "clock_end") if dated else ("start", "end")
     by_time = sorted(ordered, key=lambda one: (one.segments[start].iloc[0], -one.segments[end].iloc[-1]))
     runs = _joined(by_time, start, end, dated)
     if not dated and any(new.segments[start].iloc[0] < old.segments[end].iloc[-1] for old, new in pairwise(runs)):
         runs.sort(key=lambda run: natural(run.account.where))
         for run in runs:
-            run.account.warn("These files of one cell have no dates, so they were put in the order of their names.")
+            run.account.warn(
+                "These files of one cell have no sure dates, so they were put in the order of their names."
+            )
     return [replace(run, dated=dated) for run in runs]
+
+
+def _contradicts_the_parts(by_name: list[Recording]) -> bool:
+    """Whether dates whose order of day and month was guessed put numbered parts out of their order."""
+    starts = [recording.segments["clock_start"].iloc[0] for recording in by_name]
+    are_numbered = all(re.search(PART_NUMBER, recording.account.where) for recording in by_name)
+    return are_numbered and any(recording.account.guesses_dates for recording in by_name) and starts != sorted(starts)
 
 
 def _joined(recordings: list[Recording], start: str, end: str, dated: bool) -> list[Recording]:
@@ -44,9 +57,9 @@ def _joined(recordings: list[Recording], start: str, end: str, dated: bool) -> l
                 recording.account.warn(f"{what} {run.account.where}; the repeat was left out.")
             elif overlap > _SUMMER_TIME and dated:
                 raise OverlapError
-            elif _carries_on(run, recording):
+            elif (gap := _gap_if_carried_on(run, recording, dated)) is not None:
                 new = new.copy()
-                flow = recording.first_current * (new["start"].iloc[0] - old["end"].iloc[-1]) / 3600
+                flow = recording.first_current * gap / 3600
                 new.loc[new.index[0], "out" if flow < 0 else "into"] += abs(flow)
                 new.loc[new.index[0], "pause"] = max(new["pause"].iloc[0], -overlap)
             else:
@@ -83,8 +96,11 @@ def _after(segments: pd.DataFrame, moment: float, start: str, end: str) -> pd.Da
     return later
 
 
-def _carries_on(run: Recording, recording: Recording) -> bool:
+def _gap_if_carried_on(run: Recording, recording: Recording, dated: bool) -> float | None:
+    """The seconds between the two, if the second goes on from the first."""
     old, new = run.segments.iloc[-1], recording.segments.iloc[0]
-    return bool(0 <= new["start"] - old["end"] <= 5 * max(run.interval, recording.interval)) and not (
-        new["cycle"] < old["cycle"]
-    )
+    gaps = [new["start"] - old["end"]]
+    if dated and new["cycle"] == old["cycle"]:  # a time that was added up from the steps starts again in each sheet
+        gaps.append(new["clock_start"] - old["clock_end"])
+    longest = 5 * max(run.interval, recording.interval)
+    return None if new["cycle"] < old["cycle"] else next((gap for gap in gaps if 0 <= gap <= longest), None)

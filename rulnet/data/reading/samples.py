@@ -6,6 +6,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+#: A counter that falls below this share of its value has started again.
+RESET = 0.9
+
 
 @dataclass
 class Samples:
@@ -56,8 +59,7 @@ class Stretches:
     @classmethod
     def of(cls, samples: Samples, direction: np.ndarray) -> Self:
         new_segment = changes(direction)
-        cycle = filled(samples.cycle) if samples.cycle is not None and np.isfinite(samples.cycle).any() else None
-        if cycle is not None:
+        if (cycle := samples.cycle) is not None:
             new_segment |= changes(cycle)
         new_step = new_segment if samples.step is None else new_segment | changes(filled(samples.step))
         start = np.flatnonzero(new_segment)

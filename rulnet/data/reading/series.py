@@ -12,11 +12,18 @@ from rulnet.data.inputs import STANDARD_COLUMNS
 from rulnet.data.reading import derived, times, values
 from rulnet.data.reading.account import counted
 from rulnet.data.reading.columns import Column
-from rulnet.data.reading.counters import current_from_counters
+from rulnet.data.reading.currentless import with_current
 from rulnet.data.reading.partial import EQUIVALENT_CYCLES
 from rulnet.data.reading.samples import Samples
 from rulnet.data.reading.sheet import Sheet
-from rulnet.data.reading.standard import cell_column, named_input, named_values, standard_column, standard_values
+from rulnet.data.reading.standard import (
+    cell_column,
+    named_input,
+    named_values,
+    standard_column,
+    standard_values,
+    state_column,
+)
 from rulnet.errors import RulnetError
 from rulnet.wording import option
 
@@ -26,17 +33,18 @@ _COUNTERS = ("discharge", "charge", "capacity")
 def is_series(sheet: Sheet) -> bool:
     """Whether the sheet holds samples. A table of cycles or of steps may have a time and a current too."""
     columns, options, head = sheet.columns, sheet.account.options, sheet.head
-    time = columns.named(options.time_column or "") or columns.first("elapsed", "clock")
+    time = columns.named(options.time_column or "") or columns.first("elapsed", "step_time", "clock")
     has_current = bool(columns.named(options.current_column or "") or columns.first("current", "net_charge"))
     has_counter = bool(columns.first("discharge", "capacity"))
     if head.empty or not ((time and has_current) or has_counter):
         return False
     cycle = columns.named(options.cycle_column or "") or columns.first("cycle")
     if cycle is None and time and has_current:
-        return bool(columns.first("voltage", "elapsed") or not has_counter)
+        return bool(columns.first("voltage", "elapsed", "step_time") or not has_counter)
     if cycle is None:
         return bool(columns.first("voltage") and columns.first("elapsed", "current")) and _runs_on(sheet, [])
     cell = columns.named(options.cell_column) if options.cell_column else cell_column(sheet)
+    cell = cell or columns.first("slot")
     keys = list(dict.fromkeys(column.label for column in (cell, cycle) if column))
     if not (time and has_current):
         shows_direction = has_current or columns.first("voltage", "state", "oxidising", "charge")
@@ -50,13 +58,19 @@ def is_series(sheet: Sheet) -> bool:
 def _runs_on(sheet: Sheet, keys: list[str]) -> bool:
     """Whether each step has many rows, over which a counter grows. A table's capacities stay about the same."""
     steps = sheet.head[[*keys, *(column.label for column in sheet.columns.having("step", "state"))]].astype(str)
-    if len(steps) < 3 * max((steps != steps.shift()).any(axis=1).sum(), 1):
+    rows_per_step = len(steps) / (steps != steps.shift()).any(axis=1).sum()
+    if rows_per_step < 3:
         return False
-    for column in sheet.columns.having(*_COUNTERS):
-        size = np.abs(values.numbers(sheet.head[column.label], sheet, quiet=True)[0])
-        if (np.diff(size) > 0).any() and _is_smooth(size) and np.fmin.reduce(size) < 0.5 * np.fmax.reduce(size):
-            return True
-    return False
+    counters = (
+        values.numbers(sheet.head[column.label], sheet, quiet=True)[0] for column in sheet.columns.having(*_COUNTERS)
+    )
+    moving = [np.abs(counter) for counter in counters if np.nan_to_num(counter).any()]
+    # The first rows may all be of one long step, or of a rest.
+    is_long = bool(keys) and rows_per_step > 50
+    return not moving or any(
+        (np.diff(size) > 0).any() and _is_smooth(size) and (is_long or np.nanmin(size) < np.nanmax(size) / 2)
+        for size in moving
+    )
 
 
 def _is_smooth(numbers: np.ndarray) -> bool:
@@ -66,14 +80,17 @@ def _is_smooth(numbers: np.ndarray) -> bool:
     return bool((ways[1:] != ways[:-1]).sum() < len(ways) / 2)
 
 
-def read_series(sheet: Sheet) -> Iterator[tuple[str | None, Samples]]:
-    """Each cell's samples, with its name if a column gives one."""
+def read_series(sheet: Sheet) -> Iterator[tuple[str, str, Samples]]:
+    """Each cell's name, its slot in the tester, and its samples. A slot tells cells apart only within one file.
+
+    Either is "" if the file gives none, and so is the slot of a file's only cell.
+    """
     columns, account, options = sheet.columns, sheet.account, sheet.account.options
     roles, further = _roles(sheet), _further_columns(sheet)
-    verbatim = [roles[role].label for role in ("cell", "state", "checkup") if role in roles]
+    verbatim = [roles[role].label for role in ("cell", "slot", "state", "checkup") if role in roles]
     verbatim += [further["condition"].label] if "condition" in further else []
     frame = sheet.load(list(dict.fromkeys(column.label for column in (*roles.values(), *further.values()))), verbatim)
-    account.note(f"{columns.vendor or 'A'} time series ({sheet.form}).")
+    account.note(f"{columns.vendor.name if columns.vendor else 'A'} time series ({sheet.form}).")
     account.note("Columns: " + ", ".join(f"{role} from '{column.label}'" for role, column in roles.items()) + ".")
     if options.rest_column:
         account.warn(f"A time series shows its rests by its times, so '{options.rest_column}' was not read.")
@@ -86,27 +103,29 @@ def read_series(sheet: Sheet) -> Iterator[tuple[str | None, Samples]]:
             samples.signals[name] = values.numbers(named_values(name, column, frame, sheet), sheet)[0]
         else:
             samples.fixed[name] = named_values(name, column, frame, sheet).to_numpy()
-    cells = values.names(frame[roles["cell"].label]) if "cell" in roles else None
+    names = {role: values.names(frame[roles[role].label]) for role in ("cell", "slot") if role in roles}
+    is_named = "cell" in names and len(names["cell"].categories) > 0
+    cells = names["cell"] if is_named else names.get("slot")
+    cells = cells if cells is not None and len(cells.categories) > (0 if is_named else 1) else None
     del frame
 
     needs_current = "current" not in roles or not samples.timed
     has_current = np.isfinite(samples.current) | needs_current
     usable = np.isfinite(samples.time) & has_current
-    if cells is not None and len(cells.categories):
+    if cells is not None:
         usable &= cells.codes >= 0
     if usable.sum() < 2:
         raise RulnetError(f"{account.where} has fewer than two rows with a time and a current. Export it again.")
     if lost := int((~usable & (np.isfinite(samples.time) | np.isfinite(samples.current))).sum()):
         account.warn(f"Left out {counted(lost, 'row')} without a time, a current or a cell name.")
     for name, own in _by_cell(samples, cells, usable):
-        yield name, _with_current(own, sheet) if needs_current else own
+        own = _with_current(own, sheet) if needs_current else own
+        yield (name, "", own) if is_named else ("", name, own)
 
 
-def _by_cell(
-    samples: Samples, cells: pd.Categorical | None, usable: np.ndarray
-) -> Iterator[tuple[str | None, Samples]]:
-    if cells is None or not len(cells.categories):
-        yield None, samples if usable.all() else samples.take(usable)
+def _by_cell(samples: Samples, cells: pd.Categorical | None, usable: np.ndarray) -> Iterator[tuple[str, Samples]]:
+    if cells is None:
+        yield "", samples if usable.all() else samples.take(usable)
         return
     kept = np.flatnonzero(usable)
     for code, rows in pd.Series(kept).groupby(cells.codes[kept]):
@@ -131,7 +150,7 @@ def _samples(frame: pd.DataFrame, roles: dict[str, Column], sheet: Sheet) -> Sam
             arrays[role] = values.celsius(values.numbers(raw, sheet)[0], column.unit)
         elif role == "soc":
             arrays[role] = values.fractions(values.numbers(raw, sheet)[0])
-        elif role not in ("cell", "clock"):
+        elif role not in ("cell", "slot", "clock"):
             if role in _COUNTERS and not column.unit and sheet.account.options.capacity_unit == "mAh":
                 roles[role] = column = replace(column, unit="mah")
             number = values.numbers(raw, sheet)[0]
@@ -153,17 +172,15 @@ def _samples(frame: pd.DataFrame, roles: dict[str, Column], sheet: Sheet) -> Sam
 def _with_current(samples: Samples, sheet: Sheet) -> Samples:
     lacking = "current" if samples.timed else "time"
     sheet.account.note(f"There is no {lacking} column, so the capacity counters alone show what flowed.")
-    if not samples.timed:
-        samples.time = np.arange(len(samples.time), dtype=float)
-    if (current := current_from_counters(samples)) is None:
+    if (completed := with_current(samples)) is None:
         cure = f"Export the current or the step type too, or name the current with {option('current_column')}."
         raise sheet.columns.missing("column that tells charge from discharge", cure)
-    return replace(samples, current=current, units=samples.units | {"current": 1.0})
+    return completed
 
 
 def _roles(sheet: Sheet) -> dict[str, Column]:
     columns, options = sheet.columns, sheet.account.options
-    timed = columns.having("elapsed", "clock")
+    timed = columns.having("elapsed", "step_time", "clock")
     if options.time_column:
         timed = [column for column in (columns.chosen(options.time_column, "elapsed", "clock"), *timed) if column]
     dated = [column for column in timed if column.role == "clock" or times.holds_dates(sheet.head[column.label])]
@@ -172,22 +189,20 @@ def _roles(sheet: Sheet) -> dict[str, Column]:
     counter = None if counter and counter.role in ("capacity", "charge") else counter or columns.first("discharge")
     cell = cell_column(sheet)
     cycle_label = None if options.cycle_column == EQUIVALENT_CYCLES else options.cycle_column
-    current = columns.chosen(options.current_column, "current")
     roles = {
         "cell": cell if options.cell_column or (cell and cell.role == "cell") else None,
+        "slot": columns.first("slot")
+        or (cell if cell and cell.name == "channel" and not options.cell_column else None),
         "time": next((column for column in timed if column not in dated), None),
         "clock": next(iter(dated), None),
-        "current": current,
+        "current": columns.chosen(options.current_column, "current"),
         "cycle": None if options.cycles_from == "current" else columns.chosen(cycle_label, "cycle"),
         "discharge": counter,
-        "capacity": None
-        if counter
-        else columns.first("capacity") or (None if current else columns.first("net_charge")),
-        **{role: columns.first(role) for role in ("charge", "voltage", "step", "state", "resistance", "soc")},
+        "capacity": None if counter else columns.first("capacity", "net_charge"),
+        **{role: columns.first(role) for role in ("charge", "voltage", "step", "resistance", "soc")},
+        "state": state_column(sheet),
         **{name: standard_column(name, sheet) for name in ("temperature_c", "checkup")},
     }
-    if roles["state"] and np.isfinite(values.numbers(sheet.head[roles["state"].label], sheet, quiet=True)[0]).any():
-        roles["state"] = None  # a code of the vendor's own
     if not (roles["current"] or roles["state"]):
         roles["oxidising"] = columns.first("oxidising")
     return {role: column for role, column in roles.items() if column}
@@ -217,9 +232,8 @@ def _clock(frame: pd.DataFrame, roles: dict[str, Column], time: np.ndarray | Non
             time += seconds
             return time
         return seconds if np.isfinite(seconds).any() else None
-    started = re.search(r"Acquisition started on\s*:\s*(\S+ [\d:.,]+)", sheet.preamble)
-    if started and time is not None:
-        # EC-Lab writes the month first, unless the day cannot be one.
-        start = times.instants(pd.Series([started[1]], name="Acquisition started on"), sheet, lambda *_: "mdy")[0]
+    pattern = sheet.columns.vendor and sheet.columns.vendor.started
+    if time is not None and pattern and (started := re.search(pattern, sheet.preamble)):
+        start = times.instants(pd.Series([started[1]], name="the title's date"), sheet)[0]
         return start + time if np.isfinite(start) else None
     return None

@@ -22,6 +22,7 @@ class Sheet:
     form: str  # such as "CSV, semicolons, UTF-16"
     title: str = ""  # its tab in a workbook
     preamble: str = ""  # what stands above the header
+    above: Sequence[str] = ()  # the fields of the row just above the header
     decimal: str | None = None  # "point" or "comma", as far as can be told
     proves_decimal: bool = False  # whether some number shows it, and no option overrules that
 

@@ -1,20 +1,18 @@
 """Tables that stand beside the histories: of cells, of planned rests, of impedance tests, of voltage curves."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import pandas as pd
 
 from rulnet.data.options import DataOptions
 from rulnet.data.reading import values
 from rulnet.data.reading.account import Account, NotCellDataError
-from rulnet.data.reading.binary import parquet_sheet, workbook_texts
+from rulnet.data.reading.binary import sheets_of
 from rulnet.data.reading.columns import Column
 from rulnet.data.reading.sheet import Sheet, frame_sheet
-from rulnet.data.reading.sources import Source, find, refuse_foreign, unpack
+from rulnet.data.reading.sources import Source, find, unpack
 from rulnet.data.reading.standard import standard_values, typed
 from rulnet.data.reading.table import data_rows, unnamed
-from rulnet.data.reading.text import delimited, text_sheet
 from rulnet.errors import RulnetError
 
 #: The standard columns that a side table may spell in any of the ways that a history may.
@@ -53,17 +51,8 @@ def side_sheets(source: Source, account: Account, what: str) -> Iterator[tuple[S
     except RulnetError as error:
         raise RulnetError(f"Cannot read the {what}. {error}") from error
     for file in (member for outer in files for member in unpack(outer)):
-        refuse_foreign(file)
-        own = account.about(f"The {what} {file.path}")
-        if file.kind != "xlsx":
-            yield parquet_sheet(file, own) if file.kind == "parquet" else text_sheet(file, own), file.stem
-            continue
-        texts = {title: text for title, text in workbook_texts(file).items() if text.strip()}
-        if not texts:
-            raise NotCellDataError(f"{own.where} is empty.")
-        for title, text in texts.items():
-            sheet = delimited(partial(iter, [text]), own, "Excel workbook", title, "\t")
-            yield sheet, title if len(texts) > 1 else file.stem
+        sheets = sheets_of(file, account.about(f"The {what} {file.path}"))
+        yield from ((sheet, sheet.title if len(sheets) > 1 else file.stem) for sheet in sheets)
 
 
 def side_column(sheet: Sheet, role: str) -> Column | None:

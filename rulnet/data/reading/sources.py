@@ -1,6 +1,6 @@
 """From paths, folders, globs and archives to single files, each recognised by its first bytes.
 
-Archives are read in memory. Nothing is ever unpacked to disk, so a member's name cannot lead anywhere.
+Archives are read in memory. No member is written to disk under its own name, so that name cannot lead anywhere.
 """
 
 import glob
@@ -21,35 +21,12 @@ import pandas as pd
 
 from rulnet.data.reading import limits
 from rulnet.data.reading.account import NotCellDataError
+from rulnet.data.reading.vendors import BY_LIBRARY, FOREIGN, SIGNATURES, ZIP_MEMBERS
 from rulnet.errors import RulnetError
 from rulnet.files import PathLike
 
 Source: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
 
-_SIGNATURES = {b"\x1f\x8b": "gzip", b"PK\x03\x04": "zip", b"PK\x05\x06": "zip", b"PAR1": "parquet", b"MATLAB 5": "mat"}
-_AS_TABLE = "Save a table of cell, cycle and capacity_ah as CSV."
-_AS_WORKBOOK = "Save it as .xlsx or CSV."
-_UNPACK = "Unpack it first; zip and gzip are read as they are."
-#: Formats that are only named: a pattern for the first bytes, suffixes, the name, and what to do.
-_FOREIGN = (
-    (rb"NEWARE", ".nda .ndax", "a Neware binary file", "Export the records as CSV from BTSDA."),
-    (rb"BIO-LOGIC MODULAR", ".mpr", "a BioLogic binary file", "Export it as text (.mpt) from EC-Lab or BT-Lab."),
-    (
-        rb".{4}Standard (Jet|ACE)",
-        ".res",
-        "an Arbin .res or Access database",
-        "Export it as CSV or .xlsx from MITS Pro.",
-    ),
-    (None, ".cex .ccs", "a LAND binary file", "Export the records as CSV or .xlsx."),
-    (rb"\xd0\xcf\x11\xe0", "", "an old (.xls) or password-protected Excel workbook", _AS_WORKBOOK),
-    (None, ".ods .xlsb .numbers", "a spreadsheet in a format other than .xlsx", _AS_WORKBOOK),
-    (rb"MATLAB 7\.3|\x89HDF", "", "an HDF5 or MATLAB 7.3 file", _AS_TABLE),
-    (rb"SQLite format", "", "an SQLite database", _AS_TABLE),
-    (rb"\x80[\x02-\x05]|\x93NUMPY|ARROW1", ".npz", "a pickle, NumPy or Arrow file", _AS_TABLE),
-    (rb"7z\xbc\xaf|Rar!|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|.{257}ustar", "", "an archive of another kind", _UNPACK),
-    (rb"%PDF|\x89PNG|\xff\xd8\xff", ".docx .pptx", "a document or a picture", _AS_TABLE),
-    (None, ".ckpt .pt", "a checkpoint", "Name it with --checkpoint."),
-)
 _DAMAGE = (EOFError, zlib.error, zipfile.BadZipFile, gzip.BadGzipFile)
 
 
@@ -190,7 +167,7 @@ class _Budget:
 def unpack(file: File, budget: _Budget | None = None, depth: int = 0) -> Iterator[File]:
     """The file with its `kind` set or, if it is an archive, each of its members."""
     head, budget = _head(file), budget or _Budget(file)
-    kind = next((kind for signature, kind in _SIGNATURES.items() if head.startswith(signature)), "text")
+    kind = next((kind for kind, pattern in SIGNATURES.items() if re.match(pattern, head, re.DOTALL)), "text")
     if kind == "gzip" and not file.packed:
         yield from unpack(replace(file, packed=True), budget, depth)
     elif kind != "zip" or _foreign(file, head):
@@ -200,9 +177,10 @@ def unpack(file: File, budget: _Budget | None = None, depth: int = 0) -> Iterato
         with file.open() as stream, _zip(file, file.content() if file.packed or depth else stream) as archive:
             # zipfile gives no more of a member than its declared size.
             budget.spend(archive.infolist())
-            if "xl/workbook.xml" in archive.namelist():
-                yield replace(file, kind="xlsx")
-                return
+            for kind, mark in ZIP_MEMBERS.items():
+                if mark in archive.namelist() or (kind in BY_LIBRARY and file.path.suffix.lower() == f".{kind}"):
+                    yield replace(file, kind=kind)
+                    return
             for member in sorted(archive.infolist(), key=lambda member: natural(member.filename)):
                 parts = PurePosixPath(member.filename.replace("\\", "/").lstrip("/")).parts
                 if parts and not member.is_dir() and not _hidden(parts):
@@ -234,7 +212,7 @@ def _head(file: File) -> bytes:
 
 def _foreign(file: File, head: bytes) -> str | None:
     binary = b"\0" in head and head[:2] not in (b"\xff\xfe", b"\xfe\xff")
-    for pattern, suffixes, name, cure in _FOREIGN:
+    for pattern, suffixes, name, cure in FOREIGN:
         if (pattern and re.match(pattern, head, re.DOTALL) and (binary or head.startswith(b"%PDF"))) or (
             binary and file.path.suffix.lower() in suffixes.split()
         ):

@@ -6,17 +6,30 @@ import pandas as pd
 from rulnet.data.inputs import STANDARD_COLUMNS
 from rulnet.data.reading import times, values
 from rulnet.data.reading.columns import Column, describe
-from rulnet.data.reading.sheet import Sheet
+from rulnet.data.reading.sheet import HEAD_ROWS, Sheet
 
 
 def cell_column(sheet: Sheet) -> Column | None:
-    column = sheet.columns.chosen(sheet.account.options.cell_column, "cell")
-    if column is None:
-        # An `id` or `sample` may as well number the rows.
-        for candidate in sheet.columns.having("maybe_cell"):
-            if 0 < len(values.names(sheet.head[candidate.label]).categories) <= len(sheet.head) / 2:
-                return candidate
-    return column
+    """The column that names the cells. One that the operator left empty does not."""
+    if label := sheet.account.options.cell_column:
+        return sheet.columns.chosen(label, "cell")
+
+    def count(column: Column) -> int:
+        return len(values.names(sheet.head[column.label]).categories)
+
+    # An `id` or `sample` may as well number the rows.
+    others = (column for column in sheet.columns.having("maybe_cell") if 0 < count(column) <= len(sheet.head) / 2)
+    named = sheet.columns.having("cell")
+    unseen = named[0] if named and len(sheet.head) == HEAD_ROWS and not sheet.columns.first("slot") else None
+    return next(filter(count, named), None) or next(others, None) or unseen
+
+
+def state_column(sheet: Sheet) -> Column | None:
+    """The column of step types in words. One of numbers is a code of the vendor's own."""
+    for column in sheet.columns.having("state"):
+        if not np.isfinite(values.numbers(sheet.head[column.label], sheet, quiet=True)[0]).any():
+            return column
+    return None
 
 
 def standard_column(name: str, sheet: Sheet) -> Column | None:

@@ -1,4 +1,4 @@
-"""Tables with one row for each cycle: one column of health, or one for each cell."""
+"""Tables with one row for each cycle or step: one column of health, or one for each cell."""
 
 import re
 from dataclasses import replace
@@ -11,9 +11,11 @@ from rulnet.data.reading import times, values
 from rulnet.data.reading.account import NotCellDataError, counted, listed
 from rulnet.data.reading.columns import CAPACITIES, Column, split_unit, unit_of
 from rulnet.data.reading.health import capacity_candidates, choose_health, convert_health
-from rulnet.data.reading.part import Part, blame, one_name
+from rulnet.data.reading.pairs import side_by_side
+from rulnet.data.reading.part import Part, join, one_name
 from rulnet.data.reading.sheet import Sheet
 from rulnet.data.reading.standard import cell_column, named_input, named_values, standard_column, standard_values, typed
+from rulnet.data.reading.tallies import as_cycles
 from rulnet.wording import option
 
 _SUMMARIES = re.compile(r"(?i)(grand )?totals?|sum|mean|average|avg|summe|mittelwert")
@@ -21,8 +23,11 @@ _MEASURES = re.compile(r"(?i)volt|curr|temp|resist|imped|energ|effic|time|date|p
 _CAPACITY_WORDS = re.compile(r"(?i)[\s_:-]*(discharge[\s_]*)?(capacity|soh)[\s_:-]*")
 
 
-def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
-    """The sheet's rows, and whether it names its cells itself. If it does not, its one cell is called `name`."""
+def read_table(sheet: Sheet, name: str) -> Part:
+    """The sheet's rows. If it does not name its cells, its one cell is called `name`."""
+    if cells := side_by_side(sheet):
+        sheet.account.note(f"Each group of columns is a cell: {listed(cells)}.")
+        return replace(join([read_table(own, cell) for cell, own in cells.items()]), names_cells=True)
     columns, options = sheet.columns, sheet.account.options
     cell, cycle = cell_column(sheet), columns.chosen(options.cycle_column, "cycle")
     wide = [] if cell or not cycle or options.health_column else _cell_columns(sheet, cycle)
@@ -41,7 +46,7 @@ def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
     worded = [name for name, column in STANDARD_COLUMNS.items() if column.kind in ("text", "flag")]
     verbatim = [roles[role].label for role in ("cell", *worded) if role in roles]
     frame = data_rows(sheet.load(labels, verbatim), sheet, cell, cycle)
-    vendor = f"{columns.vendor} " if columns.vendor else ""
+    vendor = f"{columns.vendor.name} " if columns.vendor else ""
     layout = "one column for each cell" if wide else "one row for each cycle"
     sheet.account.note(f"{vendor or 'A '}table with {layout} ({sheet.form}).")
 
@@ -53,7 +58,7 @@ def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
         rows[role] = standard_values(role, roles[role], frame, rows, sheet)
     if wide:
         _keep_named(frame, rows, sheet)
-        return _stacked(frame, rows, wide, sheet), True
+        return _stacked(frame, rows, wide, sheet)
     health = choose_health(frame, candidates, sheet)
     part = convert_health(frame[health.label], health, rows, sheet)
     said = (role if column.label == role else f"{role} from '{column.label}'" for role, column in roles.items())
@@ -61,10 +66,8 @@ def read_table(sheet: Sheet, name: str) -> tuple[Part, bool]:
     sheet.account.note(f"Columns: {', '.join((*said, source))}.")
     _keep_others(frame, rows, [health, *roles.values()], sheet)
     _keep_named(frame, rows, sheet, part.health)
-    if state := columns.first("state"):
-        direction = values.directions(frame[state.label])
-        blame(rows, (direction >= 0) & (direction < 0).any() & (direction > 0).any(), "not a discharge")
-    return part, cell is not None
+    as_cycles(part, health, frame, sheet)
+    return replace(part, names_cells=cell is not None)
 
 
 def unnamed(column: Column) -> bool:
@@ -97,7 +100,7 @@ def data_rows(frame: pd.DataFrame, sheet: Sheet, cell: Column | None, cycle: Col
 def _ages(column: pd.Series, rows: pd.DataFrame, sheet: Sheet) -> np.ndarray:
     if not times.holds_dates(column) and column.dtype.kind != "m":
         return values.numbers(column, sheet)[0]
-    seconds = pd.Series(times.instants(column, sheet, lambda *_: None))
+    seconds = pd.Series(times.instants(column, replace(sheet, account=replace(sheet.account, guesses_dates=False))))
     sheet.account.note(f"'{column.name}' holds times, so ages and RUL are in days since each cell's first reading.")
     return ((seconds - seconds.groupby(rows["cell"].cat.codes).transform("min")) / 86400).to_numpy()
 
@@ -178,4 +181,4 @@ def _stacked(frame: pd.DataFrame, shared: pd.DataFrame, cells: list[Column], she
     )
     rows = pd.concat([part.rows for part in parts], ignore_index=True)
     rows["cell"] = values.names(pd.Series(np.repeat(names, [len(part.rows) for part in parts])))
-    return replace(parts[0], rows=rows)
+    return replace(parts[0], rows=rows, names_cells=True, is_doubtful=not plain)

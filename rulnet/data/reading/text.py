@@ -24,6 +24,7 @@ _FIRST_BLOCK, _BLOCK = 2**18, 2**20
 _POOL = pa.system_memory_pool()
 _HEAD_LINES = 1000
 _NAME = pa.dictionary(pa.int32(), pa.string())
+_QUOTED_LINE = re.compile(r'(?m)^"((?:[^"\n]|"")*+)"[,;\t]*$')
 Blocks = Callable[[], Iterator[str]]
 
 
@@ -59,10 +60,20 @@ def _blocks(file: File, encoding: str) -> Iterator[str]:
             block = text.read(_BLOCK)
 
 
-def delimited(blocks: Blocks, account: Account, form: str, title: str = "", separator: str | None = None) -> Sheet:
+def delimited(
+    blocks: Blocks,
+    account: Account,
+    form: str,
+    title: str = "",
+    separator: str | None = None,
+    may_be_quoted: bool = True,
+) -> Sheet:
     """The sheet in this text. A `separator` is given only for text that stands for a workbook."""
     first = next(blocks(), "")
     lines = first.split("\n", _HEAD_LINES)[:_HEAD_LINES]
+    if may_be_quoted and _is_quoted(lines):
+        account.note("Each whole line is in quotes, which were removed.")
+        return delimited(lambda: _unquoted(blocks()), account, form, title, separator, may_be_quoted=False)
     if layered := is_layered(lines, separator):
         account.note("Cycle, step and record rows are interleaved, as Neware writes them; the records were read.")
         return delimited(lambda: flattened(blocks(), layered), account, form, title, separator)
@@ -90,7 +101,20 @@ def delimited(blocks: Blocks, account: Account, form: str, title: str = "", sepa
     form = form if separator else f"text with {SEPARATORS[dialect.separator]}, {form}"
     decimal = dialect.decimal or account.options.decimal or ("comma" if dialect.separator == ";" else None)
     proved = bool(dialect.decimal) and not account.options.decimal
-    return Sheet(columns, head, load, account, form, title, "\n".join(lines[: dialect.above]), decimal, proved)
+    preamble = "\n".join(lines[: dialect.above])
+    return Sheet(columns, head, load, account, form, title, preamble, dialect.over_header, decimal, proved)
+
+
+def _is_quoted(lines: list[str]) -> bool:
+    """Whether each line is one quotation, as a spreadsheet saves text that it had read into a single column."""
+    rows = [line for line in lines if line.strip()][-50:-1]
+    quoted = [match[1] for line in rows if (match := _QUOTED_LINE.fullmatch(line))]
+    return sum(bool(re.search("[,;\t]", line)) for line in quoted) > len(rows) / 2
+
+
+def _unquoted(blocks: Iterator[str]) -> Iterator[str]:
+    for block in blocks:
+        yield _QUOTED_LINE.sub(lambda match: match[1].replace('""', '"'), block)
 
 
 def _type(head: pd.Series, dialect: Dialect, is_clock: bool) -> pa.DataType:

@@ -31,7 +31,7 @@ _REST = (
 _COUNTS = (
     (2e4, 8e4, 86400, -25569, "spreadsheet day numbers"),
     (7.1e5, 7.7e5, 86400, -719529, "MATLAB day numbers"),
-    *((3e8 * per, 5e9 * per, 1 / per, 0, "Unix time, in UTC") for per in (1, 1e3, 1e6, 1e9)),
+    *((3e8 * per, 5e9 * per, 1 / per, 0, "Unix time, in UTC") for per in (1, 1e3, 1e6, 1e7, 1e9)),
 )
 _EPOCH = datetime.date(1970, 1, 1)
 
@@ -59,7 +59,9 @@ def holds_dates(values: pd.Series) -> bool:
     return any(not np.isnan(_days(re.sub(r"[\sT]*\d+:.*", "", text))).all() for text in worded)
 
 
-def instants(values: pd.Series, sheet: Sheet, referee: Referee, time_of_day: pd.Series | None = None) -> np.ndarray:
+def instants(
+    values: pd.Series, sheet: Sheet, referee: Referee = lambda *_: None, time_of_day: pd.Series | None = None
+) -> np.ndarray:
     """Seconds since 1970 on the tester's clock, or in UTC where the times state their zone. NaN where unknown."""
     account, label = sheet.account, values.name
     if values.dtype.kind == "M":
@@ -152,7 +154,7 @@ def _from_text(array: pa.Array, label: str, sheet: Sheet, referee: Referee) -> n
 
     if np.array_equal(days[:, 0], days[:, 1], equal_nan=True):
         return seconds("dmy")
-    order = _order(written, days, label, sheet, lambda: referee(seconds("dmy"), seconds("mdy")))
+    order = _order(written, days, label, sheet, seconds, referee)
     sheet.account.note(f"Read the dates in '{label}' {'day' if order == 'dmy' else 'month'} first.")
     return seconds(order)
 
@@ -173,7 +175,14 @@ def _past_the_hour(rest: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     return 60 * floats(_group(rest, "minute")) + np.nan_to_num(second) - offset, zoned
 
 
-def _order(written: list[str], days: np.ndarray, label: str, sheet: Sheet, referee: Callable[[], str | None]) -> str:
+def _order(
+    written: list[str],
+    days: np.ndarray,
+    label: str,
+    sheet: Sheet,
+    seconds: Callable[[str], np.ndarray],
+    referee: Referee,
+) -> str:
     account = sheet.account
     day_first, month_first = (np.isfinite(days[:, side]) & np.isnan(days[:, 1 - side]) for side in (0, 1))
     if day_first.any() and month_first.any() and not account.options.date_order:
@@ -186,15 +195,23 @@ def _order(written: list[str], days: np.ndarray, label: str, sheet: Sheet, refer
         account.date_orders.add(order := "dmy" if day_first.any() else "mdy")
         return order
     example = written[int((np.nan_to_num(days[:, 0] - days[:, 1]) != 0).argmax())]
-    # No country puts the month first between dots.
-    if settled := account.options.date_order or ("dmy" if "." in example else referee()):
+    habit = sheet.columns.vendor and sheet.columns.vendor.date_order
+    # No country puts the month first between dots, though a tester may.
+    by_dots = "dmy" if "." in example and not habit else None
+    if settled := account.options.date_order or by_dots or referee(seconds("dmy"), seconds("mdy")):
         return settled
     if len(account.date_orders) == 1:
         return next(iter(account.date_orders))
-    raise AmbiguousDatesError(
-        f"{account.where}: in '{label}', {example} could have the day or the month first. "
-        f"Say which with {option('date_order', 'dmy')} or {option('date_order', 'mdy')}."
-    )
+    doubt = f"In '{label}', {example} could have the day or the month first."
+    cure = f"Say which with {option('date_order', 'dmy')} or {option('date_order', 'mdy')}."
+    if not account.guesses_dates:
+        raise AmbiguousDatesError(f"{account.where}: {doubt} {cure}")
+    if habit:
+        return habit
+    # No capacity depends on it. The order that leaves the shorter gaps invents the fewest rests.
+    order = min(("mdy", "dmy"), key=lambda order: np.fmax.reduce(seconds(order)) - np.fmin.reduce(seconds(order)))
+    account.warn(f"{doubt} The {'day' if order == 'dmy' else 'month'} was taken first. {cure}")
+    return order
 
 
 def _days(text: str) -> tuple[float, float]:

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulnet.data.export import unguard
+from rulnet.data.reading import limits
 from rulnet.data.reading.account import counted
 from rulnet.data.reading.columns import unit_of
 from rulnet.data.reading.sheet import Sheet
@@ -18,6 +19,9 @@ from rulnet.wording import option
 STRING = pd.StringDtype("pyarrow")
 _BLANKS = ["", "-", "--", "[]", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"]
 _FLOAT = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+_DISCHARGING = re.compile(r"^d($|_)|dch|disch|^dis$|^ela$|entlad|放电")
+_CHARGING = re.compile(r"^c($|_)|chr?g|^cha$|charg|^lad|充电")
+_ABSOLUTE_ZERO_C = -273.15
 _YES = {"1", "1.0", "true", "t", "yes", "y", "x", "checkup", "check-up", "rpt", "wahr", "ja"}
 _NO = {"0", "0.0", "false", "f", "no", "n", "falsch", "nein", *_BLANKS}
 
@@ -52,6 +56,8 @@ def numbers(values: pd.Series, sheet: Sheet, quiet: bool = False) -> tuple[np.nd
     array = texts(values)
     if not pc.all(pc.string_is_ascii(array)).as_py():
         array = pc.replace_substring(pc.utf8_normalize(array, "NFKC"), "−", "-")
+    if pc.any(pc.ends_with(array, "-")).as_py():
+        array = pc.replace_substring_regex(array, r"^([\d.,][\d.,eE+-]*\d) ?-$|^(\d)-$", r"-\1\2")
     if unit := typed_unit(values):
         array = pc.utf8_rtrim_whitespace(pc.replace_substring_regex(array, re.escape(unit) + "$", ""))
     parsed = floats(_with_points(array, str(values.name), sheet, quiet))
@@ -137,7 +143,13 @@ def _name(value: object) -> str:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     # One blank among numbered cells turns a DataFrame's column into floats.
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else unguard(str(value).strip())
+    name = str(int(value)) if isinstance(value, float) and value.is_integer() else unguard(str(value).strip())
+    if len(name) > limits.NAME_CHARACTERS:
+        raise RulnetError(
+            f"The name {name[:30]!r}... has more than {limits.NAME_CHARACTERS:,} characters, which is the limit. "
+            "Shorten it, or look for a quote that is not closed."
+        )
+    return unicodedata.normalize("NFC", name)  # an accent may be part of its letter, or follow it
 
 
 def flags(values: pd.Series, sheet: Sheet) -> np.ndarray:
@@ -154,7 +166,7 @@ def directions(values: pd.Series) -> np.ndarray:
     """1 where a column of step types says charge, -1 where it says discharge, else 0."""
     words = names(values)
     signs = [
-        -1 if re.search(r"^d$|dch|disch|放电", word) else 1 if re.search(r"^c$|chg|^cha$|charg|充电", word) else 0
+        -1 if _DISCHARGING.search(word) else 1 if _CHARGING.search(word) else 0
         for word in map(str.lower, words.categories)
     ]
     return np.array([*signs, 0], np.int8)[words.codes]
@@ -171,8 +183,11 @@ def whole(values: pd.Series) -> pd.Series:
 
 def celsius(values: np.ndarray, unit: str | None) -> np.ndarray:
     if unit in ("k", "kelvin"):
-        return (values - 273.15).round(10)
-    return ((values - 32) / 1.8).round(10) if unit in ("f", "degf", "fahrenheit") else values
+        values = (values + _ABSOLUTE_ZERO_C).round(10)
+    elif unit in ("f", "degf", "fahrenheit"):
+        values = ((values - 32) / 1.8).round(10)
+    # Testers write -9999 and the like where no thermometer is connected.
+    return np.where(values < _ABSOLUTE_ZERO_C, np.nan, values) if (values < _ABSOLUTE_ZERO_C).any() else values
 
 
 def fractions(shares: np.ndarray) -> np.ndarray:
