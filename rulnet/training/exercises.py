@@ -1,6 +1,7 @@
 """The situations that users are in, as forecasting exercises on one simulated fleet."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,11 @@ from torch import Tensor
 from rulnet.data.ageing import SimulatedFleet, simulate_fleet
 from rulnet.data.ageing.population import log_uniform
 from rulnet.fleet import Fleet
+from rulnet.fleet.outliers import repair_outliers
 from rulnet.models.fleetnet.episodes import (
     Episodes,
     Library,
+    Queries,
     build_library,
     censor,
     choose_references,
@@ -24,6 +27,7 @@ from rulnet.models.fleetnet.features import HINT, Snapshots
 from rulnet.models.fleetnet.generation import Predictor
 from rulnet.models.fleetnet.generation2.checkups import crossing
 from rulnet.models.fleetnet.records import late_starts
+from rulnet.models.fleetnet.tensor_trees import take
 
 _SNAPSHOTS = 12  # of each cell
 _AFTER_ACCIDENT = 6  # of them, in a cell that has one
@@ -35,6 +39,11 @@ _RUNNING_SHARES = (0.15, 1.2)  # of the median life, at which a running test sta
 _SURVIVORS_SHARE = 0.75  # of the queries in a running test, which ask for its cells as they stand now
 _LOG_ODDS_LOST = (0.2, 1.7)  # the mean and spread for the share of its age that a late record lacks
 _LOG_ODDS_MISMATCH = 0.15  # between a history and the references that are cut to match it
+
+# Bad news must not lengthen a forecast. Each fleet has so many pairs of histories to teach that.
+_PAIRS = 7
+_LOWERED, _FALL = (1, 50), (0.001, 0.1)  # the ranges of the readings that are lowered, and of the share that they lose
+_MOST_LOWERED = 0.75  # of a history's readings
 
 # The share of exercises with each complication.
 _CENSORED = 0.3
@@ -52,6 +61,7 @@ class Subject(NamedTuple):
     life: Tensor
     group: Tensor
     running: bool
+    bad_news: Queries  # some histories, then the same with their latest readings lowered
 
 
 class Size(NamedTuple):
@@ -84,7 +94,27 @@ def simulate_subject(kind: type[Predictor], cells: int, rng: np.random.Generator
         return kind.describe(fleet, end, late_starts(fleet, end, (log_odds_lost + mismatch).sigmoid()))
 
     shares = _shares(simulated, fleet, life, generator)
-    return Subject(build_library(fleet, seen_life, shares, describe), life.float(), simulated.group, running)
+    library = build_library(fleet, seen_life, shares, describe)
+    histories = _with_bad_news(fleet, library.end, rng)
+    last = histories.count[:, None] - 1
+    start = late_starts(histories, last, torch.tensor(log_odds_lost).sigmoid())
+    snapshots = take(kind.describe(histories, last, start), (slice(None), 0))
+    bad_news = Queries(snapshots, torch.full_like(histories.count, -1), torch.full_like(snapshots.log_age, torch.nan))
+    return Subject(library, life.float(), simulated.group, running, bad_news)
+
+
+def _with_bad_news(fleet: Fleet, end: Tensor, rng: np.random.Generator) -> Fleet:
+    """Histories of random cells at random ages, then the same with their latest readings lowered, at once or by degrees."""
+    cell = torch.from_numpy(rng.integers(len(fleet), size=_PAIRS))
+    count = (fleet.count_until(end.double())[cell] * torch.from_numpy(rng.random(_PAIRS))).long().clamp_min(1)
+    both = fleet.select(cell.repeat(2)).head(count.repeat(2))
+    readings, fall = (torch.from_numpy(np.exp(rng.uniform(*np.log(ends), (_PAIRS, 1)))) for ends in (_LOWERED, _FALL))
+    readings = readings.long().minimum((count[:, None] * _MOST_LOWERED).long()).clamp_min(1)
+    position = torch.arange(both.cycle.shape[1]).minimum(count[:, None] - 1)
+    progress = ((position - count[:, None] + 1 + readings) / readings).clamp_min(0)
+    progress = progress.where(torch.from_numpy(rng.random((_PAIRS, 1)) < 0.5), progress.ceil())
+    measured = both.measured - both.measured.abs() * torch.cat([0 * progress, fall * progress])
+    return replace(both, measured=measured, health=repair_outliers(both.cycle, measured, both.count))
 
 
 def _stops(life: Tensor, rng: np.random.Generator) -> Tensor:

@@ -43,7 +43,9 @@ def stream(
         rng = np.random.default_rng([seed, step])  # on the CPU, so that every device trains on the same batches
         uses_per_step = sum(other.fleets for other in _ROTA if other.cells == size.cells) / len(_ROTA)
         numbers = int(step * uses_per_step / reuse) + rng.integers(_WINDOW, size=size.fleets)
-        episodes = stack([draw_exercise(subject(size.cells, number), size, rng) for number in numbers.tolist()])
-        return Batch(to_device(episodes, generator.device), None, bfloat16)
+        subjects = [subject(size.cells, number) for number in numbers.tolist()]
+        episodes = stack([draw_exercise(each, size, rng) for each in subjects])
+        bad_news = stack([each.bad_news for each in subjects])
+        return Batch(to_device(episodes, generator.device), None, bfloat16, to_device(bad_news, generator.device))
 
     return batch

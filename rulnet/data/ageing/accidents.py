@@ -9,7 +9,7 @@ _COLLAPSES, _SLIDES = 0.5, 0.15  # shares of the accidents; the others are steps
 _FALLING_STEPS = 0.6  # share of the steps
 
 
-def simulate_accidents(rng: np.random.Generator, share_of_life: Array) -> tuple[Array, Array]:
+def simulate_accidents(rng: np.random.Generator, share_of_life: Array) -> tuple[Array, np.ndarray]:
     """The loss to add at each reading, and [cells] the reading at which it begins, or -1.
 
     `share_of_life` [cells, readings] is each reading's age over the life that its cell would have had.

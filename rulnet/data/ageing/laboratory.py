@@ -101,7 +101,7 @@ def _temperatures(population: Population, log_life: Array) -> Array:
 
 
 def _as_fleet(
-    population: Population, cycle: Array, health: Array, threshold: Array, kept: Array, log_life: Array
+    population: Population, cycle: Array, health: Array, threshold: Array, kept: np.ndarray, log_life: Array
 ) -> Fleet:
     def tensor(values: Array) -> Tensor:
         return torch.from_numpy(values).expand(cycle.shape)

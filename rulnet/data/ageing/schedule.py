@@ -29,13 +29,13 @@ def simulate_schedule(population: Population, readings: int, sparse: bool) -> Ar
     return steps.round().cumsum(1)
 
 
-def simulate_kept(population: Population, readings_in_life: Array, readings: int, sparse: bool) -> Array:
+def simulate_kept(population: Population, readings_in_life: Array, readings: int, sparse: bool) -> np.ndarray:
     """[cells, readings] true for a reading that is on record. `readings_in_life` is [cells, 1]."""
     rng = population.rng
     position = np.arange(readings)
     kept = np.ones((population.cells, readings), bool)
 
-    def some_cells() -> Array:
+    def some_cells() -> np.ndarray:
         return rng.random(readings_in_life.shape) < rng.uniform(0.1, 0.7)
 
     def shares(low: float, high: float) -> Array:

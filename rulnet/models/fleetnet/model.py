@@ -16,8 +16,8 @@ from rulnet.models.fleetnet import stored_fleet, tuning
 from rulnet.models.fleetnet.generation import Assessment, Predictor
 from rulnet.models.fleetnet.generation1 import FirstPredictor
 from rulnet.models.fleetnet.generation2 import SecondPredictor
-from rulnet.models.fleetnet.loss import Batch, forecast_loss
-from rulnet.models.fleetnet.tensor_trees import take
+from rulnet.models.fleetnet.loss import Batch, bad_news_loss, forecast_loss
+from rulnet.models.fleetnet.tensor_trees import combine, take
 from rulnet.models.fleetnet.weights import SHIPPED, generation_of, load_weights, shipped_name
 from rulnet.numerics.random import seeded
 
@@ -96,16 +96,21 @@ class FleetNet(Model):
 
     def objective(self, batch: Batch) -> Tensor:
         references, queries, remaining = batch.episodes
+        if batch.bad_news is not None:
+            queries = combine(lambda *parts: torch.cat(parts, 1), queries, batch.bad_news)
         with torch.autocast(remaining.device.type, torch.bfloat16, batch.bfloat16):
             output = self.network(self.network.condition_on(references), queries)
-        return forecast_loss(output, remaining, batch.weight)
+        asked = remaining.shape[1]
+        loss = forecast_loss(take(output, (slice(None), slice(asked))), remaining, batch.weight)
+        return loss if batch.bad_news is None else loss + bad_news_loss(output.quantiles[:, asked:])
 
     def shard(self, batch: Batch, rank: int, processes: int) -> tuple[Batch, float]:
         """Whole episodes go to each process. One that is left without repeats the first, at no weight."""
         episodes = len(batch.episodes.remaining)
         own = slice(rank, None, processes) if rank < episodes else slice(1)
         weight = None if batch.weight is None else batch.weight[own]
-        part = Batch(take(batch.episodes, own), weight, batch.bfloat16)
+        bad_news = None if batch.bad_news is None else take(batch.bad_news, own)
+        part = Batch(take(batch.episodes, own), weight, batch.bfloat16, bad_news)
         return part, len(range(rank, episodes, processes)) / episodes
 
     @torch.no_grad()

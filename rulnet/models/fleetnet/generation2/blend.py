@@ -10,6 +10,7 @@ from torch import Tensor
 from rulnet.models.fleetnet.target import LEVELS, MEDIAN, widened
 
 _FOREST = 0.45
+_COLLAPSE = 0.6  # the trees lose their say once their median exceeds the network's by this, and all of it at twice this
 _FULL_FOREST_LIVES = 2
 _REGRESSION = 0.5  # at the start of a life, if it is as sharp as the others
 _ALONE = 0.35  # when no reference that reached the cell's age has failed
@@ -47,7 +48,9 @@ def blend(opinions: Opinions, standing: Standing) -> Tensor:
     complete = ((ended - _FEW_ENDED) / (_MOST_ENDED - _FEW_ENDED)).clamp(0, 1)
     # Nor can they extrapolate, so they lose their say on a cell unlike all that they were grown on.
     familiar = (2 - novelty).clamp(0, 1)
-    forest_weight = _FOREST * complete * familiar * (lives / _FULL_FOREST_LIVES).clamp_max(1)
+    # No reference foretells a collapse, and only the network has met one.
+    calm = (2 - (opinions.forest - opinions.network)[:, MEDIAN, None] / _COLLAPSE).clamp(0, 1)
+    forest_weight = _FOREST * complete * familiar * calm * (lives / _FULL_FOREST_LIVES).clamp_max(1)
     quantiles = opinions.network.lerp(opinions.forest, forest_weight)
 
     # The regression is of the whole life, which is too coarse for its last part.

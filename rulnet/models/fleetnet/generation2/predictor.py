@@ -17,7 +17,7 @@ from rulnet.models.fleetnet.generation2.features import describe
 from rulnet.models.fleetnet.generation2.inputs import input_names, input_of_each_column
 from rulnet.models.fleetnet.generation2.network import SecondNetwork
 from rulnet.models.fleetnet.generation2.references import ReferenceSet, ViewedReferences
-from rulnet.models.fleetnet.generation2.shortfall import without_shortfall
+from rulnet.models.fleetnet.generation2.shortfall import back_on_trend, without_step
 from rulnet.models.fleetnet.generation2.views import View, choose_views, counted_from_new, is_thinned, without_inputs
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.target import TABLE_LEVELS, to_cycles, to_law
@@ -62,9 +62,10 @@ class SecondPredictor(Predictor):
     def assess(self, cells: Fleet) -> Assessment:
         cells = counted_from_new(cells, self.references)
         remaining, likeness, unfamiliar = self._until_crossing(cells)
-        fell, on_trend = without_shortfall(cells)
-        if fell.any():
-            remaining[fell] = remaining[fell].minimum(self._until_crossing(on_trend)[0])
+        for undone in (without_step, back_on_trend):
+            fell, as_if_not = undone(cells)
+            if fell.any():
+                remaining[fell] = remaining[fell].minimum(self._until_crossing(as_if_not)[0])
         until_seen = until_reading(cells, self.references, remaining)
         if self.references is not None:
             # Life is what the references show it to be, so a cell that is only read more seldom does not outlive them.

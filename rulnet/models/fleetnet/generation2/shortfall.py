@@ -1,7 +1,8 @@
 """Bad news must not lengthen a forecast.
 
-A cell whose latest readings fall short of its own trend is forecast twice: as it is, and as if it had kept to that
-trend. The first forecast is capped by the second, whatever the network makes of a history that it has seldom met.
+A cell whose latest readings have fallen is forecast as it is, and as if they had not: without the step that it took,
+and back on its earlier trend. Those forecasts cap the first, whatever the network makes of a history that it has
+seldom met.
 """
 
 from dataclasses import replace
@@ -10,15 +11,41 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.numerics.windows import windows
+from rulnet.fleet.outliers import repair_outliers
+from rulnet.numerics.windows import nanmedian, windows
 
 _RUNS = (*range(1, 13), 14, 16, 18, 20, 23, 26, 30, 35, 40, 50, 64)  # lengths, in readings, that a shortfall may have
 _TREND_READINGS = 16  # before the run
 _FEWEST_TREND_READINGS = 2
-_SIGNIFICANT = 3.0  # usual deviations from the trend
+_NEIGHBOURS = 3  # on each side of a change, which show what it should have been
+_MEDIAN_DEVIATION = 0.6745  # of a standard normal draw
+_SIGNIFICANT = 3.0  # standard deviations
 
 
-def without_shortfall(cells: Fleet) -> tuple[Tensor, Fleet]:
+def without_step(cells: Fleet) -> tuple[Tensor, Fleet]:
+    """The mask of the cells that have lately stepped down, and those cells with their deepest such step taken out."""
+    rows = torch.arange(len(cells), device=cells.device)
+    reach = max(_RUNS) + _NEIGHBOURS
+    intervals = windows(cells.cycle, cells.count, rows, cells.count - 1, reach, 0).diff(dim=1)
+    changes = windows(cells.measured, cells.count, rows, cells.count - 1, reach, 0).diff(dim=1)
+    rates = torch.nn.functional.pad(changes / intervals, (_NEIGHBOURS, _NEIGHBOURS), value=torch.nan)
+    neighbours = rates.unfold(1, 2 * _NEIGHBOURS + 1, 1).clone()
+    neighbours[..., _NEIGHBOURS] = torch.nan
+    fall = nanmedian(neighbours) * intervals - changes
+    deviation = nanmedian(fall.abs()) / _MEDIAN_DEVIATION
+
+    # A dip from which the cell came back is no step, so a fall counts only as far as it has lasted.
+    lasting = fall.nan_to_num(0.0).flip(1).cumsum(1).flip(1)
+    depth, position = fall.minimum(2 * lasting).nan_to_num(0.0).max(1, keepdim=True)
+    stepped = depth[:, 0] > _SIGNIFICANT * deviation
+
+    fallen, position = cells.select(stepped), position[stepped]
+    after = torch.arange(fallen.cycle.shape[1], device=cells.device) >= fallen.count[:, None] - reach + position
+    measured = fallen.measured + after * fall[stepped].gather(1, position)
+    return stepped, replace(fallen, measured=measured, health=repair_outliers(fallen.cycle, measured, fallen.count))
+
+
+def back_on_trend(cells: Fleet) -> tuple[Tensor, Fleet]:
     """The mask of the cells that have fallen short, and those cells with their latest readings back on their trends."""
     rows = torch.arange(len(cells), device=cells.device)
     reach = max(_RUNS) + _TREND_READINGS - 1
