@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from rulnet.api.fitting import fit
     from rulnet.api.forecast import Forecast
     from rulnet.api.forecaster import Forecaster, load, untrained
+    from rulnet.api.lifetime import Lifetime, lifetime
     from rulnet.api.reading import read
     from rulnet.data.cells import Cells
     from rulnet.errors import RulnetError, RulnetWarning
@@ -28,11 +29,13 @@ __all__ = [
     "Fleet",
     "Forecast",
     "Forecaster",
+    "Lifetime",
     "Model",
     "RulnetError",
     "RulnetWarning",
     "evaluate",
     "fit",
+    "lifetime",
     "load",
     "read",
     "untrained",
@@ -44,6 +47,7 @@ _HOMES = {
     "api.fitting": ("fit",),
     "api.forecast": ("Forecast",),
     "api.forecaster": ("Forecaster", "load", "untrained"),
+    "api.lifetime": ("Lifetime", "lifetime"),
     "api.reading": ("read",),
     "data.cells": ("Cells",),
     "errors": ("RulnetError", "RulnetWarning"),

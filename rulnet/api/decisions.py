@@ -5,12 +5,17 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import ArrayLike
 
 from rulnet.errors import RulnetError
+from rulnet.evaluation.columns import column_name
+from rulnet.numerics.random import seeded
+from rulnet.population.shared_error import draws_for, joint_scores
 
 _EARLIEST = pd.Timestamp("1985-01-01")  # a file with elapsed times and no dates is read as starting in 1970
 _MOST_HOURS = 200 * 365 * 24  # a date further off says nothing, and pandas may not hold it
+_COUNT_LEVELS = (0.05, 0.95)
 
 
 class RowLaws(Protocol):
@@ -65,15 +70,36 @@ def dates_after(rows: pd.DataFrame, cycles: np.ndarray) -> pd.Series:
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
-    """`expected_failures` counts cells alive now; `expected_failures_by` includes those that have failed."""
+    """`expected_failures` counts cells alive now; `expected_failures_by` includes those that have failed.
+
+    Each is followed by the 90% interval of the number, from forecasts that err together.
+    """
     latest = rows.drop_duplicates("cell", keep="last")
     alive, failed = latest["status"] == "ok", latest["status"] == "failed"
     counts = pd.DataFrame({"cells": 1, "ok": alive, "failed": failed}).astype(int)
+    conditions = latest["condition"].replace("", "(none)")
+
+    def totals(values: pd.DataFrame) -> pd.DataFrame:
+        groups = [values.groupby(pd.Series("all", latest.index)).sum()]
+        if (latest["condition"] != "").any():
+            groups.append(values.groupby(conditions).sum())
+        return pd.concat(groups)
+
+    chances = {}
     if "p_fail" in latest:
-        counts["expected_failures"] = latest["p_fail"].where(alive, 0.0)
+        chances["failures"] = latest["p_fail"].where(alive, 0.0)
     if "p_fail_by" in latest:
-        counts["expected_failures_by"] = latest["p_fail_by"]
-    groups = [counts.groupby(pd.Series("all", latest.index)).sum()]
-    if (latest["condition"] != "").any():
-        groups.append(counts.groupby(latest["condition"].replace("", "(none)")).sum())
-    return pd.concat(groups).rename_axis("condition").reset_index()
+        chances["failures_by"] = latest["p_fail_by"]
+    summary = totals(counts.assign(**{f"expected_{name}": chance for name, chance in chances.items()}))
+    for name, chance in chances.items():
+        drawn = totals(_drawn_failures(chance, conditions)).to_numpy()
+        for level in _COUNT_LEVELS:
+            summary[column_name(name, level)] = np.quantile(drawn, level, axis=1, method="inverted_cdf")
+    return summary.rename_axis("condition").reset_index()
+
+
+def _drawn_failures(chance: pd.Series, conditions: pd.Series) -> pd.DataFrame:
+    """[cells, draws] whether each cell fails, when it has this `chance` to."""
+    scores = joint_scores(torch.tensor(conditions.factorize()[0]), draws_for(len(chance)), seeded(0, "failures"))
+    limits = torch.special.ndtri(torch.tensor(chance.to_numpy(float)).clamp(0, 1))
+    return pd.DataFrame((scores < limits[:, None]).numpy(), chance.index)

@@ -3,8 +3,14 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+import numpy as np
+import torch
+
 from rulnet.api.prediction import Prediction
 from rulnet.files import PathLike
+from rulnet.numerics.random import seeded
+from rulnet.numerics.special import normal_cdf
+from rulnet.population.shared_error import joint_scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,6 +21,27 @@ class Forecast(Prediction):
 
     Arrays have a row for each too: a failed cell's life is 0, and that of one without a forecast NaN.
     """
+
+    def sample(self, draws: int, seed: int | None = None, *, joint: bool = False) -> np.ndarray:
+        """Draw remaining lives.
+
+        Args:
+            draws: How many for each row.
+            seed: By default, that of the forecast.
+            joint: Whether the cells of a draw err together, as forecasts do, and those of one condition the most.
+                Use it for anything that sums over cells. Each row's own distribution is the same either way.
+
+        Returns:
+            Cycles, as [rows, draws].
+        """
+        if not joint:
+            return super().sample(draws, seed)
+        cell, _ = self._rows["cell"].factorize()
+        condition, _ = self._rows.drop_duplicates("cell")["condition"].factorize()
+        generator = seeded(self._seed if seed is None else seed, "joint sample")
+        levels = normal_cdf(joint_scores(torch.tensor(condition), draws, generator)).numpy()
+        in_pieces = levels[cell[self._order.argsort()]]
+        return self._each(lambda law, index: law.quantile(self._tensor(in_pieces[index])), draws, 0.0)
 
     def plot(self, cells: str | Iterable[str] | None = None) -> "Figure":
         """Draw each cell's readings, threshold, forecast band and RUL distribution.

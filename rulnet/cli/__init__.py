@@ -14,6 +14,7 @@ from rulnet.wording import worded_for
 
 _COMMANDS = {
     "predict": "remaining life of every cell in some files",
+    "lifetime": "life of the whole population, from a running test",
     "inspect": "what was understood from some files",
     "train": "fit a model on your cells",
     "evaluate": "backtest a model on held-out cells; sweep with -m",
@@ -25,6 +26,7 @@ examples:
   rulnet predict cells.csv --threshold 80% --rated-ah 2 --horizon 200
   rulnet train data=files data.path=aged.csv data.threshold=1.4 hydra.run.dir=run
   rulnet predict cells.csv --checkpoint run/model.ckpt --report report.html
+  rulnet lifetime test.csv --threshold 80% --by supplier --target 1000
 
 `rulnet COMMAND --help` says more."""
 

@@ -1,10 +1,7 @@
 """`rulnet predict`. Its start-up is measured, so it imports neither Hydra nor Lightning, nor matplotlib unasked."""
 
 import argparse
-import json
-import math
 import warnings
-from typing import Any
 
 import pandas as pd
 
@@ -12,12 +9,12 @@ from rulnet.api.decisions import check_questions
 from rulnet.api.forecaster import Forecaster, load, untrained
 from rulnet.api.trained import inputs_of
 from rulnet.cli.arguments import add_data_options, data_options, parser
+from rulnet.cli.results import check_result_names, write_result
 from rulnet.cli.terminal import print_table, progress, say
 from rulnet.data.cells import Cells
-from rulnet.data.export import write_csv
-from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.errors import RulnetWarning
 from rulnet.evaluation.columns import DEFAULT_LEVELS, checked_levels
-from rulnet.files import refuse_overwriting, replacing
+from rulnet.files import refuse_overwriting
 
 _EXAMPLES = """
 rulnet predict cells.csv --threshold 80% --rated-ah 2
@@ -60,9 +57,7 @@ def main(argv: list[str]) -> None:
     given = _arguments(argv)
     levels = checked_levels(given.quantiles.split(","))
     check_questions(given.horizon, given.by_cycle, given.risk)
-    for path in (given.out, given.curve):
-        if path and path.lower().endswith((".xlsx", ".xls", ".parquet", ".html", ".ckpt", ".json.gz")):
-            raise RulnetError(f"Cannot write {path}: tables are written as .csv or .json.")
+    check_result_names(given.out, given.curve)
     forecaster = load(given.checkpoint, given.device) if given.checkpoint else untrained(device=given.device)
     cells = forecaster.cells(given.files, data_options(given))
     inputs = [*cells.files, *filter(None, (given.checkpoint, given.rests))]
@@ -73,9 +68,9 @@ def main(argv: list[str]) -> None:
     questions = {"horizon": given.horizon, "by_cycle": given.by_cycle}
     table = forecast.to_frame(levels, risk=given.risk, **questions)
     if given.out:
-        _write(table, given.out)
+        write_result(table, given.out)
     if given.curve:
-        _write(forecast.curve(levels), given.curve)
+        write_result(forecast.curve(levels), given.curve)
     if given.report:
         forecast.report(given.report, risk=given.risk, **questions)
 
@@ -130,22 +125,3 @@ def _show(table: pd.DataFrame, rows: int) -> None:
     print_table(shown[[*(name for name in shown.columns if name != "note"), "note"]])
     if rows < len(table):
         say(f"... and {len(table) - rows} more rows in the file.")
-
-
-def _write(table: pd.DataFrame, path: str) -> None:
-    table = table.copy()
-    for name in table.columns:
-        if table[name].dtype.kind == "M":
-            table[name] = table[name].dt.strftime("%Y-%m-%d")
-        elif name in ("eol_cycle", "replace_by"):
-            table[name] = pd.Series([int(x) if x.is_integer() else x for x in table[name]], table.index, object)
-    if not path.lower().endswith(".json"):
-        write_csv(table, path)
-        return
-
-    def plain(value: Any) -> Any:
-        return None if pd.isna(value) or value in (math.inf, -math.inf) else value
-
-    records = [{key: plain(value) for key, value in row.items()} for row in table.to_dict("records")]
-    with replacing(path) as scratch:
-        scratch.write_text(json.dumps(records, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")

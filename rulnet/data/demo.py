@@ -1,4 +1,6 @@
-"""The simulated demo fleet."""
+"""The simulated demo fleet, and a simulated qualification test."""
+
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,12 @@ _C_RATE_EXPONENT = 0.5  # life falls as this power of the charge rate
 _C_RATES = (0.5, 1.3)  # the charger's range
 _NEW_OHM = 0.045
 _RESISTANCE_GROWTH = 0.4  # by the end of life, as a share of the new cell's resistance
+
+_MEDIAN_LIFE_AT_25_C = {"A": 1600, "B": 1050}  # cycles, by supplier
+_ACTIVATION_KELVIN = 4642  # 0.4 eV over Boltzmann's constant
+_TEST_TEMPERATURES = (35, 45, 55)
+_CELLS_PER_SETTING = 6
+_CHECKUP_CYCLES = 25
 
 
 def demo_cells(seed: int = 0) -> Cells:
@@ -58,3 +66,38 @@ def demo_cells(seed: int = 0) -> Cells:
     table = pd.concat(tables, ignore_index=True)
     table["cell"] = pd.Categorical(table["cell"], categories=table["cell"].unique())
     return Cells(table, options=DataOptions(threshold="80%"), notes=("These cells are simulated.",), simulated=True)
+
+
+def demo_test(until: int = 500, seed: int = 0) -> pd.DataFrame:
+    """A simulated qualification test of 36 cells from two suppliers, at 35, 45 and 55 °C.
+
+    At 25 °C the median life to 80% would be 1,600 cycles for supplier A and 1,050 for B. Life follows Arrhenius' law
+    with 0.4 eV, and scatters by 10%. A cell has a check-up every 25 cycles, and leaves the test at 75%.
+
+    Args:
+        until: The cycle that the test has reached. At the default, about half of the cells have failed.
+        seed: Chooses the cells.
+
+    Returns:
+        A table of `cell, cycle, capacity_ah, rated_ah, temperature_c, supplier`.
+    """
+    tables = []
+    settings = itertools.product(_MEDIAN_LIFE_AT_25_C, _TEST_TEMPERATURES, range(1, _CELLS_PER_SETTING + 1))
+    for index, (supplier, temperature, number) in enumerate(settings):
+        random = np.random.default_rng([seed, index])
+        slowing = np.exp(_ACTIVATION_KELVIN * (1 / (temperature + 273.15) - 1 / 298.15))
+        life = _MEDIAN_LIFE_AT_25_C[supplier] * slowing * random.lognormal(0, 0.1)
+        cycle = np.arange(0, until + 1, _CHECKUP_CYCLES)
+        early = random.uniform(0.5, 0.6)
+        fade = 0.2 * (early * (cycle / life) ** 0.6 + (1 - early) * (cycle / life) ** random.uniform(2, 2.5))
+        health = 1 - fade + random.normal(0, 8e-4, len(cycle))
+        columns = {
+            "cell": f"{supplier}{temperature}_{number}",
+            "cycle": cycle,
+            "capacity_ah": (RATED_AH * health).round(4),
+            "rated_ah": RATED_AH,
+            "temperature_c": temperature,
+            "supplier": supplier,
+        }
+        tables.append(pd.DataFrame(columns)[health > 0.75])
+    return pd.concat(tables, ignore_index=True)

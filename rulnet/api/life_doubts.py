@@ -1,0 +1,84 @@
+"""What the reader of a population's life should be warned of, in sentences."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rulnet.api.forecaster import Forecaster
+from rulnet.api.life_methods import Completed, Method
+from rulnet.api.lives import Lives
+from rulnet.api.populations import ALL, Group, Population
+from rulnet.api.stresses import setting_text
+from rulnet.data.reading.account import counted, listed
+from rulnet.population.classical import Fit
+from rulnet.wording import option
+
+_LATE = 0.02  # of a life: waiting this long for a check-up matters
+_MISFIT_CONFIDENCE = 0.95  # two sets of such bounds lie apart by chance about once in a hundred
+_DOUBTFUL_NOTES = "unfamiliar|few_readings"
+
+
+def about_checkups(lives: Lives, method: Method) -> list[str]:
+    """That lives which end at a check-up are late, unless the user has chosen where they end."""
+    if lives.cells is None or lives.cells.options.rule.interpolate or "eol_between" in lives.cells.asked:
+        return []
+    table = lives.table
+    life = method.median if isinstance(method, Completed) else table["life"].where(table["failed"])
+    late = (table["interval"] / 2 / life).dropna()
+    if late.empty or late.median() < _LATE:
+        return []
+    return [
+        f"A life ends at the first reading past the threshold, and these readings lie so far apart that lives are "
+        f"late by about {late.median():.0%}. {option('eol_between', 'interpolate')} ends them between the readings."
+    ]
+
+
+def about_forecasts(lives: Lives, method: Method, model: Forecaster | None) -> list[str]:
+    if not isinstance(method, Completed) or lives.cells is None or method.notes.empty:
+        return []
+    said = []
+    trained = model is not None and model.training.get("failed_cells", 0) > 0
+    if not trained and not lives.table["failed"].any():
+        said.append(
+            "No cell has failed yet, so the answer rests on the fade so far and on simulated ageing. A model trained "
+            "on aged cells of the same kind makes it surer."
+        )
+    if model is not None and model.training and model.options.threshold != lives.cells.options.threshold:
+        said.append(
+            f"The model was trained with the threshold {model.options.threshold}, not {lives.cells.options.threshold}."
+        )
+    if doubted := int(method.notes.str.contains(_DOUBTFUL_NOTES).sum()):
+        said.append(
+            f"Trust the forecasts less for {doubted} of {counted(len(method.notes), 'running cell')}: they have few "
+            "readings, or are unlike the cells that the model learned from."
+        )
+    return said
+
+
+def about_populations(populations: Sequence[Population]) -> list[str]:
+    blank: dict[str, list[str]] = {}
+    for population in populations:
+        if population.obstacle:
+            blank.setdefault(population.obstacle, []).append(population.name)
+    said = [f"There is no answer for {listed(names)}: {obstacle}." for obstacle, names in blank.items()]
+    if few := [each.name for each in populations if isinstance(each.estimate, Fit) and each.estimate.widening > 1]:
+        whose = "" if few == [ALL] else f" of {listed(few)}"
+        said.append(f"So few cells{whose} failed that the bounds were widened. They rest mostly on the assumed law.")
+    for population in populations:
+        is_testable = population.has_levels and len(population.tested) > 1 + len(population.stresses.terms)
+        if is_testable and (missed := [setting_text(each.setting) for each in population.tested if _misfits(each)]):
+            whose = "" if population.name == ALL else f" of {population.name}"
+            said.append(
+                f"The law of stress does not fit the cells{whose} at {'; '.join(missed)}. They may age in another "
+                "way, or differ in something else. Do not rely on the law."
+            )
+    return said
+
+
+def _misfits(group: Group) -> bool:
+    """Whether the median life of these cells alone lies clear of the one that the law of stress gives them."""
+    by_law, alone = group.log_life([50]), group.alone.log_life([50])
+    if by_law is None or alone is None:
+        return False
+    _, low, high = np.hstack([each.bounds(_MISFIT_CONFIDENCE).numpy() for each in (by_law, alone)])
+    return bool(low.max() > high.min())

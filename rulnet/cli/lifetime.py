@@ -1,0 +1,113 @@
+"""`rulnet lifetime`."""
+
+import argparse
+
+import pandas as pd
+
+from rulnet.api.life_tables import (
+    DEFAULT_CONFIDENCE,
+    DEFAULT_PERCENTS,
+    check_questions,
+    checked_percents,
+    without_warnings,
+)
+from rulnet.api.lifetime import METHODS, Lifetime, lifetime
+from rulnet.cli.arguments import add_data_options, data_options, parser
+from rulnet.cli.results import check_result_names, write_result
+from rulnet.cli.terminal import print_table, say
+from rulnet.data.reading.sources import find
+from rulnet.errors import RulnetError
+from rulnet.files import refuse_overwriting
+
+_EXAMPLES = """
+rulnet lifetime test.csv --threshold 80% --by supplier --target 1000
+rulnet lifetime test.csv --threshold 80% --stress temperature_c --at temperature_c=25 --report lifetime.html
+rulnet lifetime lives.csv --method weibull --b 1,10,50
+"""
+_MOST_COMPARED = 6  # groups whose pairs fit a screen
+
+
+def _arguments(argv: list[str]) -> argparse.Namespace:
+    command = parser("lifetime", "What a test says of the whole population, while it runs or after it.", _EXAMPLES)
+    add = command.add_argument
+    add("files", nargs="+", metavar="FILE", help="histories, or a table of cell, life, failed")
+    add("--by", metavar="COLUMN", help="answer for each value of this column, and compare them")
+    add(
+        "--b",
+        metavar="P,P",
+        default=",".join(map(str, DEFAULT_PERCENTS)),
+        help="percents failed (default: %(default)s)",
+    )
+    add("--confidence", type=float, metavar="P", default=DEFAULT_CONFIDENCE, help="two-sided (default: %(default)s)")
+    add("--target", type=float, metavar="N", help="add p_meets, the chance that the B-life reaches N, and a verdict")
+    add(
+        "--method", choices=METHODS, default="forecast", metavar="NAME", help="forecast (default), weibull or lognormal"
+    )
+    add("--checkpoint", metavar="FILE", help="a trained model.ckpt (default: learn from the test itself)")
+    add("--stress", metavar="COLUMN,...", help="what life depends on: Arrhenius for a temperature, else log-linear")
+    add("--at", action="append", metavar="COLUMN=VALUE,...", help="the life at this setting of the stresses")
+    add("--out", metavar="FILE", help="write the table as .csv or .json")
+    add("--report", metavar="FILE", help="write the HTML report")
+    add("--seed", type=int, default=0, metavar="N", help="for the method forecast (default: %(default)s)")
+    add_data_options(command)
+    return command.parse_intermixed_args(argv)
+
+
+def main(argv: list[str]) -> None:
+    given = _arguments(argv)
+    percents, at = checked_percents(given.b.split(",")), _setting(given.at)
+    check_questions(given.confidence, given.target)
+    if at and not given.stress:
+        raise RulnetError(f"--at needs the columns that life is to depend on. Add --stress {','.join(at)}.")
+    check_result_names(given.out)
+    inputs = [file.path for file in find(given.files)]
+    inputs += filter(None, (given.checkpoint, given.cell_table, given.voltage_curves))
+    refuse_overwriting(inputs, (given.out, given.report))
+
+    options = data_options(given)
+    found = lifetime(given.files, given.method, given.by, given.stress, given.checkpoint, seed=given.seed, **options)
+    questions = (percents, given.confidence, at, given.target)
+    table = found.to_frame(*questions)
+    if given.out:
+        write_result(table, given.out)
+    if given.report:
+        found.report(given.report, *questions)
+    with without_warnings():  # the table has given them
+        say(found.answer(*questions))
+        _show(table)
+        _show_details(found, table["group"].nunique(), given.confidence, at, bool(given.stress))
+
+
+def _setting(words: list[str] | None) -> dict[str, str] | None:
+    if words is None:
+        return None
+    setting = {}
+    for pair in ",".join(words).split(","):
+        name, equals, value = (part.strip() for part in pair.rpartition("="))
+        if not (name and equals and value) or name in setting:
+            raise RulnetError(f"Cannot read --at {pair}. Give each stress one value, as in --at temperature_c=25.")
+        setting[name] = value
+    return setting
+
+
+def _show_details(found: Lifetime, groups: int, confidence: float, at: dict[str, str] | None, stress: bool) -> None:
+    if 1 < groups <= _MOST_COMPARED:
+        _show(found.compare(confidence, at))
+    elif groups > _MOST_COMPARED:
+        say(f"The pairs of {groups} groups are too many to print. In Python, compare() gives them.", error=True)
+    parameters = found.parameters(confidence)
+    _show(parameters if stress else parameters.drop(columns="stress"))
+    if stress:
+        _show(found.acceleration(at, confidence))
+
+
+def _show(table: pd.DataFrame) -> None:
+    """The file keeps every digit; the screen gets three."""
+    if table.empty:
+        return
+    shown = table.copy()
+    for name in table.select_dtypes(float).columns.difference(["b"]):
+        is_chance = name.startswith("p_")
+        shown[name] = table[name].round(3) if is_chance else table[name].map(lambda value: float(f"{value:.3g}"))
+    say()
+    print_table(shown)
