@@ -104,7 +104,7 @@ def simulate_subject(kind: type[Predictor], cells: int, rng: np.random.Generator
 
 
 def _with_bad_news(fleet: Fleet, end: Tensor, rng: np.random.Generator) -> Fleet:
-    """Histories of random cells at random ages, then the same with their latest readings lowered, at once or by degrees."""
+    """Histories at random ages, then the same with their latest readings lowered, at once or by degrees."""
     cell = torch.from_numpy(rng.integers(len(fleet), size=_PAIRS))
     count = (fleet.count_until(end.double())[cell] * torch.from_numpy(rng.random(_PAIRS))).long().clamp_min(1)
     both = fleet.select(cell.repeat(2)).head(count.repeat(2))

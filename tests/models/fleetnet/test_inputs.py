@@ -132,6 +132,6 @@ def test_the_gradient_is_that_of_the_normal_density(sample):
 def test_holding_a_cell_out_equals_fitting_without_it(sample):
     kernel = process.Kernel.of(process.fit_log_weights(sample), 2)
     queries, others = sample.scores[:, :3] + 0.1, sample.present & (torch.arange(40) != 7)
-    without = process.Processes(kernel, sample._replace(present=others, outcome=sample.outcome * others))
-    held_out = process.Processes(kernel, sample).held_out(queries, torch.full((3,), 7))
+    without = process.Processes.of(kernel, sample._replace(present=others, outcome=sample.outcome * others))
+    held_out = process.Processes.of(kernel, sample).held_out(queries, torch.full((3,), 7))
     torch.testing.assert_close(held_out, without.predict(queries)[0])

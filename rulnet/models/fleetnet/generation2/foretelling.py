@@ -1,5 +1,6 @@
 """The life that a cell's inputs and history foretell, by regression on the references at the same age."""
 
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import torch
@@ -70,47 +71,58 @@ class Evidence(NamedTuple):
         return cls(log_ages, scale, Scale(mean, spread), sample, fit_log_weights(take(sample, _FITTED_AGES)))
 
 
+class _AtAge(NamedTuple):
+    """The snapshots that are forecast in part at one age, and what the references give there."""
+
+    these: Tensor  # indices of the snapshots
+    weight: Tensor  # of linear interpolation between their two nearest ages
+    scores: Tensor
+    processes: Processes
+    lives: Scale
+
+
 class Foreteller:
     """Regresses the log of the life. `columns` are [snapshots, columns], as `regressors` gives them."""
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
-        self.kernel = Kernel.of(evidence.log_weights, len(evidence.log_ages))
-        self.processes = Processes(self.kernel, evidence.sample)
+        self.processes = Processes.of(Kernel.of(evidence.log_weights, len(evidence.log_ages)), evidence.sample)
+        self._usual_distance = _usual_distance(evidence.sample)
 
     def predict(self, columns: Tensor, log_age: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the spread of the log of each new cell's life."""
-        mean, variance = self.processes.predict(_scores(columns, self.evidence.columns))
-        lives, weights = self.evidence.lives, self._weights(log_age)
-        return (weights * (lives.mean + lives.spread * mean)).sum(0), (weights * lives.spread * variance.sqrt()).sum(0)
+        mean, spread = torch.zeros_like(log_age), torch.zeros_like(log_age)
+        for _, at in self._by_age(columns, log_age):
+            score, variance = at.processes.predict(at.scores)
+            mean[at.these] += at.weight * (at.lives.mean + at.lives.spread * score)[0]
+            spread[at.these] += at.weight * (at.lives.spread * variance.sqrt())[0]
+        return mean, spread
 
     def held_out(self, columns: Tensor, log_age: Tensor, cell: Tensor) -> Tensor:
         """The mean for snapshots of the references numbered `cell`, as if each were a new cell."""
-        mean = self.processes.held_out(_scores(columns, self.evidence.columns), cell)
-        return (self._weights(log_age) * (self.evidence.lives.mean + self.evidence.lives.spread * mean)).sum(0)
+        mean = torch.zeros_like(log_age)
+        for _, at in self._by_age(columns, log_age):
+            score = at.processes.held_out(at.scores, cell[at.these])
+            mean[at.these] += at.weight * (at.lives.mean + at.lives.spread * score)[0]
+        return mean
 
     def isolation(self, columns: Tensor, log_age: Tensor) -> Tensor:
         """How far each new cell's history lies from the nearest reference's, over how far theirs usually do.
 
         Replicates lie close together, so a cell of a new batch or condition stands out even within their range.
         """
-        sample = self.evidence.sample
-        theirs = sample.scores[..., _LIKENESS].nan_to_num()
-        own = _scores(columns, self.evidence.columns)[..., _LIKENESS].nan_to_num()
-        absent = ~sample.present[:, None]
-        itself = torch.eye(theirs.shape[1], dtype=torch.bool, device=theirs.device)
-        among_them = torch.cdist(theirs, theirs).masked_fill(absent | itself, torch.inf).amin(-1)
-        usual = among_them.where(sample.present & among_them.isfinite(), torch.nan).nanquantile(
-            _USUAL_ISOLATION, 1, True
-        )
-        ratio = torch.cdist(own, theirs).masked_fill(absent, torch.inf).amin(-1) / (usual + _LEAST_ISOLATION)
-        return (self._weights(log_age) * ratio.nan_to_num(1.0, 1.0)).sum(0)
+        ratio = torch.zeros_like(log_age)
+        for age, at in self._by_age(columns, log_age):
+            nearest = _distances(at.scores, at.processes.sample).amin(-1)[0]
+            ratio[at.these] += at.weight * (nearest / self._usual_distance[age]).nan_to_num(1.0, 1.0)
+        return ratio
 
     def gain(self, chosen: list[bool]) -> float:
         """The share by which the `chosen` columns of the inputs lower the error of the failed references, held out."""
-        of_history = self.kernel.linear.shape[-1] - len(chosen)
-        columns = torch.tensor([False] * of_history + chosen, device=self.kernel.linear.device)
-        without = Processes(self.kernel.without(columns), self.evidence.sample)
+        kernel = self.processes.kernel
+        of_history = kernel.linear.shape[-1] - len(chosen)
+        columns = torch.tensor([False] * of_history + chosen, device=kernel.linear.device)
+        without = Processes.of(kernel.without(columns), self.evidence.sample)
         return 1 - self._held_out_error(self.processes) / max(self._held_out_error(without), 1e-30)
 
     def _held_out_error(self, processes: Processes) -> float:
@@ -118,11 +130,32 @@ class Foreteller:
         error = processes.coefficients / processes.precision.diagonal(dim1=1, dim2=2) * self.evidence.lives.spread
         return float((error.abs() * (sample.present & (sample.doubt == 0))).sum())
 
-    def _weights(self, log_age: Tensor) -> Tensor:
-        """[ages, snapshots] those of linear interpolation between the two nearest ages."""
-        numbers = torch.arange(len(self.evidence.log_ages), device=log_age.device).to(log_age)
-        position = interpolate(log_age[None], self.evidence.log_ages[None], numbers[None])
-        return (1 - (position - numbers[:, None]).abs()).clamp_min(0)
+    def _by_age(self, columns: Tensor, log_age: Tensor) -> Iterator[tuple[int, _AtAge]]:
+        evidence = self.evidence
+        numbers = torch.arange(len(evidence.log_ages), device=log_age.device).to(log_age)
+        position = interpolate(log_age[None], evidence.log_ages[None], numbers[None])
+        weights = (1 - (position - numbers[:, None]).abs()).clamp_min(0)
+        for age in weights.any(1).nonzero()[:, 0].tolist():
+            these, only = weights[age].nonzero()[:, 0], slice(age, age + 1)
+            scores = _scores(columns[these], take(evidence.columns, only))
+            yield (
+                age,
+                _AtAge(these, weights[age, these], scores, take(self.processes, only), take(evidence.lives, only)),
+            )
+
+
+def _distances(scores: Tensor, sample: Sample) -> Tensor:
+    """[ages, snapshots, cells] between histories; inf to a reference that was not alive."""
+    distances = torch.cdist(scores[..., _LIKENESS].nan_to_num(), sample.scores[..., _LIKENESS].nan_to_num())
+    return distances.masked_fill(~sample.present[:, None], torch.inf)
+
+
+def _usual_distance(sample: Sample) -> Tensor:
+    """[ages] from a reference to its nearest neighbour; NaN where there are not two."""
+    itself = torch.eye(sample.present.shape[1], dtype=torch.bool, device=sample.present.device)
+    nearest = _distances(sample.scores, sample).masked_fill(itself, torch.inf).amin(-1)
+    known = nearest.where(sample.present & nearest.isfinite(), torch.nan)
+    return known.nanquantile(_USUAL_ISOLATION, 1) + _LEAST_ISOLATION
 
 
 def compared_readings(references: Fleet, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:

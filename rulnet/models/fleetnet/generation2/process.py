@@ -116,16 +116,22 @@ def likelihood_gradient(log_weights: Tensor, sample: Sample) -> Tensor:
     return torch.autograd.grad(covariance, log_weights, (outer(coefficients) - precision) / 2)[0]
 
 
-class Processes:
-    """The posterior at each age. The outcome of an absent cell must be 0."""
+class Processes(NamedTuple):
+    """The posterior at each age."""
 
-    def __init__(self, kernel: Kernel, sample: Sample) -> None:
-        self.kernel, self.sample = kernel, sample
-        self.precision = torch.linalg.inv(kernel.among(sample))
-        self.coefficients = (self.precision @ sample.outcome[..., None])[..., 0]
+    kernel: Kernel
+    sample: Sample
+    precision: Tensor
+    coefficients: Tensor
+
+    @classmethod
+    def of(cls, kernel: Kernel, sample: Sample) -> Self:
+        """The outcome of an absent cell must be 0."""
+        precision = torch.linalg.inv(kernel.among(sample))
+        return cls(kernel, sample, precision, (precision @ sample.outcome[..., None])[..., 0])
 
     def predict(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """[ages, queries] the mean and the variance of the outcome for `scores` [queries, columns]."""
+        """[ages, queries] the mean and the variance of the outcome for `scores` [ages, queries, columns]."""
         kernel, cross = self.kernel, self._cross(scores)
         shared = _BIAS + (scores.nan_to_num() * kernel.linear).square().sum(-1) + kernel.nonlinear[..., 0] ** 2
         explained = ((cross @ self.precision) * cross).sum(-1)
