@@ -13,8 +13,13 @@ from rulnet.distributions.calibrated import Calibrated
 from rulnet.evaluation.columns import column_name
 from rulnet.evaluation.walk import Stop, last_readings, walk
 from rulnet.fleet import Fleet
+from rulnet.numerics.windows import interpolate
 
 _POINTS = 200
+_VALUES_AT_ONCE = 2**21
+#: Each level has times of its own, and a model gives all levels at all times. Beyond this many levels that costs too
+#: much, so the model is asked at `_KNOTS` of those times, and the rest are interpolated.
+_MOST_EXACT_LEVELS, _KNOTS = 20, 400
 _MOST_MEDIANS = 6  # a heavy tail must not squeeze the likely part of the curve into a few points
 
 
@@ -30,7 +35,8 @@ def health_bands(
     # A rising indicator is modelled negated, which turns its quantiles round.
     falling = [level if options.sign > 0 else 1 - level for level in levels]
     tables = []
-    for fleet in histories:
+    most_cells = max(_VALUES_AT_ONCE // (_POINTS * len(levels)), 1)
+    for fleet in (whole.select(part) for whole in histories for part in torch.arange(len(whole)).split(most_cells)):
         for stop in walk(forecaster.model, fleet, last_readings(fleet)):
             history = stop.history
             ahead, band = _band(forecaster, stop, fleet.cycle.new_tensor(falling), horizon, seed)
@@ -84,8 +90,17 @@ def _retimed_band(
 ) -> Tensor:
     """Calibration moved each level's crossing, so that level's curve runs at `speed` [cells, levels] to meet it."""
     speed = speed.nan_to_num(1.0, 1.0)
-    times, order = (ahead[:, :, None] * speed.where(speed > 0, 1)[:, None]).flatten(1).sort(dim=1)
+    own_times = ahead[:, :, None] * speed.where(speed > 0, 1)[:, None]
+    times, order = own_times.flatten(1).sort(dim=1)
+    is_exact = len(levels) <= _MOST_EXACT_LEVELS
+    if not is_exact:
+        times = times[:, torch.linspace(0, times.shape[1] - 1, _KNOTS).round().long()]
     curves = forecaster.model.curve(stop.state, times, _source_levels(forecaster, levels), stop.generator(seed))
-    own = curves.double().gather(2, (order % len(levels))[..., None])[..., 0]
-    band = torch.empty_like(own).scatter(1, order, own).unflatten(1, (ahead.shape[1], len(levels)))
+    if is_exact:
+        own = curves.double().gather(2, (order % len(levels))[..., None])[..., 0]
+        band = torch.empty_like(own).scatter(1, order, own).view_as(own_times)
+    else:
+        knots = times.repeat_interleave(len(levels), 0)
+        band = interpolate(own_times.mT.flatten(0, 1), knots, curves.double().mT.flatten(0, 1))
+        band = band.unflatten(0, (len(ahead), len(levels))).mT
     return band.sort(dim=2).values[..., levels.argsort().argsort()]

@@ -10,6 +10,8 @@ from rulnet.data.export import write_csv
 from rulnet.errors import RulnetError
 from rulnet.files import replacing
 
+_RECORDS_AT_ONCE = 1000
+
 
 def check_result_names(*paths: str | None) -> None:
     """Refuse, before any work is done, a name that promises another format."""
@@ -31,8 +33,16 @@ def write_result(table: pd.DataFrame, path: str) -> None:
         return
 
     def plain(value: Any) -> Any:
-        return None if pd.isna(value) or value in (math.inf, -math.inf) else value
+        is_known = math.isfinite(value) if isinstance(value, float) else not pd.isna(value)
+        return value if is_known else None
 
-    records = [{key: plain(value) for key, value in row.items()} for row in table.to_dict("records")]
-    with replacing(path) as scratch:
-        scratch.write_text(json.dumps(records, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+    # One record at a time, since a band of many quantiles has millions of values.
+    labels = list(table.columns)
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8") as stream:
+        stream.write("[")
+        for start in range(0, len(table), _RECORDS_AT_ONCE):
+            for position, row in enumerate(table[start : start + _RECORDS_AT_ONCE].to_dict("split")["data"], start):
+                record = dict(zip(labels, map(plain, row), strict=True))
+                fields = json.dumps(record, ensure_ascii=False, separators=(",\n  ", ": "))[1:-1]
+                stream.write(f"{',' if position else ''}\n {{\n  {fields}\n }}")
+        stream.write("\n]\n" if len(table) else "]\n")

@@ -4,9 +4,12 @@ import gzip
 import re
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
 from rulnet.files import PathLike, replacing
 
+_MANY_VALUES = 2_000_000
 # Text that already starts with the guard is guarded again, so that removing one guard always restores it.
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*(?![+-]\d+(?:\.\d+)?\Z)[=+\-@])")
 
@@ -25,8 +28,16 @@ def write_csv(table: pd.DataFrame, path: PathLike) -> None:
     """Write `table` without its index, whole or not at all. `rulnet.read` reads guarded names back as typed."""
     with replacing(path) as scratch:
         opener = gzip.open if str(path).lower().endswith(".gz") else open
+        safe = _guarded(table)
         with opener(scratch, "wt", encoding="utf-8", newline="") as stream:
-            _guarded(table).to_csv(stream, index=False, lineterminator="\n")
+            if safe.size < _MANY_VALUES or any(kind.kind not in "fi" for kind in safe.dtypes.iloc[1:]):
+                safe.to_csv(stream, index=False, lineterminator="\n")
+                return
+            # Arrow writes names beside numbers, as in a band or in curves, many times as fast. It quotes each name.
+            safe[:0].to_csv(stream, index=False, lineterminator="\n")
+            stream.flush()
+            columns = pa.Table.from_pandas(safe, preserve_index=False)
+            pyarrow.csv.write_csv(columns, stream.buffer, pyarrow.csv.WriteOptions(include_header=False))
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:

@@ -30,6 +30,7 @@ _CHOICES = {
     "discharge_sign": ("negative", "positive"),
 }
 _SYNONYMS = {**_DIRECTIONS, "%": "percent", ".": "point", ",": "comma"}
+_WIDEST_WINDOW = 501
 _SWITCHES = {"true": True, "false": False}
 
 
@@ -120,8 +121,11 @@ class DataOptions:
                     f"Unknown encoding '{self.encoding}'. Give one such as cp1251 or shift_jis."
                 ) from None
             object.__setattr__(self, "encoding", codecs.lookup(str(self.encoding)).name)
-        if not isinstance(self.eol_window, int) or self.eol_window < 1 or self.eol_window % 2 == 0:
-            raise RulnetError(f"eol_window must be an odd number of readings, such as 1 or 11, not {self.eol_window}.")
+        if not isinstance(self.eol_window, int) or self.eol_window not in range(1, _WIDEST_WINDOW + 1, 2):
+            raise RulnetError(
+                f"eol_window must be an odd number of readings, such as 1 or 11, and at most {_WIDEST_WINDOW}, "
+                f"not {self.eol_window}."
+            )
         if self.rated_ah is not None:
             if isinstance(self.rated_ah, str) or not 0 < self.rated_ah < math.inf:
                 raise RulnetError(f"rated_ah must be a positive number of Ah, not {self.rated_ah!r}.")

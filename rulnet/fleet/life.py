@@ -8,6 +8,7 @@ from torch import Tensor
 from rulnet.numerics.windows import nanmedian, windows
 
 INITIAL_READINGS = 5
+_VALUES_AT_ONCE = 2**22
 
 
 def initial_health(measured: Tensor, count: Tensor) -> Tensor:
@@ -57,9 +58,10 @@ class LifeRule:
         block = 4 * self.window
         while waiting.any():
             chosen = waiting & (waiting.cumsum(1, dtype=torch.int32) <= block)
-            row, column = chosen.nonzero(as_tuple=True)
-            crossed = self.local_median(cycle, health, count, row, column) <= threshold[row]
-            first = first.scatter_reduce(0, row[crossed], column[crossed], "amin")
+            for points in chosen.nonzero().split(_VALUES_AT_ONCE // self.window + 1):
+                row, column = points.unbind(1)
+                crossed = self.local_median(cycle, health, count, row, column) <= threshold[row]
+                first = first.scatter_reduce(0, row[crossed], column[crossed], "amin")
             waiting = waiting & ~chosen & (first == width)[:, None]
             block *= 4
         return first.where(first < width, -1)

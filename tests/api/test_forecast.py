@@ -35,6 +35,12 @@ def test_the_table(model, cells):
     assert np.isnan(table.rul_q50[3])
 
 
+def test_a_band_of_many_levels_agrees_with_one_of_few(model, cells):
+    forecast = model.predict(cells)
+    few, many = (forecast.curve(levels, horizon=100) for levels in ([0.05, 0.5, 0.95], np.arange(1, 100) / 100))
+    pd.testing.assert_frame_equal(many[list(few)], few, atol=1e-3)
+
+
 def test_the_three_kinds_of_threshold(model, cells):
     young = cells[cells.cell == "new1"]
 

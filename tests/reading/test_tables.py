@@ -172,6 +172,15 @@ def test_a_written_name_is_no_formula_and_reads_back(tmp_path, names):
     assert read(tmp_path / "out.csv").names == names
 
 
+@pytest.mark.parametrize("name", ["out.csv", "out.csv.gz"])
+def test_a_large_table_is_written_as_exactly_as_a_small_one(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("rulnet.data.export._MANY_VALUES", 1)
+    table = clean_table(NAMES).drop(columns="start_time").assign(cell=lambda rows: rows["cell"].astype("category"))
+    table["capacity_ah"] /= 3
+    write_csv(table, tmp_path / name)
+    assert_same(read(tmp_path / name), table)
+
+
 @pytest.mark.parametrize(
     ("content", "message", "option", "expected"),
     [
@@ -347,8 +356,15 @@ def test_checkups_from_a_column_or_from_the_currents():
 
 
 @pytest.mark.parametrize(
-    "option", [{"date_order": "ymd"}, {"encoding": "zip"}, {"capacity_unit": "Wh"}, {"threshold": "Ah"}]
+    "option",
+    [
+        {"date_order": "ymd"},
+        {"encoding": "zip"},
+        {"capacity_unit": "Wh"},
+        {"threshold": "Ah"},
+        {"eol_window": 99999999},
+    ],
 )
 def test_bad_options_are_refused(option):
-    with pytest.raises(RulnetError, match=next(iter(option.values()))):
+    with pytest.raises(RulnetError, match=str(next(iter(option.values())))):
         DataOptions(**option)

@@ -58,7 +58,7 @@ def is_series(sheet: Sheet) -> bool:
 def _runs_on(sheet: Sheet, keys: list[str]) -> bool:
     """Whether each step has many rows, over which a counter grows. A table's capacities stay about the same."""
     steps = sheet.head[[*keys, *(column.label for column in sheet.columns.having("step", "state"))]].astype(str)
-    rows_per_step = len(steps) / (steps != steps.shift()).any(axis=1).sum()
+    rows_per_step = len(steps) / max((steps != steps.shift()).any(axis=1).sum(), 1)
     if rows_per_step < 3:
         return False
     counters = (
