@@ -19,6 +19,11 @@ hydra:
 
         checkpoint=PATH          score this model on data.test_cells, or on all, instead of cross-validating
         impedance=PATH           forecast from these impedance tests, and score against the measured capacity
+        eval.situation=NAME      aged (default), few, new_condition, running, late_start
+        eval.at=N                forecast from cycle N alone, and add life_rmse and life_mape
+        eval.life_column=NAME    the true lives, where records stop short of them
+        data.split_column=NAME   cells marked train train, and each other value is a test set
+        experiment=severson2019  life from the first 100 cycles, beside the published results
         eval.every=N             cycles between forecasts
         eval.horizon=N           cap on lives and forecasts
         eval.folds=N             default: 4
@@ -30,5 +35,6 @@ hydra:
 
       examples:
         rulnet evaluate data=files data.path=aged.csv data.threshold=1.4
+        rulnet evaluate data=files data.path=aged.csv data.threshold=1.4 eval.situation=running
         rulnet evaluate -m model=wpme,arnn,fleetnet data=nasa
         rulnet evaluate -m search=arnn data=nasa

@@ -11,6 +11,7 @@ validation_folds: null # that choose settings and calibrate intervals; null is t
 resume: false
 workers: 1 # jobs of a sweep that run at once, with a launcher
 impedance: null # a file of impedance tests: learn from R_E + R_CT, mapped to capacity
+published: null # other methods' life_rmse on each test set, which `evaluate` prints beside its own
 
 # The keys of every data set. null leaves an option unchosen; docs/data.md explains each.
 data:
@@ -39,6 +40,7 @@ data:
   cycles_from: null
   discharge_sign: null
   condition_column: null
+  split_column: null
   signals: null
   covariates: null
   cell_table: null
@@ -46,6 +48,9 @@ data:
   expected_life: null
 
 eval:
+  situation: aged # or few, new_condition, running, late_start; docs/evaluation.md explains each
+  at: null # forecast from this cycle alone, and score the whole life
+  life_column: null # the column of the true lives, where records stop short of them
   every: null # cycles between forecasts; null gives about 20 along a typical life
   horizon: null # lives and forecasts are capped here; null is twice the longest record
   folds: 4

@@ -24,6 +24,7 @@ hydra:
         data.covariates=[A,B]    columns fixed for each cell, here or in data.cell_table=PATH
         data.voltage_curves=PATH discharge curves; a time series needs none, and false uses none
         data.test_cells=[A,B]    cells to keep out, and score the model on
+        data.split_column=NAME   train on the cells marked train, and score the others
         model=NAME               fleetnet (default), wpme, relaxation, multiphase, particle, arnn,
                                  rnn, rnf, gpr, rvm, polynomial
         optimizer=NAME           auto (default), adam, muon, lbfgs, rlm, closed_form, em

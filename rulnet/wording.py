@@ -18,6 +18,9 @@ _CONFIG_KEYS = {
     "fold_seed": "eval.seed",
     "alpha": "eval.alpha",
     "beta": "eval.beta",
+    "situation": "eval.situation",
+    "at": "eval.at",
+    "life_column": "eval.life_column",
 }
 
 _front_end: ContextVar[FrontEnd] = ContextVar("front_end", default="python")

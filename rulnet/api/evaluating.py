@@ -25,9 +25,13 @@ from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import counted, listed
 from rulnet.data.tensors import to_fleet
 from rulnet.errors import DivergedError, RulnetError, RulnetWarning, unknown
-from rulnet.evaluation.backtest import Protocol, backtest, outcomes, split, with_quantiles
+from rulnet.evaluation.backtest import backtest, starting_readings, with_quantiles
 from rulnet.evaluation.columns import SCORED_LEVELS, quantile_columns
-from rulnet.evaluation.metrics import score
+from rulnet.evaluation.metrics import life_errors, score
+from rulnet.evaluation.protocol import Protocol
+from rulnet.evaluation.situations import folds_of
+from rulnet.evaluation.splits import split_marks, tested_part, training_part
+from rulnet.evaluation.truth import Truth, stated_lives
 from rulnet.files import PathLike, replacing
 from rulnet.fleet import Fleet
 from rulnet.training.fitting import Recipe, fit_model
@@ -60,6 +64,9 @@ def evaluate(
     model: Forecaster | Forecast | pd.DataFrame | Choice,
     cells: Source,
     *,
+    situation: str = "aged",
+    at: float | None = None,
+    life_column: str | None = None,
     every: float | None = None,
     horizon: float | None = None,
     folds: int = 4,
@@ -79,6 +86,9 @@ def evaluate(
         model: A fitted model; a model's name or settings, to cross-validate; or forecasts from anywhere, as a
             `Forecast` or a table of `cell`, `cycle` and `rul_qNN`.
         cells: The whole records, as anything that `read` takes.
+        situation: What the forecaster has: "aged", "few", "new_condition", "running" or "late_start".
+        at: The only cycle to forecast from. It adds the metrics `life_rmse` and `life_mape`.
+        life_column: A column, of the readings or the cell table, whose lives are the truth wherever it states one.
         every: Cycles between forecasts; by default, about a twentieth of a typical life.
         horizon: Forecasts and true lives are capped here; by default, at twice the longest record.
         folds: Of whole cells, for cross-validation.
@@ -91,12 +101,13 @@ def evaluate(
         device: As for `fit`, in each fold.
         impedance: Impedance tests of these cells. Forecasts are then made from those alone, and scored against the
             measured capacity. Each fold fits its own map.
-        **options: The data options of `read`.
+        **options: The data options of `read`. With `split_column`, one model is trained on the cells marked `train`,
+            and each other value is a test set, scored apart under `by_split`.
 
     Returns:
         The pooled metrics, and every forecast that was scored.
     """
-    protocol = Protocol(every, horizon, folds, fold_seed, alpha, beta)
+    protocol = Protocol(every, horizon, folds, fold_seed, alpha, beta, situation, at, life_column)
     if isinstance(model, Forecaster):
         read = model.cells(cells, options) if impedance is None else as_cells(cells, model.options, options)
         return score_forecaster(model, read, protocol, impedance)
@@ -115,23 +126,36 @@ def cross_validate(cells: Cells, recipe: Recipe, protocol: Protocol, impedance: 
     tests = None if impedance is None else resistances(impedance, cells.options.named_columns)
     if tests is not None:
         cells = _tested_only(cells, tests)
-    fleet = training_fleet(cells)
-    if len(fleet) < 2:
-        raise RulnetError("Cross-validation needs at least two cells. To score one, give a trained checkpoint.")
-    inputs, used = training_inputs(cells, recipe)
-    announce_inputs(cells, to_fleet(cells, inputs=used), used)
-    protocol = protocol.settled(fleet)
-    held_out = split(fleet, protocol.folds, protocol.seed)
-    names = np.array(fleet.names, object)
+    truth = _truth(training_fleet(cells), cells, protocol)
+    protocol = protocol.settled(truth)
+    _check_impedance(protocol, tests)
+    folds = folds_of(cells, truth, protocol)
+    known = training_part(cells)
+    inputs, used = training_inputs(known, recipe)
+    announce_inputs(known, to_fleet(known, inputs=used), used)
     tables = []
     forecasters: dict[str, Forecaster] = {}
-    for number, held in enumerate(held_out, 1):
-        log.info("Fold %d of %d: holding out %d of %d cells.", number, len(held_out), int(held.sum()), len(fleet))
-        forecaster = _fit_fold(cells.select(names[~held.numpy()]), inputs, used, recipe, tests)
-        tested = cells.select(names[held.numpy()])
-        tables.append(_backtested(forecaster, tested, protocol, tests).assign(fold=number))
-        forecasters |= dict.fromkeys(tested.names, forecaster)
-    return _evaluation(pd.concat(tables), cells, protocol, forecasters)
+    for number, fold in enumerate(folds, 1):
+        sizes = (counted(len(fold.training), "cell"), len(fold.tested))
+        log.info("Fold %d of %d: training on %s, and forecasting %d.", number, len(folds), *sizes)
+        forecaster = _fit_fold(fold.training, inputs, used, replace(recipe, measure_inputs=False), tests)
+        tables.append(_backtested(forecaster, fold.tested, fold.protocol, tests).assign(fold=number))
+        forecasters |= dict.fromkeys(fold.tested.names, forecaster)
+    # Two stops of a running test may fall after the same sparse reading, which is then scored once.
+    rows = pd.concat(tables).drop_duplicates(["cell", "cycle"], keep="last")
+    return _evaluation(rows, cells, protocol, forecasters)
+
+
+def _truth(fleet: Fleet, cells: Cells, protocol: Protocol) -> Truth:
+    return Truth.of(fleet, stated_lives(cells, protocol.life_column))
+
+
+def _check_impedance(protocol: Protocol, tests: Tests | None) -> None:
+    if tests is not None and protocol.situation in ("running", "late_start"):
+        raise RulnetError(
+            f"{option('situation', protocol.situation)} cuts records of capacity, and cannot cut impedance tests. "
+            f"Leave out {option('impedance')}, or choose another situation."
+        )
 
 
 def _fit_fold(cells: Cells, inputs: Inputs, used: Inputs, recipe: Recipe, tests: Tests | None) -> Forecaster:
@@ -145,7 +169,7 @@ def _fit_fold(cells: Cells, inputs: Inputs, used: Inputs, recipe: Recipe, tests:
     return Forecaster(
         model=fitted.model,
         arguments=fitted.arguments,
-        options=cells.options,
+        options=replace(cells.options, split_column=None),
         calibration=fitted.validation.calibration,
         device=recipe.hardware.device,
         capacity_map=mapped,
@@ -171,6 +195,13 @@ def score_forecaster(
     """Score a fitted model on `cells`. With `impedance`, it forecasts from those tests of them."""
     if impedance is not None and forecaster.capacity_map is None:
         raise RulnetError(f"This model was not trained on impedance tests. Leave out {option('impedance')}.")
+    if protocol.situation not in ("aged", "late_start"):
+        raise RulnetError(
+            f"{option('situation', protocol.situation)} decides what a model is trained on, and this one is trained "
+            "already. Name a model instead, so that each fold trains its own."
+        )
+    _check_impedance(protocol, impedance)
+    cells = tested_part(cells)
     fleet = training_fleet(cells)
     if seen := sorted(set(fleet.names).intersection(forecaster.training.get("cells", ()))):
         message = (
@@ -178,7 +209,7 @@ def score_forecaster(
             "scores. Score it on cells that were held out of its training."
         )
         warnings.warn(message, RulnetWarning, stacklevel=3)
-    protocol = protocol.settled(fleet)
+    protocol = protocol.settled(_truth(fleet, cells, protocol))
     rows = _backtested(forecaster, cells, protocol, impedance)
     return _evaluation(rows, cells, protocol, dict.fromkeys(fleet.names, forecaster))
 
@@ -187,19 +218,27 @@ def _backtested(forecaster: Forecaster, cells: Cells, protocol: Protocol, tests:
     """The forecasts along each life of `cells`, beside the truth."""
     if tests is not None and forecaster.capacity_map is not None:
         # The forecasts come from impedance, but the truth is the measured capacity.
-        forecast = forecaster.predict(forecaster.capacity_map.in_place_of(cells, tests), every=protocol.every)
-        return _beside_truth(forecast.to_frame(SCORED_LEVELS), to_fleet(cells, inputs=NO_INPUTS))
+        mapped = forecaster.capacity_map.in_place_of(cells, tests)
+        table = forecaster.predict(mapped, every=protocol.every or protocol.at).to_frame(SCORED_LEVELS)
+        if protocol.at is not None:
+            table = table[table["cycle"] <= protocol.at].drop_duplicates("cell", keep="last")
+        return _beside_truth(table, _truth(to_fleet(cells, inputs=NO_INPUTS), cells, protocol))
     inputs = inputs_of(forecaster, cells)
     if forecaster.training and (lacking := input_values(forecaster, cells, inputs).lacking):
         message = f"{counted(len(lacking), 'scored cell')} ({listed(lacking)}) never had some input of the model's."
         warnings.warn(f"{message} It was trained with {forecaster.inputs}.", RulnetWarning, stacklevel=4)
     fleet = to_fleet(cells, inputs=inputs.only(forecaster.model.reads)).to(forecaster.device)
-    found = backtest(forecaster.model, forecaster.calibration, fleet, protocol.every or 1, SCORED_LEVELS)
+    found = backtest(forecaster.model, forecaster.calibration, _truth(fleet, cells, protocol), protocol, SCORED_LEVELS)
     return with_quantiles(*found, SCORED_LEVELS)
 
 
 def score_table(table: pd.DataFrame, cells: Cells, protocol: Protocol) -> Evaluation:
     """Score a table of `cell`, `cycle` and `rul_qNN` against the whole records in `cells`."""
+    if protocol.situation != "aged":
+        raise RulnetError(
+            f"These forecasts are already made, so {option('situation', protocol.situation)} cannot change what their "
+            "maker saw. Leave it out, or name a model."
+        )
     columns = quantile_columns(table.columns)
     if not columns or not {"cell", "cycle"} <= set(table.columns):
         raise RulnetError(
@@ -208,23 +247,34 @@ def score_table(table: pd.DataFrame, cells: Cells, protocol: Protocol) -> Evalua
     if tuple(columns.values()) != SCORED_LEVELS:
         message = f"The CRPS of these {len(columns)} quantiles does not compare with that of the usual 19 (5% to 95%)."
         warnings.warn(message, RulnetWarning, stacklevel=3)
-    fleet = training_fleet(cells)
-    return _evaluation(_beside_truth(table, fleet), cells, protocol.settled(fleet), {})
+    truth = _truth(training_fleet(cells), cells, protocol)
+    protocol = protocol.settled(truth)
+    rows = _beside_truth(table, truth)
+    if protocol.at is not None:
+        cell, reading = starting_readings(truth, protocol).nonzero(as_tuple=True)
+        starts = pd.Series(truth.cells.cycle[cell, reading].numpy(), [truth.cells.names[index] for index in cell])
+        rows = rows[rows["cycle"].between(rows["cell"].map(starts), protocol.at)]
+    return _evaluation(rows[rows["cell"].isin(tested_part(cells).names)], cells, protocol, {})
 
 
-def _beside_truth(table: pd.DataFrame, fleet: Fleet) -> pd.DataFrame:
+def _beside_truth(table: pd.DataFrame, truth: Truth) -> pd.DataFrame:
     """Rows at or after a cell's end of life, or after its record's, have nothing to be scored against."""
     columns = quantile_columns(table.columns)
     table = table.dropna(subset="cycle")
-    index = pd.Index(fleet.names).get_indexer(pd.Index(table["cell"].astype(str)))
+    index = pd.Index(truth.cells.names).get_indexer(pd.Index(table["cell"].astype(str)))
     if (index < 0).any():
-        raise unknown("cell", table["cell"].iloc[index.argmin()], fleet.names)
-    rows = outcomes(fleet, index, table["cycle"].to_numpy(float))
+        raise unknown("cell", table["cell"].iloc[index.argmin()], truth.cells.names)
+    rows = truth.outcomes(index, table["cycle"].to_numpy(float))
     rows = with_quantiles(rows, table[list(columns)].to_numpy(float), list(columns.values()))
     return rows[rows["true_rul"] > 0]
 
 
 def _evaluation(rows: pd.DataFrame, cells: Cells, protocol: Protocol, forecasters: dict[str, Forecaster]) -> Evaluation:
+    if rows.empty and protocol.every is None:
+        raise RulnetError(
+            f"No forecast starts at cycle {protocol.at or 0:g}: a scored cell must have two readings by then, and "
+            f"outlive it. Choose another with {option('at')}."
+        )
     if rows.empty:
         raise RulnetError(
             f"No forecast starts between a cell's second reading and its end with "
@@ -241,9 +291,13 @@ def _evaluation(rows: pd.DataFrame, cells: Cells, protocol: Protocol, forecaster
     rows = rows.iloc[order].reset_index(drop=True)
 
     def scored(part: pd.DataFrame) -> dict[str, Any]:
-        return score(part, protocol.horizon or 1, protocol.alpha, protocol.beta)
+        horizon = protocol.horizon or 1
+        return score(part, horizon, protocol.alpha, protocol.beta) | (life_errors(part, horizon) if protocol.at else {})
 
     metrics = scored(rows) | {"eval": asdict(protocol), "simulated": cells.simulated}
     if (rows["condition"] != "").any():
         metrics["by_condition"] = {str(name) or "(none)": scored(part) for name, part in rows.groupby("condition")}
+    if cells.options.split_column is not None:
+        rows["split"] = rows["cell"].map(split_marks(cells))
+        metrics["by_split"] = {str(name): scored(part) for name, part in rows.groupby("split")}
     return Evaluation(metrics, rows, cells, forecasters)

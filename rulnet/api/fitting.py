@@ -4,6 +4,7 @@ import logging
 import platform
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from rulnet.data.inputs import INPUT_KINDS, NO_INPUTS, Inputs
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import check_threshold, to_fleet
 from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.evaluation.splits import training_part
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
@@ -46,7 +48,7 @@ def fit(
     impedance: Tests | None = None,
     **options: Any,
 ) -> Forecaster:
-    """Fit a model on every cell given, failed or censored.
+    """Fit a model on every cell given, failed or censored. With a `split_column`, only those marked `train` count.
 
     Args:
         cells: The training histories, as anything that `read` takes.
@@ -114,6 +116,7 @@ def fit_cells(
     cells: Cells, recipe: Recipe, folder: Path | None = None, resume: bool = False, impedance: Tests | None = None
 ) -> Forecaster:
     """The work of `fit`, on cells that are read. It writes no checkpoint."""
+    cells = training_part(cells)
     mapped = None
     if impedance is not None:
         mapped = CapacityMap.fit(impedance, cells)
@@ -134,7 +137,7 @@ def fit_cells(
     return Forecaster(
         model=model,
         arguments=fitted.arguments,
-        options=cells.options,
+        options=replace(cells.options, split_column=None),  # the cells that it forecasts need no split
         calibration=validation.calibration,
         training=_record(cells, fleet, used, fitted),
         device=recipe.hardware.device,
@@ -145,6 +148,7 @@ def fit_cells(
 
 def _record(cells: Cells, fleet: Fleet, used: Inputs, fitted: Fitted) -> TrainingRecord:
     sizes = fleet.initial.abs()
+    gains, method = _input_gains(fitted)
     return TrainingRecord(
         cells=list(fleet.names),
         failed_cells=int(fleet.life.isfinite().sum()),
@@ -153,12 +157,22 @@ def _record(cells: Cells, fleet: Fleet, used: Inputs, fitted: Fitted) -> Trainin
         initial_health=[float(sizes.min()), float(sizes.max())],
         shortest_life=float(fleet.end_cycle.min()),
         inputs=used.to_plain(),
+        input_gains=gains,
+        input_gains_method=method,
         simulated=cells.simulated,
         data_sha256=fingerprint(fleet),
         optimizer=fitted.optimizer,
         validation=fitted.validation.metrics,
         environment=environment(),
     )
+
+
+def _input_gains(fitted: Fitted) -> tuple[dict[str, float], str | None]:
+    """Each input's gain, greatest first, and how it was measured."""
+    for method, gains in (("validation", fitted.validation.input_gains), ("model", fitted.model.input_gains())):
+        if gains:
+            return dict(sorted(gains.items(), key=lambda item: -item[1])), method
+    return {}, None
 
 
 def pretrain(stream: Mapping[str, Any], recipe: Recipe, folder: Path, resume: bool) -> Forecaster:

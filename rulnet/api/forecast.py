@@ -43,18 +43,19 @@ class Forecast(Prediction):
         in_pieces = levels[cell[self._order.argsort()]]
         return self._each(lambda law, index: law.quantile(self._tensor(in_pieces[index])), draws, 0.0)
 
-    def plot(self, cells: str | Iterable[str] | None = None) -> "Figure":
+    def plot(self, cells: str | Iterable[str] | None = None, *, inputs: bool = False) -> "Figure":
         """Draw each cell's readings, threshold, forecast band and RUL distribution.
 
         Args:
             cells: The cells' names; by default, the six most at risk.
+            inputs: Whether to draw each cell's signals and voltage curves below it.
 
         Returns:
             A matplotlib figure.
         """
         from rulnet.api.forecast_pages import plot_forecast  # a plain forecast need not wait for the drawing code
 
-        return plot_forecast(self, None if cells is None else self._known(cells))
+        return plot_forecast(self, None if cells is None else self._known(cells), inputs)
 
     def report(
         self, path: PathLike, *, horizon: float | None = None, by_cycle: float | None = None, risk: float | None = None

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from rulnet.api.prediction import Prediction
-from rulnet.api.tracing import forecast_labels, forecast_traces
+from rulnet.api.tracing import forecast_labels, forecast_traces, with_inputs
 from rulnet.errors import RulnetError
 from rulnet.files import PathLike
 from rulnet.report import trust
@@ -18,7 +18,7 @@ _PANELS = 6
 _MOST_PANELS = 60
 
 
-def plot_forecast(forecast: Prediction, cells: list[str] | None) -> "Figure":
+def plot_forecast(forecast: Prediction, cells: list[str] | None, inputs: bool) -> "Figure":
     from rulnet.report.cell_figure import cell_figure
 
     heading = ""
@@ -30,6 +30,12 @@ def plot_forecast(forecast: Prediction, cells: list[str] | None) -> "Figure":
         raise RulnetError(f"One figure cannot show {len(cells)} cells. Name up to {_MOST_PANELS}, or use report(path).")
     if not (traces := forecast_traces(forecast, cells)):
         raise RulnetError("There is nothing to plot: none of these cells has a usable reading.")
+    if inputs:
+        traces = with_inputs(traces, forecast)
+        if not any(trace.signals or trace.discharges for trace in traces.values()):
+            raise RulnetError(
+                "These cells have no signals or voltage curves to draw. Give them to predict, or leave out inputs=True."
+            )
     return cell_figure(list(traces.values()), forecast_labels(forecast), heading)
 
 

@@ -21,7 +21,7 @@ Source: TypeAlias = Cells | pd.DataFrame | PathLike | Sequence[PathLike]
 #: These say when a life ends, or is expected to. Cells that leave one open take the model's.
 LIFE_OPTIONS = ("threshold", "rated_ah", "direction", "eol_window", "eol_on", "expected_life")
 #: These can still be given once a table has been read.
-_LATE_OPTIONS = (*LIFE_OPTIONS, *INPUT_KINDS, "cell_table", "condition_column")
+_LATE_OPTIONS = (*LIFE_OPTIONS, *INPUT_KINDS, "cell_table", "condition_column", "split_column")
 
 
 def read(source: Source | None = None, *, name: str | None = None, **options: Any) -> Cells:

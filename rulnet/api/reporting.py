@@ -10,18 +10,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rulnet.api.examples import with_examples
+from rulnet.api.examples import as_scored, with_examples
 from rulnet.api.forecaster import Forecaster
 from rulnet.api.scores import Scores
 from rulnet.api.tracing import cell_labels, record_traces
+from rulnet.api.trained import TrainingRecord
 from rulnet.data.cells import Cells
 from rulnet.errors import RulnetWarning
 from rulnet.files import replacing
-from rulnet.report import score_tables, trust
+from rulnet.report import input_gains, score_tables, trust
 from rulnet.report.content import Trace
 from rulnet.report.explorer import explorer
 from rulnet.report.page import Block, Column, Facts, Heading, Picture, Table, Text, write_page
-from rulnet.report.titles import counted_cells, end_of_life
+from rulnet.report.titles import counted_cells, end_of_life, situation_in_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,6 +76,7 @@ def _training_report(
         Heading("How far to trust this model"),
         *said,
         *trust.about_reading(training.notes, training.dropped),
+        *_what_mattered(record),
         Heading("Training cells" if tested is None else "Test cells"),
         Text(f"{guide} The first rows have a forecast from part of the way along their lives."),
         explorer(names, _record_columns([traces[name] for name in names]), traces, labels),
@@ -86,6 +88,15 @@ def _training_report(
     return {"forecasts/in_sample" if tested is None else "forecasts/test": figure}
 
 
+def _what_mattered(record: TrainingRecord) -> list[Block]:
+    if not (method := input_gains.method_in_words(record)):
+        return []
+    if not (gains := record["input_gains"]):
+        return [Heading("What mattered"), Text(method)]
+    columns = [Column("Input", list(gains)), Column.of("Gain", pd.Series(gains), input_gains.shown)]
+    return [Heading("What mattered"), Text(f"{method} {input_gains.CAVEAT}"), Table(columns)]
+
+
 def write_evaluation_report(evaluation: Scores, folder: Path) -> None:
     """Write the figures as PNG files, and `report.html`. A fault here is only a warning: the scores are saved."""
     with _sparing("the scores"):
@@ -94,7 +105,7 @@ def write_evaluation_report(evaluation: Scores, folder: Path) -> None:
 
 def _evaluation_report(evaluation: Scores, folder: Path) -> None:
     from rulnet.report.cell_figure import cell_figure
-    from rulnet.report.score_figures import calibration_figure, condition_figure, rul_figure
+    from rulnet.report.score_figures import calibration_figure, condition_figure, life_figure, rul_figure
     from rulnet.report.style import png
 
     def saved(name: str, figure: "Figure", caption: str = "") -> Picture:
@@ -110,7 +121,7 @@ def _evaluation_report(evaluation: Scores, folder: Path) -> None:
     failed = list(scores.index[~scores["censored"]])
     panels = _spread(failed or names, _PANELS)
     forecasters = {name: evaluation.forecasters.get(name) for name in (*panels, *names[:_MOST_EXAMPLES])}
-    traces = with_examples(record_traces(cells), cells, {name: own for name, own in forecasters.items() if own})
+    traces = as_scored(record_traces(cells), cells, {name: own for name, own in forecasters.items() if own}, evaluation)
     models = dict.fromkeys(evaluation.forecasters.values())
     seen = len({name for own in models for name in own.training.get("cells", ())}.intersection(names))
     labels, (subject, method) = replace(labels, in_sample=seen > 0), _method(evaluation, seen)
@@ -124,20 +135,27 @@ def _evaluation_report(evaluation: Scores, folder: Path) -> None:
         *trust.about_scores(metrics, "cell", labels),
         *trust.about_reading(cells.notes, evaluation.cells.dropped),
         Heading("Forecasts against the truth"),
-        saved("rul", rul_figure(forecasts, panels, labels, horizon), f"{which}."),
     ]
+    if metrics["eval"]["at"] is not None and failed:
+        blocks.append(saved("lives", life_figure(forecasts, labels, horizon), "Failed cells only."))
+    else:
+        blocks.append(saved("rul", rul_figure(forecasts, panels, labels, horizon), f"{which}."))
     if failed:
         caption = "Failed cells only. Honest forecasts follow the dashed lines."
         blocks.append(saved("calibration", calibration_figure(forecasts, labels, horizon), caption))
     blocks += [Heading("Scores"), score_tables.metric_table(metrics, labels)]
+    if test_sets := metrics.get("by_split"):
+        blocks += [Heading("By test set"), score_tables.group_table(test_sets, "test set")]
     if groups := metrics.get("by_condition"):
         picture = saved("conditions", condition_figure(groups, labels), "Scores under each condition.")
-        blocks += [Heading("By condition"), picture, score_tables.condition_table(groups)]
+        blocks += [Heading("By condition"), picture, score_tables.group_table(groups, "condition")]
     blocks += [
         Heading("Cells, worst forecast first"),
         explorer(names, score_tables.cell_columns(scores), traces, labels),
     ]
     title = f"{subject}, scored on {counted_cells(len(names), labels)}"
+    if (situation := metrics["eval"]["situation"]) != "aged":
+        title += f" in the situation {situation}"
     write_page(folder / "report.html", title, end_of_life(cells.options, labels), blocks)
 
 
@@ -146,17 +164,27 @@ def _method(evaluation: Scores, seen: int) -> tuple[str, list[Text]]:
     protocol, forecasters = evaluation.metrics["eval"], list(dict.fromkeys(evaluation.forecasters.values()))
     unit = cell_labels(evaluation.cells).unit
     capped = f"Lives are capped at {protocol['horizon']:g} {unit}."
+    if protocol["life_column"] is not None:
+        capped += f" The true lives are those of the column {protocol['life_column']}, wherever it states one."
     if not forecasters:
         return "A table of forecasts", [Text(f"The scores are fair only if its maker never saw these cells. {capped}")]
-    grid = f"Forecasts start every {protocol['every']:g} {unit} along each life, from the readings so far. {capped}"
-    name = forecasters[0].model.name
-    if "fold" in evaluation.forecasts:
-        folds = f"In each of {len(forecasters)} folds, a new model was trained without the cells that it is scored on."
-        return name, [Text(f"{folds} {grid}")]
+    name, situation = forecasters[0].model.name, Text(situation_in_words(protocol))
+    if protocol["situation"] == "running":
+        return name, [situation, Text(capped)]
+    where = f"at {protocol['at']:g} {unit}" if protocol["at"] else f"every {protocol['every']:g} {unit} along each life"
+    starts = f"Forecasts start {where}, from the readings so far. {capped}"
     if seen:
         flattered = f"The model was trained on {seen:,} of these cells: their forecasts are in-sample, and flatter it."
-        return name, [Text(flattered, warning=True), Text(grid)]
-    return name, [Text(f"The model was trained on no cell with any of these names. {grid}")]
+        return name, [Text(flattered, warning=True), situation, Text(starts)]
+    if "fold" not in evaluation.forecasts:
+        trained = "The model was trained on no cell with any of these names."
+    elif "split" in evaluation.forecasts:
+        trained = "The model was trained on cells that the split marks train, and is scored on the others."
+    else:
+        trained = (
+            f"In each of {len(forecasters)} folds, a new model was trained without the cells that it is scored on."
+        )
+    return name, [situation, Text(f"{trained} {starts}")]
 
 
 @contextmanager

@@ -8,11 +8,12 @@ import pandas as pd
 
 from rulnet.api.prediction import Prediction
 from rulnet.data.cells import Cells
+from rulnet.data.input_choice import choose_inputs
 from rulnet.data.options import DataOptions
-from rulnet.data.tensors import fleet_chunks
+from rulnet.data.tensors import fleet_chunks, to_fleet
 from rulnet.evaluation.columns import DEFAULT_LEVELS
-from rulnet.fleet import Fleet
-from rulnet.report.content import DRAWN_LEVELS, Labels, Outlook, Trace
+from rulnet.fleet import Fleet, VoltageCurves
+from rulnet.report.content import DRAWN_LEVELS, Discharges, Labels, Outlook, Trace
 
 _CELLS_PER_CHUNK = 512
 
@@ -36,6 +37,30 @@ def forecast_traces(forecast: Prediction, names: list[str] | None = None) -> dic
     traces = _traces(forecast._histories(names), forecast.options, forecast.cells)
     outlooks = latest_outlooks(forecast, names)
     return {name: replace(traces[name], outlook=outlooks.get(name)) for name in names or traces if name in traces}
+
+
+def with_inputs(traces: dict[str, Trace], forecast: Prediction) -> dict[str, Trace]:
+    """`traces` with their signals and voltage curves: the model's, or if it has none, all that the cells carry."""
+    fleets: Iterable[Fleet] = forecast._histories(list(traces))
+    if forecast.cells is not None:
+        cells, kinds = forecast.cells.select(traces), ("signals", "voltage_curves")
+        fleets = [to_fleet(cells, inputs=forecast.forecaster.inputs.only(kinds) or choose_inputs(cells).only(kinds))]
+    found = dict(traces)
+    for fleet in fleets:
+        fleet = fleet.to("cpu")
+        for index, (name, count) in enumerate(zip(fleet.names, fleet.count.tolist(), strict=True)):
+            signals = {signal: values[index, :count].numpy() for signal, values in fleet.signals.items()}
+            stated = {signal: values for signal, values in signals.items() if np.isfinite(values).any()}
+            found[name] = replace(traces[name], signals=stated, discharges=_discharges(fleet.voltage_curves, index))
+    return found
+
+
+def _discharges(curves: VoltageCurves | None, index: int) -> Discharges | None:
+    if curves is None or not (count := int(curves.count[index])):
+        return None
+    return Discharges(
+        curves.cycle[index, :count].numpy(), curves.voltage.numpy(), curves.capacity[index, :count].numpy()
+    )
 
 
 def record_traces(cells: Cells) -> dict[str, Trace]:

@@ -27,6 +27,10 @@ class TrainingRecord(TypedDict, total=False):
     shortest_life: float
     #: The further inputs that the model read, as `Inputs.to_plain` gives them. Format 1 checkpoints lack this.
     inputs: dict[str, Any]
+    #: The share of the error that each of those inputs takes away, greatest first. Format 1 checkpoints lack this.
+    input_gains: dict[str, float]
+    #: "validation" if held-out cells were forecast without each input, "model" for its own estimate, else None.
+    input_gains_method: str | None
     simulated: bool
     data_sha256: str
     optimizer: dict[str, Any]

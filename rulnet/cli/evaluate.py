@@ -16,6 +16,7 @@ from rulnet.data.input_choice import choose_inputs
 from rulnet.data.inputs import NO_INPUTS
 from rulnet.errors import RulnetError
 from rulnet.fleet.fingerprint import fingerprint
+from rulnet.report.titles import situation_in_words
 
 _SHOWN = (
     "cells",
@@ -28,6 +29,7 @@ _SHOWN = (
     "alpha_lambda",
     "prognostic_horizon",
 )
+_SHOWN_AT_ONE_CYCLE = ("cells", "failed_cells", "life_rmse", "life_mape", "crps", "cover90", "width90")
 _ONLY_LOOKING = ("-h", "--help", "--hydra-help", "-c", "--cfg", "-i", "--info")
 
 
@@ -52,6 +54,8 @@ def evaluate(config: DictConfig) -> float:
             return sweep.run_trial(job, work, data_hash)
         metrics = work().metrics
         _show(metrics)
+        if job.config["published"]:
+            _show_beside_published(metrics, job.config["model"]["name"], job.config["published"])
         say(f"Saved in {job.shown_folder}")
         return metrics["crps"]
 
@@ -64,6 +68,9 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
         )
     config, recipe, protocol = job.config, job.recipe, job.protocol
     tests = config["impedance"]
+    published = config["published"] or {}
+    if not isinstance(published, dict) or not all(isinstance(row, dict) for row in published.values()):
+        raise RulnetError("published gives each method's life_rmse on each test set, as in {paper: {test: 138}}.")
     forecaster = None if config["checkpoint"] is None else load(config["checkpoint"], recipe.hardware.device)
     if forecaster is None:
         cells = job.training_cells(job.cells())
@@ -92,7 +99,18 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
 
 
 def _show(metrics: dict[str, Any]) -> None:
-    groups = [("all", metrics), *metrics.get("by_condition", {}).items()]
-    print_table(pd.DataFrame([{"condition": name} | {key: found[key] for key in _SHOWN} for name, found in groups]))
+    keys = _SHOWN if metrics["eval"]["at"] is None else _SHOWN_AT_ONE_CYCLE
+    grouping = "split" if "by_split" in metrics else "condition"
+    groups = [("all", metrics), *metrics.get(f"by_{grouping}", {}).items()]
+    print_table(pd.DataFrame([{grouping: name} | {key: found[key] for key in keys} for name, found in groups]))
+    if metrics["eval"]["situation"] != "aged":
+        say(situation_in_words(metrics["eval"]))
     if metrics["simulated"]:
         say("These cells are simulated.")
+
+
+def _show_beside_published(metrics: dict[str, Any], model: str, published: dict[str, dict[str, float]]) -> None:
+    own = {name: found.get("life_rmse") for name, found in metrics.get("by_split", {"all": metrics}).items()}
+    rows = {f"rulnet, {model}": own, **published}
+    say("\nRMSE of the whole life, in cycles:")
+    print_table(pd.DataFrame([{"method": method, **errors} for method, errors in rows.items()]).round())

@@ -18,7 +18,8 @@ from rulnet.cli import speak_to_stderr
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, unknown
-from rulnet.evaluation.backtest import Protocol
+from rulnet.evaluation.protocol import Protocol
+from rulnet.evaluation.splits import tested_part
 from rulnet.files import refuse_overwriting, replacing
 from rulnet.training.fitting import Recipe
 from rulnet.training.settings import Hardware
@@ -35,6 +36,7 @@ _SHARED_KEYS = (
     "report",
     "workers",
     "impedance",
+    "published",
 )
 _OUTPUTS = ("config.yaml", "metrics.json", "forecasts.csv", "report.html", "model.ckpt", "last.ckpt")
 
@@ -109,7 +111,16 @@ class Job:
         refuse_overwriting(cells.files, [self.folder / name for name in _OUTPUTS])
         return cells
 
+    def held_out(self, cells: Cells) -> Cells | None:
+        """The cells on which `train` scores its model, if there are any."""
+        if cells.options.split_column is None:
+            return cells.select(self.test_cells) if self.test_cells else None
+        if self.test_cells:
+            raise RulnetError("data.test_cells and data.split_column both say which cells are scored. Give one.")
+        return tested_part(cells)
+
     def training_cells(self, cells: Cells) -> Cells:
+        """All but `data.test_cells`."""
         training = cells.without(self.test_cells) if self.test_cells else cells
         if not len(training):
             raise RulnetError("data.test_cells names every cell, which leaves none to train on.")

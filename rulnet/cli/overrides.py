@@ -46,7 +46,7 @@ def quoted(override: str, sweeping: bool) -> str:
     """The override with its paths and names in quotes: `1.10` stays text, and a comma in a path is no sweep."""
     prefixed, equals, value = override.partition("=")
     key = prefixed.lstrip("+")
-    is_text = key in _TEXT_KEYS | _LIST_KEYS or (key.startswith("data.") and key.endswith("_column"))
+    is_text = key in _TEXT_KEYS | _LIST_KEYS or (key.startswith(("data.", "eval.")) and key.endswith("_column"))
     if not (equals and is_text) or value == "null" or (len(value) > 1 and value[0] == value[-1] in "'\""):
         return override
     names = key == "data.test_cells" or key in _COLUMN_KEYS

@@ -17,6 +17,8 @@ from rulnet.data.cells import Cells
 from rulnet.data.export import write_csv
 from rulnet.data.tensors import to_fleet
 from rulnet.errors import RulnetError
+from rulnet.evaluation.splits import training_part
+from rulnet.report import input_gains
 from rulnet.training import board
 
 log = logging.getLogger("rulnet")
@@ -32,7 +34,8 @@ def train(config: DictConfig, command: list[str]) -> None:
         recipe, stream, resume = job.recipe, job.config["stream"], job.config["resume"]
         _ = job.protocol  # a mistake there should not wait for the end of the fit
         cells = None if stream else job.cells()
-        training = None if cells is None else job.training_cells(cells)
+        training = None if cells is None else training_part(job.training_cells(cells))
+        held_out = None if cells is None else job.held_out(cells)
         if training is not None:
             kind = "simulated cells" if training.simulated else "cells"
             log.info("Training %s on %d %s.", job.config["model"]["name"], len(training), kind)
@@ -56,20 +59,20 @@ def train(config: DictConfig, command: list[str]) -> None:
         for name in ("forecasts.csv", "report.html"):  # an earlier model's
             (job.folder / name).unlink(missing_ok=True)
         job.record()
-        _document(job, forecaster, cells, training)
+        _document(job, forecaster, training, held_out)
         say(f"Saved {job.shown_folder / 'model.ckpt'}")
 
 
-def _document(job: Job, forecaster: Forecaster, cells: Cells | None, training: Cells | None) -> None:
+def _document(job: Job, forecaster: Forecaster, training: Cells | None, held_out: Cells | None) -> None:
     """The metrics, TensorBoard's pages and the report."""
     metrics: dict[str, Any] = {"model": forecaster.model.name, "arguments": forecaster.arguments, **forecaster.training}
     scores = {"validation": forecaster.training.get("validation", {})}
     tested = None
     if training is not None and forecaster.capacity_map:
         training = forecaster.capacity_map.in_place_of(training, job.config["impedance"])
-    if cells is not None and job.test_cells:
+    if held_out is not None:
         try:
-            tested = score_forecaster(forecaster, cells.select(job.test_cells), job.protocol, job.config["impedance"])
+            tested = score_forecaster(forecaster, held_out, job.protocol, job.config["impedance"])
             scores["test"] = metrics["test"] = tested.metrics
             write_csv(tested.forecasts, job.folder / "forecasts.csv")
         except RulnetError as error:
@@ -87,13 +90,20 @@ def _document(job: Job, forecaster: Forecaster, cells: Cells | None, training: C
 
             for name, figure in write_training_report(forecaster, training, tested, job.folder).items():
                 writer.add_figure(name, figure)
-    for name, found in scores.items():
-        if found.get("cover90") is not None:
-            where = "its own training cells" if found.get("held_out") is False else f"held-out {name} cells"
-            where += ", of which only the shortest-lived could be scored" if "caveat" in found else ""
-            log.info(
-                "On %s: CRPS %.3g, and the 90%% interval held %.0f%% of true lives.",
-                where,
-                found["crps"],
-                100 * found["cover90"],
-            )
+    _say_scores("validation", scores["validation"])
+    if tested is not None:
+        for name, found in tested.metrics.get("by_split", {"test": tested.metrics}).items():
+            _say_scores(name, found)
+    if said := input_gains.in_words(forecaster.training):
+        log.info("%s", said)
+
+
+def _say_scores(name: str, found: dict[str, Any]) -> None:
+    if found.get("cover90") is None:
+        return
+    where = "its own training cells" if found.get("held_out") is False else f"held-out {name} cells"
+    if "caveat" in found:  # a coverage of the early failures would be taken for that of the survivors
+        log.info("On the failed ones among %s: CRPS %.3g. %s", where, found["crps"], found["caveat"])
+    else:
+        held = 100 * found["cover90"]
+        log.info("On %s: CRPS %.3g, and the 90%% interval held %.0f%% of true lives.", where, found["crps"], held)

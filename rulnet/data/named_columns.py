@@ -12,6 +12,7 @@ from rulnet.data.options import DataOptions
 from rulnet.data.reading import values
 from rulnet.data.reading.account import Account
 from rulnet.data.reading.sheet import frame_sheet
+from rulnet.errors import unknown
 
 
 class Stated(NamedTuple):
@@ -82,6 +83,13 @@ def stated_for_each_cell(cells: Cells, name: str) -> Stated:
         value[listed] = column.to_numpy(object)[listed]
         cycle[listed] = -np.inf
     return Stated(pd.Series(value, name=name).infer_objects(), cycle)
+
+
+def required_for_each_cell(cells: Cells, name: str, kind: str) -> pd.Series:
+    """The values of `stated_for_each_cell`. An absent column is an error, which calls it a `kind`."""
+    if column_of(cells.table, name) is None and column_of(cells.cell_table, name) is None:
+        raise unknown(kind, name, dict.fromkeys(map(str, (*cells.table.columns, *cells.cell_table.columns))))
+    return stated_for_each_cell(cells, name).value
 
 
 def is_stated(column: pd.Series) -> np.ndarray:

@@ -87,6 +87,7 @@ class DataOptions:
     cycles_from: str = _option("column", "count a time series' cycles by its column (default) or its current")
     discharge_sign: str | None = _option(None, "negative or positive: the sign of a discharge current")
     condition_column: str | None = _option(None, "the column that names each cell's test condition")
+    split_column: str | None = _option(None, "the column that marks the cells to train on, and each test set")
     #: None leaves the choice open, so that the signals derived from a time series are used. () uses none.
     signals: tuple[str, ...] | None = _option(None, "numeric columns measured at each reading, as A,B; [] for none")
     covariates: tuple[str, ...] | None = _option(None, "columns fixed for each cell, numbers or text, as A,B")

@@ -1,10 +1,6 @@
 """Forecasts along held-out lives, beside what really happened."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Self
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,44 +8,18 @@ import torch
 from torch import Tensor
 
 from rulnet.distributions.calibrated import Calibrated, Calibration
-from rulnet.errors import RulnetError
 from rulnet.evaluation.columns import column_name
-from rulnet.evaluation.walk import grid_readings, walk
+from rulnet.evaluation.protocol import LOST_SHARE, Protocol
+from rulnet.evaluation.truth import Truth
+from rulnet.evaluation.walk import grid_readings, last_readings, walk
 from rulnet.fleet import Fleet
+from rulnet.fleet.chunks import chunks_by_length
+from rulnet.fleet.late_start import recorded_from
 from rulnet.models.base import Model
 from rulnet.numerics.random import seeded
 
-
-@dataclass(frozen=True)
-class Protocol:
-    """The `eval.*` settings. `every` and `horizon` default to values that follow the data."""
-
-    every: float | None = None  # cycles between forecasts
-    horizon: float | None = None  # forecasts and true lives are capped here
-    folds: int = 4
-    seed: int = 0
-    alpha: float = 0.2  # half-width of the alpha-lambda cone and of the prognostic horizon's band
-    beta: float = 0.5  # the probability that must lie inside them
-
-    def __post_init__(self) -> None:
-        for name in ("every", "horizon", "alpha", "beta"):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
-                raise RulnetError(f"eval.{name} must be a positive number, not {value!r}.")
-            object.__setattr__(self, name, value and float(value))
-        if not (self.alpha and self.beta and self.alpha <= 1 and self.beta <= 1):
-            raise RulnetError("eval.alpha and eval.beta are shares between 0 and 1, such as 0.2 for 20%.")
-        if not isinstance(self.seed, int):
-            raise RulnetError(f"eval.seed must be a whole number, not {self.seed!r}.")
-        if not isinstance(self.folds, int) or self.folds < 2:
-            raise RulnetError(f"eval.folds must be a whole number of at least 2, not {self.folds!r}.")
-
-    def settled(self, cells: Fleet, per_life: int = 20) -> Self:
-        """With about `per_life` forecasts along a typical life, and a horizon of twice the longest record."""
-        typical = float((cells.end_cycle - cells.cycle[:, 0]).median())
-        longest = float((cells.last_cycle - cells.cycle[:, 0].clamp_max(0)).max())
-        every = float(f"{(typical or longest or 1) / per_life:.1g}")
-        return replace(self, every=self.every or every, horizon=self.horizon or 2 * (longest or 1))
+#: Of some forecasts: the index of each one's cell, its starting cycle, and its [forecasts, levels] quantiles.
+_Forecasts = tuple[Tensor, Tensor, Tensor]
 
 
 def split(cells: Fleet, folds: int, seed: int) -> list[Tensor]:
@@ -61,37 +31,53 @@ def split(cells: Fleet, folds: int, seed: int) -> list[Tensor]:
     return [order.argsort() % folds == fold for fold in range(folds)]
 
 
+def starting_readings(truth: Truth, protocol: Protocol) -> Tensor:
+    """The [cells, readings] mask of a settled `protocol`'s starts, from the second reading to the end of life."""
+    cells, end = truth.cells, truth.end_cycle[:, None]
+    if protocol.at is None:
+        starts = grid_readings(cells, protocol.every or 1) & (cells.cycle < end)
+    else:
+        reading = torch.arange(cells.cycle.shape[1], device=cells.device)
+        starts = (reading == cells.count_until(protocol.at)[:, None] - 1) & (protocol.at < end)
+    starts[:, 0] = False
+    return starts
+
+
 @torch.no_grad()
 def backtest(
-    model: Model, calibration: Calibration | None, cells: Fleet, every: float, levels: Sequence[float]
+    model: Model, calibration: Calibration | None, truth: Truth, protocol: Protocol, levels: Sequence[float]
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """One row for each forecast (see `outcomes`), and its quantiles at `levels`, as `predict` would have given them."""
-    end = cells.end_cycle
-    starts = grid_readings(cells, every) & (cells.cycle < end[:, None])
-    starts[:, 0] = False
-    cell, cycle, quantiles = [cells.count[:0]], [end[:0]], [end.new_empty(0, len(levels))]
+    """One row for each forecast (see `Truth.outcomes`), and its quantiles at `levels`, as `predict` would give them."""
+    cells = truth.cells
+    forecast = _from_late_records if protocol.situation == "late_start" else _from_whole_records
+    parts = [(cells.count[:0], cells.last_cycle[:0], cells.cycle.new_empty(0, len(levels)))]
+    parts += forecast(model, calibration, cells, starting_readings(truth, protocol), cells.cycle.new_tensor(levels))
+    index, start, table = (torch.cat(column).cpu().numpy() for column in zip(*parts, strict=True))
+    order = np.lexsort((start, index))
+    return truth.outcomes(index[order], start[order]), table[order]
+
+
+def _from_whole_records(
+    model: Model, calibration: Calibration | None, cells: Fleet, starts: Tensor, levels: Tensor
+) -> Iterator[_Forecasts]:
     for stop in walk(model, cells, starts):
         law = stop.law(model, model.seed)
-        found = (Calibrated(law, calibration) if calibration else law).quantile(end.new_tensor(levels))
-        cell.append(stop.cell[stop.wanted])
-        cycle.append(stop.history.last_cycle[stop.wanted])
-        quantiles.append(found.where(stop.history.life.isnan()[:, None], 0)[stop.wanted])
-    index, start, table = (torch.cat(parts).cpu().numpy() for parts in (cell, cycle, quantiles))
-    order = np.lexsort((start, index))
-    return outcomes(cells, index[order], start[order]), table[order]
+        quantiles = (Calibrated(law, calibration) if calibration else law).quantile(levels)
+        quantiles = quantiles.where(stop.history.life.isnan()[:, None], 0)
+        yield stop.cell[stop.wanted], stop.history.last_cycle[stop.wanted], quantiles[stop.wanted]
 
 
-def outcomes(cells: Fleet, index: np.ndarray, cycle: np.ndarray) -> pd.DataFrame:
-    """`cell, condition, cycle, true_rul, censored`. For a censored cell, `true_rul` is only a lower bound."""
-    life, last = cells.life.cpu().numpy()[index], cells.last_cycle.cpu().numpy()[index]
-    columns = {
-        "cell": np.array(cells.names, object)[index],
-        "condition": np.array(cells.conditions, object)[index],
-        "cycle": cycle,
-        "true_rul": np.where(np.isnan(life), last, life) - cycle,
-        "censored": np.isnan(life),
-    }
-    return pd.DataFrame(columns)
+def _from_late_records(
+    model: Model, calibration: Calibration | None, cells: Fleet, starts: Tensor, levels: Tensor
+) -> Iterator[_Forecasts]:
+    """Each start has a record of its own. One that is left with a single reading is passed over, as a first one is."""
+    cell, reading = starts.nonzero(as_tuple=True)
+    for part in chunks_by_length(reading + 1, model.cells_per_chunk):
+        whole = cells.select(cell[part]).head(reading[part] + 1)
+        late = recorded_from(whole, LOST_SHARE * whole.last_cycle)
+        ends = last_readings(late) & (late.count > 1)[:, None]
+        for index, cycle, quantiles in _from_whole_records(model, calibration, late, ends, levels):
+            yield cell[part][index], cycle, quantiles
 
 
 def with_quantiles(rows: pd.DataFrame, quantiles: np.ndarray, levels: Sequence[float]) -> pd.DataFrame:

@@ -66,6 +66,14 @@ def score_rows(forecasts: pd.DataFrame, horizon: float, alpha: float = 0.2) -> p
     return pd.DataFrame(rows, index=forecasts.index)
 
 
+def life_errors(forecasts: pd.DataFrame, horizon: float) -> dict[str, float | None]:
+    """`life_rmse` and `life_mape`: the median's error in the failed cells' whole lives, in cycles and as a share."""
+    error = score_rows(forecasts, horizon)["bias"]
+    life = forecasts["cycle"] + forecasts["true_rul"]
+    values = {"life_rmse": (error**2).mean() ** 0.5, "life_mape": (error.abs() / life).mean()}
+    return {name: None if pd.isna(value) else float(value) for name, value in values.items()}
+
+
 def _recent_deviation(cell: pd.Series, values: np.ndarray) -> np.ndarray:
     by_cell = pd.Series(values).groupby(cell.to_numpy(), sort=False)
     return by_cell.rolling(_STEADY_WINDOW, min_periods=2).std().droplevel(0).sort_index().to_numpy()

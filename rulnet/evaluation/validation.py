@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,13 @@ from torch import Tensor
 from rulnet.distributions.calibrated import Calibration
 from rulnet.errors import RulnetError
 from rulnet.evaluation import calibrating
-from rulnet.evaluation.backtest import Protocol, backtest, split, with_quantiles
+from rulnet.evaluation.backtest import backtest, split, with_quantiles
 from rulnet.evaluation.columns import SCORED_LEVELS
+from rulnet.evaluation.input_gains import held_out_gains
 from rulnet.evaluation.metrics import score
+from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.survivors import find_survivors
+from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
 
@@ -25,6 +28,7 @@ Candidate = dict[str, Any]
 Fit = Callable[[Fleet, Candidate], Model]
 
 _FORECASTS_PER_LIFE = 12
+_GAIN_FORECASTS_PER_LIFE = 6
 #: A calibration has only four numbers to fit, so a larger fleet is scored on a sample of about this many cells.
 _MOST_SCORED_CELLS = 400
 
@@ -37,6 +41,8 @@ class Validation:
     calibration: Calibration | None
     #: The scores after calibration. There are none if no failed cell could be forecast.
     metrics: dict[str, Any]
+    #: Each input's gain on the held-out cells, if that was measured.
+    input_gains: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +58,13 @@ class _Folds:
 
 
 def validate(
-    cells: Fleet, fit: Fit, candidates: Sequence[Candidate], folds: int, calibrate: bool, seed: int
+    cells: Fleet,
+    fit: Fit,
+    candidates: Sequence[Candidate],
+    folds: int,
+    calibrate: bool,
+    seed: int,
+    measure_inputs: bool = False,
 ) -> Validation:
     """Cross-validate each candidate by whole cells, and keep the one with the least CRPS.
 
@@ -63,6 +75,7 @@ def validate(
         folds: the number of folds. With one, nothing is held out.
         calibrate: whether to fit a calibration, or only to measure the model's own intervals.
         seed: decides the folds.
+        measure_inputs: whether to measure what each input gains the best candidate.
 
     Returns:
         The best candidate, with its calibration and its metrics.
@@ -74,9 +87,10 @@ def validate(
     plan = _deal(cells, folds, seed)
     # A calibration that followed the early failures would make every survivor's forecast too short.
     may_move = find_survivors(cells) is None
-    tried = []
+    tried, fitted_folds = [], {}
     for candidate in candidates:
-        if (outcomes := _cross_validate(plan, fit, candidate)) is not None:
+        fitted = fitted_folds[_label(candidate)] = _fit_folds(plan, fit, candidate)
+        if (outcomes := _forecast_folds(plan, fitted)) is not None:
             tried.append(Validation(candidate, *_calibrate_and_score(*outcomes, plan.horizon, calibrate, may_move)))
     if not tried:
         return unscored
@@ -87,29 +101,39 @@ def validate(
     metrics = best.metrics | method
     if len(candidates) > 1:
         metrics["candidates"] = {_label(found.candidate): found.metrics["crps"] for found in tried}
-    return replace(best, metrics=metrics)
+    if not measure_inputs:
+        return replace(best, metrics=metrics)
+    protocol = Protocol().settled(Truth.of(cells), _GAIN_FORECASTS_PER_LIFE)
+    return replace(best, metrics=metrics, input_gains=held_out_gains(fitted_folds[_label(best.candidate)], protocol))
 
 
 def _deal(cells: Fleet, folds: int, seed: int) -> _Folds:
-    protocol = Protocol().settled(cells, _FORECASTS_PER_LIFE)
+    protocol = Protocol().settled(Truth.of(cells), _FORECASTS_PER_LIFE)
     assert protocol.every and protocol.horizon
     samples = split(cells, math.ceil(len(cells) / _MOST_SCORED_CELLS), seed + 1)
     return _Folds(cells, split(cells, folds, seed), samples[0], folds == 1, protocol.every, protocol.horizon)
 
 
-def _cross_validate(plan: _Folds, fit: Fit, candidate: Candidate) -> tuple[pd.DataFrame, np.ndarray] | None:
-    """The outcomes and the uncalibrated quantiles of all folds, or None if no failed cell could be forecast."""
-    outcomes, quantiles = [], []
+def _fit_folds(plan: _Folds, fit: Fit, candidate: Candidate) -> list[tuple[Model, Fleet]]:
+    """Each fold's model, and the cells that it is scored on."""
+    fitted = []
     for held in plan.held_out:
         try:
             model = fit(plan.cells if plan.in_sample else plan.cells.select(~held), candidate)
         except RulnetError:  # what is left of a small fleet may not be enough to fit on
             continue
         if (held & plan.scored).any():
-            tested = plan.cells.select(held & plan.scored)
-            rows, found = backtest(model, None, tested, plan.every, calibrating.KEPT_LEVELS)
-            outcomes.append(rows)
-            quantiles.append(found)
+            fitted.append((model, plan.cells.select(held & plan.scored)))
+    return fitted
+
+
+def _forecast_folds(plan: _Folds, fitted: list[tuple[Model, Fleet]]) -> tuple[pd.DataFrame, np.ndarray] | None:
+    """The outcomes and the uncalibrated quantiles of all folds, or None if no failed cell could be forecast."""
+    outcomes, quantiles = [], []
+    for model, tested in fitted:
+        rows, found = backtest(model, None, Truth.of(tested), Protocol(plan.every), calibrating.KEPT_LEVELS)
+        outcomes.append(rows)
+        quantiles.append(found)
     if all(rows["censored"].all() for rows in outcomes):
         return None
     return pd.concat(outcomes), np.concatenate(quantiles)

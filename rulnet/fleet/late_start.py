@@ -1,8 +1,13 @@
 """Records that begin well into their cells' lives."""
 
+from dataclasses import replace
+
+import torch
 from torch import Tensor
 
 from rulnet.fleet.fleet import Fleet
+from rulnet.fleet.outliers import repair_outliers
+from rulnet.fleet.voltage_curves import VoltageCurves
 
 #: Formation and the first check-up may go unrecorded: so many cycles, or so many of the record's own intervals.
 _USUAL_MISSING_CYCLES = 20
@@ -29,3 +34,16 @@ def starts_worn(cells: Fleet, poorest: float, best: float) -> Tensor:
     """
     least = max(best - poorest, _WORN_SHARE_OF_HEALTH * abs(poorest))
     return poorest - cells.initial > (_WORN_SHARE_OF_MARGIN * (poorest - cells.threshold)).clamp_min(least)
+
+
+def recorded_from(cells: Fleet, cycle: Tensor) -> Fleet:
+    """The cells as if no reading or voltage curve had been taken before `cycle` [cells]. The thresholds stay."""
+    late = cells.where(cells.cycle >= cycle[:, None])
+    curves = late.voltage_curves and _curves_from(late.voltage_curves, cycle)
+    return replace(late, health=repair_outliers(late.cycle, late.measured, late.count), voltage_curves=curves)
+
+
+def _curves_from(curves: VoltageCurves, cycle: Tensor) -> VoltageCurves:
+    kept, order = curves.cycle.masked_fill(curves.cycle < cycle[:, None], torch.inf).sort(dim=1, stable=True)
+    capacity = curves.capacity.take_along_dim(order[..., None], 1).masked_fill(kept.isinf()[..., None], torch.nan)
+    return replace(curves, cycle=kept, capacity=capacity)

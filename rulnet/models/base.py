@@ -87,6 +87,13 @@ class Model(nn.Module, ABC):
     def finish(self, cells: Fleet) -> None:
         """Whatever follows the last step, such as keeping residuals or reference cells."""
 
+    def input_gains(self) -> dict[str, float]:
+        """The share by which each input lowers the model's error on training cells that its fit leaves out in turn.
+
+        Training reports these where no validation folds measured the inputs.
+        """
+        return {}
+
     def diagnostics(self) -> dict[str, float]:
         """Scalars for TensorBoard, read after each step."""
         return {}

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from rulnet.report.content import DRAWN_LEVELS, HIGH, LOW, MEDIAN, Labels, Trace
+from rulnet.report.input_panels import draw_discharges, draw_signal
 from rulnet.report.style import (
     FAINT,
     FORECAST,
@@ -25,14 +26,17 @@ from rulnet.report.style import (
 # Inches. A fixed layout draws in half the time of a solved one.
 _WIDTH, _LEFT, _RIGHT = 5.2, 0.85, 0.2
 _TITLE, _HEALTH, _GAP, _CHANCE, _BELOW = 0.6, 2.2, 0.14, 0.65, 0.5
+_SIGNAL, _DISCHARGES = 0.75, 1.8
 _LEGEND_ROW, _HEADING = 0.22, 0.3
 
 
 def cell_figure(traces: Sequence[Trace], labels: Labels, heading: str = "") -> Figure:
-    """A panel for each cell: its health above, and its chance of having failed below."""
+    """A panel for each cell: its health above, its chance of having failed below, and then any inputs in its trace."""
     rows, columns = grid_shape(len(traces))
     heading = ". ".join(filter(None, (*labels.caveats, heading)))
-    panel, wide = _TITLE + _HEALTH + _GAP + _CHANCE + _BELOW, _WIDTH if columns > 1 else 1.35 * _WIDTH
+    inputs = max(map(_height_of_inputs, traces))
+    panel = _TITLE + _HEALTH + _GAP + _CHANCE + _BELOW + inputs
+    wide = _WIDTH if columns > 1 else 1.35 * _WIDTH
     foot = _LEGEND_ROW * (3 if columns == 1 else 2)
     width, height = columns * wide, rows * panel + foot + _HEADING * bool(heading)
     figure = Figure(figsize=(width, height))
@@ -42,7 +46,7 @@ def cell_figure(traces: Sequence[Trace], labels: Labels, heading: str = "") -> F
         return tidy(figure.add_axes((left / width, bottom / height, (wide - _LEFT - _RIGHT) / width, tall / height)))
 
     for index, trace in enumerate(traces):
-        left, bottom = index % columns * wide + _LEFT, foot + (rows - 1 - index // columns) * panel + _BELOW
+        left, bottom = index % columns * wide + _LEFT, foot + (rows - 1 - index // columns) * panel + _BELOW + inputs
         if trace.outlook:
             health, lowest = axes_at(left, bottom + _CHANCE + _GAP, _HEALTH), axes_at(left, bottom, _CHANCE)
             lowest.sharex(health)
@@ -51,12 +55,23 @@ def cell_figure(traces: Sequence[Trace], labels: Labels, heading: str = "") -> F
         else:
             health = lowest = axes_at(left, bottom, _CHANCE + _GAP + _HEALTH)
         _draw_health(health, trace, labels)
+        for name in trace.signals:
+            bottom -= _GAP + _SIGNAL
+            lowest.tick_params(labelbottom=False)
+            lowest = axes_at(left, bottom, _SIGNAL)
+            draw_signal(lowest, trace, name)
         lowest.set_xlabel(plain(labels.age), fontsize=9)
+        if trace.discharges:
+            draw_discharges(axes_at(left, bottom - _BELOW - _GAP - _DISCHARGES, _DISCHARGES), trace.discharges, labels)
 
     shared_legend(figure, loc="lower center", ncols=2 + 2 * columns)
     if heading:
         figure.suptitle(heading, x=_LEFT / width, y=1 - 0.1 / height, ha="left", fontsize=9, color=INK, style="italic")
     return with_fonts(figure)
+
+
+def _height_of_inputs(trace: Trace) -> float:
+    return len(trace.signals) * (_GAP + _SIGNAL) + (_BELOW + _GAP + _DISCHARGES if trace.discharges else 0)
 
 
 def _draw_health(axes: Axes, trace: Trace, labels: Labels) -> None:

@@ -1,5 +1,6 @@
 """What pictures and pages are made from: plain arrays, in the user's own units."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from statistics import NormalDist
 
@@ -55,6 +56,15 @@ class Outlook:
 
 
 @dataclass(frozen=True, eq=False)
+class Discharges:
+    """One cell's voltage curves, oldest first."""
+
+    cycle: np.ndarray  # [curves]
+    voltage: np.ndarray  # [voltages]
+    capacity: np.ndarray  # [curves, voltages] in Ah; NaN outside a curve's own voltages
+
+
+@dataclass(frozen=True, eq=False)
 class Trace:
     """One cell's picture. Readings after the outlook's origin show what came of it."""
 
@@ -68,6 +78,8 @@ class Trace:
     rests: np.ndarray = field(default_factory=_nothing)  # like the next two, in cycles
     planned_rests: np.ndarray = field(default_factory=_nothing)
     dropped: np.ndarray = field(default_factory=_nothing)
+    signals: Mapping[str, np.ndarray] = field(default_factory=dict)  # at each of `cycle`
+    discharges: Discharges | None = None
 
     @property
     def cycle_range(self) -> tuple[float, float]:

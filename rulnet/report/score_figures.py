@@ -57,6 +57,30 @@ def rul_figure(forecasts: pd.DataFrame, names: Sequence[str], labels: Labels, ho
     return with_fonts(figure)
 
 
+def life_figure(forecasts: pd.DataFrame, labels: Labels, horizon: float) -> Figure:
+    """Each failed cell's forecast of its whole life against the true one, in a panel for each test set."""
+    failed, columns = forecasts[~forecasts["censored"]], quantile_columns(forecasts.columns)
+    lives = failed[list(columns)].clip(upper=horizon).add(failed["cycle"], axis=0)
+    lowest, highest = lives.iloc[:, 0], lives.iloc[:, -1]
+    truth = failed["cycle"] + failed["true_rul"]
+    test_sets = failed.groupby(failed.get("split", pd.Series("All cells", failed.index))).groups
+    figure, panels = _figure(*grid_shape(len(test_sets)), (4.4, 3.8), labels)
+    # A few wild forecasts must not squeeze the rest.
+    top = 1.05 * max(truth.max(), min(highest.max(), 2 * truth.max()))
+    interval = f"{max(columns.values()) - min(columns.values()):.0%} interval"
+    for axes, (name, rows) in zip(panels, test_sets.items(), strict=False):
+        axes.plot([0, top], [0, top], "--", color=LIMIT, linewidth=1, label="a perfect forecast")
+        axes.vlines(truth[rows], lowest[rows], highest[rows], color=FORECAST, alpha=0.3, label=interval)
+        if "rul_q50" in lives:
+            axes.plot(truth[rows], lives.loc[rows, "rul_q50"], "o", color=FORECAST, markersize=3.5, label="median")
+        axes.set(xlim=(0, top), ylim=(0, top))
+        _name(axes, plain(str(name)), f"True life ({plain(labels.unit)})", f"Forecast life ({plain(labels.unit)})")
+    for axes in panels[len(test_sets) :]:
+        axes.remove()
+    shared_legend(figure, loc="outside lower center", ncols=3)
+    return with_fonts(figure)
+
+
 def calibration_figure(forecasts: pd.DataFrame, labels: Labels, horizon: float) -> Figure:
     """Stated chances against what happened, and the widest interval's coverage by stage of life. Failed cells only."""
     figure, (levels, stages) = _figure(1, 2, (4.6, 3.4), labels)

@@ -12,6 +12,8 @@ from rulnet.report.page import Column, Table
 
 #: Each metric's meaning, and whether it is a share.
 _METRICS = {
+    "life_rmse": ("Root mean square error of the median's whole life, in {unit}", False),
+    "life_mape": ("Mean absolute error of the median's whole life, as a share of the true one", True),
     "crps": ("Error of the whole distribution, in {unit}; lower is better", False),
     "crps_failed": ("The same, on failed cells only", False),
     "mae": ("Mean absolute error of the median, in {unit}", False),
@@ -28,6 +30,7 @@ _METRICS = {
 def score_facts(metrics: Mapping[str, Any], labels: Labels) -> list[tuple[str, str]]:
     facts = (
         ("cover90", percent, "of true lives fell inside the 90% interval"),
+        ("life_rmse", rounded, f"{labels.unit}: RMSE of the whole life"),
         ("mae", rounded, f"{labels.unit}: mean error of the median"),
         ("crps", rounded, f"{labels.unit}: CRPS, the error of the whole distribution"),
     )
@@ -35,18 +38,20 @@ def score_facts(metrics: Mapping[str, Any], labels: Labels) -> list[tuple[str, s
 
 
 def metric_table(metrics: Mapping[str, Any], labels: Labels) -> Table:
-    keys = [key for key in _METRICS if metrics[key] is not None]
+    keys = [key for key in _METRICS if metrics.get(key) is not None]
     values = [_shown(key, metrics[key]) for key in keys]
     meanings = [_METRICS[key][0].format(unit=labels.unit, **metrics["eval"]) for key in keys]
     columns = [Column("Metric", keys), Column("Value", values, [metrics[key] for key in keys])]
     return Table([*columns, Column("Meaning", meanings)], "Pooled over forecasts. metrics.json has these and more.")
 
 
-def condition_table(by_condition: Mapping[str, Mapping[str, Any]]) -> Table:
-    table = pd.DataFrame(by_condition).T
+def group_table(groups: Mapping[str, Mapping[str, Any]], title: str) -> Table:
+    """The main scores of each condition, or of each test set."""
+    table = pd.DataFrame(groups).T
     counts = [Column.of(key, table[key].astype(int)) for key in ("cells", "failed_cells", "forecasts")]
-    scores = [_column(key, key, table[key].astype(float)) for key in ("crps", "mae", "bias", "cover90", "width90")]
-    return Table([Column("condition", list(table.index)), *counts, *scores])
+    keys = [key for key in ("life_rmse", "life_mape", "crps", "mae", "bias", "cover90", "width90") if key in table]
+    scores = [_column(key, key, table[key].astype(float)) for key in keys]
+    return Table([Column(title, list(table.index)), *counts, *scores])
 
 
 def cell_scores(forecasts: pd.DataFrame, horizon: float) -> pd.DataFrame:

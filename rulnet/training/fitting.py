@@ -28,6 +28,7 @@ class Recipe:
     validation_folds: int | None = None  # None: the model's own number
     seed: int = 0
     hardware: Hardware = field(default_factory=Hardware)
+    measure_inputs: bool = True  # whether validation measures each input's gain
 
     def __post_init__(self) -> None:
         for name, value in (("seed", self.seed), ("validation_folds", self.validation_folds or 0)):
@@ -81,7 +82,7 @@ def fit_model(
     if run and run.validation is not None:
         saved = run.validation
         calibration = saved["calibration"] and Calibration(**saved["calibration"])
-        validation = Validation(saved["candidate"], calibration, saved["metrics"])
+        validation = Validation(saved["candidate"], calibration, saved["metrics"], saved.get("input_gains", {}))
     elif folds > 1 and cells is not None:
         quiet = replace(hardware, processes=1, progress=False)
         fits = len(candidates) * min(folds, len(cells))
@@ -91,7 +92,7 @@ def fit_model(
                 bar.update()
                 return train(build(name, arguments | candidate, seed), kept, settings, quiet)
 
-            validation = validate(cells, fit, candidates, folds, blank.calibrate, seed)
+            validation = validate(cells, fit, candidates, folds, blank.calibrate, seed, recipe.measure_inputs)
         if run:
             run.validation = asdict(validation)
             run.save()
@@ -114,4 +115,4 @@ def _allowing_for_survivors(validation: Validation, model: Model, cells: Fleet, 
     calibration = validation.calibration
     if may_widen and (model.calibrate or model.widen_for_survivors):
         calibration = survivors.widen(model, calibration)
-    return Validation(validation.candidate, calibration, validation.metrics | {"caveat": survivors.caveat})
+    return replace(validation, calibration=calibration, metrics=validation.metrics | {"caveat": survivors.caveat})

@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 import rulnet
 from rulnet.data.named import SETS
 from rulnet.data.options import DataOptions
-from rulnet.evaluation.backtest import Protocol
+from rulnet.evaluation.protocol import Protocol
 from rulnet.models.registry import build, built_in_names, default_arguments
 from rulnet.training.settings import named, optimizer_settings
 
