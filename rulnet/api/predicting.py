@@ -144,7 +144,6 @@ def piece_at(
     with torch.no_grad():
         remarks = dict(model.annotate(stop.state))
     found = status(history)
-    law = Calibrated(law, forecaster.calibration) if forecaster.calibration else law
     failed, wanted = found.life.isfinite().cpu().numpy(), stop.wanted.cpu().numpy()
     own_notes = remarks.pop("note", [""] * len(history))
     flags = common_notes(forecaster, history, found, options, values)
@@ -164,7 +163,8 @@ def piece_at(
     }
     if start_time is not None:
         columns |= {"start_time": start_time, "hours_per_cycle": _pace(history).cpu().numpy()}
-    return Piece(pd.DataFrame(columns | remarks)[wanted], law, wanted)
+    calibration = forecaster.calibration
+    return Piece(pd.DataFrame(columns | remarks)[wanted], Calibrated(law, calibration) if calibration else law, wanted)
 
 
 def _pace(history: Fleet) -> torch.Tensor:

@@ -1,4 +1,7 @@
-"""Cells that are `unfamiliar` by their forecasts: they have left the model's band, or outrun every training cell."""
+"""Cells that are `unfamiliar` by their forecasts: they have left the model's band, or outrun every training cell.
+
+Each `law` here is the model's own, since the chances of a calibrated one take several times as long to compute.
+"""
 
 import numpy as np
 import torch

@@ -17,6 +17,8 @@ _LEAST_DEVIATIONS = 8.0
 #: It adds at least this many times the earlier fade. From `_STEEP_FADE` on, it need only double that fade.
 _ADDED_FADES = 3.0
 _STEEP_FADE = 0.002  # of the health, for each cycle
+#: It also adds this many times the mean fade so far, since a short-lived cell fades steeply throughout.
+_ADDED_MEAN_FADES = 2.0
 
 
 def sudden_drop(cells: Fleet) -> Tensor:
@@ -53,11 +55,13 @@ def _leaves_trend(age: Tensor, lost: Tensor) -> Tensor:
     trend_fade = _median_slope(trend_age, trend_lost, lag=_FEWEST_TREND_READINGS - 1)
     trend_end = nanmedian(trend_lost - trend_fade[:, None] * since_trend)
     deviation = nanmedian((trend_lost - trend_end[:, None] - trend_fade[:, None] * since_trend).abs())
-    earlier_fade = trend_fade.maximum(trend_end / trend_age[:, -1]).clamp_min(0)
+    mean_fade = trend_end / trend_age[:, -1]
+    earlier_fade = trend_fade.maximum(mean_fade).clamp_min(0)
 
     # One step spoils at most a third of the slopes over this lag, and so cannot move their median.
     added_fade = _median_slope(run_age, run_lost, lag=run_age.shape[1] // 4) - earlier_fade
-    is_far_faster = added_fade > (_ADDED_FADES * earlier_fade).clamp_max(_STEEP_FADE).maximum(earlier_fade)
+    least_added = (_ADDED_FADES * earlier_fade).clamp_max(_STEEP_FADE).maximum(earlier_fade)
+    is_far_faster = added_fade > least_added.maximum(_ADDED_MEAN_FADES * mean_fade)
 
     duration = run_age[:, -1] - run_age[:, 0]
     # The fading of a recovery after a rest is steep too, but only brings health back to where it was.

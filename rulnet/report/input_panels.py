@@ -10,7 +10,7 @@ from rulnet.report.content import Discharges, Labels, Trace, number
 from rulnet.report.style import INK, plain
 
 _MOST_CURVES = 8
-_LABEL_LETTERS = 14
+_LABEL_LETTERS = 12
 
 
 def draw_signal(axes: Axes, trace: Trace, name: str) -> None:
@@ -23,7 +23,7 @@ def draw_signal(axes: Axes, trace: Trace, name: str) -> None:
     axes.set_xlim(trace.cycle_range)
     axes.locator_params("y", nbins=3)
     axes.ticklabel_format(axis="y", useOffset=False)
-    axes.set_ylabel(textwrap.fill(plain(name), _LABEL_LETTERS), fontsize=8)
+    axes.set_ylabel(textwrap.fill(plain(name).replace("_", " "), _LABEL_LETTERS), fontsize=8)
 
 
 def draw_discharges(axes: Axes, discharges: Discharges, labels: Labels) -> None:
