@@ -16,7 +16,7 @@ from rulnet.fleet import Fleet
 from rulnet.models.base import Model
 
 #: Each input costs a backtest in each fold. Many inputs are measured on fewer folds, and still more not at all.
-_MOST_BACKTESTS = 12
+_MOST_BACKTESTS = 8
 _MOST_INPUTS = 24
 _MOST_CELLS_PER_FOLD = 25
 

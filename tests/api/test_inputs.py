@@ -26,6 +26,13 @@ SUPPLIERS = ["B", "A", "none", "A"]
 NAMED = {"signals": ["resistance_ohm"], "covariates": ["c_rate", "supplier"]}
 
 
+@pytest.fixture(autouse=True)
+def without_notes_on_the_forecast(monkeypatch):
+    """The witness's numbers are arbitrary, so only the notes on its inputs are of interest. See test_notes.py."""
+    for check in ("left_the_band", "ends_too_soon"):
+        monkeypatch.setattr(f"rulnet.api.predicting.{check}", lambda *_: False)
+
+
 class Witness(rulnet.Model):
     """Keeps what it was shown, and forecasts a number that every input moves."""
 
