@@ -83,7 +83,7 @@ def _plans(
     ends = to_fleet(
         replace(cells, table=cells.table[(by_cell() == 0) | (by_cell(ascending=False) == 0)]), inputs=NO_INPUTS
     )
-    planned = attach_plan(ends, rests, replay).planned_rests
+    planned = attach_plan(ends, rests, replay, cells.options).planned_rests
     return {} if planned is None else dict(zip(ends.names, planned, strict=True))
 
 

@@ -57,7 +57,6 @@ def _rows(sheet: Sheet, names: tuple[str, ...]) -> pd.DataFrame:
     cell = _cell_column(sheet, names)
     verbatim = [cell.label] if cell else []
     frame = data_rows(sheet.load([cycle.label, hours.label, *verbatim], verbatim), sheet, cell, cycle)
-    frame = frame[~frame[cycle.label].astype(str).str.startswith("#", na=False)].reset_index(drop=True)
     rows = pd.DataFrame({"cell": values.names(frame[cell.label]).astype(object) if cell else ""}, frame.index)
     rows["cell"] = rows["cell"].fillna("")
     # A number that cannot be read is an error here, so the warning of it is not wanted.

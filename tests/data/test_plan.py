@@ -23,7 +23,7 @@ def attached(tmp_path, text, encoding="utf-8"):
     [
         ("cycle,hours\n9,1.5\n5,336\n", "utf-8"),
         (' Cycle , Hours ,why\r\n5, 336,"plant, closed"\r\n\r\n9,1.5\r\n9,1.5,\r\n,,\r\n', "utf-8-sig"),
-        ("# shutdowns\nhours;cycle\n336;5\n1,5;9", "utf-8"),
+        ("# hours;cycle;cell\nhours;cycle\n336;5\n#24;7\n1,5;9", "utf-8"),
         ("cycle\trest_hours\tcell\n5\t336\t\n9.0\t1.5\t\n", "utf-16"),
         ("sep=,\nCycle Index,Rest (days)\n5,14\n# short, for repairs\n9,0.0625\n", "utf-8"),
         ("cycle,hours,why\n5,336,Weihnachtspause in Köln\n9,1.5,\n", "cp1252"),

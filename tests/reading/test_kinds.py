@@ -130,6 +130,12 @@ def test_a_pair_of_columns_for_each_cell(tmp_path, header):
     assert table.to_numpy().tolist() == [["K1", 1, 2], ["K1", 2, 1.99], ["K2", 5, 1.9]]
 
 
+@pytest.mark.parametrize("other", ["Efficiency", "Retention (%)", "CE"])
+def test_pairs_of_other_measurements_are_no_cells(tmp_path, other):
+    cells = from_text(tmp_path, f"Cycle,Capacity (Ah),Cycle,{other}\n1,2,1,99\n", warns="Two columns are called")
+    assert cells.table[["cell", "capacity_ah"]].to_numpy().tolist() == [["cell", 2]]
+
+
 def test_sheets_that_add_no_cells(tmp_path):
     wide = pd.DataFrame({"Cycle": [1, 2, 3, 4, 5], "K1": CAPACITIES, "K2": CAPACITIES - 0.1})
     sheets = {

@@ -71,6 +71,12 @@ def test_a_cut_file_is_named(tmp_path, name):
         read(tmp_path / name)
 
 
+def test_damaged_records_are_named(tmp_path):
+    content = FILES["a.nda"][0]()
+    (tmp_path / "a.nda").write_bytes(content[:-8600] + bytes(860) + content[-7740:])
+    read(tmp_path / "a.nda", warns="Records are missing or damaged")
+
+
 def test_a_file_at_which_the_library_loops_for_ever(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "DECODING_SECONDS", 2)
     (tmp_path / "a.nda").write_bytes(b"NEWARE20240314\x1d" + bytes(100) + b"\x55" + bytes(1000))

@@ -22,7 +22,7 @@ class Account:
 
     options: DataOptions
     where: str = ""
-    #: Whether every line matters, as in a plan. A line that does not fit is then an error, and is not left out.
+    #: Whether every line matters, as in a plan. One that does not fit is then an error, unless it starts with #.
     strict: bool = False
     _notes: dict[str, dict[str, None]] = field(default_factory=dict)
     _warnings: dict[str, dict[str, None]] = field(default_factory=dict)

@@ -44,7 +44,7 @@ def sheets_of(file: File, account: Account) -> list[Sheet]:
     if file.kind in WORKBOOKS:
         return _workbook_sheets(file, account)
     if file.kind in BY_LIBRARY:
-        return [frame_sheet(pd.DataFrame(_decoded(file)), account, BY_LIBRARY[file.kind][0])]
+        return [_records_sheet(file, account)]
     return [text_sheet(file, account)]
 
 
@@ -79,7 +79,12 @@ def _decoded(file: File) -> dict[str, Any]:
             seconds,
             memory,
         ]
-        settings = os.environ | {"OPENBLAS_NUM_THREADS": "1", "RUST_BACKTRACE": "0", "TMPDIR": folder}
+        settings = os.environ | {
+            "OMP_NUM_THREADS": "1",
+            "OPENBLAS_NUM_THREADS": "1",
+            "RUST_BACKTRACE": "0",
+            "TMPDIR": folder,
+        }
         try:
             # The program limits its own CPU time where it can. A busy machine takes longer by the clock.
             ended = subprocess.run(
@@ -106,6 +111,17 @@ def _decoded(file: File) -> dict[str, Any]:
     raise NotCellDataError(
         f"{file.path} is damaged, cut short or of an unknown version ({name}: {cause}). Copy it again. {cure}"
     )
+
+
+def _records_sheet(file: File, account: Account) -> Sheet:
+    """A tester's own file. The libraries pass over a damaged record, which then shows as a gap in their count."""
+    with decoding(file):
+        records = pd.DataFrame(_decoded(file))
+        skips = records["Data_Point"].astype(float).diff() > 1
+    if skips.any():
+        after = records["Data_Point"].iloc[skips.argmax() - 1]
+        account.warn(f"Records are missing or damaged, first after number {after:,}. Capacities there may be wrong.")
+    return frame_sheet(records.drop(columns="Data_Point"), account, BY_LIBRARY[file.kind][0])
 
 
 def _parquet_sheet(file: File, account: Account) -> Sheet:

@@ -98,6 +98,8 @@ def _spellings() -> dict[str, list[tuple[str, int, bool]]]:
 
 _SPELLINGS = _spellings()
 _UNIT_IN_NAME = {"amphr": "ah", "amphours": "ah", "ah": "ah", "mamphr": "mah", "mah": "mah", "amps": "a", "mamps": "ma"}
+#: Words by which a label shows that it names a measurement, and not a cell.
+MEASURES = re.compile(r"(?i)volt|curr|temp|resist|imped|energ|effic|time|date|power|(?<!dis)charg|rul|thresh|rate")
 CAPACITIES = ("discharge", "capacity", "share", "specific")
 
 

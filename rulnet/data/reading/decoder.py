@@ -36,7 +36,11 @@ def neware(path: Path) -> dict[str, Any]:
     step_time = records["Time"].astype(float)
     passed = step_time.diff()
     passed = passed.where((records["Step"].diff() == 0) & (passed >= 0), step_time)
-    columns = {"Test Time (s)": passed.cumsum(), "Step Type": records["Status"].astype(str)}
+    columns = {
+        "Data_Point": records["Index"],
+        "Test Time (s)": passed.cumsum(),
+        "Step Type": records["Status"].astype(str),
+    }
     columns |= {"Voltage (V)": records["Voltage"], "Step Index": records["Step"]}
     columns |= {name: records[name] for name in ("Timestamp", "Current(mA)")}
     columns |= {

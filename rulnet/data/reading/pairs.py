@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import pandas as pd
 
-from rulnet.data.reading.columns import CAPACITIES, Columns, describe, split_unit
+from rulnet.data.reading.columns import CAPACITIES, MEASURES, Columns, describe, split_unit
 from rulnet.data.reading.sheet import Sheet
 
 #: What is added to a repeated label: ours, pandas' and R's.
@@ -22,19 +22,22 @@ def side_by_side(sheet: Sheet) -> dict[str, Sheet]:
     starts = [position for position, label in enumerate(labels) if _name_in(label) is not None]
     if len(starts) < 2 or sheet.columns.first("cell"):
         return {}
-    cells = {}
+    cells, shapes = {}, set()
     for number, (start, end) in enumerate(pairwise([*starts, len(labels)]), 1):
         own = [label for label in labels[start:end] if not re.fullmatch(r"#\d+|Unnamed: \d+", label)]
         name = _name_in(labels[start]) or ""
         plain = {own[0]: "cycle"} | {label: _without(name, label) for label in own[1:]}
-        if len(own) == 2 and describe(plain[own[1]]).role is None and not name:  # the cell's name heads its capacities
+        is_headed = len(own) == 2 and not (name or describe(plain[own[1]]).role or MEASURES.search(own[1]))
+        shapes.add((is_headed, bool(name), *(describe(label).name for label in plain.values() if not is_headed)))
+        if is_headed:  # the cell's name stands over its capacities
             name, unit = split_unit(plain[own[1]]) if describe(plain[own[1]]).quantity == "charge" else (own[1], None)
             plain[own[1]] = f"capacity ({unit})" if unit else "capacity"
         if len(set(plain.values())) < len(plain) or not any(describe(new).role in CAPACITIES for new in plain.values()):
             return {}
         above = next(filter(None, map(str.strip, sheet.above[start:end])), "")
         cells[name or above or f"{sheet.title} {number}".strip()] = _renamed(sheet, plain)
-    return cells if len(cells) == len(starts) else {}
+    # Groups that differ are several measurements of one cell.
+    return cells if len(cells) == len(starts) and len(shapes) == 1 else {}
 
 
 def _name_in(label: str) -> str | None:

@@ -65,6 +65,8 @@ def refuse_partial(rows: pd.DataFrame, account: Account) -> None:
     cure = "Add a state-of-charge column (soc), or mark the full discharges in a checkup column."
     if len(opening) < _FEWEST:
         return
+    if opening["knee"].median() > KNEE:
+        return
     has_voltage = opening["end_voltage_v"].notna().any()
     if scatter(opening["capacity_ah"]) > SCATTER and has_voltage and not _ends_alike(opening):
         partial = rows["capacity_ah"].notna() & ~rows.get("checkup", pd.Series(False, rows.index)).eq(True)
@@ -75,7 +77,7 @@ def refuse_partial(rows: pd.DataFrame, account: Account) -> None:
         )
         return
     share = opening["capacity_ah"].median() / (account.options.rated_ah or np.nan)
-    if share < _SHARE_OF_RATING and not opening["knee"].median() > KNEE:
+    if share < _SHARE_OF_RATING:
         account.warn(f"The first discharges give {share:.0%} of the rating, and may be partial cycles. {cure}")
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from rulnet.data.reading.account import Account
 from rulnet.data.reading.counters import Throughput, throughput
 from rulnet.data.reading.repair import in_order, orient
-from rulnet.data.reading.samples import Samples, Stretches, filled, moves
+from rulnet.data.reading.samples import Samples, Stretches, filled, moves, usual
 from rulnet.fleet.voltage_curves import VOLTAGE_RATIO
 
 #: What stands before the name of a segments' column that holds a named signal, or a value that is kept as it is.
@@ -52,9 +52,10 @@ def _timing(samples: Samples, stretches: Stretches, passed: Throughput) -> dict[
     seconds = moves(samples.time)
     clock = samples.time if samples.clock is None else samples.clock
     out, current = stretches.total(passed.out), np.abs(stretches.total(samples.current)) / (last - start + 1)
-    # One row shows a whole discharge only if a counter vouches for it: it must not cover a mere moment of the step.
+    # One row may stand for a whole step, but not if it covers a mere moment of it, or no counter vouches for it.
     covered = 3600 * out / current
-    is_stub = (covered < _BRIEF_SECONDS) & (covered < 0.1 * np.append(seconds, 0)[last + 1]) | (not passed.is_counted)
+    is_stub = (covered < _BRIEF_SECONDS) & (covered < 0.1 * np.append(seconds, 0)[last + 1])
+    is_stub |= not passed.is_counted and usual((last - start + 1.0)[stretches.direction[start] < 0]) > 3
     return {
         "cycle": stretches.cycle,
         "direction": stretches.direction[start],

@@ -9,7 +9,7 @@ import pandas as pd
 from rulnet.data.inputs import KEY_COLUMNS, STANDARD_COLUMNS
 from rulnet.data.reading import times, values
 from rulnet.data.reading.account import NotCellDataError, counted, listed
-from rulnet.data.reading.columns import CAPACITIES, Column, split_unit, unit_of
+from rulnet.data.reading.columns import CAPACITIES, MEASURES, Column, split_unit, unit_of
 from rulnet.data.reading.health import capacity_candidates, choose_health, convert_health
 from rulnet.data.reading.pairs import side_by_side
 from rulnet.data.reading.part import Part, join, one_name
@@ -19,7 +19,6 @@ from rulnet.data.reading.tallies import as_cycles
 from rulnet.wording import option
 
 _SUMMARIES = re.compile(r"(?i)(grand )?totals?|sum|mean|average|avg|summe|mittelwert")
-_MEASURES = re.compile(r"(?i)volt|curr|temp|resist|imped|energ|effic|time|date|power|(?<!dis)charg|rul|thresh|rate")
 _CAPACITY_WORDS = re.compile(r"(?i)[\s_:-]*(discharge[\s_]*)?(capacity|soh)[\s_:-]*")
 
 
@@ -148,7 +147,7 @@ def _cell_columns(sheet: Sheet, cycle: Column) -> list[Column]:
     cells = [column for column, (number, unread) in parsed.items() if unread.sum() <= np.isfinite(number).sum()]
     for column in cells:
         name = _CAPACITY_WORDS.sub("", column.label)
-        if _MEASURES.search(name) or (column.label.endswith((")", "]")) and column.quantity not in ("charge", "share")):
+        if MEASURES.search(name) or (column.label.endswith((")", "]")) and column.quantity not in ("charge", "share")):
             return []
     if len(cells) == 1 and not re.search(r"\d", _CAPACITY_WORDS.sub("", cells[0].label)):
         return []

@@ -181,7 +181,7 @@ def _against_the_current(
 
 def _add_up_steps(rows: pd.DataFrame, direction: np.ndarray, frame: pd.DataFrame, sheet: Sheet) -> None:
     """The first discharge step of each cycle gets the sum of them all, as in a time series."""
-    is_new = ~frame.astype(str).duplicated().to_numpy()
+    is_new = ~frame.duplicated().to_numpy()
     capacity, charge = rows["capacity_ah"].to_numpy(), _numbers("charge", frame, sheet)
     into = np.fmax(capacity, 0 if charge is None else np.abs(charge))
     steps = pd.DataFrame({"cycle": rows["cycle"], "direction": direction, "voltage": np.nan})

@@ -4,6 +4,7 @@ import io
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import pandas as pd
 import pyarrow as pa
@@ -69,6 +70,8 @@ def delimited(
     may_be_quoted: bool = True,
 ) -> Sheet:
     """The sheet in this text. A `separator` is given only for text that stands for a workbook."""
+    if account.strict:
+        blocks = partial(_without_comments, blocks)
     first = next(blocks(), "")
     lines = first.split("\n", _HEAD_LINES)[:_HEAD_LINES]
     if may_be_quoted and _is_quoted(lines):
@@ -103,6 +106,10 @@ def delimited(
     proved = bool(dialect.decimal) and not account.options.decimal
     preamble = "\n".join(lines[: dialect.above])
     return Sheet(columns, head, load, account, form, title, preamble, dialect.over_header, decimal, proved)
+
+
+def _without_comments(blocks: Blocks) -> Iterator[str]:
+    return (re.sub(r"(?m)^#.*", "", block) for block in blocks())
 
 
 def _is_quoted(lines: list[str]) -> bool:
@@ -212,8 +219,6 @@ class _Loader:
         for fields, line in records(block.split("\n"), self.dialect.separator):
             if len(fields) != len(self.labels):
                 if not any(map(str.strip, fields)):
-                    continue
-                if fields[0].startswith("#") and self.account.strict:
                     continue
                 if (len(fields) == 1 and not self.account.strict) or fields[0].startswith("#"):
                     self.stray.append(self.line + line)
