@@ -99,7 +99,7 @@ class Completed:
         notes = pd.Series(dtype=str)
         if running.any():
             assert lives.cells is not None
-            model = model or _learn_from(lives.cells.select(table.index), seed)
+            model = model or learn_from_test(lives.cells.select(table.index), seed)
             quantiles[running], notes = _forecast_lives(model, lives.cells, table.index[running], seed)
         log_quantiles = torch.from_numpy(quantiles).clamp(1 / NEVER, NEVER).log()
         scores = joint_scores(torch.from_numpy(alike), draws_for(len(table)), seeded(seed, "lifetime"))
@@ -121,7 +121,8 @@ class Completed:
         return RegressedLives(log_lives, design, generator)
 
 
-def _learn_from(cells: Cells, seed: int) -> Forecaster:
+def learn_from_test(cells: Cells, seed: int) -> Forecaster:
+    """The default model, with the cells of the test itself as its references."""
     with warnings.catch_warnings():
         # That warning is about validation on the failed cells, which nothing here rests on.
         warnings.filterwarnings("ignore", "Coverage could not be measured", RulnetWarning)

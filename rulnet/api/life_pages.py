@@ -42,10 +42,12 @@ def write_lifetime_report(
     asked = found._questions(confidence, at, target)
     with without_warnings():  # the page gives them
         table = found.to_frame(percents, confidence, at, target)
-        blocks = opening_blocks(table, found.lives(), asked, labels, len(doubts))
-        if 1 < table["group"].nunique() <= MOST_IN_PANEL:
+        blocks = opening_blocks(
+            found.answer(percents, confidence, at, target), table, found.lives(), asked, labels, len(doubts)
+        )
+        if table.dropna()["group"].nunique() > 1 and table["group"].nunique() <= MOST_IN_PANEL:
             caption = "A ratio whose bounds hold 1 does not show that either group lives longer."
-            blocks += [Heading("Groups compared"), life_table(found.compare(confidence, at), caption)]
+            blocks += [Heading("Groups compared"), life_table(found.compare(confidence, at).dropna(), caption)]
         blocks += _group_pictures(found, at, asked)
         if has_stress:
             blocks += [Heading("Life against stress"), *_stress_pictures(found, percents[0], at, asked)]
@@ -69,7 +71,7 @@ def _group_pictures(found: LifeTables, at: Setting | None, asked: LifeQuestions)
             return GroupLives(name, law)
         return GroupLives(name, law, lives.iloc[group.members], observed[observed["group"] == group.name])
 
-    groups = {group: drawn(group, group.name) for group in every[:_MOST_DRAWN]}
+    groups = {group: drawn(group, found._spelt_out(group.name)) for group in every[:_MOST_DRAWN]}
     families: dict[str, list[GroupLives]] = {}
     for group, own in groups.items():
         families.setdefault(group.population.name if group.setting else ALL, []).append(own)
@@ -77,16 +79,15 @@ def _group_pictures(found: LifeTables, at: Setting | None, asked: LifeQuestions)
         if group.name in families:
             families[group.name].append(drawn(group, f"{setting_text(group.setting)}, asked for", tested=False))
     panels = [
-        ("" if name == ALL else name, family[start : start + MOST_IN_PANEL])
+        ("" if name == ALL else found._spelt_out(name), family[start : start + MOST_IN_PANEL])
         for name, family in families.items()
         for start in range(0, len(family), MOST_IN_PANEL)
     ]
 
     lognormal = found.method == "lognormal" or (found.method == "forecast" and bool(every[0].setting))
     bounds = f"{100 * asked.confidence:g}% bounds"
-    paper = (
-        f"Each estimate with its {bounds}, on axes that make a {'lognormal' if lognormal else 'Weibull'} law straight."
-    )
+    straight = "lognormal" if lognormal else "Weibull"
+    paper = f"Each estimate with its {bounds}, on axes that make a {straight} law straight."
     if every[0].setting and not all(group.population.has_levels for group in every):
         paper += " The estimate is for the typical setting, while the cells each have their own, and so scatter more."
     blocks: list[Block] = [
@@ -143,4 +144,4 @@ def _stress_line(
     moved = ((design_along(tested) - stresses.design(stresses.tested))[:, 1:] @ slopes).exp().numpy()
     cells = lives.iloc[population.members]
     cells = cells.assign(stress=tested, **{column: cells[column] * moved for column in cells.filter(like="life")})
-    return StressLine(population.name, values, median, b_life[0], cells)
+    return StressLine("" if population.name == ALL else population.name, values, median, b_life[0], cells)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
@@ -33,7 +34,9 @@ _BOUNDS = ["low", "high"]
 class LifeTables:
     """The life of each population of a test. The page is made from this, and `Lifetime` offers it beside it."""
 
-    def __init__(self, lives: Lives, populations: Sequence[Population], method: Method, doubts: Sequence[str]) -> None:
+    def __init__(
+        self, lives: Lives, populations: Sequence[Population], method: Method, by: str | None, doubts: Sequence[str]
+    ) -> None:
         #: The method that was used: `forecast`, `weibull` or `lognormal`.
         self.method = method.name
         #: What the reader should be warned of, in sentences.
@@ -41,6 +44,7 @@ class LifeTables:
         self._lives = lives
         self._populations = populations
         self._method = method
+        self._by = by
 
     def __repr__(self) -> str:
         cells, failed = len(self._lives.table), self._lives.table["failed"].sum()
@@ -91,6 +95,7 @@ class LifeTables:
     ) -> str:
         """What `to_frame`, with the same arguments, says of the first `b`, in one sentence."""
         table = self.to_frame(checked_percents(b)[:1], confidence, at, target)
+        table["group"] = table["group"].map(self._spelt_out)
         return answer(table, self._questions(confidence, at, target), self._labels)
 
     def compare(self, confidence: float = DEFAULT_CONFIDENCE, at: Setting | None = None) -> pd.DataFrame:
@@ -210,6 +215,10 @@ class LifeTables:
     @property
     def _labels(self) -> Labels:
         return Labels() if self._lives.cells is None else cell_labels(self._lives.cells)
+
+    def _spelt_out(self, group: str) -> str:
+        """A group's name for a sentence or a legend, where a bare number would say nothing."""
+        return f"{self._by}={group}" if re.fullmatch(r"-?[\d.]+", group) else group
 
     def _questions(self, confidence: float, at: Setting | None, target: float | None) -> LifeQuestions:
         setting = "" if at is None else setting_text(self._populations[0].stresses.checked(at))

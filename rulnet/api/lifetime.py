@@ -102,7 +102,7 @@ def lifetime(
     doubts += life_doubts.about_checkups(lives, chosen)
     for doubt in doubts:
         warnings.warn(doubt, RulnetWarning, stacklevel=2)
-    return Lifetime(lives, populations, chosen, doubts)
+    return Lifetime(lives, populations, chosen, by, doubts)
 
 
 def _column_names(given: str | Iterable[str] | None) -> list[str]:

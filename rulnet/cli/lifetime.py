@@ -92,7 +92,7 @@ def _setting(words: list[str] | None) -> dict[str, str] | None:
 
 def _show_details(found: Lifetime, groups: int, confidence: float, at: dict[str, str] | None, stress: bool) -> None:
     if 1 < groups <= _MOST_COMPARED:
-        _show(found.compare(confidence, at))
+        _show(found.compare(confidence, at).dropna())
     elif groups > _MOST_COMPARED:
         say(f"The pairs of {groups} groups are too many to print. In Python, compare() gives them.", error=True)
     parameters = found.parameters(confidence)
@@ -107,7 +107,9 @@ def _show(table: pd.DataFrame) -> None:
         return
     shown = table.copy()
     for name in table.select_dtypes(float).columns.difference(["b"]):
-        is_chance = name.startswith("p_")
-        shown[name] = table[name].round(3) if is_chance else table[name].map(lambda value: float(f"{value:.3g}"))
+        if name.startswith("p_"):  # rounding must not turn a chance into a certainty
+            shown[name] = table[name].round(3).clip(0.001, 0.999)
+        else:
+            shown[name] = table[name].map(lambda value: float(f"{value:.3g}"))
     say()
     print_table(shown)

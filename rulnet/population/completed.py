@@ -4,17 +4,14 @@ Each draw completes every life once, which carries the forecasts' doubt. It then
 given those lives, which carries the doubt of having few cells.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from rulnet.population.estimate import Drawn
-from rulnet.population.families import LOGNORMAL, WEIBULL
+from rulnet.population.families import LOGNORMAL, WEIBULL, Family
 
 #: Counts as one more residual of log life, so that a few lives that are equal by chance still leave some doubt.
 _LEAST_SCATTER = 0.05
-_WEIBULL_DEVIATION = math.pi / math.sqrt(6)  # of its standard law
 
 
 class RankedLives:
@@ -34,24 +31,32 @@ class RankedLives:
         self._sorted = log_lives.sort(1).values
         gaps = -torch.rand(draws, cells + 1, generator=generator, dtype=log_lives.dtype).log()
         self._shares = (gaps.cumsum(1) / gaps.sum(1, keepdim=True))[:, :-1].contiguous()
-        self._spread = _drawn_spread(log_lives - log_lives.mean(1, keepdim=True), cells - 1, generator)[:, None]
+        self._lower_spread = self._spread_under(WEIBULL)
+        self._upper_spread = self._spread_under(LOGNORMAL)
 
     def quantile(self, setting: Tensor, share: Tensor) -> Drawn:
         wanted = share.reshape(1, -1).expand(len(self._sorted), -1).contiguous()
         above = torch.searchsorted(self._shares, wanted).clamp(1, self._sorted.shape[1] - 1)
         low, high = self._shares.gather(1, above - 1), self._shares.gather(1, above)
-        between = self._sorted.gather(1, above - 1).lerp(self._sorted.gather(1, above), (wanted - low) / (high - low))
+        way = (wanted.logit() - low.logit()) / (high.logit() - low.logit())
+        between = self._sorted.gather(1, above - 1).lerp(self._sorted.gather(1, above), way)
 
         lower_z = WEIBULL.standard_quantile(wanted) - WEIBULL.standard_quantile(low)
-        lower_tail = self._sorted[:, :1] + self._spread / _WEIBULL_DEVIATION * lower_z
+        lower_tail = self._sorted[:, :1] + self._lower_spread * lower_z
         upper_z = LOGNORMAL.standard_quantile(wanted) - LOGNORMAL.standard_quantile(high)
-        upper_tail = self._sorted[:, -1:] + self._spread * upper_z
+        upper_tail = self._sorted[:, -1:] + self._upper_spread * upper_z
         found = lower_tail.where(wanted < low, upper_tail.where(wanted > high, between))
         return Drawn(found.reshape(-1, *share.shape))
 
     def effect(self, change: Tensor) -> Drawn:
         """Nothing, since there is no stress to change."""
         return Drawn(change.new_zeros(len(self._sorted), *change.shape[:-1]))
+
+    def _spread_under(self, family: Family) -> Tensor:
+        """[draws, 1] the spread at which the drawn shares scatter as the lives do. Under that law, it is exact."""
+        standard = family.standard_quantile(self._shares)
+        lives, scores = (values - values.mean(1, keepdim=True) for values in (self._sorted, standard))
+        return (_scatter(lives) / scores.norm(dim=1))[:, None]
 
 
 class RegressedLives:
@@ -67,7 +72,8 @@ class RegressedLives:
         cells, terms = design.shape
         basis, triangle = torch.linalg.qr(design)
         projected = log_lives @ basis
-        self._spread = _drawn_spread(log_lives - projected @ basis.T, cells - terms, generator)
+        chi = torch.randn(len(log_lives), cells - terms, generator=generator, dtype=torch.float32).norm(dim=1)
+        self._spread = _scatter(log_lives - projected @ basis.T) / chi
         noise = torch.randn(projected.shape, generator=generator, dtype=projected.dtype)
         drawn = projected + self._spread[:, None] * noise
         self._coefficients = torch.linalg.solve_triangular(triangle, drawn.T, upper=True).T
@@ -80,7 +86,6 @@ class RegressedLives:
         return Drawn((change @ self._coefficients.T).movedim(-1, 0))
 
 
-def _drawn_spread(residuals: Tensor, freedom: int, generator: torch.Generator) -> Tensor:
-    """[draws] the population's standard deviation, given `residuals` [draws, cells] with these degrees of freedom."""
-    chi_square = torch.randn(len(residuals), freedom, generator=generator, dtype=torch.float32).square().sum(1)
-    return ((residuals.square().sum(1) + _LEAST_SCATTER**2) / chi_square).sqrt()
+def _scatter(residuals: Tensor) -> Tensor:
+    """[draws] the root of the sum of squares of `residuals` [draws, cells], and of the least scatter."""
+    return (residuals.square().sum(1) + _LEAST_SCATTER**2).sqrt()

@@ -2,7 +2,7 @@
 
 A forecast's error is the normal score of the level at which the true life falls in its law. One part of its variance
 is shared by the whole fleet, one by the cells of a test condition, and the rest is the cell's own: a Gaussian copula,
-which leaves each cell's law as it is. `python -m benchmarks.lifetime shared` measures the parts.
+which leaves each cell's law as it is. `python -m benchmarks.lifetime public simulated` measures the parts.
 """
 
 import torch

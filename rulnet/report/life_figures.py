@@ -54,7 +54,7 @@ class GroupLives:
 class StressLine:
     """One population's life along one stress."""
 
-    name: str
+    name: str  # empty for the whole test
     stress: np.ndarray
     median: np.ndarray  # [3, stress] with the bounds
     b_life: np.ndarray  # [stress]
@@ -88,7 +88,7 @@ def probability_figure(
         axes.set(xscale="log", xlim=view, ylim=(drawn[0], drawn[-1]))
         axes.set_yticks(height(_MARKED_PERCENTS), [f"{percent}%" for percent in _MARKED_PERCENTS])
         _plain_log_ticks(axes.xaxis, view)
-        _name(axes, title, f"Life ({plain(labels.unit)})", "Share failed")
+        _name(axes, plain(title), f"Life ({plain(labels.unit)})", "Share failed")
         axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False, fontsize=8, **_marks(axes))
     return with_fonts(figure)
 
@@ -127,7 +127,7 @@ def stress_figure(
     shown = [line.median[0] for line in lines] + [line.b_life for line in lines] + [_latest(cells), [target or np.nan]]
     view = _range(np.concatenate(shown), np.concatenate([line.median.ravel() for line in lines]))
     for line, colour in zip(lines, _COLOURS, strict=False):
-        name = "" if len(lines) == 1 else f"{plain(line.name)}: "
+        name = f"{plain(line.name)}: " if line.name else ""
         median, low, high = line.median.clip(view[0] / 2, view[1] * 2)
         axes.fill_between(line.stress, low, high, color=colour, alpha=_BAND_ALPHA, lw=0)
         axes.plot(line.stress, median, color=colour, lw=1.3, label=f"{name}median life")
@@ -198,7 +198,7 @@ def _range(shown: np.ndarray, bounds: np.ndarray) -> tuple[float, float]:
 
 def _plain_log_ticks(axis: Axis, view: tuple[float, float]) -> None:
     span = view[1] / view[0]
-    steps = (1,) if span > 500 else (1, 2, 5) if span > 10 else (1, 1.5, 2, 3, 5, 7)
+    steps = (1,) if span > 500 else (1, 2, 5) if span > 25 else (1, 1.5, 2, 3, 5, 7)
     axis.set_major_locator(LogLocator(subs=steps) if span > 3 else MaxNLocator(6))
     axis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
     axis.set_minor_locator(NullLocator())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from rulnet.data.reading.account import counted, listed
+from rulnet.data.reading.account import counted
 from rulnet.report.content import Labels, number, percent, rounded
 from rulnet.report.page import Block, Column, Facts, Heading, Table, Text
 
@@ -59,9 +59,8 @@ def answer(table: pd.DataFrame, asked: LifeQuestions, labels: Labels) -> str:
         for row in known.to_dict("records"):
             unit, level = ("", "") if lives else (f" {labels.unit}", f"{100 * asked.confidence:g}% bounds: ")
             whose = f" for {row['group']}" if len(rows) > 1 else ""
-            lives.append(
-                f"{rounded(row['life'])}{unit}{whose} ({level}{rounded(row['low'])} to {rounded(row['high'])})"
-            )
+            life, low, high = (rounded(row[name]) for name in ("life", "low", "high"))
+            lives.append(f"{life}{unit}{whose} ({level}{low} to {high})")
         said = f"{subject} is {_joined(lives)}"
     return f"{said}." if asked.target is None else f"{said}, so {_verdicts(rows, asked.target)}."
 
@@ -70,8 +69,8 @@ def _verdicts(rows: pd.DataFrame, target: float) -> str:
     clauses = []
     for verdict, word in _VERDICTS.items():
         names = rows.loc[rows["verdict"] == verdict, "group"]
-        whose = listed(names) if len(names) <= _NAMED_GROUPS else counted(len(names), "group")
         if len(names):
+            whose = _joined(list(names)) if len(names) <= _NAMED_GROUPS else counted(len(names), "group")
             clauses.append(word if len(rows) == 1 else f"{word} for {whose}")
     advice = ""
     if len(undecided := rows[rows["verdict"] == "go on testing"]):
@@ -84,12 +83,12 @@ def _joined(clauses: Sequence[str]) -> str:
 
 
 def opening_blocks(
-    table: pd.DataFrame, lives: pd.DataFrame, asked: LifeQuestions, labels: Labels, doubts: int
+    sentence: str, table: pd.DataFrame, lives: pd.DataFrame, asked: LifeQuestions, labels: Labels, doubts: int
 ) -> list[Block]:
-    """The answer, the counts, and the `table` of `to_frame`. `doubts` counts the warnings at the end of the page."""
+    """The answer's `sentence`, the counts, and the `table` of `to_frame`. `doubts` counts the page's warnings."""
     failed = int(lives["failed"].sum())
     facts = [(f"{len(lives):,}", "cells"), (f"{failed:,}", "failed"), (f"{len(lives) - failed:,}", "still running")]
-    blocks: list[Block] = [Text(answer(table, asked, labels)), Facts(facts)]
+    blocks: list[Block] = [Text(sentence), Facts(facts)]
     if doubts:
         blocks.append(Text(f"Before acting, read {counted(doubts, 'warning')} under", True, _TRUST))
     caption = (
