@@ -9,18 +9,26 @@ from torch import Tensor
 
 from rulnet.models.fleetnet.target import LEVELS, MEDIAN, widened
 
-_FOREST = 0.45
-_COLLAPSE = 0.6  # the trees lose their say once their median exceeds the network's by this, and all of it at twice this
+#: The forest's weight at the end of a life and at its start. Near the end, the cell's own history says the most.
+_FOREST_LATE, _FOREST_EARLY = 0.2, 0.98
 _FULL_FOREST_LIVES = 2
-_REGRESSION = 0.5  # at the start of a life, if it is as sharp as the others
-_ALONE = 0.35  # when no reference that reached the cell's age has failed
+#: A few references whose log lives spread this much leave the forest 1 / e of its weight: it has too little to go on.
+_FEW_LIVES, _WIDE_SPREAD = 3, 0.33
+_FOREST_NOVELTY = 5.0  # and so does this much novelty, since trees cannot extrapolate
+#: The forest starts to lose its say once its median exceeds the network's by this, and has none at twice this.
+_COLLAPSE = 0.6
 #: The forest's weight grows, and that of the history alone fades, between these shares of ended lives.
 _FEW_ENDED, _MOST_ENDED = 0.15, 0.5
+_ALONE = 0.35  # when no reference that reached the cell's age has failed
 
-_WIDENING = 1.08
+#: The regression's weight at the start of a life, if it is as sharp as the others; and what the inputs' gain adds.
+_REGRESSION, _REGRESSION_PER_GAIN = 0.25, 2.5
+_MOST_GAIN, _MOST_REGRESSION = 0.35, 0.9
+
+_WIDENING = 1.13
 _WIDENING_CENSORED = 0.25
-_WIDENING_NOVEL = 0.3  # for each unit of novelty, up to the most that counts
-_MOST_NOVELTY = 2
+_WIDENING_FEW = 0.1  # for each unit of spread among a few references
+_WIDENING_NOVEL, _MOST_NOVELTY = 0.2, 2
 _WIDENING_ALONE = 1.15  # without references, nothing corrects the simulator
 _CAUTION_ALONE = 0.95  # of log(RUL / age) where it is positive, since real cells mostly surprise by an early knee
 
@@ -32,41 +40,54 @@ class Opinions(NamedTuple):
     alone: Tensor  # the network's, without references
 
 
-class Standing(NamedTuple):
-    """How well the references speak for each cell. Each is [cells]."""
+class Support(NamedTuple):
+    """How well the references speak for each cell. Tensors are [cells, 1]."""
 
-    lives: Tensor  # the number of references that failed
-    ended: Tensor  # the share of those that reached the cell's age which were then seen to fail
+    lives: int  # the number of references that failed
+    spread: float  # of the logs of their lives
+    #: The share by which all the inputs together lower the regression's error. None if the lives are too few for it.
+    input_gain: float | None
+    ended: Tensor  # the share of the references that reached the cell's age and were then seen to fail
     novelty: Tensor  # 1 and more for a cell unlike them
-    has_regression: Tensor
-    isolation: Tensor
 
 
-def blend(opinions: Opinions, standing: Standing) -> Tensor:
-    lives, ended, novelty, has_regression, _ = (values[:, None] for values in standing)
+def blend(opinions: Opinions, support: Support) -> Tensor:
     # Trees learn from ended lives alone, which are the short ones while many cells are still on test.
-    complete = ((ended - _FEW_ENDED) / (_MOST_ENDED - _FEW_ENDED)).clamp(0, 1)
-    # Nor can they extrapolate, so they lose their say on a cell unlike all that they were grown on.
-    familiar = (2 - novelty).clamp(0, 1)
-    # No reference foretells a collapse, and only the network has met one.
-    calm = (2 - (opinions.forest - opinions.network)[:, MEDIAN, None] / _COLLAPSE).clamp(0, 1)
-    forest_weight = _FOREST * complete * familiar * calm * (lives / _FULL_FOREST_LIVES).clamp_max(1)
+    finished = ((support.ended - _FEW_ENDED) / (_MOST_ENDED - _FEW_ENDED)).clamp(0, 1)
+    share_left = opinions.network[:, MEDIAN, None].sigmoid()
+    sparse_spread = support.spread * _FEW_LIVES / max(support.lives, _FEW_LIVES)
+
+    forest_weight = finished * _forest_weight(opinions, support, share_left, sparse_spread)
     quantiles = opinions.network.lerp(opinions.forest, forest_weight)
-
-    # The regression is of the whole life, which is too coarse for its last part.
-    share_left = quantiles[:, MEDIAN, None].sigmoid()
-    sharpness = 2 * _variance(quantiles) / (_variance(quantiles) + _variance(opinions.regression))
-    quantiles = quantiles.lerp(opinions.regression, _REGRESSION * share_left**2 * sharpness * complete * has_regression)
-
+    if support.input_gain is not None:
+        regression_weight = _regression_weight(quantiles, opinions.regression, support.input_gain, share_left)
+        quantiles = quantiles.lerp(opinions.regression, finished * regression_weight)
     # What censored references say of the end of life is a guess that they all share.
-    quantiles = quantiles.lerp(opinions.alone, _ALONE * (1 - complete))
-    widening = _WIDENING + _WIDENING_CENSORED * (1 - complete) + _WIDENING_NOVEL * novelty.clamp_max(_MOST_NOVELTY)
-    return widened(quantiles, widening)
+    quantiles = quantiles.lerp(opinions.alone, _ALONE * (1 - finished))
+
+    widening = _WIDENING + _WIDENING_FEW * min(sparse_spread, 1) + _WIDENING_CENSORED * (1 - finished)
+    return widened(quantiles, widening + _WIDENING_NOVEL * support.novelty.clamp_max(_MOST_NOVELTY))
 
 
 def without_references(quantiles: Tensor) -> Tensor:
     quantiles = widened(quantiles, _WIDENING_ALONE)
     return quantiles.minimum(_CAUTION_ALONE * quantiles)
+
+
+def _forest_weight(opinions: Opinions, support: Support, share_left: Tensor, sparse_spread: float) -> Tensor:
+    by_age = _FOREST_LATE + (_FOREST_EARLY - _FOREST_LATE) * share_left
+    covered = (-sparse_spread / _WIDE_SPREAD - support.novelty / _FOREST_NOVELTY).exp()
+    familiar = (2 - support.novelty).clamp(0, 1)
+    # No reference foretells a collapse, and only the network has met one.
+    calm = (2 - (opinions.forest - opinions.network)[:, MEDIAN, None] / _COLLAPSE).clamp(0, 1)
+    return by_age * covered * familiar * calm * min(support.lives / _FULL_FOREST_LIVES, 1)
+
+
+def _regression_weight(others: Tensor, regression: Tensor, input_gain: float, share_left: Tensor) -> Tensor:
+    """The regression is of the whole life, which is too coarse for its last part."""
+    at_start = _REGRESSION + _REGRESSION_PER_GAIN * min(max(input_gain, 0), _MOST_GAIN)
+    sharpness = 2 * _variance(others) / (_variance(others) + _variance(regression))
+    return (at_start * share_left**2 * sharpness).clamp_max(_MOST_REGRESSION)
 
 
 def _variance(quantiles: Tensor) -> Tensor:

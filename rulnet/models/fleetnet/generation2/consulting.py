@@ -9,7 +9,7 @@ from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.ensemble import Ensemble
 from rulnet.models.fleetnet.episodes import Queries
 from rulnet.models.fleetnet.features import HINT, TEMPERATURE
-from rulnet.models.fleetnet.generation2.blend import Opinions, Standing, blend
+from rulnet.models.fleetnet.generation2.blend import Opinions, Support, blend
 from rulnet.models.fleetnet.generation2.foretelling import Foreteller, as_quantiles, regressors
 from rulnet.models.fleetnet.generation2.inputs import input_columns
 from rulnet.models.fleetnet.generation2.references import FEWEST_LIVES, Range, ReferenceSet, forest_inputs
@@ -20,6 +20,7 @@ _NOVEL_FEATURES = 0.15  # the root mean square of how far its features lie outsi
 _NOVEL_DEGREES = 7.0  # outside their temperatures
 _NOVEL_COVARIATE = 0.1  # outside their range, as a share of it
 _NOVEL_SIGNAL = 0.3
+_MOST_INPUT_NOVELTY = 2
 _OUTLIVED = 1.25  # times the longest of their lives
 _FEW_CELLS = 3  # the range of so few references is taken to be half of their fleet's
 _SAME_AGE = 0.95  # a reference that was last read at this share of a cell's age counts as having reached it
@@ -36,14 +37,17 @@ class Consultant:
         self.network, self.known = network, known
         self.ensemble = Ensemble(network, known.references, len(known.end))
         self.foreteller = Foreteller(known.evidence)
+        log_lives = known.end[known.failed & (known.end > 0)].log()
+        self._lives = int(known.failed.sum())
+        self._spread = float(log_lives.std(correction=0)) if len(log_lives) else 0.0
+        self._input_gain = self.foreteller.gain([True] * len(known.usual_inputs)) if known.learns_inputs else None
 
     def answer(self, cells: Fleet, queries: Queries) -> Answer:
         """`queries` [cells] describe the last readings of `cells`."""
         known, log_age = self.known, queries.snapshots.log_age
         last = cells.count[:, None] - 1
         inputs = input_columns(cells, torch.zeros_like(last), last, known.basis)[:, 0].float()
-        regressed = regressors(self.network, queries.snapshots, inputs)
-        hint, hint_spread = self.foreteller.predict(regressed, log_age)
+        hint, hint_spread = self.foreteller.predict(regressors(self.network, queries.snapshots, inputs), log_age)
         snapshots = queries.snapshots.with_trait(HINT, hint).completed(known.references.snapshots.usual_traits())
 
         by_network, likeness = self.ensemble(queries._replace(snapshots=snapshots))
@@ -54,20 +58,14 @@ class Consultant:
             regression=as_quantiles(hint, hint_spread, log_age),
             alone=self.network.without_references(queries),
         )
-        lives = known.failed.sum().to(log_age).expand_as(log_age)
         novelty = self._novelty_of_history(queries)
         input_novelty = self._novelty_of_inputs(inputs, len(cells.covariates))
-        # Inputs that are not used must not move the forecast either.
-        felt = novelty.maximum(input_novelty * (lives / FEWEST_LIVES).clamp_max(1) ** 2)
-        standing = Standing(
-            lives,
-            self._ended(cells.last_cycle).to(log_age),
-            felt,
-            lives >= FEWEST_LIVES,
-            self.foreteller.isolation(regressed, log_age),
-        )
+        # Inputs that are not used must hardly move the forecast either.
+        felt = novelty.maximum(input_novelty.clamp_max(_MOST_INPUT_NOVELTY) * min(self._lives / FEWEST_LIVES, 1) ** 2)
+        ended = self._ended(cells.last_cycle).to(log_age)
+        support = Support(self._lives, self._spread, self._input_gain, ended[:, None], felt[:, None])
         outlived = (cells.last_cycle > _OUTLIVED * known.end.max()) & known.failed.all()
-        return Answer(blend(opinions, standing), likeness, (novelty.maximum(input_novelty) > 1) | outlived)
+        return Answer(blend(opinions, support), likeness, (novelty.maximum(input_novelty) > 1) | outlived)
 
     def _ended(self, age: Tensor) -> Tensor:
         """Of the references that reached each age, the share that then failed. The whole fleet counts as one more."""
@@ -90,4 +88,4 @@ class Consultant:
         allowed = torch.full_like(width, _NOVEL_SIGNAL * (1 + _FEW_CELLS / len(self.known.end)))
         allowed[:covariates] = _NOVEL_COVARIATE
         novelty = self.known.input_range.excess(inputs) / width / allowed
-        return torch.nn.functional.pad(novelty, (0, 1)).amax(1).clamp_max(1e6)
+        return torch.nn.functional.pad(novelty, (0, 1)).amax(1)

@@ -29,9 +29,6 @@ _HISTORY = {
     "power_law": [2, 4],
 }
 _FADE_WINDOWS = [0, 2, 4, 5]
-#: The columns of the history, by which cells are alike. The first four are the size, temperature, age and life.
-_LIKENESS = slice(4, 4 + len(_FADE_WINDOWS) + sum(map(len, _HISTORY.values())))
-_USUAL_ISOLATION, _LEAST_ISOLATION = 0.75, 0.3  # a quantile of the references' own distances, and what is added to it
 #: The least spreads of the first three columns: the log of the size, the temperature and the log of the age.
 _LEAST_SPREADS = (0.002, 2.0, 0.5)
 _LEAST_SPREAD_AT_AGE = 0.1  # of a column's spread over all ages
@@ -87,12 +84,11 @@ class Foreteller:
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence
         self.processes = Processes.of(Kernel.of(evidence.log_weights, len(evidence.log_ages)), evidence.sample)
-        self._usual_distance = _usual_distance(evidence.sample)
 
     def predict(self, columns: Tensor, log_age: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the spread of the log of each new cell's life."""
         mean, spread = torch.zeros_like(log_age), torch.zeros_like(log_age)
-        for _, at in self._by_age(columns, log_age):
+        for at in self._by_age(columns, log_age):
             score, variance = at.processes.predict(at.scores)
             mean[at.these] += at.weight * (at.lives.mean + at.lives.spread * score)[0]
             spread[at.these] += at.weight * (at.lives.spread * variance.sqrt())[0]
@@ -101,21 +97,10 @@ class Foreteller:
     def held_out(self, columns: Tensor, log_age: Tensor, cell: Tensor) -> Tensor:
         """The mean for snapshots of the references numbered `cell`, as if each were a new cell."""
         mean = torch.zeros_like(log_age)
-        for _, at in self._by_age(columns, log_age):
+        for at in self._by_age(columns, log_age):
             score = at.processes.held_out(at.scores, cell[at.these])
             mean[at.these] += at.weight * (at.lives.mean + at.lives.spread * score)[0]
         return mean
-
-    def isolation(self, columns: Tensor, log_age: Tensor) -> Tensor:
-        """How far each new cell's history lies from the nearest reference's, over how far theirs usually do.
-
-        Replicates lie close together, so a cell of a new batch or condition stands out even within their range.
-        """
-        ratio = torch.zeros_like(log_age)
-        for age, at in self._by_age(columns, log_age):
-            nearest = _distances(at.scores, at.processes.sample).amin(-1)[0]
-            ratio[at.these] += at.weight * (nearest / self._usual_distance[age]).nan_to_num(1.0, 1.0)
-        return ratio
 
     def gain(self, chosen: list[bool]) -> float:
         """The share by which the `chosen` columns of the inputs lower the error of the failed references, held out."""
@@ -130,7 +115,7 @@ class Foreteller:
         error = processes.coefficients / processes.precision.diagonal(dim1=1, dim2=2) * self.evidence.lives.spread
         return float((error.abs() * (sample.present & (sample.doubt == 0))).sum())
 
-    def _by_age(self, columns: Tensor, log_age: Tensor) -> Iterator[tuple[int, _AtAge]]:
+    def _by_age(self, columns: Tensor, log_age: Tensor) -> Iterator[_AtAge]:
         evidence = self.evidence
         numbers = torch.arange(len(evidence.log_ages), device=log_age.device).to(log_age)
         position = interpolate(log_age[None], evidence.log_ages[None], numbers[None])
@@ -138,24 +123,7 @@ class Foreteller:
         for age in weights.any(1).nonzero()[:, 0].tolist():
             these, only = weights[age].nonzero()[:, 0], slice(age, age + 1)
             scores = _scores(columns[these], take(evidence.columns, only))
-            yield (
-                age,
-                _AtAge(these, weights[age, these], scores, take(self.processes, only), take(evidence.lives, only)),
-            )
-
-
-def _distances(scores: Tensor, sample: Sample) -> Tensor:
-    """[ages, snapshots, cells] between histories; inf to a reference that was not alive."""
-    distances = torch.cdist(scores[..., _LIKENESS].nan_to_num(), sample.scores[..., _LIKENESS].nan_to_num())
-    return distances.masked_fill(~sample.present[:, None], torch.inf)
-
-
-def _usual_distance(sample: Sample) -> Tensor:
-    """[ages] from a reference to its nearest neighbour; NaN where there are not two."""
-    itself = torch.eye(sample.present.shape[1], dtype=torch.bool, device=sample.present.device)
-    nearest = _distances(sample.scores, sample).masked_fill(itself, torch.inf).amin(-1)
-    known = nearest.where(sample.present & nearest.isfinite(), torch.nan)
-    return known.nanquantile(_USUAL_ISOLATION, 1) + _LEAST_ISOLATION
+            yield _AtAge(these, weights[age, these], scores, take(self.processes, only), take(evidence.lives, only))
 
 
 def compared_readings(references: Fleet, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -24,6 +24,8 @@ from rulnet.models.fleetnet.target import TABLE_LEVELS, to_cycles, to_law
 from rulnet.models.fleetnet.tensor_trees import from_plain, take, to_device, to_plain
 from rulnet.numerics.random import seeded
 
+#: Two forecasts of nearly one history differ by chance, and always taking the shorter would bias them.
+_CAP_TOLERANCE = 1.02
 _CELLS_PER_CONDITION = 2  # on average, for a condition that no reference has to be a new one and not just a label
 
 
@@ -65,7 +67,7 @@ class SecondPredictor(Predictor):
         for undone in (without_step, back_on_trend):
             fell, as_if_not = undone(cells)
             if fell.any():
-                remaining[fell] = remaining[fell].minimum(self._until_crossing(as_if_not)[0])
+                remaining[fell] = remaining[fell].minimum(_CAP_TOLERANCE * self._until_crossing(as_if_not)[0])
         until_seen = until_reading(cells, self.references, remaining)
         if self.references is not None:
             # Life is what the references show it to be, so a cell that is only read more seldom does not outlive them.
