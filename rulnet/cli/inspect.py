@@ -106,7 +106,7 @@ def _inputs(cells: Cells, most: int | None) -> list[str]:
 def _candidates(cells: Cells) -> tuple[list[str], list[str]]:
     """The numeric columns that change within a cell, and the columns that differ only between cells."""
     table, signals, covariates = cells.table, [], []
-    spoken_for = {*KEY_COLUMNS, cells.health, *STANDARD_COLUMNS} - {"temperature_c", "condition"}
+    spoken_for = {*KEY_COLUMNS, "file_cycle", cells.health, *STANDARD_COLUMNS} - {"temperature_c", "condition"}
     for label in (label for label in table.columns if label not in spoken_for and table[label].dtype.kind != "M"):
         distinct = table[label].groupby(table["cell"], observed=True).nunique()
         if distinct.max() > 1 and table[label].dtype.kind in "fiub":

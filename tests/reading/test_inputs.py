@@ -91,7 +91,7 @@ def test_inspect_lists_the_inputs_and_writes_the_curves(command):
     Path("cells.csv").write_text("cell,supplier\nA,x\nB,y\n")
     arguments = ["--voltage-curves", "curves.parquet", "--cell-table", "cells.csv", "--signals", "charge_time_h,oops"]
     shown = " ".join(command("inspect", "clean.csv", *arguments).split())
-    for line in ("10 of 2 cells", "--covariates can name: supplier", "not found: oops", "can name: file_cycle"):
+    for line in ("10 of 2 cells", "--covariates can name: supplier", "not found: oops", "can name: charge_ah"):
         assert line in shown
     assert "no discharge curves" in command("inspect", "clean.csv", "--curves", "none.csv", fails=True)
     assert "is an input" in command("inspect", "series.csv", "--curves", "series.csv", fails=True)
