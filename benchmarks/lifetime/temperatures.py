@@ -9,6 +9,7 @@ import rulnet
 from rulnet.api.lifetime import METHODS
 
 _STRESS = "temperature_c"
+_WARNINGS = ("energy is negative", "does not fit", "cannot be checked")
 
 
 def left_out() -> pd.DataFrame:
@@ -43,5 +44,5 @@ def _estimate(cells: rulnet.Cells, method: str, temperature: float) -> dict[str,
     except rulnet.RulnetError as error:
         return {"remark": str(error)}
     row = found.to_frame(50, at={_STRESS: temperature}).iloc[0]
-    misfit = any("does not fit" in warning for warning in found.warnings)
-    return {**row[["life", "low", "high"]].astype(float).round(), "remark": "warns of misfit" if misfit else ""}
+    said = [words for words in _WARNINGS if any(words in warning for warning in found.warnings)]
+    return {**row[["life", "low", "high"]].astype(float).round(), "remark": ", ".join(said)}

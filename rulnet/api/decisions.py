@@ -90,8 +90,9 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
         chances["failures"] = latest["p_fail"].where(alive, 0.0)
     if "p_fail_by" in latest:
         chances["failures_by"] = latest["p_fail_by"]
-    summary = totals(counts.assign(**{f"expected_{name}": chance for name, chance in chances.items()}))
+    summary = totals(counts)
     for name, chance in chances.items():
+        summary[f"expected_{name}"] = totals(chance.to_frame()).to_numpy()[:, 0]
         drawn = totals(_drawn_failures(chance, conditions)).to_numpy()
         for level in _COUNT_LEVELS:
             summary[column_name(name, level)] = np.quantile(drawn, level, axis=1, method="inverted_cdf")

@@ -15,6 +15,7 @@ from rulnet.wording import option
 
 _LATE = 0.02  # of a life: waiting this long for a check-up matters
 _MISFIT_CONFIDENCE = 0.95  # two sets of such bounds lie apart by chance about once in a hundred
+_SURE = 0.9  # the confidence at which an activation energy is called negative
 _DOUBTFUL_NOTES = "unfamiliar|few_readings"
 
 
@@ -34,6 +35,7 @@ def about_checkups(lives: Lives, method: Method) -> list[str]:
 
 
 def about_forecasts(lives: Lives, method: Method, model: Forecaster | None) -> list[str]:
+    """What weakens the forecasts that completed the lives."""
     if not isinstance(method, Completed) or lives.cells is None or method.notes.empty:
         return []
     said = []
@@ -56,6 +58,7 @@ def about_forecasts(lives: Lives, method: Method, model: Forecaster | None) -> l
 
 
 def about_populations(populations: Sequence[Population]) -> list[str]:
+    """Which populations have no estimate, and which have one from very few failures."""
     blank: dict[str, list[str]] = {}
     for population in populations:
         if population.obstacle:
@@ -64,13 +67,35 @@ def about_populations(populations: Sequence[Population]) -> list[str]:
     if few := [each.name for each in populations if isinstance(each.estimate, Fit) and each.estimate.widening > 1]:
         whose = "" if few == [ALL] else f" of {listed(few)}"
         said.append(f"So few cells{whose} failed that the bounds were widened. They rest mostly on the assumed law.")
+    return said
+
+
+def about_laws_of_stress(populations: Sequence[Population]) -> list[str]:
+    """The bounds take the law for granted, so say where the test contradicts it or cannot check it."""
+    said = []
     for population in populations:
-        is_testable = population.has_levels and len(population.tested) > 1 + len(population.stresses.terms)
-        if is_testable and (missed := [setting_text(each.setting) for each in population.tested if _misfits(each)]):
-            whose = "" if population.name == ALL else f" of {population.name}"
+        estimate, stresses = population.estimate, population.stresses
+        if estimate is None or not stresses.terms:
+            continue
+        cells = "the cells" if population.name == ALL else f"the cells of {population.name}"
+        _, _, highest = estimate.effect(stresses.unit_changes()).bounds(_SURE)
+        if any(term.is_arrhenius and high < 0 for term, high in zip(stresses.terms, highest, strict=True)):
             said.append(
-                f"The law of stress does not fit the cells{whose} at {'; '.join(missed)}. They may age in another "
-                "way, or differ in something else. Do not rely on the law."
+                f"The activation energy is negative: {cells} live longer when hotter. Something else, such as lithium "
+                "plating, ends the colder lives, and life may peak in between. Do not rely on the law."
+            )
+        if not population.has_levels:
+            continue
+        if len(population.tested) > 1 + len(stresses.terms):
+            if missed := [setting_text(group.setting) for group in population.tested if _misfits(group)]:
+                said.append(
+                    f"The law of stress does not fit {cells} at {'; '.join(missed)}. They may age in another way, or "
+                    "differ in something else. Do not rely on the law."
+                )
+        elif any(term.level is None for term in stresses.terms):
+            said.append(
+                f"The law of stress cannot be checked on {cells}, since it fits any {len(population.tested)} settings. "
+                "At another setting, it may be further off than the bounds say."
             )
     return said
 

@@ -77,7 +77,8 @@ def _group_pictures(found: LifeTables, at: Setting | None, asked: LifeQuestions)
         families.setdefault(group.population.name if group.setting else ALL, []).append(own)
     for group in [] if at is None else found._groups(at):
         if group.name in families:
-            families[group.name].append(drawn(group, f"{setting_text(group.setting)}, asked for", tested=False))
+            setting = setting_text(group.setting) if len(group.setting) == 1 else "the setting"
+            families[group.name].append(drawn(group, f"{setting} asked for", tested=False))
     panels = [
         ("" if name == ALL else found._spelt_out(name), family[start : start + MOST_IN_PANEL])
         for name, family in families.items()
@@ -88,16 +89,15 @@ def _group_pictures(found: LifeTables, at: Setting | None, asked: LifeQuestions)
     bounds = f"{100 * asked.confidence:g}% bounds"
     straight = "lognormal" if lognormal else "Weibull"
     paper = f"Each estimate with its {bounds}, on axes that make a {straight} law straight."
+    steps = f"The solid steps are what was observed. The dashed line is the estimate, with its {bounds}."
+    typical = ""
     if every[0].setting and not all(group.population.has_levels for group in every):
-        paper += " The estimate is for the typical setting, while the cells each have their own, and so scatter more."
+        typical = " The estimate is for the typical setting, while the cells each have their own, and so scatter more."
     blocks: list[Block] = [
         Heading("Probability plot"),
-        Picture(png(probability_figure(panels, lognormal, asked.target, found._labels)), paper),
+        Picture(png(probability_figure(panels, lognormal, asked.target, found._labels)), paper + typical),
         Heading("Survival"),
-        Picture(
-            png(survival_figure(list(groups.values()), found._labels)),
-            f"The solid steps are what was observed. The dashed line is the estimate, with its {bounds}.",
-        ),
+        Picture(png(survival_figure(list(groups.values()), found._labels)), steps + typical),
     ]
     if len(every) > _MOST_DRAWN:
         blocks.append(Text(f"The pictures show the first {_MOST_DRAWN} of {len(every)} groups."))

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from numbers import Real
 
@@ -133,22 +133,7 @@ class LifeTables:
             but the first a `log_life_of_VALUE`.
         """
         check_questions(confidence, None)
-        rows = []
-        for population in self._populations:
-            estimate, stresses = population.estimate, population.stresses
-            if isinstance(estimate, Fit):
-                spread, low, high = estimate.spread_bounds(confidence).tolist()
-                shape = ("shape", "", 1 / spread, 1 / high, 1 / low)
-                rows.append(
-                    (population.name, *(shape if self.method == "weibull" else ("sigma", "", spread, low, high)))
-                )
-                if not stresses.terms:
-                    scale = exponentiated(estimate.effect(stresses.design({})), confidence, 1)[:, 0]
-                    rows.append((population.name, "scale", "", *scale))
-            if estimate is not None and stresses.terms:
-                effects = estimate.effect(stresses.unit_changes()).bounds(confidence).T.tolist()
-                for term, effect in zip(stresses.terms, effects, strict=True):
-                    rows.append((population.name, term.parameter, term.stress, *effect))
+        rows = [(each.name, *row) for each in self._populations for row in self._parameters(each, confidence)]
         return pd.DataFrame(rows, columns=["group", "parameter", "stress", "value", *_BOUNDS])
 
     def acceleration(self, at: Setting | None = None, confidence: float = DEFAULT_CONFIDENCE) -> pd.DataFrame:
@@ -223,6 +208,22 @@ class LifeTables:
     def _questions(self, confidence: float, at: Setting | None, target: float | None) -> LifeQuestions:
         setting = "" if at is None else setting_text(self._populations[0].stresses.checked(at))
         return LifeQuestions(confidence, setting, target)
+
+    def _parameters(self, population: Population, confidence: float) -> Iterator[tuple[object, ...]]:
+        """Each parameter's name, its stress, its value and its bounds."""
+        estimate, stresses = population.estimate, population.stresses
+        if isinstance(estimate, Fit):
+            spread, low, high = estimate.spread_bounds(confidence).tolist()
+            if self.method == "weibull":
+                yield "shape", "", 1 / spread, 1 / high, 1 / low
+            else:
+                yield "sigma", "", spread, low, high
+            if not stresses.terms:
+                yield "scale", "", *exponentiated(estimate.effect(stresses.design({})), confidence, 1)[:, 0]
+        if estimate is not None and stresses.terms:
+            effects = estimate.effect(stresses.unit_changes()).bounds(confidence).T.tolist()
+            for term, effect in zip(stresses.terms, effects, strict=True):
+                yield term.parameter, term.stress, *effect
 
     def _groups(self, at: Setting | None) -> list[Group]:
         """The tested groups, or each population at the setting `at`."""

@@ -98,6 +98,7 @@ def lifetime(
         raise RulnetError(f"There is no answer{whose}: {populations[0].obstacle}.")
 
     doubts += life_doubts.about_populations(populations)
+    doubts += life_doubts.about_laws_of_stress(populations)
     doubts += life_doubts.about_forecasts(lives, chosen, forecaster)
     doubts += life_doubts.about_checkups(lives, chosen)
     for doubt in doubts:

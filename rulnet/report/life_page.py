@@ -55,7 +55,7 @@ def answer(table: pd.DataFrame, asked: LifeQuestions, labels: Labels) -> str:
             f"to {rounded(longest['life'])} ({longest['group']})"
         )
     else:
-        lives = []
+        lives: list[str] = []
         for row in known.to_dict("records"):
             unit, level = ("", "") if lives else (f" {labels.unit}", f"{100 * asked.confidence:g}% bounds: ")
             whose = f" for {row['group']}" if len(rows) > 1 else ""

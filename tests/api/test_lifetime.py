@@ -110,6 +110,15 @@ def test_a_law_that_does_not_fit_is_named():
     assert not rulnet.lifetime(FINISHED, "lognormal", "supplier", "temperature_c", **RULE).warnings
 
 
+def test_two_temperatures_cannot_check_the_law_and_longer_life_when_hot_is_doubted():
+    def said(temperatures):
+        return " ".join(rulnet.lifetime(SIX.assign(temp=np.repeat(temperatures, 3)), "weibull", stress="temp").warnings)
+
+    assert "cannot be checked" in said([45, 25])
+    assert "negative" not in said([45, 25])
+    assert "negative" in said([25, 45])
+
+
 def test_late_check_ups_are_mentioned_only_when_they_matter():
     hot = FINISHED.query("temperature_c == 55")
     assert "late by about 4%" in rulnet.lifetime(hot, "weibull", threshold="80%").warnings[0]
