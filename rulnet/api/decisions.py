@@ -1,6 +1,7 @@
 """Which cells to replace, and when."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,7 +16,6 @@ from rulnet.population.shared_error import draws_for, joint_scores
 
 _EARLIEST = pd.Timestamp("1985-01-01")  # a file with elapsed times and no dates is read as starting in 1970
 _MOST_HOURS = 200 * 365 * 24  # a date further off says nothing, and pandas may not hold it
-_COUNT_LEVELS = (0.05, 0.95)
 
 
 class RowLaws(Protocol):
@@ -69,10 +69,10 @@ def dates_after(rows: pd.DataFrame, cycles: np.ndarray) -> pd.Series:
     return (start + ahead).dt.normalize().dt.as_unit("us")
 
 
-def summarise(rows: pd.DataFrame) -> pd.DataFrame:
+def summarise(rows: pd.DataFrame, levels: Sequence[float] = (), seed: int = 0) -> pd.DataFrame:
     """`expected_failures` counts cells alive now; `expected_failures_by` includes those that have failed.
 
-    Each is followed by the 90% interval of the number, from forecasts that err together.
+    Each is followed by the quantiles of the number at `levels`, from forecasts that err together.
     """
     latest = rows.drop_duplicates("cell", keep="last")
     alive, failed = latest["status"] == "ok", latest["status"] == "failed"
@@ -93,14 +93,15 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
     summary = totals(counts)
     for name, chance in chances.items():
         summary[f"expected_{name}"] = totals(chance.to_frame()).to_numpy()[:, 0]
-        drawn = totals(_drawn_failures(chance, conditions)).to_numpy()
-        for level in _COUNT_LEVELS:
-            summary[column_name(name, level)] = np.quantile(drawn, level, axis=1, method="inverted_cdf")
+        if levels:
+            drawn = totals(_drawn_failures(chance, conditions, seed)).to_numpy()
+            names = [column_name(name, level) for level in levels]
+            summary[names] = np.quantile(drawn, levels, axis=1, method="inverted_cdf").T
     return summary.rename_axis("condition").reset_index()
 
 
-def _drawn_failures(chance: pd.Series, conditions: pd.Series) -> pd.DataFrame:
+def _drawn_failures(chance: pd.Series, conditions: pd.Series, seed: int) -> pd.DataFrame:
     """[cells, draws] whether each cell fails, when it has this `chance` to."""
-    scores = joint_scores(torch.tensor(conditions.factorize()[0]), draws_for(len(chance)), seeded(0, "failures"))
+    scores = joint_scores(torch.tensor(conditions.factorize()[0]), draws_for(len(chance)), seeded(seed, "failures"))
     limits = torch.special.ndtri(torch.tensor(chance.to_numpy(float)).clamp(0, 1))
     return pd.DataFrame((scores < limits[:, None]).numpy(), chance.index)

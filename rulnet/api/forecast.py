@@ -4,9 +4,12 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import torch
 
+from rulnet.api.decisions import decision_columns, summarise
 from rulnet.api.prediction import Prediction
+from rulnet.evaluation.columns import checked_levels
 from rulnet.files import PathLike
 from rulnet.numerics.random import seeded
 from rulnet.numerics.special import normal_cdf
@@ -42,6 +45,24 @@ class Forecast(Prediction):
         levels = normal_cdf(joint_scores(torch.tensor(condition), draws, generator)).numpy()
         in_pieces = levels[cell[self._order.argsort()]]
         return self._each(lambda law, index: law.quantile(self._tensor(in_pieces[index])), draws, 0.0)
+
+    def summary(
+        self, *, horizon: float | None = None, by_cycle: float | None = None, quantiles: Iterable[float] | None = None
+    ) -> pd.DataFrame:
+        """Counts and expected numbers of failures, from each cell's last reading.
+
+        Args:
+            horizon: Adds `expected_failures` of the living cells, within that many more cycles.
+            by_cycle: Adds `expected_failures_by` that cycle, failed cells included.
+            quantiles: Adds `failures_qNN` and `failures_by_qNN`, the quantiles of those numbers when forecasts err
+                together. `(0.05, 0.95)` gives their 90% interval.
+
+        Returns:
+            One row for the fleet, and one for each condition.
+        """
+        levels = [] if quantiles is None else list(dict.fromkeys(checked_levels(quantiles)))
+        rows = self._rows.assign(**decision_columns(self, self._rows, horizon, by_cycle, None))
+        return summarise(rows, levels, self._seed)
 
     def plot(self, cells: str | Iterable[str] | None = None, *, inputs: bool = False) -> "Figure":
         """Draw each cell's readings, threshold, forecast band and RUL distribution.

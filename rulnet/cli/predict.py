@@ -21,6 +21,7 @@ rulnet predict cells.csv --threshold 80% --rated-ah 2
 rulnet predict cells.csv --checkpoint run/model.ckpt --horizon 200 --risk 0.1 --report report.html
 rulnet predict cells.csv --checkpoint run/model.ckpt --every 50 --out rul.csv
 """
+_FAILURE_LEVELS = (0.05, 0.95)  # the interval of the number of failures
 _SHOWN_WITH_OUT = 40  # rows
 #: The notes that are a reason for doubt, and what to make of them.
 _DOUBTS = {
@@ -77,7 +78,7 @@ def main(argv: list[str]) -> None:
     _show(table, _SHOWN_WITH_OUT if given.out else len(table))
     if given.horizon is not None or given.by_cycle is not None:
         say()
-        print_table(forecast.summary(**questions).round(2))
+        print_table(forecast.summary(**questions, quantiles=_FAILURE_LEVELS).round(2))
     _explain_doubts(table)
     _say_inputs(forecaster, cells, table)
     if len(cells.dropped):

@@ -220,3 +220,10 @@ def test_the_command_reads_a_table_of_lives_and_keeps_its_input(command, tmp_pat
     assert "is an input" in command(*words, "--out", "lives.csv", fails=True)
     assert "Add --stress temperature_c" in command(*words, "--at", "temperature_c=25", fails=True)
     assert "Cannot read --at" in command(*words, "--at", "25", fails=True)
+
+
+def test_predict_prints_an_interval_of_the_failures(command):
+    RUNNING.to_csv("test.csv", index=False)
+    names, values = command("predict", "test.csv", "--threshold", "80%", "--horizon", "100").splitlines()[-2:]
+    fleet = dict(zip(names.split(), values.split(), strict=True))
+    assert int(fleet["failures_q05"]) < float(fleet["expected_failures"]) < int(fleet["failures_q95"]) <= 18

@@ -72,7 +72,7 @@ def test_a_joint_sample_keeps_each_law_and_errs_together(forecast):
 def test_the_interval_of_expected_failures_is_that_of_joint_samples(forecast):
     table, lives = forecast.to_frame(), forecast.sample(8000, joint=True)
     alive = (table["status"] == "ok").to_numpy()
-    fleet = forecast.summary(horizon=200, by_cycle=500).iloc[0]
+    fleet = forecast.summary(horizon=200, by_cycle=500, quantiles=[0.05, 0.95]).iloc[0]
     within = np.quantile((lives[alive] <= 200).sum(0), [0.05, 0.95])
     by_cycle = np.quantile((lives + table[["cycle"]].to_numpy() <= 500).sum(0), [0.05, 0.95])
     np.testing.assert_allclose(fleet[["failures_q05", "failures_q95"]].astype(int), within, atol=1)
