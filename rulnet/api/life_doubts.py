@@ -39,12 +39,13 @@ def about_forecasts(lives: Lives, method: Method, model: Forecaster | None) -> l
     if not isinstance(method, Completed) or lives.cells is None or method.notes.empty:
         return []
     said = []
-    trained = model is not None and model.training.get("failed_cells", 0) > 0
-    if not trained and not lives.table["failed"].any():
+    if not method.knows_a_life:
         said.append(
             "No cell has failed yet, so the answer rests on the fade so far and on simulated ageing. A model trained "
             "on aged cells of the same kind makes it surer."
         )
+    if method.is_too_early:
+        said.append("Most cells have too few readings for a verdict on a target, whatever the bounds say.")
     if model is not None and model.training and model.options.threshold != lives.cells.options.threshold:
         said.append(
             f"The model was trained with the threshold {model.options.threshold}, not {lives.cells.options.threshold}."

@@ -88,13 +88,26 @@ class Completed:
     median: np.ndarray
     #: What `predict` notes of each running cell.
     notes: pd.Series
+    #: Whether any life has been seen to end, in the test or among the model's training cells.
+    knows_a_life: bool
     seed: int
     name: str = "forecast"
+
+    @property
+    def is_too_early(self) -> bool:
+        """Whether the forecasts are little more than a guess, on which no verdict should rest."""
+        return not self.knows_a_life and self.notes.str.contains("few_readings").mean() > 0.5
 
     @classmethod
     def of(cls, lives: Lives, model: Forecaster | None, alike: np.ndarray, seed: int) -> Self:
         """Forecast by `model`, or else learn from the test. Cells with one number in `alike` share a condition."""
         table, running = lives.table, ~lives.table["failed"].to_numpy()
+        knows_a_life = not running.all() or bool(model and model.training.get("failed_cells"))
+        if not knows_a_life and table["interval"].isna().all():
+            raise RulnetError(
+                "No cell has a second reading, so there is no fade to forecast from. Go on testing, or use a model "
+                "that was trained on aged cells."
+            )
         quantiles = np.repeat(table["life"].to_numpy(float)[:, None], len(TABLE_SCORES), 1)
         notes = pd.Series(dtype=str)
         if running.any():
@@ -103,7 +116,8 @@ class Completed:
             quantiles[running], notes = _forecast_lives(model, lives.cells, table.index[running], seed)
         log_quantiles = torch.from_numpy(quantiles).clamp(1 / NEVER, NEVER).log()
         scores = joint_scores(torch.from_numpy(alike), draws_for(len(table)), seeded(seed, "lifetime"))
-        return cls(at_scores(log_quantiles, scores).T, quantiles[:, len(TABLE_SCORES) // 2], notes, seed)
+        median = quantiles[:, len(TABLE_SCORES) // 2]
+        return cls(at_scores(log_quantiles, scores).T, median, notes, knows_a_life, seed)
 
     def estimate(self, members: np.ndarray, stresses: Stresses) -> Estimate:
         design = stresses.design(stresses.tested)

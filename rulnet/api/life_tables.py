@@ -28,6 +28,7 @@ from rulnet.wording import option
 DEFAULT_PERCENTS = (10, 50)
 DEFAULT_CONFIDENCE = 0.9
 _MOST_CONFIDENCE = 0.999  # beyond it, a bound would rest on a handful of draws
+_UNDECIDED = "go on testing"
 _BOUNDS = ["low", "high"]
 
 
@@ -82,7 +83,9 @@ class LifeTables:
             table["failed"] = self._lives.table["failed"].iloc[group.members].sum()
             if target is not None:
                 table["p_meets"] = np.nan if log_life is None else log_life.chance_above(math.log(target)).numpy()
-                table["verdict"] = np.select([low >= target, high < target], ["met", "missed"], "go on testing")
+                verdict = np.select([low >= target, high < target], ["met", "missed"], _UNDECIDED)
+                is_too_early = isinstance(self._method, Completed) and self._method.is_too_early
+                table["verdict"] = _UNDECIDED if is_too_early else verdict
             tables.append(table)
         return pd.concat(tables, ignore_index=True)
 

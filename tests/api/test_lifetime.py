@@ -63,6 +63,12 @@ def test_the_bounds_narrow_as_the_test_goes_on():
     assert rows[-1]["life"] == pytest.approx(rulnet.lifetime(cold, **RULE).lives()["life"].median(), rel=0.02)
 
 
+def test_a_test_that_has_barely_begun_gets_no_verdict():
+    found = rulnet.lifetime(demo_test(until=50), model=rulnet.untrained(**RULE))
+    assert set(found.to_frame(target=1e6)["verdict"]) == {"go on testing"}
+    assert any("too few readings for a verdict" in warning for warning in found.warnings)
+
+
 def test_histories_and_their_table_of_lives_agree():
     from_histories = rulnet.lifetime(RUNNING, "weibull", by="supplier", **RULE)
     from_table = rulnet.lifetime(from_histories.lives(), by="group")
@@ -165,6 +171,7 @@ def test_cells_that_say_nothing_are_named():
         (SIX, {"by": "suplier"}, "Unknown column 'suplier'"),
         (FINISHED, {"by": "cycle", **RULE}, "changes within the record"),
         (FINISHED, {}, "No threshold"),
+        (demo_test(until=0), {"method": "forecast", **RULE}, "No cell has a second reading"),
         (FINISHED, {"threshold": 2.5}, "starts past the threshold"),
         (SIX.drop(columns="failed"), {}, "no `failed` column"),
         (SIX.assign(failed=[1, 1, 2, 1, 1, 1]), {}, "`failed` for c2"),
