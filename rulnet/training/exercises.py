@@ -108,13 +108,18 @@ def _with_bad_news(fleet: Fleet, end: Tensor, rng: np.random.Generator) -> Fleet
     cell = torch.from_numpy(rng.integers(len(fleet), size=_PAIRS))
     count = (fleet.count_until(end.double())[cell] * torch.from_numpy(rng.random(_PAIRS))).long().clamp_min(1)
     both = fleet.select(cell.repeat(2)).head(count.repeat(2))
-    readings, fall = (torch.from_numpy(np.exp(rng.uniform(*np.log(ends), (_PAIRS, 1)))) for ends in (_LOWERED, _FALL))
-    readings = readings.long().minimum((count[:, None] * _MOST_LOWERED).long()).clamp_min(1)
+    readings = _log_uniform_column(rng, *_LOWERED).long()
+    fall = _log_uniform_column(rng, *_FALL)
+    readings = readings.minimum((count[:, None] * _MOST_LOWERED).long()).clamp_min(1)
     position = torch.arange(both.cycle.shape[1]).minimum(count[:, None] - 1)
     progress = ((position - count[:, None] + 1 + readings) / readings).clamp_min(0)
     progress = progress.where(torch.from_numpy(rng.random((_PAIRS, 1)) < 0.5), progress.ceil())
     measured = both.measured - both.measured.abs() * torch.cat([0 * progress, fall * progress])
     return replace(both, measured=measured, health=repair_outliers(both.cycle, measured, both.count))
+
+
+def _log_uniform_column(rng: np.random.Generator, low: float, high: float) -> Tensor:
+    return torch.from_numpy(np.exp(rng.uniform(math.log(low), math.log(high), (_PAIRS, 1))))
 
 
 def _stops(life: Tensor, rng: np.random.Generator) -> Tensor:

@@ -27,10 +27,13 @@ _MOST_GAIN, _MOST_REGRESSION = 0.35, 0.9
 
 _WIDENING = 1.13
 _WIDENING_CENSORED = 0.25
-_WIDENING_FEW = 0.1  # for each unit of spread among a few references
+_WIDENING_FEW = 0.25  # for each unit of spread among a few references
 _WIDENING_NOVEL, _MOST_NOVELTY = 0.2, 2
-_WIDENING_ALONE = 1.15  # without references, nothing corrects the simulator
-_CAUTION_ALONE = 0.95  # of log(RUL / age) where it is positive, since real cells mostly surprise by an early knee
+#: Without references, nothing corrects the simulator. Real lives vary less than its own as seen from their start, and
+#: surprise more near their end.
+_WIDENING_ALONE_EARLY, _WIDENING_ALONE_LATE = 0.75, 1.6
+_SHIFT_ALONE_LATE = 0.04
+_CAUTION_ALONE = 0.97  # of log(RUL / age) where it is positive, since real cells mostly surprise by an early knee
 
 
 class Opinions(NamedTuple):
@@ -70,7 +73,9 @@ def blend(opinions: Opinions, support: Support) -> Tensor:
 
 
 def without_references(quantiles: Tensor) -> Tensor:
-    quantiles = widened(quantiles, _WIDENING_ALONE)
+    share_used = 1 - quantiles[:, MEDIAN, None].sigmoid()
+    widening = _WIDENING_ALONE_EARLY + (_WIDENING_ALONE_LATE - _WIDENING_ALONE_EARLY) * share_used
+    quantiles = widened(quantiles, widening) + _SHIFT_ALONE_LATE * share_used
     return quantiles.minimum(_CAUTION_ALONE * quantiles)
 
 

@@ -17,7 +17,7 @@ from rulnet.models.fleetnet.generation2.features import describe
 from rulnet.models.fleetnet.generation2.inputs import input_names, input_of_each_column
 from rulnet.models.fleetnet.generation2.network import SecondNetwork
 from rulnet.models.fleetnet.generation2.references import ReferenceSet, ViewedReferences
-from rulnet.models.fleetnet.generation2.shortfall import back_on_trend, without_step
+from rulnet.models.fleetnet.generation2.shortfall import back_on_trend, following_collapse, without_steps
 from rulnet.models.fleetnet.generation2.views import View, choose_views, counted_from_new, is_thinned, without_inputs
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.target import TABLE_LEVELS, to_cycles, to_law
@@ -64,15 +64,21 @@ class SecondPredictor(Predictor):
     def assess(self, cells: Fleet) -> Assessment:
         cells = counted_from_new(cells, self.references)
         remaining, likeness, unfamiliar = self._until_crossing(cells)
-        for undone in (without_step, back_on_trend):
-            fell, as_if_not = undone(cells)
-            if fell.any():
-                remaining[fell] = remaining[fell].minimum(_CAP_TOLERANCE * self._until_crossing(as_if_not)[0])
+        stepped, unstepped = without_steps(cells)
+        if stepped.any():
+            remaining[stepped] = self._capped(remaining[stepped], unstepped.select(stepped))
+        fell, on_trend = back_on_trend(unstepped)
+        if fell.any():
+            remaining[fell] = self._capped(remaining[fell], on_trend)
+        remaining = following_collapse(cells, remaining)
         until_seen = until_reading(cells, self.references, remaining)
         if self.references is not None:
             # Life is what the references show it to be, so a cell that is only read more seldom does not outlive them.
             until_seen = remaining.where(is_thinned(self.references.counted(), cells.counted())[:, None], until_seen)
         return Assessment(to_law(until_seen), unfamiliar, likeness)
+
+    def _capped(self, remaining: Tensor, by: Fleet) -> Tensor:
+        return remaining.minimum(_CAP_TOLERANCE * self._until_crossing(by)[0])
 
     def _until_crossing(self, cells: Fleet) -> tuple[Tensor, Tensor, Tensor]:
         """Quantiles [cells, TABLE_LEVELS] in cycles, the likeness to each reference, and which cells are unfamiliar."""

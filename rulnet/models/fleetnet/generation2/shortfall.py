@@ -1,6 +1,6 @@
 """Bad news must not lengthen a forecast.
 
-A cell whose latest readings have fallen is forecast as it is, and as if they had not: without the step that it took,
+A cell whose latest readings have fallen is forecast as it is, and as if they had not: without the steps that it took,
 and back on its earlier trend. Those forecasts cap the first, whatever the network makes of a history that it has
 seldom met.
 """
@@ -12,18 +12,23 @@ from torch import Tensor
 
 from rulnet.fleet import Fleet
 from rulnet.fleet.outliers import repair_outliers
+from rulnet.fleet.sudden_drop import sudden_drop
+from rulnet.models.fleetnet.target import TABLE_LEVELS
 from rulnet.numerics.windows import nanmedian, windows
 
 _RUNS = (*range(1, 13), 14, 16, 18, 20, 23, 26, 30, 35, 40, 50, 64)  # lengths, in readings, that a shortfall may have
 _TREND_READINGS = 16  # before the run
 _FEWEST_TREND_READINGS = 2
 _NEIGHBOURS = 3  # on each side of a change, which show what it should have been
+#: A collapse is steady if this share of its last steps lie within this share of their median.
+_COLLAPSE_READINGS, _STEADY_SHARE, _STEADY = 12, 0.75, 0.5
+_COLLAPSE_FACTOR = 2.0  # by which the median may differ from what a steady collapse leaves
 _MEDIAN_DEVIATION = 0.6745  # of a standard normal draw
 _SIGNIFICANT = 3.0  # standard deviations
 
 
-def without_step(cells: Fleet) -> tuple[Tensor, Fleet]:
-    """The mask of the cells that have lately stepped down, and those cells with their deepest such step taken out."""
+def without_steps(cells: Fleet) -> tuple[Tensor, Fleet]:
+    """The mask of the cells that have lately stepped down, and all the cells with such steps taken out."""
     rows = torch.arange(len(cells), device=cells.device)
     reach = max(_RUNS) + _NEIGHBOURS
     intervals = windows(cells.cycle, cells.count, rows, cells.count - 1, reach, 0).diff(dim=1)
@@ -36,13 +41,16 @@ def without_step(cells: Fleet) -> tuple[Tensor, Fleet]:
 
     # A dip from which the cell came back is no step, so a fall counts only as far as it has lasted.
     lasting = fall.nan_to_num(0.0).flip(1).cumsum(1).flip(1)
-    depth, position = fall.minimum(2 * lasting).nan_to_num(0.0).max(1, keepdim=True)
-    stepped = depth[:, 0] > _SIGNIFICANT * deviation
+    is_step = fall.minimum(2 * lasting) > _SIGNIFICANT * deviation[:, None]
+    stepped = is_step.any(1)
 
-    fallen, position = cells.select(stepped), position[stepped]
-    after = torch.arange(fallen.cycle.shape[1], device=cells.device) >= fallen.count[:, None] - reach + position
-    measured = fallen.measured + after * fall[stepped].gather(1, position)
-    return stepped, replace(fallen, measured=measured, health=repair_outliers(fallen.cycle, measured, fallen.count))
+    lost = torch.nn.functional.pad(fall.where(is_step, 0).cumsum(1), (1, 0))
+    position = torch.arange(cells.cycle.shape[1], device=cells.device) - (cells.count[:, None] - 1 - reach)
+    measured = cells.measured + lost.gather(1, position.clamp(0, reach))
+    health = cells.health.index_put(
+        (stepped,), repair_outliers(cells.cycle[stepped], measured[stepped], cells.count[stepped])
+    )
+    return stepped, replace(cells, measured=measured, health=health)
 
 
 def back_on_trend(cells: Fleet) -> tuple[Tensor, Fleet]:
@@ -71,6 +79,27 @@ def back_on_trend(cells: Fleet) -> tuple[Tensor, Fleet]:
     return fell, replace(
         fallen, health=restored.where(in_run, fallen.health), measured=restored.where(in_run, fallen.measured)
     )
+
+
+def following_collapse(cells: Fleet, remaining: Tensor) -> Tensor:
+    """The quantiles `remaining` [cells, TABLE_LEVELS], with a steady collapse's median near what it leaves."""
+    at_this_fade = _at_present_fade(cells)[:, None]
+    median = remaining[:, TABLE_LEVELS.index(0.5), None]
+    shortened = remaining * (_COLLAPSE_FACTOR * at_this_fade / median).nan_to_num(1.0).clamp_max(1)
+    least = at_this_fade / _COLLAPSE_FACTOR * (2 * remaining.new_tensor(TABLE_LEVELS))
+    return shortened.maximum(least).where(at_this_fade.isfinite(), remaining)
+
+
+def _at_present_fade(cells: Fleet) -> Tensor:
+    """[cells] the time to the threshold of a cell in a steady collapse, if that goes on; inf for any other cell."""
+    rows = torch.arange(len(cells), device=cells.device)
+    cycle = windows(cells.cycle, cells.count, rows, cells.count - 1, _COLLAPSE_READINGS, 0)
+    measured = windows(cells.measured, cells.count, rows, cells.count - 1, _COLLAPSE_READINGS, 0)
+    fade = -measured.diff(dim=1) / cycle.diff(dim=1)
+    usual = fade.median(1).values
+    steady = (fade[:, -1] > 0) & ((fade / usual[:, None] - 1).abs() < _STEADY).double().mean(1).ge(_STEADY_SHARE)
+    remaining = (measured[:, -1] - cells.threshold).clamp_min(0) / usual
+    return remaining.where(steady & (usual > 0) & sudden_drop(cells), torch.inf)
 
 
 def _trends(cycle: Tensor, health: Tensor) -> tuple[Tensor, Tensor, Tensor]:
