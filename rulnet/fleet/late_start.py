@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet.fleet import Fleet
+from rulnet.fleet.life import INITIAL_READINGS
 from rulnet.fleet.outliers import repair_outliers
 from rulnet.fleet.voltage_curves import VoltageCurves
 
@@ -33,7 +34,8 @@ def starts_worn(cells: Fleet, poorest: float, best: float) -> Tensor:
     That is all that gives away a record which was numbered from 1 in mid-life.
     """
     least = max(best - poorest, _WORN_SHARE_OF_HEALTH * abs(poorest))
-    return poorest - cells.initial > (_WORN_SHARE_OF_MARGIN * (poorest - cells.threshold)).clamp_min(least)
+    highest = cells.health[:, :INITIAL_READINGS].amax(1)  # by its third check-up, a new cell too may be worn
+    return poorest - highest > (_WORN_SHARE_OF_MARGIN * (poorest - cells.threshold)).clamp_min(least)
 
 
 def recorded_from(cells: Fleet, cycle: Tensor) -> Fleet:

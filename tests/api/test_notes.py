@@ -65,6 +65,10 @@ def test_a_record_from_mid_life_is_noted_however_it_is_numbered(forecast):
     }
 
 
+def test_a_new_cell_that_is_read_seldom_is_not_late(wpme):
+    assert "late_start" not in notes(wpme.predict(histories("thin50"))).popitem()[1]
+
+
 def test_a_collapse_is_noted(forecast):
     assert {name for name, words in notes(forecast).items() if "sudden_drop" in words} == {"at298", "at304"}
 

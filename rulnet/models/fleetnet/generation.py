@@ -1,6 +1,7 @@
 """What a generation of fleetnet supplies. A checkpoint names its own, so a released one never changes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -69,8 +70,8 @@ class Predictor(ABC):
         return {}
 
 
-def one_cycle(cells: Fleet | None) -> float:
-    """What counts as one cycle in these cells' unit of age."""
+def one_cycle(cells: Fleet | None, typical: Callable[[Tensor], Tensor] = torch.median) -> float:
+    """What counts as one cycle in these cells' unit of age, from the `typical` length of their records."""
     if cells is None:
         return 1.0
-    return float((cells.last_cycle - cells.cycle[:, 0]).median()) / _CYCLES_PER_RECORD or 1.0
+    return float(typical(cells.last_cycle - cells.cycle[:, 0])) / _CYCLES_PER_RECORD or 1.0

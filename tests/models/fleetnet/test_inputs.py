@@ -32,7 +32,7 @@ def cells_with_curves(count, seed):
     return table, points[["cell", "cycle", "voltage_v"]].assign(capacity_ah=2 * (drawn - sag)), lives
 
 
-AGED, AGED_CURVES, _ = cells_with_curves(30, 0)
+AGED, AGED_CURVES, AGED_LIVES = cells_with_curves(30, 0)
 NEW, CURVES, LIVES = cells_with_curves(20, 1)
 YOUNG = NEW[NEW.cycle <= EARLY]
 
@@ -74,6 +74,30 @@ def corrupt(curves):
 )
 def test_curves_foretell_a_life_that_the_capacity_does_not(model, plain, change):
     assert error(model.predict(YOUNG, voltage_curves=change(CURVES))) < 0.5 * error(plain)
+
+
+@pytest.mark.parametrize(("cycle", "factor"), [(0, 0.1), (0, 3), (56, 0.8), (56, 1.2)])
+def test_one_curve_of_the_wrong_capacity_counts_as_none(model, cycle, factor):
+    few = CURVES.query("cycle in (0, 20, 40, 56)")
+    wrong = few.assign(capacity_ah=few.capacity_ah.where(few.cycle != cycle, factor * few.capacity_ah))
+    with_it, without = (model.predict(YOUNG, voltage_curves=curves) for curves in (wrong, few[few.cycle != cycle]))
+    np.testing.assert_allclose(with_it.quantile(LEVELS), without.quantile(LEVELS), rtol=1e-3)
+
+
+def test_a_wild_value_of_an_input_costs_little():
+    def with_wear(table, lives):
+        return table.assign(wear=(600 / lives)[pd.factorize(table.cell)[0]])
+
+    aged, young = with_wear(AGED, AGED_LIVES), with_wear(YOUNG, LIVES)
+    options = {"optimizer": {"name": "adam", "steps": 0}, "threshold": 1.6, "validation_folds": 0}
+    sound = rulnet.fit(aged, covariates=["wear"], **options)
+    spoilt = rulnet.fit(aged.assign(wear=aged.wear.mask(aged.cell == "0-03", 9999)), covariates=["wear"], **options)
+    assert error(spoilt.predict(young)) < error(sound.predict(young)) + 0.06
+
+    wild = sound.predict(young.assign(wear=9999))
+    low, _, high = wild.quantile(LEVELS).T
+    assert ((low <= LIVES - EARLY) & (high >= LIVES - EARLY)).mean() >= 0.85
+    assert wild.to_frame().note.str.contains("unfamiliar").all()
 
 
 def test_the_gains_tell_the_input_that_matters_from_the_one_that_does_not(model):

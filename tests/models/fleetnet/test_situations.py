@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -82,9 +83,9 @@ def test_check_ups_beside_references_that_were_read_at_every_cycle(models):
 
 
 def test_a_life_that_only_check_ups_can_show_ends_at_a_check_up(models):
-    young = NEW[(NEW.cycle <= 450) & (NEW.cycle % 50 == 0)]
-    for model in (fit(smooth_cells(LIVES, every=50)), models["untrained"]):
-        assert (model.predict(young).quantile([0.05, 0.5]) % 50 == 0).all()
+    young = NEW[(NEW.cycle <= 450) & (NEW.cycle % 75 == 0)]
+    for model in (fit(smooth_cells(LIVES, every=75)), models["untrained"]):
+        assert (model.predict(young).quantile([0.05, 0.5]) % 75 == 0).all()
 
 
 def test_check_ups_that_grow_rarer_are_expected_to():
@@ -105,6 +106,34 @@ def test_a_running_test_is_not_misled_by_its_early_failures():
     assert np.median(forecast[:, 1] / (lives[survives] - 620)) == pytest.approx(1, abs=0.25)
 
 
+def test_a_running_test_that_goes_on_after_training_is_forecast_as_widely():
+    whole = smooth_cells(800 * np.exp(0.3 * np.random.default_rng(0).standard_normal(40)))
+    model = fit(whole.query("cycle <= 620"))
+    alive = whole[whole.groupby("cell").cycle.transform("max") > 800]
+    before, after = (model.predict(alive[alive.cycle <= cycle]).quantile(LEVELS) for cycle in (645, 660))
+    assert np.median(np.ptp(after, axis=1) / np.ptp(before, axis=1)) > 0.85
+    assert np.median((after[:, 1] + 660) / (before[:, 1] + 645)) == pytest.approx(1, abs=0.03)
+
+
+def test_references_that_have_only_just_started_change_little(models):
+    started = smooth_cells(np.full(30, 800), seed=2).query("cycle <= 4")
+    young = NEW[NEW.cycle <= 450]
+    medians = fit(pd.concat([smooth_cells(LIVES), started])).predict(young).quantile(0.5)
+    assert medians == pytest.approx(models["trained"].predict(young).quantile(0.5), rel=0.15)
+
+
+def test_a_late_record_is_forecast_alike_under_inference_mode(models):
+    late = NEW[NEW.cycle.between(120, 450)]
+    with torch.inference_mode():
+        found = models["trained"].predict(late).quantile(LEVELS)
+    np.testing.assert_allclose(found, fit(smooth_cells(LIVES)).predict(late).quantile(LEVELS), rtol=1e-4)
+
+
+def test_an_expected_life_counts_from_new_for_a_very_short_record_too(models):
+    glimpse = NEW[(NEW.cell == "1-4") & NEW.cycle.between(600, 603)]
+    assert models["untrained"].predict(glimpse, expected_life=1000).quantile(0.5)[0] == pytest.approx(397, rel=0.35)
+
+
 def test_an_expected_life_sharpens_an_early_forecast_and_a_wrong_one_yields_to_the_readings(models):
     def forecast(cycle, **given):
         return models["untrained"].predict(NEW[(NEW.cell == "1-2") & (NEW.cycle <= cycle)], **given).quantile(LEVELS)[0]
@@ -114,9 +143,12 @@ def test_an_expected_life_sharpens_an_early_forecast_and_a_wrong_one_yields_to_t
     assert forecast(720, expected_life=3000)[1] == pytest.approx(80, rel=0.4)
 
 
-def test_ages_that_count_from_a_date_are_counted_from_the_first_reading(models):
+@pytest.mark.parametrize("origin", [45000, -2000])
+def test_ages_that_count_from_a_date_are_counted_from_the_first_reading(models, origin):
     young = NEW[NEW.cycle <= 400]
-    dated = fit(smooth_cells(LIVES).eval("cycle = cycle + 45000")).predict(young.eval("cycle = cycle + 46000"))
+    dated = fit(smooth_cells(LIVES).eval(f"cycle = cycle + {origin}")).predict(
+        young.eval(f"cycle = cycle + {origin} + 1000")
+    )
     np.testing.assert_allclose(dated.quantile(LEVELS), models["trained"].predict(young).quantile(LEVELS), rtol=1e-3)
 
 

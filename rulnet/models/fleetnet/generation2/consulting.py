@@ -11,7 +11,7 @@ from rulnet.models.fleetnet.episodes import Queries
 from rulnet.models.fleetnet.features import HINT, TEMPERATURE
 from rulnet.models.fleetnet.generation2.blend import Opinions, Support, blend
 from rulnet.models.fleetnet.generation2.foretelling import Foreteller, as_quantiles, regressors
-from rulnet.models.fleetnet.generation2.inputs import input_columns
+from rulnet.models.fleetnet.generation2.inputs import latest_inputs
 from rulnet.models.fleetnet.generation2.references import FEWEST_LIVES, Range, ReferenceSet, forest_inputs
 from rulnet.models.fleetnet.network import Network
 
@@ -37,16 +37,17 @@ class Consultant:
         self.network, self.known = network, known
         self.ensemble = Ensemble(network, known.references, len(known.end))
         self.foreteller = Foreteller(known.evidence)
-        log_lives = known.end[known.failed & (known.end > 0)].log()
-        self._lives = int(known.failed.sum())
+        self._end, self._failed = known.end[known.lived], known.failed[known.lived]
+        log_lives = self._end[self._failed & (self._end > 0)].log()
+        self._lives = int(self._failed.sum())
         self._spread = float(log_lives.std(correction=0)) if len(log_lives) else 0.0
         self._input_gain = self.foreteller.gain([True] * len(known.usual_inputs)) if known.learns_inputs else None
 
-    def answer(self, cells: Fleet, queries: Queries) -> Answer:
-        """`queries` [cells] describe the last readings of `cells`."""
+    def answer(self, cells: Fleet, queries: Queries, wild: Tensor) -> Answer:
+        """`queries` [cells] describe the last readings of `cells`. `wild` marks those that had a wild input."""
         known, log_age = self.known, queries.snapshots.log_age
-        last = cells.count[:, None] - 1
-        inputs = input_columns(cells, torch.zeros_like(last), last, known.basis)[:, 0].float()
+        inputs = latest_inputs(cells, known.basis)
+        inputs = inputs.masked_fill(known.input_range.is_wild(inputs), torch.nan)
         hint, hint_spread = self.foreteller.predict(regressors(self.network, queries.snapshots, inputs), log_age)
         snapshots = queries.snapshots.with_trait(HINT, hint).completed(known.references.snapshots.usual_traits())
 
@@ -59,17 +60,19 @@ class Consultant:
             alone=self.network.without_references(queries),
         )
         novelty = self._novelty_of_history(queries)
-        input_novelty = self._novelty_of_inputs(inputs, len(cells.covariates))
+        input_novelty = self._novelty_of_inputs(inputs, len(cells.covariates)).masked_fill(wild, _MOST_INPUT_NOVELTY)
         # Inputs that are not used must hardly move the forecast either.
         felt = novelty.maximum(input_novelty.clamp_max(_MOST_INPUT_NOVELTY) * min(self._lives / FEWEST_LIVES, 1) ** 2)
         ended = self._ended(cells.last_cycle).to(log_age)
         support = Support(self._lives, self._spread, self._input_gain, ended[:, None], felt[:, None])
-        outlived = (cells.last_cycle > _OUTLIVED * known.end.max()) & known.failed.all()
+        outlived = (cells.last_cycle > _OUTLIVED * self._end.max()) & self._failed.all()
         return Answer(blend(opinions, support), likeness, (novelty.maximum(input_novelty) > 1) | outlived)
 
     def _ended(self, age: Tensor) -> Tensor:
         """Of the references that reached each age, the share that then failed. The whole fleet counts as one more."""
-        end, failed = self.known.end, self.known.failed
+        end, failed = self._end, self._failed
+        if not failed.all():
+            age = age.clamp_max(end.max())  # a test that has gone on since training is no nearer to being finished
         reached = (end > age[:, None]).where(failed, end >= _SAME_AGE * age[:, None])
         return ((reached & failed).sum(1) + failed.double().mean()) / (reached.sum(1) + 1)
 

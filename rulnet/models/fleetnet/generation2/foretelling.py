@@ -10,6 +10,7 @@ from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.features import LOG_SIZE, TEMPERATURE, Snapshots, feature_group, in_cycles
 from rulnet.models.fleetnet.generation2.features import FEATURES
 from rulnet.models.fleetnet.generation2.process import Kernel, Processes, Sample, fit_log_weights
+from rulnet.models.fleetnet.generation2.views import typical_length
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.target import LEVELS, log_life, to_target
 from rulnet.models.fleetnet.tensor_trees import take
@@ -32,6 +33,7 @@ _FADE_WINDOWS = [0, 2, 4, 5]
 #: The least spreads of the first three columns: the log of the size, the temperature and the log of the age.
 _LEAST_SPREADS = (0.002, 2.0, 0.5)
 _LEAST_SPREAD_AT_AGE = 0.1  # of a column's spread over all ages
+_NORMAL_DISTANCE = 1.64  # spreads from the median, within which nine in ten normal draws lie
 _OUTLYING = 8  # spreads, beyond which a value counts no further towards the mean
 _LINEAR_SCORES = 2.5  # a standard score is damped beyond this
 _PRIOR_SPREAD, _PRIOR_CELLS = 0.15, 2  # of log life, for an age that few references reached
@@ -131,7 +133,7 @@ def compared_readings(references: Fleet, end: Tensor) -> tuple[Tensor, Tensor, T
 
     `end` [cells] is the end of each life or record. A cell's second reading serves for any age before it.
     """
-    ages = end.median() * end.new_tensor(_AGES)
+    ages = typical_length(end) * end.new_tensor(_AGES)
     read = torch.searchsorted(references.cycle.contiguous(), ages.repeat(len(references), 1), right=True)
     reading = (read - 1).clamp_min(1).minimum(references.count[:, None] - 1)
     alive = (ages <= end[:, None]) & (references.cycle.gather(1, reading) <= end[:, None])
@@ -163,8 +165,9 @@ def _column_scale(columns: Tensor) -> Scale:
     pooled = columns.flatten(0, 1)
     centre = pooled.nanmedian(0).values
     distance = (pooled - centre).abs()
+    robust = distance.nanquantile(0.9, 0) / _NORMAL_DISTANCE
     # The second serves a column that is nearly always the same, such as the indicator of a rare supplier.
-    overall = (distance.nanquantile(0.9, 0) / 1.64).maximum(distance.square().nanmean(0).sqrt() / 3).nan_to_num(0.0)
+    overall = robust.where(robust > 0, distance.square().nanmean(0).sqrt() / 3).nan_to_num(0.0)
     drawn_in = columns.clamp(centre - _OUTLYING * overall, centre + _OUTLYING * overall)
 
     mean = drawn_in.nanmean(1, keepdim=True)

@@ -25,7 +25,7 @@ _LEAST_WINDOW = 0.7  # of those voltages, which a curve must span
 #: The early curve is the tenth, once the cell has settled, but no later than a tenth of the way to the latest.
 _SETTLED_CURVE, _SETTLED_SHARE = 9, 0.1
 _NEIGHBOURLY = 0.12  # of the cycles between the two curves, within which the median of three stands for each
-_SOUND_CAPACITIES = (0.5, 1.25)  # of the median of the cell's last five curves
+_NEIGHBOURS, _ODD_CAPACITY = 5, 0.1  # a curve whose capacity is this share off the median of so many may be corrupt
 _MOST_BACKFLOW = 0.05  # of its capacity, that a sound curve may lose again as the voltage falls
 _TINY = 1e-12
 
@@ -56,7 +56,7 @@ class CurveBasis(NamedTuple):
             return none
         ages = curves.cycle[:, 1 :: max(curves.cycle.shape[1] // _SHAPES_PER_CELL, 1)]
         ages = ages.where(ages <= references.life.nan_to_num(torch.inf)[:, None], -torch.inf)
-        shapes = _shape(_change(curves, steps, torch.full_like(ages, -torch.inf), ages)).flatten(0, 1)
+        shapes = _shape(_change(references, steps, torch.full_like(ages, -torch.inf), ages)).flatten(0, 1)
         shapes = shapes[shapes.isfinite().any(1)]
         if not len(shapes):
             return none
@@ -76,6 +76,12 @@ def input_columns(cells: Fleet, start: Tensor, end: Tensor, basis: CurveBasis) -
     parts += [_curve_columns(cells, start, end, basis)] if basis.columns else []
     columns = torch.cat(parts, -1)
     return columns.where(columns.abs() < _ABSURD, torch.nan)
+
+
+def latest_inputs(cells: Fleet, basis: CurveBasis) -> Tensor:
+    """[cells, columns] of each whole record."""
+    last = cells.count[:, None] - 1
+    return input_columns(cells, torch.zeros_like(last), last, basis)[:, 0].float()
 
 
 def input_of_each_column(cells: Fleet, basis: CurveBasis) -> list[str]:
@@ -139,7 +145,7 @@ def _curve_columns(cells: Fleet, start: Tensor, end: Tensor, basis: CurveBasis) 
     """Of the change in the curve for each cycle: Severson's variance and minimum, its mean, and its shape."""
     if cells.voltage_curves is None:
         return cells.cycle.new_full((*end.shape, basis.columns), torch.nan)
-    change = _change(cells.voltage_curves, basis.steps, cells.cycle.gather(1, start), cells.cycle.gather(1, end))
+    change = _change(cells, basis.steps, cells.cycle.gather(1, start), cells.cycle.gather(1, end))
     mean = change.nanmean(-1, keepdim=True)
     deviation = (change - mean).square().nanmean(-1, keepdim=True).sqrt().clamp_min(_TINY)
     deepest = -change.nan_to_num(torch.inf).amin(-1, keepdim=True)
@@ -152,12 +158,12 @@ def _shape(change: Tensor) -> Tensor:
     return change / change.square().nanmean(-1, keepdim=True).sqrt().clamp_min(_TINY)
 
 
-def _change(curves: VoltageCurves, steps: Tensor, since: Tensor, until: Tensor) -> Tensor:
+def _change(cells: Fleet, steps: Tensor, since: Tensor, until: Tensor) -> Tensor:
     """[cells, snapshots, steps] the latest curve less an early one, for each cycle between them.
 
     Only sound curves from the cycle `since` to the cycle `until` count. Without two of them it is NaN.
     """
-    cycle, capacity = _sound_curves(curves, steps)
+    cycle, capacity = _sound_curves(cells, steps)
     first = torch.searchsorted(cycle, since.contiguous())
     last = torch.searchsorted(cycle, until.contiguous(), right=True) - 1
     has_two = last > first
@@ -181,15 +187,31 @@ def _change(curves: VoltageCurves, steps: Tensor, since: Tensor, until: Tensor) 
     return change.where(usable[..., None], torch.nan)
 
 
-def _sound_curves(curves: VoltageCurves, steps: Tensor) -> tuple[Tensor, Tensor]:
-    """The cycles and the capacities at these steps, without the corrupt curves. No verdict looks at a later curve."""
+def _sound_curves(cells: Fleet, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """The cycles and the capacities at these steps, without the corrupt curves.
+
+    A curve may hold less or more than its neighbours if the health that was measured in its cycle does so too.
+    """
+    assert cells.voltage_curves is not None
+    curves = cells.voltage_curves.until(cells.last_cycle)
     capacity = _at_steps(curves, steps)
     whole = capacity.nan_to_num(-torch.inf).amax(-1)
     whole = whole.where(whole.isfinite(), torch.nan)
-    recent = nanmedian(torch.nn.functional.pad(whole, (4, 0), value=torch.nan).unfold(1, 5, 1))
+    reading = torch.searchsorted(cells.cycle.contiguous(), curves.cycle.contiguous()).minimum(cells.count[:, None] - 1)
+    usual = _like_neighbours(whole, curves.count) | _like_neighbours(
+        whole / cells.measured.gather(1, reading), curves.count
+    )
     backflow = capacity.diff(dim=-1).clamp_min(0).nansum(-1)
-    least, most = _SOUND_CAPACITIES
-    sound = (whole >= least * recent) & (whole <= most * recent) & (backflow <= _MOST_BACKFLOW * whole)
+    sound = usual & (backflow <= _MOST_BACKFLOW * whole)
 
     cycle, order = curves.cycle.where(sound, torch.inf).sort(dim=1, stable=True)
     return cycle, capacity.gather(1, order[..., None].expand_as(capacity))
+
+
+def _like_neighbours(values: Tensor, count: Tensor) -> Tensor:
+    """Whether each of `values` [cells, curves] is near the median of its nearest. Each cell has `count` of them."""
+    padded = torch.nn.functional.pad(values, (0, _NEIGHBOURS), value=torch.nan)
+    medians = nanmedian(padded.unfold(1, _NEIGHBOURS, 1))
+    centred = torch.arange(values.shape[1], device=values.device) - _NEIGHBOURS // 2
+    start = centred.minimum(count[:, None] - _NEIGHBOURS).clamp_min(0)
+    return (values / medians.gather(1, start) - 1).abs() <= _ODD_CAPACITY

@@ -1,5 +1,6 @@
 """Generation 2's way from the network and the references to a forecast."""
 
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -9,23 +10,29 @@ from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.cache import Cache
 from rulnet.models.fleetnet.episodes import Library, Queries, condition_codes
 from rulnet.models.fleetnet.features import LOG_SIZE, Snapshots, is_erratic
-from rulnet.models.fleetnet.generation import Assessment, Predictor, one_cycle
+from rulnet.models.fleetnet.generation import Assessment, Predictor
 from rulnet.models.fleetnet.generation2.blend import without_references
 from rulnet.models.fleetnet.generation2.checkups import until_reading
 from rulnet.models.fleetnet.generation2.consulting import Consultant
 from rulnet.models.fleetnet.generation2.features import describe
-from rulnet.models.fleetnet.generation2.inputs import input_names, input_of_each_column
+from rulnet.models.fleetnet.generation2.inputs import CURVES, input_names, input_of_each_column, latest_inputs
 from rulnet.models.fleetnet.generation2.network import SecondNetwork
 from rulnet.models.fleetnet.generation2.references import ReferenceSet, ViewedReferences
-from rulnet.models.fleetnet.generation2.shortfall import back_on_trend, following_collapse, without_steps
-from rulnet.models.fleetnet.generation2.views import View, choose_views, counted_from_new, is_thinned, without_inputs
+from rulnet.models.fleetnet.generation2.shortfall import Crossing, heeding_bad_news
+from rulnet.models.fleetnet.generation2.views import (
+    View,
+    choose_views,
+    counted_from_new,
+    first_age,
+    is_thinned,
+    without_inputs,
+)
 from rulnet.models.fleetnet.network import Network
-from rulnet.models.fleetnet.target import TABLE_LEVELS, to_cycles, to_law
-from rulnet.models.fleetnet.tensor_trees import from_plain, take, to_device, to_plain
+from rulnet.models.fleetnet.target import to_cycles, to_law
+from rulnet.models.fleetnet.tensor_trees import combine, from_plain, take, to_device, to_plain
+from rulnet.models.fleetnet.thresholds import match_thresholds
 from rulnet.numerics.random import seeded
 
-#: Two forecasts of nearly one history differ by chance, and always taking the shorter would bias them.
-_CAP_TOLERANCE = 1.02
 _CELLS_PER_CONDITION = 2  # on average, for a condition that no reference has to be a new one and not just a label
 
 
@@ -63,47 +70,48 @@ class SecondPredictor(Predictor):
 
     def assess(self, cells: Fleet) -> Assessment:
         cells = counted_from_new(cells, self.references)
-        remaining, likeness, unfamiliar = self._until_crossing(cells)
-        stepped, unstepped = without_steps(cells)
-        if stepped.any():
-            remaining[stepped] = self._capped(remaining[stepped], unstepped.select(stepped))
-        fell, on_trend = back_on_trend(unstepped)
-        if fell.any():
-            remaining[fell] = self._capped(remaining[fell], on_trend)
-        remaining = following_collapse(cells, remaining)
+        if self.references is None:
+            remaining, likeness, unfamiliar = heeding_bad_news(cells, self._alone)
+        else:
+            remaining, likeness, unfamiliar = self._in_their_views(cells)
         until_seen = until_reading(cells, self.references, remaining)
         if self.references is not None:
             # Life is what the references show it to be, so a cell that is only read more seldom does not outlive them.
             until_seen = remaining.where(is_thinned(self.references.counted(), cells.counted())[:, None], until_seen)
         return Assessment(to_law(until_seen), unfamiliar, likeness)
 
-    def _capped(self, remaining: Tensor, by: Fleet) -> Tensor:
-        return remaining.minimum(_CAP_TOLERANCE * self._until_crossing(by)[0])
-
-    def _until_crossing(self, cells: Fleet) -> tuple[Tensor, Tensor, Tensor]:
-        """Quantiles [cells, TABLE_LEVELS] in cycles, the likeness to each reference, and which cells are unfamiliar."""
+    def _alone(self, cells: Fleet) -> Crossing:
         queries = self._queries(cells)
         log_age = queries.snapshots.log_age
-        if self.references is None:
-            quantiles = without_references(self.network.without_references(queries))
-            return to_cycles(quantiles, log_age), log_age.new_zeros(len(cells), 0), is_erratic(queries.snapshots)
+        quantiles = without_references(self.network.without_references(queries))
+        return Crossing(to_cycles(quantiles, log_age), log_age.new_zeros(len(cells), 0), is_erratic(queries.snapshots))
 
-        views, sized = choose_views(self._from_new, cells, self._as_they_are.basis, self._gains)
+    def _in_their_views(self, cells: Fleet) -> Crossing:
+        """Each view is a fit of its own, and so is asked all that it has to answer before the next is made."""
+        views = choose_views(self._from_new, cells, self._as_they_are.basis, self._gains, self._wild_inputs(cells))
+        parts = [heeding_bad_news(cells.select(these), partial(self._in_view, view)) for view, these in views.items()]
+        order = torch.cat([these.nonzero()[:, 0] for these in views.values()]).argsort()
+        return combine(lambda *values: torch.cat(values)[order], *parts)
+
+    def _in_view(self, view: View, cells: Fleet) -> Crossing:
+        queries = self._queries(cells)
         # A cell unlike every reference in size is taken to be of their usual size.
-        queries.snapshots.traits[~sized, LOG_SIZE] = self.references.initial.abs().median().log().float()
-        remaining = cells.cycle.new_empty(len(cells), len(TABLE_LEVELS))
-        likeness = log_age.new_empty(len(cells), len(self.references))
-        unfamiliar = self._of_new_condition(cells, queries)
-        for view, these in views.items():
-            seen = without_inputs(cells.select(these), view.missing)
-            answer = self._consultant(view).answer(seen, take(queries, these))
-            remaining[these] = to_cycles(answer.quantiles, log_age[these])
-            likeness[these] = answer.likeness
-            unfamiliar[these] |= answer.unfamiliar
-        return remaining, likeness, unfamiliar
+        odd_size = ~match_thresholds(self._from_new, cells).sized
+        queries.snapshots.traits[odd_size, LOG_SIZE] = self._from_new.initial.abs().median().log().float()
+        wild = reduce(torch.logical_or, self._wild_inputs(cells).values(), torch.zeros_like(odd_size))
+        answer = self._consultant(view).answer(without_inputs(cells, view.missing), queries, wild)
+        unfamiliar = answer.unfamiliar | self._of_new_condition(cells, queries)
+        return Crossing(to_cycles(answer.quantiles, queries.snapshots.log_age), answer.likeness, unfamiliar)
+
+    def _wild_inputs(self, cells: Fleet) -> dict[str, Tensor]:
+        """For each input, [cells] whether it lies wildly outside the references' range. Curves have their own test."""
+        known = self._as_they_are
+        wild = known.input_range.is_wild(latest_inputs(without_inputs(cells, (CURVES,)), known.basis))
+        owners = input_of_each_column(self._from_new, known.basis)
+        return {name: wild[:, [owner == name for owner in owners]].any(1) for name in self._gains}
 
     def _queries(self, cells: Fleet) -> Queries:
-        snapshots = take(describe(cells, cells.count[:, None] - 1, None, one_cycle(self.references)), (slice(None), 0))
+        snapshots = take(describe(cells, cells.count[:, None] - 1, None, first_age(self.references)), (slice(None), 0))
         known = () if self.references is None else self.references.conditions
         expected = torch.full_like(snapshots.log_age, torch.nan) if cells.expected_life is None else cells.expected_life
         return Queries(snapshots, condition_codes(cells.conditions, known, cells.device), expected.log().float())

@@ -108,12 +108,13 @@ def _prior(scores: Tensor) -> tuple[Tensor, Tensor]:
 
 def likelihood_gradient(log_weights: Tensor, sample: Sample) -> Tensor:
     """d log p / d theta = tr[(alpha alpha' - K^-1) dK / d theta] / 2, with alpha = K^-1 y."""
-    with torch.enable_grad():
+    # A forecast may run under `torch.inference_mode`, whose tensors autograd accepts only as copies.
+    with torch.inference_mode(False), torch.enable_grad():
         log_weights = log_weights.clone().requires_grad_()
-        covariance = Kernel.of(log_weights, len(sample.outcome)).among(sample)
-    precision = torch.linalg.inv(covariance.detach())
-    coefficients = (precision @ sample.outcome[..., None])[..., 0]
-    return torch.autograd.grad(covariance, log_weights, (outer(coefficients) - precision) / 2)[0]
+        covariance = Kernel.of(log_weights, len(sample.outcome)).among(Sample(*map(torch.clone, sample)))
+        precision = torch.linalg.inv(covariance.detach())
+        coefficients = (precision @ sample.outcome[..., None])[..., 0]
+        return torch.autograd.grad(covariance, log_weights, (outer(coefficients) - precision) / 2)[0]
 
 
 class Processes(NamedTuple):

@@ -10,12 +10,11 @@ from rulnet.models.fleetnet.ensemble import Draws
 from rulnet.models.fleetnet.episodes import Library, References, build_library, spread_shares
 from rulnet.models.fleetnet.features import HINT, Snapshots
 from rulnet.models.fleetnet.forest import Forest, tree_inputs
-from rulnet.models.fleetnet.generation import one_cycle
 from rulnet.models.fleetnet.generation2.checkups import crossing
 from rulnet.models.fleetnet.generation2.features import describe
 from rulnet.models.fleetnet.generation2.foretelling import Evidence, Foreteller, compared_readings, regressors
 from rulnet.models.fleetnet.generation2.inputs import CurveBasis, input_columns
-from rulnet.models.fleetnet.generation2.views import View, thinned, without_inputs
+from rulnet.models.fleetnet.generation2.views import View, first_age, thinned, without_inputs
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.records import late_starts
 from rulnet.models.fleetnet.target import log_life
@@ -30,6 +29,7 @@ _TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS = 60, 5000
 _TREE_INPUT_COLUMNS = 40  # the inputs are repeated up to about this many, so that the trees try them often
 _FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)  # whose features count as familiar too
 _LEAST_DOUBT = 1e-3
+_WILD = 10  # widths of a range
 
 
 class Range(NamedTuple):
@@ -49,6 +49,11 @@ class Range(NamedTuple):
         """How far each value lies outside; 0 where it or the range is unknown."""
         return (values - values.clamp(self.lowest, self.highest)).abs().nan_to_num(0.0)
 
+    def is_wild(self, values: Tensor) -> Tensor:
+        """Whether each value lies so far outside that it is a fault, or says nothing that the references can read."""
+        width = self.highest - self.lowest
+        return (self.excess(values) > _WILD * width) & (width > 0)
+
 
 class ReferenceSet(NamedTuple):
     """All that forecasts in one view need, beside the network."""
@@ -62,6 +67,7 @@ class ReferenceSet(NamedTuple):
     input_range: Range
     end: Tensor  # [cells] of each life or record
     failed: Tensor  # [cells]
+    lived: Tensor  # [cells] false for one that had failed by its first reading, unless all had
 
     @property
     def learns_inputs(self) -> bool:
@@ -100,6 +106,7 @@ class ViewedReferences:
 
         young, _ = self._describe(self.cells.count.new_tensor(_FIRST_READINGS).minimum(self.cells.count[:, None] - 1))
         features = torch.cat([young.features, library.snapshots.features], 1)
+        lived = ~self.failed | (self.end > self.cells.cycle[:, 0])
         return ReferenceSet(
             references=references,
             forest=forest,
@@ -110,12 +117,13 @@ class ViewedReferences:
             input_range=Range.of(inputs.flatten(0, 1)),
             end=self.end,
             failed=self.failed,
+            lived=lived | ~lived.any(),
         )
 
     def _describe(self, end: Tensor) -> tuple[Snapshots, Tensor]:
         """The snapshots at the readings `end` [cells, snapshots], and their inputs."""
         start = late_starts(self.cells, end, self.view.lost) if self.view.lateness else torch.zeros_like(end)
-        snapshots = describe(self.cells, end, start, one_cycle(self.cells))
+        snapshots = describe(self.cells, end, start, first_age(self.cells))
         return snapshots, input_columns(self.cells, start, end, self.basis).float()
 
     def _evidence(self) -> Evidence:
@@ -124,7 +132,7 @@ class ViewedReferences:
         alone = self.network.encode(last)
         completed = log_life(alone.mean, last.log_age).float()
         doubt = (log_life(alone.mean + alone.spread, last.log_age).float() - completed).clamp_min(_LEAST_DOUBT)
-        log_lives = self.life.clamp_min(one_cycle(self.cells)).log().float().where(self.failed, completed)
+        log_lives = self.life.clamp_min(first_age(self.cells)).log().float().where(self.failed, completed)
 
         ages, readings, alive = compared_readings(self.cells, self.end)
         columns = regressors(self.network, *self._describe(readings)).transpose(0, 1)

@@ -5,7 +5,9 @@ and back on its earlier trend. Those forecasts cap the first, whatever the netwo
 seldom met.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,9 +27,30 @@ _COLLAPSE_READINGS, _STEADY_SHARE, _STEADY = 12, 0.75, 0.5
 _COLLAPSE_FACTOR = 2.0  # by which the median may differ from what a steady collapse leaves
 _MEDIAN_DEVIATION = 0.6745  # of a standard normal draw
 _SIGNIFICANT = 3.0  # standard deviations
+#: Two forecasts of nearly one history differ by chance, and always taking the shorter would bias them.
+_CAP_TOLERANCE = 1.02
 
 
-def without_steps(cells: Fleet) -> tuple[Tensor, Fleet]:
+class Crossing(NamedTuple):
+    """A forecast of when each cell's health will cross its threshold."""
+
+    remaining: Tensor  # [cells, TABLE_LEVELS] quantiles in cycles
+    likeness: Tensor  # [cells, reference cells]
+    unfamiliar: Tensor
+
+
+def heeding_bad_news(cells: Fleet, forecast: Callable[[Fleet], Crossing]) -> Crossing:
+    """The `forecast` of the cells, capped by those of the histories that they would have had without bad news."""
+    crossing = forecast(cells)
+    remaining = crossing.remaining
+    stepped, unstepped = _without_steps(cells)
+    for these, as_if_not in (stepped, unstepped.select(stepped)), _back_on_trend(unstepped):
+        if these.any():
+            remaining[these] = remaining[these].minimum(_CAP_TOLERANCE * forecast(as_if_not).remaining)
+    return crossing._replace(remaining=_following_collapse(cells, remaining))
+
+
+def _without_steps(cells: Fleet) -> tuple[Tensor, Fleet]:
     """The mask of the cells that have lately stepped down, and all the cells with such steps taken out."""
     rows = torch.arange(len(cells), device=cells.device)
     reach = max(_RUNS) + _NEIGHBOURS
@@ -53,7 +76,7 @@ def without_steps(cells: Fleet) -> tuple[Tensor, Fleet]:
     return stepped, replace(cells, measured=measured, health=health)
 
 
-def back_on_trend(cells: Fleet) -> tuple[Tensor, Fleet]:
+def _back_on_trend(cells: Fleet) -> tuple[Tensor, Fleet]:
     """The mask of the cells that have fallen short, and those cells with their latest readings back on their trends."""
     rows = torch.arange(len(cells), device=cells.device)
     reach = max(_RUNS) + _TREND_READINGS - 1
@@ -81,7 +104,7 @@ def back_on_trend(cells: Fleet) -> tuple[Tensor, Fleet]:
     )
 
 
-def following_collapse(cells: Fleet, remaining: Tensor) -> Tensor:
+def _following_collapse(cells: Fleet, remaining: Tensor) -> Tensor:
     """The quantiles `remaining` [cells, TABLE_LEVELS], with a steady collapse's median near what it leaves."""
     at_this_fade = _at_present_fade(cells)[:, None]
     median = remaining[:, TABLE_LEVELS.index(0.5), None]

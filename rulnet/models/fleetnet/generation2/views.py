@@ -8,18 +8,21 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
+from rulnet.models.fleetnet.generation import one_cycle
 from rulnet.models.fleetnet.generation2.inputs import CURVES, CurveBasis, covariate_input, curve_window, lacks
-from rulnet.models.fleetnet.thresholds import Match, match_thresholds
+from rulnet.models.fleetnet.thresholds import match_thresholds
 
 _LATE = 0.02  # of the references' typical length, by which a late record starts after theirs
 #: The log odds of the share of its age that a record lacks are rounded to this step, within this range.
 _LATENESS_STEP = 0.4
 _LEAST_LOG_ODDS, _MOST_LOG_ODDS = -3.6, 4.0
+_LATE_THRESHOLD_STEPS = 4  # late records share a view if their thresholds lie within so many steps
 _LEAST_RARITY = 3.5  # times the references' interval between readings
 _FEWEST_THINNED_READINGS, _MOST_THINNED_READINGS = 3, 200  # in a typical reference
 _WINDOW_STEP, _MOST_CUT_OFF = 0.05, 0.5  # shares of the references' voltages; curves that lack more are not used
 _MAJOR_INPUTS = 3
 _CALENDAR = 5  # typical lengths; records that all start later than this count from some date, not from new
+_JUST_STARTED = 0.05  # of the longest record
 _MOST_SPANS = 100  # without references, an age is believed up to this many lengths of the record
 
 
@@ -40,11 +43,11 @@ class View(NamedTuple):
 
 
 def choose_views(
-    references: Fleet, cells: Fleet, basis: CurveBasis, gains: dict[str, float]
-) -> tuple[dict[View, Tensor], Tensor]:
-    """The mask of the cells that need each view, and [cells] whether any reference is of the cell's size.
+    references: Fleet, cells: Fleet, basis: CurveBasis, gains: dict[str, float], wild: dict[str, Tensor]
+) -> dict[View, Tensor]:
+    """The mask of the cells that need each view.
 
-    `basis` and `gains` are those of the references' inputs.
+    `basis` and `gains` are those of the references' inputs. An input counts as missing in the cells where it is `wild`.
     """
     first = cells.cycle[:, 0]
     late = first - references.cycle[:, 0].median() > _LATE * _length(references)
@@ -55,25 +58,25 @@ def choose_views(
     thinning = _rarity(references, cells).minimum(most_thinning).log2().round().clamp_min(0)
 
     # A late record's first readings are not its initial health, so its threshold is no share of the references'.
-    as_they_are = match_thresholds(replace(references, initial_share=None), cells)
-    match = Match(*(a.where(late, b) for a, b in zip(as_they_are, match_thresholds(references, cells), strict=True)))
+    as_they_are = match_thresholds(replace(references, initial_share=None), cells).steps
+    coarse = _LATE_THRESHOLD_STEPS * (as_they_are / _LATE_THRESHOLD_STEPS).round().long()
+    threshold_steps = coarse.where(late, match_thresholds(references, cells).steps)
 
     below, above = ((share / _WINDOW_STEP).round().long() for share in curve_window(cells, basis))
-    lacking = {name: lacks(cells, name) for name in gains}
+    lacking = {name: lacks(cells, name) | wild[name] for name in gains}
     if CURVES in lacking:
         lacking[CURVES] |= (below + above) * _WINDOW_STEP > _MOST_CUT_OFF
         below, above = below * ~lacking[CURVES], above * ~lacking[CURVES]
 
-    numbers = [match.steps, lateness.long(), thinning.where(is_thinned(references, cells), 0).long(), below, above]
+    numbers = [threshold_steps, lateness.long(), thinning.where(is_thinned(references, cells), 0).long(), below, above]
     keys = torch.stack([*numbers, *_missing(lacking, gains)], 1)
     views = {}
     for key in keys.unique(dim=0):
         steps, late_by, thinned_by, low, high, *flags = key.tolist()
         missing = tuple(name for name, flag in zip(gains, flags, strict=True) if flag)
-        views[View(steps, late_by, thinned_by, (low * _WINDOW_STEP, high * _WINDOW_STEP), missing)] = (keys == key).all(
-            1
-        )
-    return views, match.sized
+        view = View(steps, late_by, thinned_by, (low * _WINDOW_STEP, high * _WINDOW_STEP), missing)
+        views[view] = (keys == key).all(1)
+    return views
 
 
 def _missing(lacking: dict[str, Tensor], gains: dict[str, float]) -> list[Tensor]:
@@ -121,16 +124,29 @@ def counted_from_new(cells: Fleet, references: Fleet | None) -> Fleet:
     if references is None:
         span = cells.last_cycle - first
         origin = (cells.last_cycle - _MOST_SPANS * span).clamp_min(0).where(span > 0, 0)
-    elif references.cycle[:, 0].median().abs() > _CALENDAR * _length(references):
-        origin = first
-    else:
+        if (expected := cells.expected_life) is not None:
+            # An expected life that is less than the origin cannot be on the scale of the record's numbers.
+            cells = replace(cells, expected_life=expected.where(expected <= origin, expected - origin))
+    elif 0 <= references.cycle[:, 0].median() <= _CALENDAR * _length(references):
         return cells
+    else:
+        origin = first
     curves = cells.voltage_curves and replace(cells.voltage_curves, cycle=cells.voltage_curves.cycle - origin[:, None])
     return replace(cells, cycle=cells.cycle - origin[:, None], voltage_curves=curves)
 
 
+def typical_length(lengths: Tensor) -> Tensor:
+    """The median of the references' `lengths`, without those whose test has only just started."""
+    return lengths[lengths >= (_JUST_STARTED * lengths.max()).minimum(lengths.max())].median()
+
+
+def first_age(references: Fleet | None) -> float:
+    """The age that a cell is taken to have at its first cycle."""
+    return one_cycle(references, typical_length)
+
+
 def _length(references: Fleet) -> Tensor:
-    return (references.last_cycle - references.cycle[:, 0]).median()
+    return typical_length(references.last_cycle - references.cycle[:, 0])
 
 
 def _interval(cells: Fleet) -> Tensor:
