@@ -25,10 +25,14 @@ _ALONE = 0.35  # when no reference that reached the cell's age has failed
 _REGRESSION, _REGRESSION_PER_GAIN = 0.25, 2.5
 _MOST_GAIN, _MOST_REGRESSION = 0.35, 0.9
 
-_WIDENING = 1.13
-_WIDENING_CENSORED = 0.25
-_WIDENING_FEW = 0.25  # for each unit of spread among a few references
-_WIDENING_NOVEL, _MOST_NOVELTY = 0.2, 2
+_WIDENING_EARLY, _WIDENING_LATE = 0.9, 1.1
+_WIDENING_CENSORED = 0.32
+_WIDENING_SPREAD = 0.4  # for each unit of spread among a few references
+_WIDENING_NOVEL, _MOST_NOVELTY = 0.15, 2
+#: Among plenty of lives, a cell without a close match is of a new batch or condition. Among few, no cell has one.
+_PLENTY_OF_LIVES = 80
+_WIDENING_SCARCE, _WIDENING_UNMATCHED = 0.08, 0.5
+_CLOSE_MATCH, _NO_MATCH = 0.93, 0.78  # likeness
 #: Without references, nothing corrects the simulator. Real lives vary less than its own as seen from their start, and
 #: surprise more near their end.
 _WIDENING_ALONE_EARLY, _WIDENING_ALONE_LATE = 0.75, 1.6
@@ -52,6 +56,7 @@ class Support(NamedTuple):
     input_gain: float | None
     ended: Tensor  # the share of the references that reached the cell's age and were then seen to fail
     novelty: Tensor  # 1 and more for a cell unlike them
+    likeness: Tensor  # to the most alike of them, from 0 to 1
 
 
 def blend(opinions: Opinions, support: Support) -> Tensor:
@@ -67,9 +72,7 @@ def blend(opinions: Opinions, support: Support) -> Tensor:
         quantiles = quantiles.lerp(opinions.regression, finished * regression_weight)
     # What censored references say of the end of life is a guess that they all share.
     quantiles = quantiles.lerp(opinions.alone, _ALONE * (1 - finished))
-
-    widening = _WIDENING + _WIDENING_FEW * min(sparse_spread, 1) + _WIDENING_CENSORED * (1 - finished)
-    return widened(quantiles, widening + _WIDENING_NOVEL * support.novelty.clamp_max(_MOST_NOVELTY))
+    return widened(quantiles, _widening(support, share_left, sparse_spread) + _WIDENING_CENSORED * (1 - finished))
 
 
 def without_references(quantiles: Tensor) -> Tensor:
@@ -77,6 +80,15 @@ def without_references(quantiles: Tensor) -> Tensor:
     widening = _WIDENING_ALONE_EARLY + (_WIDENING_ALONE_LATE - _WIDENING_ALONE_EARLY) * share_used
     quantiles = widened(quantiles, widening) + _SHIFT_ALONE_LATE * share_used
     return quantiles.minimum(_CAUTION_ALONE * quantiles)
+
+
+def _widening(support: Support, share_left: Tensor, sparse_spread: float) -> Tensor:
+    by_age = _WIDENING_LATE + (_WIDENING_EARLY - _WIDENING_LATE) * share_left
+    plenty = min(support.lives / _PLENTY_OF_LIVES, 1)
+    unmatched = ((_CLOSE_MATCH - support.likeness) / (_CLOSE_MATCH - _NO_MATCH)).clamp(0, 1)
+    for_few = _WIDENING_SCARCE * (1 - plenty) + _WIDENING_SPREAD * min(sparse_spread, 1)
+    for_novelty = _WIDENING_UNMATCHED * plenty * unmatched + _WIDENING_NOVEL * support.novelty.clamp_max(_MOST_NOVELTY)
+    return by_age + for_few + for_novelty
 
 
 def _forest_weight(opinions: Opinions, support: Support, share_left: Tensor, sparse_spread: float) -> Tensor:

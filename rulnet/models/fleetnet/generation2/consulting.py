@@ -64,7 +64,8 @@ class Consultant:
         # Inputs that are not used must hardly move the forecast either.
         felt = novelty.maximum(input_novelty.clamp_max(_MOST_INPUT_NOVELTY) * min(self._lives / FEWEST_LIVES, 1) ** 2)
         ended = self._ended(cells.last_cycle).to(log_age)
-        support = Support(self._lives, self._spread, self._input_gain, ended[:, None], felt[:, None])
+        nearest = likeness.amax(1, keepdim=True)
+        support = Support(self._lives, self._spread, self._input_gain, ended[:, None], felt[:, None], nearest)
         outlived = (cells.last_cycle > _OUTLIVED * self._end.max()) & self._failed.all()
         return Answer(blend(opinions, support), likeness, (novelty.maximum(input_novelty) > 1) | outlived)
 

@@ -13,7 +13,7 @@ from rulnet.models.fleetnet.forest import Forest, tree_inputs
 from rulnet.models.fleetnet.generation2.checkups import crossing
 from rulnet.models.fleetnet.generation2.features import describe
 from rulnet.models.fleetnet.generation2.foretelling import Evidence, Foreteller, compared_readings, regressors
-from rulnet.models.fleetnet.generation2.inputs import CurveBasis, input_columns
+from rulnet.models.fleetnet.generation2.inputs import CurveBasis, input_columns, latest_inputs
 from rulnet.models.fleetnet.generation2.views import View, first_age, thinned, without_inputs
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.records import late_starts
@@ -23,6 +23,8 @@ from rulnet.models.fleetnet.thresholds import with_raised_threshold
 
 #: With fewer ended lives than this, nothing can show which inputs matter, and none is used.
 FEWEST_LIVES = 8
+#: Over the root of the number of lives, the gain that useless inputs can show, since the kernel is fitted to them.
+_CHANCE_GAIN = 0.6
 _DRAWS = Draws(fewest=2, most=8, most_snapshots=700)
 _TREES = 96
 _TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS = 60, 5000
@@ -86,7 +88,11 @@ class ViewedReferences:
         self.cells = thinned(cells, view.thinning)
         self.basis = CurveBasis.of(self.cells, view.curves_cut_off)
         self.learns_inputs = int(self.failed.sum()) >= FEWEST_LIVES
+        self.ignores_inputs = False
         self.foreteller = Foreteller(self._evidence())
+        if self.learns_inputs and self._inputs_are_useless():
+            self.ignores_inputs = True
+            self.foreteller = Foreteller(self._evidence())
 
     def library(self, snapshots: int) -> Library:
         return self._library_and_inputs(snapshots)[0]
@@ -95,6 +101,8 @@ class ViewedReferences:
         references = _DRAWS.of(self.library, len(self.cells), self.generator)
         per_cell = min(_TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS // max(int(self.failed.sum()), 1))
         library, inputs = self._library_and_inputs(per_cell)
+        input_range = Range.of(inputs.flatten(0, 1))
+        inputs = self._heeded(inputs)
         usual_inputs = inputs.flatten(0, 1).nanmedian(0).values
 
         ended = library.usable & library.failed[:, None]
@@ -114,7 +122,7 @@ class ViewedReferences:
             basis=self.basis,
             usual_inputs=usual_inputs,
             feature_range=Range.of(features.flatten(0, 1)),
-            input_range=Range.of(inputs.flatten(0, 1)),
+            input_range=input_range,
             end=self.end,
             failed=self.failed,
             lived=lived | ~lived.any(),
@@ -126,6 +134,15 @@ class ViewedReferences:
         snapshots = describe(self.cells, end, start, first_age(self.cells))
         return snapshots, input_columns(self.cells, start, end, self.basis).float()
 
+    def _inputs_are_useless(self) -> bool:
+        columns = latest_inputs(self.cells, self.basis).shape[1]
+        by_chance = _CHANCE_GAIN / int(self.failed.sum()) ** 0.5
+        return columns > 0 and self.foreteller.gain([True] * columns) < by_chance
+
+    def _heeded(self, inputs: Tensor) -> Tensor:
+        """A column that no reference has gets no weight, in the regression or the forest."""
+        return torch.full_like(inputs, torch.nan) if self.ignores_inputs else inputs
+
     def _evidence(self) -> Evidence:
         """A censored cell's life is completed by the forecast from its history alone, and counts for less."""
         last = take(self._describe(self.cells.count[:, None] - 1)[0], (slice(None), 0))
@@ -135,7 +152,8 @@ class ViewedReferences:
         log_lives = self.life.clamp_min(first_age(self.cells)).log().float().where(self.failed, completed)
 
         ages, readings, alive = compared_readings(self.cells, self.end)
-        columns = regressors(self.network, *self._describe(readings)).transpose(0, 1)
+        snapshots, inputs = self._describe(readings)
+        columns = regressors(self.network, snapshots, self._heeded(inputs)).transpose(0, 1)
         return Evidence.of(ages, columns, log_lives, doubt * ~self.failed, alive)
 
     def _library_and_inputs(self, count: int) -> tuple[Library, Tensor]:
@@ -166,7 +184,7 @@ def forest_inputs(network: Network, snapshots: Snapshots, inputs: Tensor, usual_
     hint = snapshots.traits[:, HINT]
     if hint.isnan().all():
         return history
-    inputs = inputs.where(inputs.isfinite(), usual_inputs).nan_to_num(0.0)
+    inputs = inputs.where(inputs.isfinite(), usual_inputs)[:, usual_inputs.isfinite()]
     repeats = max(_TREE_INPUT_COLUMNS // max(inputs.shape[1], 1), 1)
     forms = torch.stack([hint, hint - snapshots.log_age, hint.exp() - snapshots.log_age.exp()], 1)
     return torch.cat([history, inputs.repeat(1, repeats), forms.repeat(1, 3)], 1)
