@@ -22,8 +22,9 @@ _FEW_ENDED, _MOST_ENDED = 0.15, 0.5
 _ALONE = 0.35  # when no reference that reached the cell's age has failed
 
 #: The regression's weight at the start of a life, if it is as sharp as the others; and what the inputs' gain adds.
-_REGRESSION, _REGRESSION_PER_GAIN = 0.25, 2.5
-_MOST_GAIN, _MOST_REGRESSION = 0.35, 0.9
+_REGRESSION, _REGRESSION_PER_GAIN = 0.35, 5.0
+_MOST_GAIN = 0.35
+_REGRESSION_DECAY = 5  # the power of the share of life left by which that weight falls
 
 _WIDENING_EARLY, _WIDENING_LATE = 0.9, 1.1
 _WIDENING_CENSORED = 0.32
@@ -104,7 +105,7 @@ def _regression_weight(others: Tensor, regression: Tensor, input_gain: float, sh
     """The regression is of the whole life, which is too coarse for its last part."""
     at_start = _REGRESSION + _REGRESSION_PER_GAIN * min(max(input_gain, 0), _MOST_GAIN)
     sharpness = 2 * _variance(others) / (_variance(others) + _variance(regression))
-    return (at_start * share_left**2 * sharpness).clamp_max(_MOST_REGRESSION)
+    return (at_start * share_left**_REGRESSION_DECAY * sharpness).clamp_max(1)
 
 
 def _variance(quantiles: Tensor) -> Tensor:
