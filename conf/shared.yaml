@@ -46,6 +46,9 @@ data:
   cell_table: null
   voltage_curves: null
   expected_life: null
+  initial_from: null
+  strict: null
+  cache: null
 
 eval:
   situation: aged # or few, new_condition, running, late_start; docs/evaluation.md explains each

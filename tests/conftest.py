@@ -1,4 +1,5 @@
 import os
+import uuid
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,23 @@ settings.load_profile("seeded")
 # Tests run side by side, and their tensors are small.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_cache(tmp_path_factory):
+    """Fixtures that outlive a test must not touch the user's own cache either."""
+    folder = tmp_path_factory.mktemp("cache")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("RULNET_CACHE", str(folder))
+        yield folder
+
+
+@pytest.fixture(autouse=True)
+def own_cache(shared_cache, monkeypatch):
+    """The cache of this test alone, which is made when it is first written to."""
+    folder = shared_cache / uuid.uuid4().hex
+    monkeypatch.setenv("RULNET_CACHE", str(folder))
+    return folder
 
 
 @pytest.fixture(scope="session")

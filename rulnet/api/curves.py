@@ -11,6 +11,7 @@ from rulnet.api.trained import TrainedModel
 from rulnet.data.options import DataOptions
 from rulnet.distributions.calibrated import Calibrated
 from rulnet.evaluation.columns import column_name
+from rulnet.evaluation.levelling import levelled_stops
 from rulnet.evaluation.walk import Stop, last_readings, walk
 from rulnet.fleet import Fleet
 from rulnet.numerics.windows import interpolate
@@ -37,14 +38,15 @@ def health_bands(
     tables = []
     most_cells = max(_VALUES_AT_ONCE // (_POINTS * len(levels)), 1)
     for fleet in (whole.select(part) for whole in histories for part in torch.arange(len(whole)).split(most_cells)):
-        for stop in walk(forecaster.model, fleet, last_readings(fleet)):
+        for stop in levelled_stops(forecaster.model, walk(forecaster.model, fleet, last_readings(fleet))):
             history = stop.history
             ahead, band = _band(forecaster, stop, fleet.cycle.new_tensor(falling), horizon, seed)
-            band = options.sign * band
+            band = options.sign * (band + stop.rise[:, None, None])
             band = band.clamp_min(0).where((options.sign * history.measured > 0).all(1)[:, None, None], band)
             table = pd.DataFrame(band.flatten(0, 1).cpu().numpy(), columns=columns)
             table.insert(0, "cycle", (history.last_cycle[:, None] + ahead).flatten().cpu().numpy())
             table.insert(0, "cell", np.repeat(np.array(history.names, object), _POINTS))
+            table = table[stop.wanted.repeat_interleave(_POINTS).cpu().numpy()]
             tables.append(table.drop_duplicates(["cell", "cycle"]))
     bands = pd.concat(tables) if tables else pd.DataFrame(columns=["cell", "cycle", *columns])
     return bands.astype({"cycle": "int64"}) if (bands["cycle"] % 1 == 0).all() else bands

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from rulnet.api.decisions import decision_columns, summarise
+from rulnet.api.decisions import check_questions, decision_columns, summarise
+from rulnet.api.packs import pack_of_each_cell, pack_table
 from rulnet.api.prediction import Prediction
-from rulnet.evaluation.columns import checked_levels
+from rulnet.evaluation.columns import DEFAULT_LEVELS, checked_levels
 from rulnet.files import PathLike
 from rulnet.numerics.random import seeded
 from rulnet.numerics.special import normal_cdf
-from rulnet.population.shared_error import joint_scores
+from rulnet.population.shared_error import draws_for, joint_scores
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,6 +65,24 @@ class Forecast(Prediction):
         rows = self._rows.assign(**decision_columns(self, self._rows, horizon, by_cycle, None))
         return summarise(rows, levels, self._seed)
 
+    def packs(
+        self, series: str, quantiles: Iterable[float] = DEFAULT_LEVELS, *, horizon: float | None = None
+    ) -> pd.DataFrame:
+        """The cycles until each pack's first failure, counted from its cells' last readings, which err together.
+
+        Args:
+            series: The column, of the readings or of the cell table, in which the cells of a pack have one value.
+            quantiles: The levels of the `rul_qNN` columns.
+            horizon: Adds `p_fail`, the chance of a failure within that many more cycles.
+
+        Returns:
+            A table of `pack, cells, status, rul_qNN, weakest_cell, p_weakest, note`.
+        """
+        check_questions(horizon, None, None)
+        levels, packs = list(dict.fromkeys(checked_levels(quantiles))), pack_of_each_cell(self.cells, series)
+        latest = self._rows.drop_duplicates("cell", keep="last")
+        return pack_table(latest, self.sample(draws_for(len(self)), joint=True)[latest.index], packs, levels, horizon)
+
     def plot(self, cells: str | Iterable[str] | None = None, *, inputs: bool = False) -> "Figure":
         """Draw each cell's readings, threshold, forecast band and RUL distribution.
 
@@ -79,7 +98,14 @@ class Forecast(Prediction):
         return plot_forecast(self, None if cells is None else self._known(cells), inputs)
 
     def report(
-        self, path: PathLike, *, horizon: float | None = None, by_cycle: float | None = None, risk: float | None = None
+        self,
+        path: PathLike,
+        *,
+        horizon: float | None = None,
+        by_cycle: float | None = None,
+        risk: float | None = None,
+        previous: PathLike | pd.DataFrame | None = None,
+        series: str | None = None,
     ) -> None:
         """Write the self-contained HTML report.
 
@@ -88,6 +114,8 @@ class Forecast(Prediction):
             horizon: Also show the chance of failing within that many more cycles.
             by_cycle: Also show the chance that life ends by that cycle.
             risk: Also show the last cycle by which the chance of having failed is at most that.
+            previous: An earlier table, or its file. The report then leads with what changed.
+            series: The column that names each cell's pack. Also show the table of packs.
         """
         from rulnet.api.forecast_pages import write_forecast_report
 

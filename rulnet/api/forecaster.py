@@ -75,6 +75,17 @@ class Forecaster(TrainedModel):
         cells = self.cells(history, options)
         return Tracker(self, cells if cell is None else cells.select([cell]))
 
+    def restore(self, path: PathLike) -> Tracker:
+        """Go on with a tracker that was saved, by this model or by an earlier one of the same health column.
+
+        Args:
+            path: The file that `Tracker.save` wrote. It holds no code, and opening it runs none from it.
+
+        Returns:
+            A tracker with the same readings, inputs and data options.
+        """
+        return Tracker.restored(self, path)
+
     def cells(self, source: Source, options: dict[str, Any]) -> Cells:
         """The cells in `source` as this model reads them, under its own options and these `options` above them."""
         if self.capacity_map is not None:
@@ -129,7 +140,7 @@ def load(path: PathLike, device: str = "cpu") -> Forecaster:
         forecaster = Forecaster(
             model=rebuild(saved),
             arguments=saved.arguments,
-            options=DataOptions().updated(**saved.options),
+            options=_saved_options(saved.options),
             calibration=Calibration(**saved.calibration) if saved.calibration else None,
             training=cast(TrainingRecord, saved.training),
             capacity_map=CapacityMap(**saved.capacity_map) if saved.capacity_map else None,
@@ -141,6 +152,12 @@ def load(path: PathLike, device: str = "cpu") -> Forecaster:
             "Upgrade rulnet, or install the package that provides its model."
         ) from error
     return forecaster.to(device)
+
+
+def _saved_options(saved: dict[str, Any]) -> DataOptions:
+    """A model that learned a share of the initial health before `initial_from` was an option keeps its thresholds."""
+    options = DataOptions().updated(**saved)
+    return replace(options, initial_from="five") if options.is_of_initial and "initial_from" not in saved else options
 
 
 def untrained(model: Choice = DEFAULT_MODEL, *, seed: int = 0, device: str = "cpu", **options: Any) -> Forecaster:

@@ -1,14 +1,17 @@
 """The notes that the forecasts of every model get. Each rests on the readings up to the starting cycle alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from rulnet.api.trained import TrainedModel
+from rulnet.data.cells import Cells
 from rulnet.data.input_values import InputValues
 from rulnet.data.options import DataOptions, Threshold
+from rulnet.data.stopped import stopped_cells
+from rulnet.evaluation.levelling import LevelledStop
 from rulnet.fleet import Fleet
 from rulnet.fleet.late_start import lacks_early_cycles, starts_worn
 from rulnet.fleet.life import INITIAL_READINGS
@@ -30,14 +33,21 @@ def worded_notes(flags: Mapping[str, np.ndarray], own: Sequence[str], failed: np
     return [" ".join(dict.fromkeys(words)) for words in notes]
 
 
+def record_notes(cells: Cells) -> dict[str, Collection[str]]:
+    """For each note on a record as a whole, the cells of which it holds. Only a cell's last row has these."""
+    return {"file_unreadable": cells.incomplete, "readings_stopped": stopped_cells(cells)}
+
+
 def common_notes(
-    forecaster: TrainedModel, history: Fleet, found: Status, options: DataOptions, values: InputValues
+    forecaster: TrainedModel, stop: LevelledStop, found: Status, options: DataOptions, values: InputValues
 ) -> dict[str, np.ndarray]:
     """For each note that needs no forecast, the cells of which it holds."""
+    history = stop.history
     odd_size = _is_odd_size(forecaster, history)
     tensors = {name: flag for name, flag in found._asdict().items() if name != "life"}
     tensors["few_readings"] = (history.count < INITIAL_READINGS) & found.life.isnan()
     tensors["sudden_drop"] = sudden_drop(history)
+    tensors["step"] = stop.rise != 0
     tensors["late_start"] = lacks_early_cycles(history) | (_starts_worn(forecaster, history, options) & ~odd_size)
     flags = {name: flag.cpu().numpy() for name, flag in tensors.items()}
     flags |= values.notes(history.names, history.last_cycle.cpu().numpy())

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import torch
 
+from rulnet.api.cell_state import rated_health, state_columns
 from rulnet.api.forecast import Forecast
 from rulnet.api.histories import ChunkedHistories
-from rulnet.api.notes import common_notes, worded_notes
+from rulnet.api.notes import common_notes, record_notes, worded_notes
 from rulnet.api.prediction import Piece
 from rulnet.api.surprise import ends_too_soon, left_the_band
 from rulnet.api.trained import TrainedModel, input_values, inputs_of
@@ -24,6 +25,7 @@ from rulnet.data.plan import attach_plan
 from rulnet.data.tensors import check_threshold, reading_counts, to_fleet, unrated
 from rulnet.distributions.calibrated import Calibrated
 from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.evaluation.levelling import LevelledStop, levelled_stops
 from rulnet.evaluation.walk import Stop, grid_readings, last_readings, walk
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet
@@ -57,8 +59,9 @@ def forecast_cells(
     pieces: list[Piece] = []
     faults: dict[str, Exception] = {}
     done = 0
+    rated = rated_health(usable)
     for fleet in histories(None):
-        pieces += _isolating_faults(forecaster, histories, fleet, every, seed, faults)
+        pieces += _isolating_faults(forecaster, histories, rated, fleet, every, seed, faults)
         done += len(fleet)
         if progress:
             progress(done, len(usable))
@@ -69,7 +72,7 @@ def forecast_cells(
         message = f"{len(faults)} of the cells could not be forecast, and have the status `error`. {name}: {fault}"
         warnings.warn(message, RulnetWarning, stacklevel=3)
     skipped |= dict.fromkeys(faults, ("error", ""))
-    return Forecast(forecaster, cells.names, options, pieces, skipped, histories, seed, cells)
+    return Forecast(forecaster, cells.names, options, pieces, skipped, histories, seed, cells, record_notes(cells))
 
 
 def _plans(
@@ -98,6 +101,7 @@ def require_planning(forecaster: TrainedModel) -> None:
 def _isolating_faults(
     forecaster: TrainedModel,
     source: ChunkedHistories,
+    rated: dict[str, float],
     fleet: Fleet,
     every: float | None,
     seed: int,
@@ -106,17 +110,18 @@ def _isolating_faults(
     """Halve a chunk on which the numerics break down, until the cell at fault stands alone."""
     starts = last_readings(fleet) if every is None else last_readings(fleet) | grid_readings(fleet, every)
     try:
-        stops = walk(forecaster.model, fleet, starts)
+        stops = levelled_stops(forecaster.model, walk(forecaster.model, fleet, starts))
         options = source.cells.options
         return [
-            piece_at(forecaster, stop, seed, options, _start_times(source.cells, stop), source.values) for stop in stops
+            piece_at(forecaster, stop, seed, options, _start_times(source.cells, stop), source.values, rated)
+            for stop in stops
         ]
     except (RuntimeError, ArithmeticError) as fault:
         if len(fleet) == 1:
             faults[fleet.names[0]] = fault
             return []
     halves = torch.arange(len(fleet)).tensor_split(2)
-    halved = (_isolating_faults(forecaster, source, fleet.select(half), every, seed, faults) for half in halves)
+    halved = (_isolating_faults(forecaster, source, rated, fleet.select(half), every, seed, faults) for half in halves)
     return [piece for pieces in halved for piece in pieces]
 
 
@@ -132,11 +137,12 @@ def _start_times(cells: Cells, stop: Stop) -> np.ndarray | None:
 
 def piece_at(
     forecaster: TrainedModel,
-    stop: Stop,
+    stop: LevelledStop,
     seed: int,
     options: DataOptions,
     start_time: np.ndarray | None,
     values: InputValues,
+    rated: dict[str, float],
 ) -> Piece:
     """The forecasts from one stop, with all that the table says of each but its quantiles."""
     history, model = stop.history, forecaster.model
@@ -146,10 +152,10 @@ def piece_at(
     found = status(history)
     failed, wanted = found.life.isfinite().cpu().numpy(), stop.wanted.cpu().numpy()
     own_notes = remarks.pop("note", [""] * len(history))
-    flags = common_notes(forecaster, history, found, options, values)
+    flags = common_notes(forecaster, stop, found, options, values)
     flags["unfamiliar"] |= ends_too_soon(forecaster, history, law, options)
     is_settled = failed | ~wanted | flags["unfamiliar"] | ["unfamiliar" in words for words in own_notes]
-    flags["unfamiliar"] |= left_the_band(forecaster, history, law, ~is_settled, seed)
+    flags["unfamiliar"] |= left_the_band(forecaster, stop.levelled, law, ~is_settled, seed)
 
     columns: dict[str, Any] = {
         "cell": history.names,
@@ -161,6 +167,7 @@ def piece_at(
         "condition": history.conditions,
         "whole_cycles": (history.cycle == history.cycle.round()).all(1).cpu().numpy(),
     }
+    columns |= state_columns(stop, options.sign, rated, flags["sudden_drop"])
     if start_time is not None:
         columns |= {"start_time": start_time, "hours_per_cycle": _pace(history).cpu().numpy()}
     calibration = forecaster.calibration

@@ -1,6 +1,6 @@
 """A forecast as a value: its laws and rows, and the numbers and tables that follow from them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,19 +10,23 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from rulnet.api.cell_state import STATE_COLUMNS
+from rulnet.api.changes import changes, eol_change, warn_if_unlike
 from rulnet.api.curves import health_bands
 from rulnet.api.decisions import check_questions, dates_after, decision_columns, has_dates, summarise
 from rulnet.api.histories import Histories
 from rulnet.api.trained import TrainedModel
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
+from rulnet.data.previous import read_previous
 from rulnet.distributions import RulLaw
 from rulnet.errors import RulnetError, unknown
 from rulnet.evaluation.columns import DEFAULT_LEVELS, checked_levels, column_name
+from rulnet.files import PathLike
 from rulnet.numerics.random import seeded
 
 _PUBLIC = ("cell", "cycle", "status", "threshold")
-_PRIVATE = ("condition", "whole_cycles", "start_time", "hours_per_cycle")
+_PRIVATE = ("condition", "whole_cycles", "start_time", "hours_per_cycle", *STATE_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,7 @@ class Prediction:
         histories: Histories,
         seed: int,
         cells: Cells | None = None,
+        record_notes: Mapping[str, Collection[str]] | None = None,
     ) -> None:
         self.forecaster = forecaster
         self.options = options
@@ -68,6 +73,10 @@ class Prediction:
         rows = pd.concat(parts, ignore_index=True)
         self._order = np.lexsort((rows["cycle"], pd.Index(names).get_indexer(pd.Index(rows["cell"]))))
         self._rows = rows.iloc[self._order].reset_index(drop=True)
+        for word, noted in (record_notes or {}).items():
+            if noted:
+                last = self._rows["cell"].isin(noted) & ~self._rows["cell"].duplicated(keep="last")
+                self._rows.loc[last, "note"] = (f"{word} " + self._rows.loc[last, "note"]).str.strip()
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -129,6 +138,7 @@ class Prediction:
         horizon: float | None = None,
         by_cycle: float | None = None,
         risk: float | None = None,
+        previous: PathLike | pd.DataFrame | None = None,
     ) -> pd.DataFrame:
         """The table that `rulnet predict` writes.
 
@@ -137,6 +147,7 @@ class Prediction:
             horizon: Adds `p_fail`, the chance of failing within that many more cycles.
             by_cycle: Adds `p_fail_by`, the chance that life ends by that cycle.
             risk: Adds `replace_by`, the last cycle by which the chance of having failed is at most that.
+            previous: An earlier such table, or its file. Adds `eol_change` to each cell's last row.
 
         Returns:
             The columns of docs/predict.md. Cells with times also get dates, at their recent pace.
@@ -154,10 +165,25 @@ class Prediction:
         if (rows["condition"] != "").any():
             columns["condition"] = rows["condition"]
         columns |= {name: rows[name].fillna("") for name in rows.columns if name not in (*columns, *_PRIVATE)}
+        columns |= {name: rows.get(name, np.nan) for name in STATE_COLUMNS}
+        if previous is not None:
+            moved = eol_change(*self._beside(previous))
+            columns["eol_change"] = rows["cell"].map(moved).mask(rows["cell"].duplicated(keep="last")).astype(float)
         frame = pd.DataFrame(columns)
         if rows["whole_cycles"].all():
             frame["cycle"] = frame["cycle"].astype("Int64" if frame["cycle"].hasnans else "int64")
         return frame
+
+    def changes(self, previous: PathLike | pd.DataFrame) -> pd.DataFrame:
+        """What changed since an earlier forecast: failures, notes, and medians that left their earlier interval.
+
+        Args:
+            previous: An earlier table of `to_frame`, or a file that `rulnet predict --out` wrote.
+
+        Returns:
+            A table of `cell, change, detail`, most pressing first. docs/daily.md lists the changes.
+        """
+        return changes(*self._beside(previous))
 
     def summary(self, *, horizon: float | None = None, by_cycle: float | None = None) -> pd.DataFrame:
         """Counts and expected numbers of failures, from each cell's last reading.
@@ -197,6 +223,13 @@ class Prediction:
         bands = health_bands(self.forecaster, histories, levels, horizon, self._seed, self.options)
         order = np.argsort(latest.index.get_indexer(pd.Index(bands["cell"])), kind="stable")
         return bands.iloc[order].reset_index(drop=True)
+
+    def _beside(self, previous: PathLike | pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Each cell's latest row by name, of this forecast and of the earlier one."""
+        now = self.to_frame([0.5]).drop_duplicates("cell", keep="last").set_index("cell").astype({"cycle": float})
+        earlier = read_previous(previous)
+        warn_if_unlike(now, earlier)
+        return now, earlier
 
     def _known(self, cells: str | Iterable[str]) -> list[str]:
         names, known = [cells] if isinstance(cells, str) else list(cells), self._rows["cell"].unique()

@@ -12,6 +12,7 @@ from rulnet.data import named, reading
 from rulnet.data.cells import Cells
 from rulnet.data.inputs import INPUT_KINDS
 from rulnet.data.options import DataOptions
+from rulnet.data.reading.account import listed
 from rulnet.data.side_tables import read_with_side_tables, with_condition
 from rulnet.errors import RulnetError
 from rulnet.files import PathLike
@@ -19,9 +20,9 @@ from rulnet.files import PathLike
 Source: TypeAlias = Cells | pd.DataFrame | PathLike | Sequence[PathLike]
 
 #: These say when a life ends, or is expected to. Cells that leave one open take the model's.
-LIFE_OPTIONS = ("threshold", "rated_ah", "direction", "eol_window", "eol_on", "expected_life")
+LIFE_OPTIONS = ("threshold", "rated_ah", "direction", "eol_window", "eol_on", "initial_from", "expected_life")
 #: These can still be given once a table has been read.
-_LATE_OPTIONS = (*LIFE_OPTIONS, *INPUT_KINDS, "cell_table", "condition_column", "split_column")
+_LATE_OPTIONS = (*LIFE_OPTIONS, *INPUT_KINDS, "cell_table", "condition_column", "split_column", "strict", "cache")
 
 
 def read(source: Source | None = None, *, name: str | None = None, **options: Any) -> Cells:
@@ -74,6 +75,8 @@ def _named_set(name: str, options: DataOptions) -> Cells:
 
 def _with_late_options(cells: Cells, given: dict[str, Any]) -> Cells:
     options = cells.options.updated(**given)
+    if options.strict and cells.incomplete:
+        raise RulnetError(f"A file of {listed(sorted(cells.incomplete))} could not be read, which strict forbids.")
     for key in given.keys() - _LATE_OPTIONS:
         if getattr(options, key) != getattr(cells.options, key):
             raise RulnetError(f"These cells are already read, so {key} comes too late. Give it to rulnet.read.")

@@ -1,6 +1,5 @@
 """Following one cell, a reading at a time."""
 
-import math
 import warnings
 from collections import deque
 from dataclasses import replace
@@ -10,9 +9,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from rulnet.api.cell_state import rated_health
 from rulnet.api.forecast import Forecast
 from rulnet.api.histories import OneHistory
 from rulnet.api.predicting import piece_at, require_planning
+from rulnet.api.prediction import Piece
 from rulnet.api.reading import as_cells
 from rulnet.api.trained import TrainedModel, input_values, inputs_of
 from rulnet.data.cells import Cells
@@ -23,9 +24,12 @@ from rulnet.data.named_columns import find_column, is_stated
 from rulnet.data.one_reading import HEALTH, Row, curve_of, is_usable, tidied
 from rulnet.data.options import DataOptions
 from rulnet.data.plan import attach_plan
+from rulnet.data.stopped import has_stopped, unusable_cycles
 from rulnet.data.tensors import check_threshold, fleet_chunks, to_fleet
+from rulnet.data.tracked import read_tracked, write_tracked
 from rulnet.data.voltage_curves import CurveTable
 from rulnet.errors import RulnetError, RulnetWarning, unknown
+from rulnet.evaluation.levelling import levelled_stops
 from rulnet.evaluation.walk import Stop
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet, outliers, rests
@@ -34,7 +38,8 @@ from rulnet.fleet.life import INITIAL_READINGS
 from rulnet.models.abilities import keeps_state
 
 _RECENT = max(outliers.LOOK_BACK, rests.LOOK_BACK, INITIAL_READINGS) + 2  # enough rows to judge the newest
-_WRONG_UNIT = 20
+#: A reading this many times the highest so far is taken to be in mAh, once there are so many to go by.
+_WRONG_UNIT, _FEWEST_FOR_UNIT = 200, 3
 
 
 class Tracker:
@@ -57,6 +62,10 @@ class Tracker:
         self._recent: deque[Row] = deque(maxlen=_RECENT)
         #: The first row, and each that first states an input. What is fixed for the cell follows from these.
         self._landmarks: list[Row] = []
+        #: All readings, for `save`: those of the history, and those that came one at a time.
+        self._taken, self._added = pd.DataFrame({"cycle": [], HEALTH: []}), list[Row]()
+        #: The cycles whose readings were zero or blank.
+        self._unusable: set[float] = set(unusable_cycles(history)["cycle"])
         self._room: Fleet | None = None  # the history, with spare columns to grow into
         self._count = len(history.table)
         self._absorbed = 0
@@ -67,12 +76,25 @@ class Tracker:
     @classmethod
     def before_any_reading(cls, forecaster: TrainedModel, name: str, options: dict[str, Any]) -> Self:
         """A tracker of the cell `name`, under the model's data options and these `options` above them."""
-        table = pd.DataFrame({"cell": pd.Categorical([], [name]), "cycle": [], HEALTH: []})
         chosen = forecaster.options.updated(**options)
+        health = forecaster.training.get("health") or chosen.health_column or "capacity_ah"
+        table = pd.DataFrame({"cell": pd.Categorical([], [name]), "cycle": [], health: []})
         side_tables = {key: options.get(key) for key in ("cell_table", "voltage_curves")}
         asked = frozenset(key for key, value in options.items() if value is not None)
-        blank = Cells(table, HEALTH, chosen.without_side_tables(), asked=asked)
+        blank = Cells(table, health, chosen.without_side_tables(), asked=asked)
         return cls(forecaster, as_cells(blank, DataOptions(), side_tables))
+
+    @classmethod
+    def restored(cls, forecaster: TrainedModel, path: PathLike) -> Self:
+        """The tracker that `save` wrote to `path`, now forecasting with this model."""
+        history = read_tracked(path)
+        trained = forecaster.training.get("health", history.health), forecaster.options.direction
+        if forecaster.training and trained != (history.health, history.options.direction):
+            raise RulnetError(
+                f"{path} follows a {history.options.direction} {history.health}, but the model was trained on a "
+                f"{trained[1]} {trained[0]}. Restore it with a model of its own kind."
+            )
+        return cls(forecaster, history)
 
     def update(self, cycle: float, health: float | None, *, voltage_curve: Any = None, **columns: Any) -> Self:
         """Add a reading. As in a file, a zero, a blank or a repeated cycle is passed over.
@@ -91,7 +113,9 @@ class Tracker:
         curves = (
             None if voltage_curve is None else curve_of(voltage_curve, self._name, row["cycle"], self._cell.options)
         )
-        if is_usable(row, self._cell.options) and self._is_new(row):
+        if not is_usable(row, self._cell.options):
+            self._unusable.add(row["cycle"])
+        elif self._is_new(row):
             self._check_unit(row)
             self._add(row)
         if curves is not None and self._inputs.voltage_curves:
@@ -110,7 +134,7 @@ class Tracker:
         """
         forecaster, model, options = self._forecaster, self._forecaster.model, self._cell.options
         if self._room is None:
-            return Forecast(forecaster, [self._name], options, [], {self._name: ("no_data", "")}, OneHistory(None), 0)
+            return self._answer([], None)
         history, values = self._history(self._room)
         if rests is not None:
             require_planning(forecaster)
@@ -125,8 +149,35 @@ class Tracker:
         stop = Stop(torch.zeros_like(history.count), history.count > 0, history, state)
         last = self._recent[-1]
         time = np.array([last["start_time"]], "datetime64[us]") if "start_time" in last else None
-        piece = piece_at(forecaster, stop, model.seed, options, time, values)
-        return Forecast(forecaster, [self._name], options, [piece], {}, OneHistory(history), model.seed)
+        (levelled,) = levelled_stops(model, [stop])
+        rated = rated_health(replace(self._as_cells(self._landmarks[:1]), health=self._cell.health))
+        return self._answer([piece_at(forecaster, levelled, model.seed, options, time, values, rated)], history)
+
+    def save(self, path: PathLike) -> None:
+        """Write the readings, inputs and data options to `path`, whole or not at all. The model is not among them.
+
+        `Forecaster.restore` goes on from there.
+        """
+        tables = [table for table in (self._taken, pd.DataFrame(self._added)) if len(table)] or [self._taken]
+        write_tracked(path, self._cell, pd.concat(tables, ignore_index=True), self._unusable)
+
+    def _answer(self, pieces: list[Piece], history: Fleet | None) -> Forecast:
+        last = self._recent[-1]["cycle"] if self._recent else -np.inf
+        unusable = np.fromiter(self._unusable, float)
+        is_stopped = has_stopped(np.array(self._count), (unusable < last).sum(), (unusable > last).sum())
+        return Forecast(
+            self._forecaster,
+            [self._name],
+            self._cell.options,
+            pieces,
+            {} if pieces else {self._name: ("no_data", "")},
+            OneHistory(history),
+            self._forecaster.model.seed,
+            record_notes={
+                "readings_stopped": [self._name] if is_stopped else [],
+                "file_unreadable": self._cell.incomplete,
+            },
+        )
 
     def _take_history(self, history: Cells) -> None:
         check_threshold(history, history.options)
@@ -135,6 +186,7 @@ class Tracker:
         table = history.table.filter(["cycle", *STANDARD_COLUMNS]).assign(
             **{HEALTH: history.table[history.health]}, **{name: history.table[label] for label, name in labels.items()}
         )
+        self._taken = table
         first_stated = {0, *(int(is_stated(table[name]).argmax()) for name in labels.values())}
         self._landmarks = _rows(table.iloc[sorted(first_stated)], self._named)
         self._recent.extend(_rows(table.tail(_RECENT), self._named))
@@ -162,8 +214,12 @@ class Tracker:
         return True
 
     def _check_unit(self, row: Row) -> None:
-        usual = self._recent[0][HEALTH] if self._recent and self._cell.options.direction == "falling" else math.inf
-        if row[HEALTH] > _WRONG_UNIT * abs(usual):
+        """Against the highest reading so far and the threshold, so that readings near zero cannot jam the tracker."""
+        if self._room is None or self._cell.options.direction != "falling":
+            return
+        usual = float(self._room.measured[0, : self._count].abs().max().maximum(self._room.threshold[0]))
+        is_known = self._count >= _FEWEST_FOR_UNIT or not self._cell.options.is_of_initial
+        if is_known and row[HEALTH] > _WRONG_UNIT * usual:
             raise RulnetError(
                 f"The reading {row[HEALTH]:g} at cycle {row['cycle']:g} is far above the earlier ones, such as "
                 f"{usual:g}, so its unit looks wrong. A tracker takes Ah, whatever unit its history was in."
@@ -183,6 +239,7 @@ class Tracker:
         if not self._count or any(name in row and name not in stated for name in self._named):
             self._landmarks.append(row)
         self._recent.append(row)
+        self._added.append(row)
         self._count += 1
 
     def _as_first(self, row: Row) -> Row:

@@ -88,8 +88,13 @@ def speak_to_stderr(progress: bool = True) -> None:
     log.handlers, log.propagate = [_Progress()], False
     log.setLevel(logging.INFO if progress else logging.WARNING)
 
+    said: set[str] = set()
+
     def show(message: Any, category: type[Warning], filename: str, lineno: int, *_: Any, **__: Any) -> None:
         ours = issubclass(category, RulnetWarning)
+        if str(message) in said:  # the table, the report and the terminal may each meet the same doubt
+            return
+        said.add(str(message))
         log.warning("warning: %s", message if ours else warnings.formatwarning(message, category, filename, lineno))
 
     warnings.showwarning = show

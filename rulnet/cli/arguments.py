@@ -1,6 +1,7 @@
 """What the argparse commands share."""
 
 import argparse
+from collections.abc import Collection
 from dataclasses import fields
 from typing import Any, NoReturn
 
@@ -26,14 +27,22 @@ def parser(command: str, description: str, examples: str | list[str] | tuple[str
     )
 
 
-def add_data_options(command: argparse.ArgumentParser) -> None:
-    group = command.add_argument_group("reading the data")
+def add_data_options(
+    group: "argparse._ActionsContainer", only: Collection[str] | None = None, without: Collection[str] = ()
+) -> None:
+    """Give a `group` of a command's flags all the data options, or `only` some, or all `without` some."""
     for option in fields(DataOptions):
-        text = option.metadata["help"].replace("%", "%%")
-        group.add_argument(flag(option.name), type=option.metadata["type"], metavar="X", help=text)
+        if option.name in without or (only is not None and option.name not in only):
+            continue
+        text, kind = option.metadata["help"].replace("%", "%%"), option.metadata["type"]
+        if kind is bool:
+            name = flag(f"no_{option.name}" if option.default else option.name)
+            group.add_argument(name, dest=option.name, action="store_const", const=not option.default, help=text)
+        else:
+            group.add_argument(flag(option.name), type=kind, metavar="X", help=text)
 
 
 def data_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The data options that were given."""
-    given = {option.name: getattr(arguments, option.name) for option in fields(DataOptions)}
+    given = {option.name: getattr(arguments, option.name, None) for option in fields(DataOptions)}
     return {name: value for name, value in given.items() if value is not None}

@@ -34,7 +34,7 @@ def main(argv: list[str]) -> None:
     command.add_argument("--out", metavar="FILE", help="write the clean table as CSV")
     command.add_argument("--curves", metavar="FILE", help="write the discharge curves as CSV, or as .parquet")
     command.add_argument("--all", action="store_true", help=f"list every row, not the first {_SHOWN} of each kind")
-    add_data_options(command)
+    add_data_options(command.add_argument_group("reading the data"))
     arguments = command.parse_intermixed_args(argv)
     options = data_options(arguments)
     if arguments.curves and Path(arguments.curves).suffix.lower() in (".xlsx", ".xls", ".json"):
@@ -52,6 +52,11 @@ def main(argv: list[str]) -> None:
         check_threshold(cells, cells.options)
     cells = _with_suggestion(cells)
     summary, rests, outliers = _survey(cells)
+    # Before anything is printed, since a reader such as `head` ends the command when it has seen enough.
+    if arguments.out:
+        write_csv(cells.table, arguments.out)
+    if arguments.curves and cells.voltage_curves:
+        write_table(cells.voltage_curves.to_frame(), arguments.curves)
 
     notes = [note for note in cells.notes if not note.startswith(WARNING)]
     for note in notes[:most]:
@@ -73,12 +78,8 @@ def main(argv: list[str]) -> None:
     say("\nInputs on offer")
     for line in _inputs(cells, most):
         say(plain(line))
-    if arguments.out:
-        write_csv(cells.table, arguments.out)
-        say(f"\nWrote {arguments.out}")
-    if arguments.curves and cells.voltage_curves:
-        write_table(cells.voltage_curves.to_frame(), arguments.curves)
-        say(f"\nWrote {arguments.curves}")
+    for path in filter(None, (arguments.out, arguments.curves)):
+        say(f"\nWrote {path}")
 
 
 def _inputs(cells: Cells, most: int | None) -> list[str]:

@@ -13,7 +13,7 @@ from rulnet.api.life_tables import (
 )
 from rulnet.api.lifetime import METHODS, Lifetime, lifetime
 from rulnet.cli.arguments import add_data_options, data_options, parser
-from rulnet.cli.results import check_result_names, write_result
+from rulnet.cli.results import FORMATS, check_result_names, write_result
 from rulnet.cli.terminal import print_table, say
 from rulnet.data.reading.sources import find
 from rulnet.errors import RulnetError
@@ -46,10 +46,10 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     add("--checkpoint", metavar="FILE", help="a trained model.ckpt (default: learn from the test itself)")
     add("--stress", metavar="COLUMN,...", help="what life depends on: Arrhenius for a temperature, else log-linear")
     add("--at", action="append", metavar="COLUMN=VALUE,...", help="the life at this setting of the stresses")
-    add("--out", metavar="FILE", help="write the table as .csv or .json")
+    add("--out", metavar="FILE", help=f"write the table as {FORMATS}")
     add("--report", metavar="FILE", help="write the HTML report")
     add("--seed", type=int, default=0, metavar="N", help="for the method forecast (default: %(default)s)")
-    add_data_options(command)
+    add_data_options(command.add_argument_group("reading the data"), without=("split_column",))
     return command.parse_intermixed_args(argv)
 
 

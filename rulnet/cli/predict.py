@@ -1,56 +1,64 @@
 """`rulnet predict`. Its start-up is measured, so it imports neither Hydra nor Lightning, nor matplotlib unasked."""
 
 import argparse
-import warnings
+from pathlib import Path
 
 import pandas as pd
 
 from rulnet.api.decisions import check_questions
-from rulnet.api.forecaster import Forecaster, load, untrained
-from rulnet.api.trained import inputs_of
+from rulnet.api.forecaster import load, untrained
+from rulnet.api.packs import pack_of_each_cell
 from rulnet.cli.arguments import add_data_options, data_options, parser
-from rulnet.cli.results import check_result_names, write_result
+from rulnet.cli.forecast_text import explain, life_digits, show_changes, show_table
+from rulnet.cli.results import FORMATS, check_result_names, write_result
 from rulnet.cli.terminal import print_table, progress, say
-from rulnet.data.cells import Cells
-from rulnet.errors import RulnetWarning
+from rulnet.data.previous import read_previous
+from rulnet.errors import RulnetError
 from rulnet.evaluation.columns import DEFAULT_LEVELS, checked_levels
 from rulnet.files import refuse_overwriting
 
 _EXAMPLES = """
 rulnet predict cells.csv --threshold 80% --rated-ah 2
 rulnet predict cells.csv --checkpoint run/model.ckpt --horizon 200 --risk 0.1 --report report.html
-rulnet predict cells.csv --checkpoint run/model.ckpt --every 50 --out rul.csv
+rulnet predict tests/ --checkpoint run/model.ckpt --previous rul.xlsx --out rul.xlsx
 """
 _FAILURE_LEVELS = (0.05, 0.95)  # the interval of the number of failures
-_SHOWN_WITH_OUT = 40  # rows
-#: The notes that are a reason for doubt, and what to make of them.
-_DOUBTS = {
-    "sudden_drop": "Health is falling far faster than before in the {count} marked sudden_drop, so the end may come "
-    "sooner than forecast. Check the cell and its channel.",
-    "unfamiliar|few_readings": "Trust the forecast less for the {count} marked unfamiliar (unlike the cells that the "
-    "model learned from, or off its own earlier forecast) or few_readings.",
-    "late_start": "The record begins well into the cell's life for the {count} marked late_start. Keep the true cycle "
-    "numbers, counted from when the cell was new: a record that is renumbered from 1 is taken for a younger cell's.",
-}
 
 
 def _arguments(argv: list[str]) -> argparse.Namespace:
     command = parser("predict", "The remaining useful life (RUL) of every cell in the files.", _EXAMPLES)
-    add = command.add_argument
+    command.usage = "%(prog)s FILE... (--threshold X | --checkpoint FILE) [options]"
+
+    usual = command.add_argument_group("what most forecasts need")
+    add = usual.add_argument
     add("files", nargs="+", metavar="FILE", help="tables, cycler exports, folders or globs")
+    add_data_options(usual, only=("threshold", "rated_ah"))
     add("--checkpoint", metavar="FILE", help="a trained model.ckpt (default: the shipped weights)")
-    add("--quantiles", metavar="Q,Q", default=",".join(map(str, DEFAULT_LEVELS)), help="default: %(default)s")
     add("--horizon", type=float, metavar="N", help="add p_fail, the chance of failing within N more cycles")
+    add("--out", metavar="FILE", help=f"write the table as {FORMATS}")
+    add("--report", metavar="FILE", help="write the HTML report")
+
+    daily = command.add_argument_group("the daily run")
+    daily.add_argument(
+        "--previous", metavar="FILE", help="an earlier --out: lead with what changed, and add eol_change"
+    )
+    add_data_options(daily, only=("strict", "cache"))
+
+    add = command.add_argument_group("further questions").add_argument
     add("--by-cycle", type=float, metavar="N", help="add p_fail_by, the chance that life ends by cycle N")
     add("--risk", type=float, metavar="P", help="add replace_by, the last cycle with at most this chance of failure")
+    add("--quantiles", metavar="Q,Q", default=",".join(map(str, DEFAULT_LEVELS)), help="default: %(default)s")
+    add("--series", metavar="COLUMN", help="cells with the same value are one pack: give the time to its first failure")
+    add("--packs", metavar="FILE", help="write the table of those packs")
     add("--every", type=float, metavar="N", help="forecast from every Nth cycle of each history too")
+    add("--curve", metavar="FILE", help="write the band of future health")
     add("--rests", metavar="FILE", help="planned rests: cycle, hours and optionally cell")
-    add("--out", metavar="FILE", help="write the table as .csv or .json")
-    add("--curve", metavar="FILE", help="write the band of future health as .csv or .json")
-    add("--report", metavar="FILE", help="write the HTML report")
+
+    add = command.add_argument_group("computing").add_argument
     add("--device", default="cpu", metavar="NAME", help="cpu (default) or cuda")
     add("--seed", type=int, metavar="N", help="for models that simulate (default: the training seed)")
-    add_data_options(command)
+    reading = command.add_argument_group("reading the data, where `rulnet inspect` shows that it needs help")
+    add_data_options(reading, without=("threshold", "rated_ah", "strict", "cache", "split_column"))
     return command.parse_intermixed_args(argv)
 
 
@@ -58,71 +66,52 @@ def main(argv: list[str]) -> None:
     given = _arguments(argv)
     levels = checked_levels(given.quantiles.split(","))
     check_questions(given.horizon, given.by_cycle, given.risk)
-    check_result_names(given.out, given.curve)
+    check_result_names(given.out, given.curve, given.packs)
+    if given.packs and not given.series:
+        raise RulnetError("--packs needs the column that names each cell's pack. Add --series COLUMN.")
+    if given.previous and given.out and 0.5 not in levels:
+        raise RulnetError("--previous compares medians, which --out would lack tomorrow. Add 0.5 to --quantiles.")
+    previous = _previous(given.previous, given.out)
     forecaster = load(given.checkpoint, given.device) if given.checkpoint else untrained(device=given.device)
     cells = forecaster.cells(given.files, data_options(given))
     inputs = [*cells.files, *filter(None, (given.checkpoint, given.rests))]
-    refuse_overwriting(inputs, (given.out, given.curve, given.report))
+    refuse_overwriting(inputs, (given.out, given.curve, given.packs, given.report))
+    refuse_overwriting(filter(None, [given.previous]), (given.curve, given.packs, given.report))
+    if given.series:
+        pack_of_each_cell(cells, given.series)  # a wrong name is an error before the work
 
     with progress("forecasting") as advance:
         forecast = forecaster.predict(cells, every=given.every, rests=given.rests, seed=given.seed, progress=advance)
     questions = {"horizon": given.horizon, "by_cycle": given.by_cycle}
-    table = forecast.to_frame(levels, risk=given.risk, **questions)
-    if given.out:
-        write_result(table, given.out)
+    table = forecast.to_frame(levels, risk=given.risk, previous=previous, **questions)
+    packs = forecast.packs(given.series, levels, horizon=given.horizon) if given.series else None
     if given.curve:
         write_result(forecast.curve(levels), given.curve)
+    if given.packs and packs is not None:
+        write_result(packs, given.packs)
     if given.report:
-        forecast.report(given.report, risk=given.risk, **questions)
+        forecast.report(given.report, risk=given.risk, previous=previous, series=given.series, **questions)
+    if given.out:  # last, since it may replace the previous table, which a run that failed must leave for the next
+        write_result(table, given.out)
 
-    _show(table, _SHOWN_WITH_OUT if given.out else len(table))
+    if previous is not None:
+        show_changes(forecast.changes(previous))
+    show_table(table, bool(given.out), life_digits(table))
     if given.horizon is not None or given.by_cycle is not None:
         say()
         print_table(forecast.summary(**questions, quantiles=_FAILURE_LEVELS).round(2))
-    _explain_doubts(table)
-    _say_inputs(forecaster, cells, table)
-    if len(cells.dropped):
-        say(f"Left out {len(cells.dropped)} of the rows; `rulnet inspect` says which and why.", error=True)
-    if not forecaster.training:
-        say(
-            "This forecast has no reference cells: it rests on simulated ageing alone. "
-            "`rulnet train` on aged cells of the same kind makes it sharper.",
-            error=True,
-        )
+    if packs is not None:
+        say()
+        show_table(packs, bool(given.packs), life_digits(table))
+    explain(forecaster, cells, table)
 
 
-def _explain_doubts(table: pd.DataFrame) -> None:
-    notes = table.drop_duplicates("cell", keep="last")["note"]
-    for words, advice in _DOUBTS.items():
-        if count := int(notes.str.contains(words).sum()):
-            say(advice.format(count=count), error=True)
-
-
-def _say_inputs(forecaster: Forecaster, cells: Cells, table: pd.DataFrame) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RulnetWarning)  # the forecast has given them already
-        used = inputs_of(forecaster, cells).only(forecaster.model.reads)
-    if used:
-        say(f"Beside {cells.health}, the model reads {used}.", error=True)
-    if lacking := int(table.drop_duplicates("cell", keep="last")["note"].str.contains("inputs_missing").sum()):
-        say(
-            f"The {lacking} marked inputs_missing are forecast without some of {forecaster.inputs or used}. "
-            "Check the columns' names, --cell-table and --voltage-curves.",
-            error=True,
-        )
-
-
-def _show(table: pd.DataFrame, rows: int) -> None:
-    """The files keep every digit and column; the screen gets what fits a glance."""
-    hidden = [name for name in table.columns if name.startswith("date_q") and name != "date_q50"]
-    shown = table.head(rows).drop(columns=[*hidden, "similar_cells"], errors="ignore")
-    for name in shown.columns:
-        if name.startswith("rul_q") and shown["cycle"].dtype.kind == "i":
-            shown[name] = shown[name].round(0 if shown["cycle"].fillna(0).max() >= 50 else 1)
-        elif name.startswith("p_fail"):
-            shown[name] = shown[name].round(3)
-        elif shown[name].dtype.kind == "M":
-            shown[name] = shown[name].dt.strftime("%Y-%m-%d").fillna("")
-    print_table(shown[[*(name for name in shown.columns if name != "note"), "note"]])
-    if rows < len(table):
-        say(f"... and {len(table) - rows} more rows in the file.")
+def _previous(path: str | None, out: str | None) -> pd.DataFrame | None:
+    """The earlier table. On the first day, that of a command which writes its own does not exist yet."""
+    if path is None:
+        return None
+    file = Path(path).expanduser()
+    if out and not file.exists() and file.resolve() == Path(out).expanduser().resolve():
+        say(f"There is no {path} yet, so nothing is compared. The next run compares with this one.", error=True)
+        return None
+    return read_previous(path).reset_index()

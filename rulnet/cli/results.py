@@ -1,4 +1,4 @@
-"""Writing a command's table as CSV or JSON."""
+"""Writing a command's table as CSV, JSON, a workbook or Parquet."""
 
 import json
 import math
@@ -6,31 +6,46 @@ from typing import Any
 
 import pandas as pd
 
-from rulnet.data.export import write_csv
+from rulnet.data.export import write_csv, write_table, write_workbook
 from rulnet.errors import RulnetError
 from rulnet.files import replacing
 
+FORMATS = ".csv, .json, .xlsx or .parquet"
 _RECORDS_AT_ONCE = 1000
 
 
 def check_result_names(*paths: str | None) -> None:
     """Refuse, before any work is done, a name that promises another format."""
     for path in paths:
-        if path and path.lower().endswith((".xlsx", ".xls", ".parquet", ".html", ".ckpt", ".json.gz")):
-            raise RulnetError(f"Cannot write {path}: tables are written as .csv or .json.")
+        if path and path.lower().endswith((".xls", ".ods", ".html", ".ckpt", ".json.gz", ".xlsx.gz", ".parquet.gz")):
+            raise RulnetError(f"Cannot write {path}: tables are written as {FORMATS}.")
 
 
 def write_result(table: pd.DataFrame, path: str) -> None:
-    """Write `table` with every digit: as a list of objects if the name ends in .json, else as CSV."""
+    """Write `table` with every digit: in the format that the name ends in, else as CSV."""
+    if path.lower().endswith(".parquet"):
+        write_table(table, path)
+    elif path.lower().endswith(".xlsx"):
+        write_workbook(table, path)
+    elif path.lower().endswith(".json"):
+        _write_json(_as_text_shows(table), path)
+    else:
+        write_csv(_as_text_shows(table), path)
+
+
+def _as_text_shows(table: pd.DataFrame) -> pd.DataFrame:
+    """Dates without a time, and whole cycles without a fraction."""
     table = table.copy()
     for name in table.columns:
         if table[name].dtype.kind == "M":
             table[name] = table[name].dt.strftime("%Y-%m-%d")
-        elif name in ("eol_cycle", "replace_by"):
+        elif name in ("eol_cycle", "replace_by", "knee_cycle"):
             table[name] = pd.Series([int(x) if x.is_integer() else x for x in table[name]], table.index, object)
-    if not path.lower().endswith(".json"):
-        write_csv(table, path)
-        return
+    return table
+
+
+def _write_json(table: pd.DataFrame, path: str) -> None:
+    """A list of objects, in which what is blank or infinite is null."""
 
     def plain(value: Any) -> Any:
         is_known = math.isfinite(value) if isinstance(value, float) else not pd.isna(value)

@@ -39,6 +39,8 @@ class Cells:
     voltage_curves: CurveTable | None = None
     #: What the `cell_table` option said of each cell, indexed by `names`. Without one, it has no columns.
     cell_table: pd.DataFrame = field(default_factory=pd.DataFrame)
+    #: The cells that may lack readings, because a file could not be read.
+    incomplete: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
         if not self.cell_table.index.equals(names := self.table["cell"].cat.categories):
@@ -62,7 +64,8 @@ class Cells:
         table = self.table[self.table["cell"].isin(kept)].reset_index(drop=True)
         table["cell"] = table["cell"].cat.set_categories(kept)
         curves = None if self.voltage_curves is None else self.voltage_curves.select(kept)
-        return replace(self, table=table, dropped=self.dropped[self.dropped["cell"].isin(kept)], voltage_curves=curves)
+        dropped = self.dropped[self.dropped["cell"].isin(kept)]
+        return replace(self, table=table, dropped=dropped, voltage_curves=curves, incomplete=self.incomplete & wanted)
 
     def without(self, names: Iterable[str]) -> Self:
         """All cells but those with these `names`. An unknown name is an error."""

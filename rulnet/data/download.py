@@ -13,10 +13,11 @@ import pooch
 from tqdm import tqdm
 
 from rulnet.data.export import write_csv
-from rulnet.data.named import SETS, cache_folder
+from rulnet.data.named import SETS
 from rulnet.data.options import DataOptions
 from rulnet.data.reading import join
 from rulnet.data.reading.account import Account, listed
+from rulnet.data.reading.cache import cache_folder
 from rulnet.data.reading.gather import Gatherer
 from rulnet.data.reading.nasa import impedances
 from rulnet.data.reading.part import FAULT
@@ -62,7 +63,7 @@ def download(name: str, archives: Sequence[PathLike] = (), mirror: str | None = 
     files = find(archives or _fetch(name, mirror))
     if archives:
         _check_by_hand(name, [Path(file.path) for file in files])
-    gatherer = Gatherer(Account(DataOptions()))
+    gatherer = Gatherer(Account(DataOptions(strict=True, cache=False)))
     with tqdm(desc="Reading", unit=" files", disable=None, leave=False) as bar:
         gatherer.add_files(files, bar.update)
     tables = {cache_folder() / file_name: table for file_name, table in _tables(name, gatherer).items()}

@@ -1,15 +1,21 @@
-"""Writing tables, with CSV that is safe to open in a spreadsheet."""
+"""Writing tables, with CSV and workbooks that are safe to open in a spreadsheet."""
 
 import gzip
+import io
+import math
 import re
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
+from rulnet.errors import RulnetError
 from rulnet.files import PathLike, replacing
 
 _MANY_VALUES = 2_000_000
+_SHEET_ROWS = 2**20
+_NARROWEST, _WIDEST = 12, 40  # characters of a sheet's column
 # Text that already starts with the guard is guarded again, so that removing one guard always restores it.
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*(?![+-]\d+(?:\.\d+)?\Z)[=+\-@])")
 
@@ -47,6 +53,41 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
         return
     with replacing(path) as scratch:
         table.to_parquet(scratch, index=False)
+
+
+def write_workbook(table: pd.DataFrame, path: PathLike) -> None:
+    """Write `table` as one sheet. Text stays text, even `007`, `1-1` and `=A1`. Infinity is the text `inf`."""
+    import openpyxl
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.utils import get_column_letter
+
+    if len(table) >= _SHEET_ROWS:
+        raise RulnetError(f"Cannot write {path}: {len(table):,} rows do not fit a sheet. Use .csv or .parquet.")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("rulnet")
+    sheet.freeze_panes = "B2"
+    for position, (label, values) in enumerate(table.items(), 1):
+        longest = max(map(len, map(str, [label, *(values.unique() if values.dtype.kind == "O" else ())])))
+        sheet.column_dimensions[get_column_letter(position)].width = min(max(longest + 2, _NARROWEST), _WIDEST)
+
+    def entry(value: Any) -> Any:
+        if pd.isna(value) or value == "":
+            return None
+        if isinstance(value, pd.Timestamp):
+            return value.date() if value == value.normalize() else value.to_pydatetime()
+        if not isinstance(value, str) and math.isfinite(value):
+            return value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(lambda found: repr(found[0])[1:-1], str(value)))
+        text.data_type, text.number_format = "s", "@"
+        return text
+
+    sheet.append([entry(str(label)) for label in table.columns])
+    for row in table.itertuples(index=False):
+        sheet.append(list(map(entry, row)))
+    content = io.BytesIO()
+    book.save(content)
+    with replacing(path) as scratch:
+        scratch.write_bytes(content.getvalue())
 
 
 def _guarded(table: pd.DataFrame) -> pd.DataFrame:

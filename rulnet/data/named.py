@@ -7,6 +7,7 @@ from pathlib import Path
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
 from rulnet.data.reading import read
+from rulnet.data.reading.cache import cache_folder
 from rulnet.errors import RulnetError, unknown
 
 
@@ -41,13 +42,6 @@ SETS = {
 _DOWNLOADS = {"nasa.csv": "nasa", "nasa_impedance.csv": "nasa", "calce_cs2.csv": "calce"}
 
 
-def cache_folder() -> Path:
-    """Where `rulnet download` keeps its archives and tables."""
-    if chosen := os.environ.get("RULNET_CACHE"):
-        return Path(chosen).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "rulnet"
-
-
 def locate(file_name: str) -> Path:
     """The table of this name in the folder `RULNET_DATA`, else in the cache."""
     chosen = os.environ.get("RULNET_DATA")
@@ -73,7 +67,7 @@ def load(name: str, options: DataOptions | None = None) -> Cells:
         from rulnet.data.demo import demo_cells
 
         demo = demo_cells()
-        return replace(demo, options=demo.options.updated(**chosen))
+        return replace(demo, options=demo.options.updated(**chosen).once_read())
     if name not in SETS:
         raise unknown("data set", name, ["demo", *SETS])
     named = SETS[name]

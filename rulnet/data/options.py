@@ -22,6 +22,7 @@ _CHOICES = {
     "direction": ("falling", "rising"),
     "eol_on": ("all", "checkup"),
     "eol_between": ("reading", "interpolate"),
+    "initial_from": ("near", "five"),
     "capacity_unit": ("Ah", "mAh", "percent"),
     "date_order": ("dmy", "mdy"),
     "decimal": ("point", "comma"),
@@ -58,7 +59,7 @@ class Threshold(NamedTuple):
 
 
 def _option(default: Any, text: str, kind: type = str) -> Any:
-    """`text` and `kind` become the flag's help and type."""
+    """`text` and `kind` become the flag's help and type. The flag of a `bool` turns its default round."""
     return field(default=default, metadata={"help": text, "type": kind})
 
 
@@ -98,6 +99,10 @@ class DataOptions:
     )
     expected_life: float | str | None = _option(None, "a typical life in cycles, or the column that holds it")
     eol_between: str = _option("reading", "a life ends at the next reading (default), or between two: interpolate")
+    initial_from: str = _option("near", "80%initial is of the first readings that lie near (default), or of all five")
+    #: These two say how to go about reading, so cells that are read do not carry them.
+    strict: bool = _option(False, "stop at a file in a folder or glob that cannot be read", bool)
+    cache: bool = _option(True, "neither use nor fill the cache of slow files", bool)
 
     def __post_init__(self) -> None:
         for name in ("signals", "covariates"):
@@ -105,6 +110,10 @@ class DataOptions:
         object.__setattr__(self, "expected_life", _expected_life(self.expected_life))
         if isinstance(self.voltage_curves, str):
             object.__setattr__(self, "voltage_curves", _SWITCHES.get(self.voltage_curves.lower(), self.voltage_curves))
+        for name in ("strict", "cache"):
+            if (switch := _SWITCHES.get(str(getattr(self, name)).lower())) is None:
+                raise RulnetError(f"{name} must be true or false, not {getattr(self, name)!r:.60}.")
+            object.__setattr__(self, name, switch)
         for name, choices in _CHOICES.items():
             if (given := getattr(self, name)) is not None:
                 word = _SYNONYMS.get(str(given).lower(), str(given).lower())
@@ -141,7 +150,17 @@ class DataOptions:
 
     @property
     def rule(self) -> LifeRule:
-        return LifeRule(self.eol_window, self.eol_on == "checkup", self.eol_between == "interpolate")
+        initial_near = self.is_of_initial and self.initial_from == "near"
+        return LifeRule(self.eol_window, self.eol_on == "checkup", self.eol_between == "interpolate", initial_near)
+
+    @property
+    def is_of_initial(self) -> bool:
+        """Whether the threshold is a share of the initial health."""
+        return self.threshold is not None and Threshold.parse(self.threshold).of == "initial"
+
+    def once_read(self) -> Self:
+        """These options as cells carry them."""
+        return replace(self, strict=False, cache=True)
 
     def updated(self, **changes: Any) -> Self:
         """These options with each change that is not None."""

@@ -31,14 +31,14 @@ def read_with_side_tables(read: Callable[[DataOptions], Cells], options: DataOpt
     is_listed = listing is not None and condition is not None and column_of(listing, condition) is not None
     for_histories = replace(options.without_side_tables(), condition_column=None if is_listed else condition)
     cells = read(for_histories)
-    cells = replace(cells, options=replace(cells.options, condition_column=condition))
+    cells = replace(cells, options=replace(cells.options, condition_column=condition).once_read())
     if is_listed:
         cells = replace(cells, table=cells.table.drop(columns="condition", errors="ignore"))
 
     if listing is not None:
         cells = _with_cell_table(cells, listing)
     if not isinstance(options.voltage_curves, bool | None):
-        cells = _with_curves(cells, options.voltage_curves)
+        cells = _with_curves(cells, options.voltage_curves, options.cache)
     side_files = (*_files(options.cell_table), *_files(options.voltage_curves))
     return replace(cells, files=(*cells.files, *side_files))
 
@@ -99,9 +99,9 @@ def _positive_numbers(column: pd.Series, cells: Cells) -> np.ndarray:
     return numbers
 
 
-def _with_curves(cells: Cells, source: SideTable) -> Cells:
+def _with_curves(cells: Cells, source: SideTable, cache: bool) -> Cells:
     """Given curves take the place of any that were kept of a time series."""
-    curves = read_curves(source, cells.options, cells.names)
+    curves = read_curves(source, replace(cells.options, cache=cache), cells.names)
     own = curves.select(cells.names)
     if len(curves) and not len(own):
         message = (

@@ -111,6 +111,13 @@ def unrated(cells: Cells, options: DataOptions) -> list[str]:
     return list(cells.table["cell"].cat.categories[chosen[~(_ratings(cells, options, chosen) > 0)]])
 
 
+def known_ratings(cells: Cells) -> pd.Series:
+    """The rated capacity of each cell that has a reading and a rating, by its name."""
+    chosen = np.flatnonzero(reading_counts(cells))
+    found = pd.Series(_ratings(cells, cells.options, chosen), cells.table["cell"].cat.categories[chosen])
+    return found[found > 0]
+
+
 def _ratings(cells: Cells, options: DataOptions, chosen: np.ndarray) -> np.ndarray:
     """The rating in each chosen cell's first row; NaN for none."""
     if options.rated_ah is not None or "rated_ah" not in cells.table:

@@ -115,8 +115,8 @@ class Fleet:
 
     @property
     def initial(self) -> Tensor:
-        """[cells] the median of the first five readings."""
-        return initial_health(self.measured, self.count)
+        """[cells] the median of the first five readings, or of those of them that the `rule` counts."""
+        return initial_health(self.cycle, self.measured, self.count, self.rule.initial_near)
 
     @cached_property
     def life(self) -> Tensor:

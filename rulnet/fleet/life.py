@@ -8,13 +8,18 @@ from torch import Tensor
 from rulnet.numerics.windows import nanmedian, windows
 
 INITIAL_READINGS = 5
+#: Readings within so many cycles of one another show the same state of the cell.
+NEAR_CYCLES = 10
 _VALUES_AT_ONCE = 2**22
 
 
-def initial_health(measured: Tensor, count: Tensor) -> Tensor:
-    """The median of each cell's first five readings, or of as many as it has."""
+def initial_health(cycle: Tensor, measured: Tensor, count: Tensor, near_only: bool) -> Tensor:
+    """The median of each cell's first five readings or, with `near_only`, of those of them near the very first."""
     first = measured[:, :INITIAL_READINGS]
-    return nanmedian(first.where(torch.arange(first.shape[1], device=count.device) < count[:, None], torch.nan))
+    counts = torch.arange(first.shape[1], device=count.device) < count[:, None]
+    if near_only:
+        counts &= cycle[:, :INITIAL_READINGS] - cycle[:, :1] <= NEAR_CYCLES
+    return nanmedian(first.where(counts, torch.nan))
 
 
 @dataclass(frozen=True)
@@ -23,12 +28,14 @@ class LifeRule:
 
     The median covers up to `window` readings, centred, that lie within `window - 1` cycles of the middle one.
     With `checkups_only`, no other reading counts. With `interpolate`, life ends before that reading, where the line
-    to it from the last good one meets the threshold.
+    to it from the last good one meets the threshold. With `initial_near`, the initial health leaves out readings that
+    came long after the first, as check-ups do.
     """
 
     window: int = 11
     checkups_only: bool = False
     interpolate: bool = field(default=False, repr=False)  # a fleet's fingerprint holds the repr, and must not change
+    initial_near: bool = field(default=False, repr=False)
 
     @property
     def side(self) -> int:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet.fleet import Fleet
+from rulnet.fleet.trend import size_of
 from rulnet.numerics.windows import nanmedian, windows
 
 #: The lengths, in readings, that a drop may have lasted so far.
@@ -30,10 +31,8 @@ def sudden_drop(cells: Fleet) -> Tensor:
     rows = torch.arange(len(cells), device=cells.device)
     reach = max(_RUNS) + _TREND_READINGS - 1
     cycle = windows(cells.cycle, cells.count, rows, cells.count - 1, reach, 0)
-    initial = cells.initial
-    # The second serves an indicator that starts near zero.
-    size = initial.abs().maximum(initial - cells.threshold)[:, None]
-    lost = (initial[:, None] - windows(cells.measured, cells.count, rows, cells.count - 1, reach, 0)) / size
+    measured = windows(cells.measured, cells.count, rows, cells.count - 1, reach, 0)
+    lost = (cells.initial[:, None] - measured) / size_of(cells)[:, None]
     age = cycle - cells.cycle[:, :1]
 
     dropped = torch.zeros_like(rows, dtype=torch.bool)

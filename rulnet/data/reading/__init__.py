@@ -7,11 +7,14 @@ workbook    which sheets hold cells
 table, pairs, health, standard, tallies     a sheet of cycles or steps to rows
 series, currentless, repair, counters, segments     a cycler's time series to charges, discharges and rests
 runs, numbering, cycles, derived, partial       those to rows, signals and curves
-gather      rows to their cells
+gather, losses      rows to their cells, and unreadable files to the cells that lack them
+cache       what was read from slow files, kept on disk
 clean, sanity       what is kept, in what order, and what looks wrong in it
 small, curves       the tables that stand beside the histories
 """
 
+import functools
+import re
 from dataclasses import replace
 from pathlib import Path, PurePath
 
@@ -20,29 +23,63 @@ import pandas as pd
 
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions, Threshold
-from rulnet.data.reading import checkups, limits, sanity
-from rulnet.data.reading.account import Account, counted, listed
+from rulnet.data.packing import pack_cells, unpack_cells
+from rulnet.data.reading import cache, checkups, limits, sanity
+from rulnet.data.reading.account import Account, counted, listed, warn_again
 from rulnet.data.reading.clean import clean
 from rulnet.data.reading.gather import Gatherer
 from rulnet.data.reading.part import PERCENT, Part, join
 from rulnet.data.reading.sheet import frame_sheet
-from rulnet.data.reading.sources import Source, find
+from rulnet.data.reading.sources import File, Source, find
 from rulnet.errors import RulnetError
 from rulnet.wording import option
+
+#: Text and Parquet are read about as fast as the cache could be checked and filled.
+_SLOW_NAME = re.compile(r"(?i)\.(xls[xm]?|ods|ndax?|res|mat|zip)(\.gz)?$")
 
 
 def read(source: Source, options: DataOptions | None = None) -> Cells:
     """Read a DataFrame, or files, folders, archives and globs. docs/formats.md says what is understood."""
-    account = Account(options or DataOptions())
-    gatherer, paths = Gatherer(account), []
+    options = options or DataOptions()
     if isinstance(source, pd.DataFrame):
-        own = replace(account, where="The table", guesses_dates=True)
+        gatherer = Gatherer(Account(options))
+        own = replace(gatherer.account, where="The table", guesses_dates=True)
         gatherer.add_sheet(frame_sheet(source, own, "DataFrame"), PurePath("cell"))
-    else:
-        files = find(source)
+        return _cells(gatherer, [])
+    files = find(source)
+    key = _key(files, options)
+    if key and (cells := cache.fetch(key, unpack_cells)) is not None:
+        warn_again(cells.notes)
+        return cells
+    gatherer = Gatherer(Account(options))
+    try:
         gatherer.add_files(files)
-        paths = [Path(file.path) for file in files]
-    part = join(gatherer.parts())
+        cells = _cells(gatherer, [Path(file.path) for file in files])
+        # A file may be unreadable only for now, and one may have changed while it was read.
+        if key and not gatherer.lost and key == _key(files, options):
+            cache.store(key, functools.partial(pack_cells, cells))
+    finally:
+        if options.cache and (key or any(entry.kind != "text" for entry in gatherer.entries)):
+            cache.trim()
+    return cells
+
+
+def _key(files: list[File], options: DataOptions) -> str | None:
+    """The cache's name for these files read together, or None if they are not to be kept."""
+    if not options.cache or not any(_SLOW_NAME.search(file.path.name) for file in files):
+        return None
+    try:
+        # Cells are named after files and folders, and messages name options as this front end does.
+        contents = [(str(file.path), Path(file.path).resolve(), file.found, cache.digest(file)) for file in files]
+    except RulnetError:
+        return None
+    return cache.key_of(contents, Path.cwd(), options.without_side_tables(), option("threshold"))
+
+
+def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
+    account, part = gatherer.account, join(gatherer.parts())
+    if unread := sorted(gatherer.incomplete.difference(part.rows["cell"].cat.categories)):
+        part.rows["cell"] = part.rows["cell"].cat.add_categories(unread)
     limits.check(len(part.rows["cell"].cat.categories), limits.CELLS, "cells", "The data")
     table, dropped = clean(part.rows, part.health, account)
     if account.options.eol_on == "checkup":
@@ -53,8 +90,17 @@ def read(source: Source, options: DataOptions | None = None) -> Cells:
         sanity.warn_of_capacities(table, options, account)
     derived = tuple(name for name in part.derived if name != part.health and table[name].notna().any())
     curves = part.curves if len(part.curves) else None
-    notes = account.close()
-    return Cells(table, part.health, options, dropped, notes, tuple(paths), derived=derived, voltage_curves=curves)
+    return Cells(
+        table,
+        part.health,
+        options.once_read(),
+        dropped,
+        account.close(),
+        tuple(paths),
+        derived=derived,
+        voltage_curves=curves,
+        incomplete=frozenset(gatherer.incomplete),
+    )
 
 
 def _ensure_checkups(table: pd.DataFrame, account: Account) -> None:

@@ -16,6 +16,10 @@ class NotCellDataError(RulnetError):
     """A file or sheet that holds something else. Among others in a folder or workbook, it is passed over."""
 
 
+class UnfinishedError(NotCellDataError):
+    """A file that is empty or broken, as it may be while it is written. It may have held cells' data."""
+
+
 @dataclass(frozen=True)
 class Account:
     """Collects remarks about the file or sheet `where`. All accounts of one reading share their records."""
@@ -49,15 +53,30 @@ class Account:
     def warn(self, text: str) -> None:
         self._warnings.setdefault(text, {})[self.where] = None
 
+    def warn_first(self, text: str) -> None:
+        """Warn ahead of all others, since only the first few are shown."""
+        others = dict(self._warnings)
+        self._warnings.clear()
+        self._warnings.update({text: {self.where: None}, **others})
+
     def close(self) -> tuple[str, ...]:
         """Raise the warnings, and return them behind the notes. The same remark on many files is made once."""
         doubts = _sentences(self._warnings)
-        shown, others = doubts[:MOST_WARNINGS], doubts[MOST_WARNINGS:]
-        if others:
-            shown.append(f"{counted(len(others), 'more warning')} can be seen with `rulnet inspect`.")
-        for text in shown:
-            warnings.warn(text, RulnetWarning, stacklevel=4)
+        _give(doubts)
         return (*_sentences(self._notes), *(WARNING + text for text in doubts))
+
+
+def warn_again(notes: Iterable[str]) -> None:
+    """Raise the warnings among the `notes` of an account that was closed in an earlier run."""
+    _give([note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)])
+
+
+def _give(doubts: list[str]) -> None:
+    shown, others = doubts[:MOST_WARNINGS], doubts[MOST_WARNINGS:]
+    if others:
+        shown.append(f"{counted(len(others), 'more warning')} can be seen with `rulnet inspect`.")
+    for text in shown:
+        warnings.warn(text, RulnetWarning, stacklevel=5)
 
 
 def _sentences(remarks: dict[str, dict[str, None]]) -> list[str]:

@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import json
 import os
 import pickle
 import re
@@ -11,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from itertools import pairwise
@@ -20,8 +21,9 @@ from typing import Any
 
 import pandas as pd
 
-from rulnet.data.reading import limits
-from rulnet.data.reading.account import Account, NotCellDataError
+from rulnet.data.packing import Members, pack_table, unpack_table
+from rulnet.data.reading import cache, limits
+from rulnet.data.reading.account import Account, UnfinishedError
 from rulnet.data.reading.sheet import Sheet, frame_sheet
 from rulnet.data.reading.sources import File, damaged, refuse_foreign
 from rulnet.data.reading.text import delimited, text_sheet
@@ -108,15 +110,37 @@ def _decoded(file: File) -> dict[str, Any]:
         )
     if cause.startswith("MemoryError"):
         cause = f"reading it crashed, or passed the limit of {seconds} s or {memory / 1e9:.1f} GB"
-    raise NotCellDataError(
+    raise UnfinishedError(
         f"{file.path} is damaged, cut short or of an unknown version ({name}: {cause}). Copy it again. {cure}"
     )
+
+
+def _remembered(file: File, account: Account, decode: Callable[[File], Members]) -> Members:
+    """What `decode` makes of the file. It depends on no option, and takes most of the time of reading."""
+    if not account.options.cache:
+        return decode(file)
+    file = file.in_memory()  # so that what is decoded is what was hashed, though the tester writes on
+    key = cache.key_of(file.kind, cache.digest(file))
+    if (members := cache.fetch(key, dict)) is None:
+        members = decode(file)
+        cache.store(key, members.copy)
+    return members
+
+
+def _records(file: File) -> Members:
+    return {"records": pack_table(pd.DataFrame(_decoded(file)))}
+
+
+def _texts(file: File) -> Members:
+    tabs = _xlsx_rows(file) if file.kind == "xlsx" else _decoded(file).items()
+    texts = {title: text for title, rows in tabs if (text := _as_text(rows, file)).strip()}
+    return {"texts": json.dumps(texts).encode()}
 
 
 def _records_sheet(file: File, account: Account) -> Sheet:
     """A tester's own file. The libraries pass over a damaged record, which then shows as a gap in their count."""
     with decoding(file):
-        records = pd.DataFrame(_decoded(file))
+        records = unpack_table(_remembered(file, account, _records)["records"])
         skips = records["Data_Point"].astype(float).diff() > 1
     if skips.any():
         after = records["Data_Point"].iloc[skips.argmax() - 1]
@@ -143,10 +167,9 @@ def _parquet_sheet(file: File, account: Account) -> Sheet:
 def _workbook_sheets(file: File, account: Account) -> list[Sheet]:
     """Each sheet goes by way of text, so that title rows, units and typed numbers are met in one place."""
     with decoding(file):
-        tabs = _xlsx_rows(file) if file.kind == "xlsx" else _decoded(file).items()
-        texts = {title: text for title, rows in tabs if (text := _as_text(rows, file)).strip()}
+        texts = json.loads(_remembered(file, account, _texts)["texts"])
     if not texts:
-        raise NotCellDataError(f"{account.where} is empty.")
+        raise UnfinishedError(f"{account.where} is empty.")
     form = "Excel workbook" if file.kind == "xlsx" else BY_LIBRARY[file.kind][0]
     return [
         delimited(partial(iter, [text]), account.about(f"{account.where} [{title}]"), form, title, "\t")

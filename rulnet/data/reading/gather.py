@@ -1,17 +1,19 @@
 """Each file to its reader, and each reading to its cell."""
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 
 import pandas as pd
 
 from rulnet.data.reading import nasa, workbook
-from rulnet.data.reading.account import Account, NotCellDataError, counted, listed
+from rulnet.data.reading.account import Account, NotCellDataError, UnfinishedError, counted, listed
 from rulnet.data.reading.binary import WORKBOOKS, sheets_of
 from rulnet.data.reading.columns import CAPACITIES, Columns, describe
 from rulnet.data.reading.cycles import to_cycles
 from rulnet.data.reading.identity import Entry, cell_name, with_final_names
+from rulnet.data.reading.losses import owners
 from rulnet.data.reading.part import FAULT, Part, one_name
 from rulnet.data.reading.runs import OverlapError
 from rulnet.data.reading.segments import Recording, record
@@ -29,40 +31,60 @@ class Gatherer:
     entries: list[Entry] = field(default_factory=list)
     operations: list[pd.DataFrame] = field(default_factory=list)  # of NASA's files
     skipped: list[NotCellDataError] = field(default_factory=list)
+    #: The files that were found in a folder or by a glob, and should have held cells' data, but could not be read.
+    lost: list[tuple[File, RulnetError]] = field(default_factory=list)
+    #: The cells that those files are likely to have held, once `parts` has named all cells.
+    incomplete: set[str] = field(default_factory=set)
 
     def add_files(self, files: Iterable[File], on_file: Callable[[], object] = lambda: None) -> None:
         """Read the files. One whose dates are ambiguous waits, since another may show how they are written."""
         waiting = []
         for outer in files:
-            for file in unpack(outer):
-                on_file()
-                before = len(self.entries)
-                try:
-                    self._add_file(file, self.account)
-                except AmbiguousDatesError:
-                    del self.entries[before:]
-                    # An archive is closed by the time that a member's turn comes again.
-                    waiting.append((before, file if file.path == outer.path else file.in_memory()))
-        for position, file in reversed(waiting):
+            with self._forgiving(outer, outer):
+                for file in unpack(outer):
+                    on_file()
+                    try:
+                        self._add_file(file, outer, self.account)
+                    except AmbiguousDatesError:
+                        # An archive is closed by the time that a member's turn comes again.
+                        kept = file if file.path == outer.path else file.in_memory()
+                        waiting.append((len(self.entries), kept, outer))
+        for position, file, outer in reversed(waiting):
             later, self.entries[position:] = self.entries[position:], []
-            self._add_file(file, replace(self.account, guesses_dates=True))
+            self._add_file(file, outer, replace(self.account, guesses_dates=True))
             self.entries += later
 
-    def _add_file(self, file: File, account: Account) -> None:
-        account, place, before = account.about(str(file.path)), file.path.with_name(file.stem), len(self.entries)
+    @contextmanager
+    def _forgiving(self, file: File, outer: File) -> Iterator[None]:
+        """Around reading a `file`, which is `outer` or a member of that archive. A fault costs no other file."""
         try:
-            if file.kind == "mat":
-                self._add_nasa(nasa.mat_operations(file, account), account)
-            elif file.kind in WORKBOOKS:
-                self._add_workbook(sheets_of(file, account), place, account)
-            else:
-                self.add_sheet(sheets_of(file, account)[0], place)
-        except NotCellDataError as error:
-            if not file.found:
+            yield
+        except RulnetError as error:
+            if not file.found or isinstance(error, AmbiguousDatesError):
                 raise
-            self.skipped.append(error)
+            if isinstance(error, NotCellDataError) and not _is_unfinished(file, error):
+                self.skipped.append(error)
+            elif self.account.options.strict or not (outer.found or isinstance(error, NotCellDataError)):
+                raise
+            else:
+                self.lost.append((file, error))
+
+    def _add_file(self, file: File, outer: File, account: Account) -> None:
+        """Add all of the file, or nothing."""
+        account, place, before = account.about(str(file.path)), file.path.with_name(file.stem), len(self.entries)
+        with self._forgiving(file, outer):
+            try:
+                if file.kind == "mat":
+                    self._add_nasa(nasa.mat_operations(file, account), account)
+                elif file.kind in WORKBOOKS:
+                    self._add_workbook(sheets_of(file, account), place, account)
+                else:
+                    self.add_sheet(sheets_of(file, account)[0], place)
+            except RulnetError:
+                del self.entries[before:]
+                raise
         for entry in self.entries[before:]:
-            entry.kind = file.kind
+            entry.kind, entry.file = file.kind, place
 
     def _add_workbook(self, sheets: list[Sheet], place: PurePath, account: Account) -> None:
         lost: list[str] = []
@@ -115,10 +137,11 @@ class Gatherer:
     def parts(self) -> list[Part]:
         """Everything read, in the order of the files."""
         if not self.entries:
-            if len(self.skipped) == 1:
-                raise self.skipped[0]
-            reason = f" The first: {self.skipped[0]}" if self.skipped else ""
-            raise RulnetError(f"None of the {counted(len(self.skipped), 'file')} found holds cells' data.{reason}")
+            errors = [*(error for _, error in self.lost), *self.skipped]
+            if len(errors) == 1:
+                raise errors[0]
+            reason = f" The first: {errors[0]}" if errors else ""
+            raise RulnetError(f"None of the {counted(len(errors), 'file')} found holds cells' data.{reason}")
         for error in self.skipped[:3]:
             self.account.warn(f"Skipped a file. {error}")
         for error in self.skipped[3:]:
@@ -126,10 +149,18 @@ class Gatherer:
         if self.skipped[3:]:
             self.account.warn(f"Skipped {counted(len(self.skipped) - 3, 'more file')}; `rulnet inspect` lists them.")
         self.entries = with_final_names(self.entries, self.account)
+        self._warn_of_lost()
         groups: dict[object, list[Entry]] = {}
         for entry in self.entries:
             groups.setdefault(entry.name if isinstance(entry.content, Recording) else id(entry), []).append(entry)
         return [part for group in groups.values() for part in self._joined(group)]
+
+    def _warn_of_lost(self) -> None:
+        for file, error in reversed(self.lost):
+            cells = owners(file.path.with_name(file.stem), self.entries, self.account.options.cell_per)
+            self.incomplete |= cells
+            cause = str(error) if str(file.path) in str(error) else f"{file.path}: {error}"
+            self.account.warn_first(f"Skipped a file, so {listed(sorted(cells))} may lack readings. {cause}")
 
     def _joined(self, group: list[Entry]) -> Iterator[Part]:
         first = group[0]
@@ -159,6 +190,12 @@ class Gatherer:
                 self.account.note(f"Joined {len(group)} files or sheets into the cell {first.name}.")
         for part in parts:
             yield _with_health(part, recordings[0].account)
+
+
+def _is_unfinished(file: File, error: NotCellDataError) -> bool:
+    """Whether the file is empty or broken, rather than something else. A workbook may be blank before it is written."""
+    is_no_workbook = file.path.suffix.lower()[1:] in WORKBOOKS and file.kind not in WORKBOOKS
+    return isinstance(error, UnfinishedError) or is_no_workbook
 
 
 def _with_health(part: Part, account: Account) -> Part:

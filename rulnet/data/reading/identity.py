@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 
 import pandas as pd
@@ -34,6 +34,7 @@ class Entry:
     origin: PurePath | None
     place: PurePath  # the file, without its extension, and the sheet
     kind: str = ""  # of the file
+    file: PurePath = field(default_factory=PurePath)  # without its extension
 
     @property
     def cycles(self) -> set[float]:

@@ -11,7 +11,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path, PurePath, PurePosixPath
@@ -100,7 +100,8 @@ def find(source: PathLike | Iterable[PathLike]) -> list[File]:
         try:
             for path, found in _expand(given):
                 if path.resolve() not in files:
-                    files[path.resolve()] = _on_disk(path, found)
+                    with suppress(FileNotFoundError) if found else nullcontext():  # a tester's passing scratch file
+                        files[path.resolve()] = _on_disk(path, found)
                 limits.check(len(files), limits.FILES, "files", str(given))
         except OSError as error:
             raise RulnetError(f"Cannot read {error.filename or given}: {error.strerror or error}.") from error

@@ -8,7 +8,7 @@ import pandas as pd
 
 from rulnet.data.inputs import KEY_COLUMNS, STANDARD_COLUMNS
 from rulnet.data.reading import times, values
-from rulnet.data.reading.account import NotCellDataError, counted, listed
+from rulnet.data.reading.account import NotCellDataError, UnfinishedError, counted, listed
 from rulnet.data.reading.columns import CAPACITIES, MEASURES, Column, split_unit, unit_of
 from rulnet.data.reading.health import capacity_candidates, choose_health, convert_health
 from rulnet.data.reading.pairs import side_by_side
@@ -20,10 +20,14 @@ from rulnet.wording import option
 
 _SUMMARIES = re.compile(r"(?i)(grand )?totals?|sum|mean|average|avg|summe|mittelwert")
 _CAPACITY_WORDS = re.compile(r"(?i)[\s_:-]*(discharge[\s_]*)?(capacity|soh)[\s_:-]*")
+#: A table that `rulnet predict` wrote has these, and its `soh` must not be taken for a reading.
+_FORECAST_COLUMNS = frozenset({"status", "threshold", "eol_cycle", "note", "soh"})
 
 
 def read_table(sheet: Sheet, name: str) -> Part:
     """The sheet's rows. If it does not name its cells, its one cell is called `name`."""
+    if _FORECAST_COLUMNS.issubset(sheet.head.columns) and not sheet.columns.having(*CAPACITIES):
+        raise NotCellDataError(f"{sheet.account.where} is a forecast, not a history. Keep it in another folder.")
     if cells := side_by_side(sheet):
         sheet.account.note(f"Each group of columns is a cell: {listed(cells)}.")
         return replace(join([read_table(own, cell) for cell, own in cells.items()]), names_cells=True)
@@ -34,7 +38,7 @@ def read_table(sheet: Sheet, name: str) -> Part:
     if cycle is None:
         raise columns.missing("cycle column", f"Call it cycle, or name it with {option('cycle_column')}.")
     if sheet.head.empty:
-        raise NotCellDataError(f"{sheet.account.where} has a header, but no rows of data.")
+        raise UnfinishedError(f"{sheet.account.where} has a header, but no rows of data.")
     chosen = {"cell": cell, "cycle": cycle} | {name: standard_column(name, sheet) for name in STANDARD_COLUMNS}
     roles = {role: column for role, column in chosen.items() if column}
     for column in roles.values():

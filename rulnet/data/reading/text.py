@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from rulnet.data.reading import limits
-from rulnet.data.reading.account import Account, NotCellDataError, counted, listed
+from rulnet.data.reading.account import Account, NotCellDataError, UnfinishedError, counted, listed
 from rulnet.data.reading.columns import Columns, distinct
 from rulnet.data.reading.dialect import SEPARATORS, Dialect, encoding_of, records, sniff
 from rulnet.data.reading.layers import flattened, is_layered
@@ -82,7 +82,7 @@ def delimited(
         return delimited(lambda: flattened(blocks(), layered), account, form, title, separator)
     dialect = sniff(lines, account.options, separator)
     if dialect is None:
-        raise NotCellDataError(f"{account.where} is empty. It needs the columns cell, cycle and capacity_ah.")
+        raise UnfinishedError(f"{account.where} is empty. It needs the columns cell, cycle and capacity_ah.")
     limits.check(len(dialect.header), limits.COLUMNS, "columns", account.where)
     labels = distinct(dialect.header)
     units = {label: dialect.units[index] for index, label in enumerate(labels) if dialect.units.get(index)}

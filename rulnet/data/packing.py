@@ -1,0 +1,111 @@
+"""Tables and `Cells` as the members of a zip, for the cache and for a saved tracker. Unpacking runs no code."""
+
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from rulnet.data.cells import Cells
+from rulnet.data.options import DataOptions
+from rulnet.data.voltage_curves import CurveTable
+
+#: Each member's content, by its name.
+Members = dict[str, bytes]
+#: What unpacking raises at bytes that are damaged or are something else, and packing at a table that Arrow refuses.
+FAULTS = (
+    zipfile.BadZipFile,
+    zlib.error,
+    pa.ArrowException,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+_TABLES = ("table", "dropped", "cell_table")
+_CURVE_ARRAYS = [part.name for part in fields(CurveTable) if part.name != "names"]
+_OBJECT_COLUMNS = b"rulnet object columns"
+
+
+def zipped(members: Mapping[str, bytes]) -> bytes:
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return stream.getvalue()
+
+
+def unzipped(content: bytes) -> Members:
+    """The members, each checked against its checksum."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def pack_table(table: pd.DataFrame) -> bytes:
+    columns = pa.Table.from_pandas(table, nthreads=1)
+    objects = [name for name, kind in table.dtypes.items() if kind == np.dtype(object)]
+    columns = columns.replace_schema_metadata(columns.schema.metadata | {_OBJECT_COLUMNS: json.dumps(objects)})
+    stream = io.BytesIO()
+    with pa.ipc.new_stream(stream, columns.schema) as writer:
+        writer.write_table(columns)
+    return stream.getvalue()
+
+
+def unpack_table(content: bytes) -> pd.DataFrame:
+    columns = pa.ipc.open_stream(content).read_all()
+    objects = json.loads(columns.schema.metadata[_OBJECT_COLUMNS])
+    return columns.to_pandas(use_threads=False).astype(dict.fromkeys(objects, object)).copy()
+
+
+def pack_cells(cells: Cells) -> Members:
+    plain: dict[str, Any] = {
+        "names": cells.names,
+        "health": cells.health,
+        "options": asdict(cells.options),
+        "notes": cells.notes,
+        "files": list(map(str, cells.files)),
+        "simulated": cells.simulated,
+        "asked": sorted(cells.asked),
+        "derived": cells.derived,
+        "incomplete": sorted(cells.incomplete),
+    }
+    members = {name: pack_table(getattr(cells, name)) for name in _TABLES}
+    if (curves := cells.voltage_curves) is not None:
+        plain["curve_names"] = curves.names
+        stream = io.BytesIO()
+        np.savez(stream, **{name: getattr(curves, name) for name in _CURVE_ARRAYS})
+        members["curves"] = stream.getvalue()
+    return members | {"cells": json.dumps(plain).encode()}
+
+
+def unpack_cells(members: Members) -> Cells:
+    plain = json.loads(members["cells"])
+    tables = {name: unpack_table(members[name]) for name in _TABLES}
+    if tables["table"].empty:  # Arrow keeps no categories without a row
+        tables["table"]["cell"] = pd.Categorical([], plain["names"])
+    curves = None
+    if "curve_names" in plain:
+        arrays = np.load(io.BytesIO(members["curves"]), allow_pickle=False)
+        curves = CurveTable(tuple(plain["curve_names"]), **{name: arrays[name] for name in _CURVE_ARRAYS})
+    return Cells(
+        health=plain["health"],
+        options=DataOptions().updated(**plain["options"]),
+        notes=tuple(plain["notes"]),
+        files=tuple(map(Path, plain["files"])),
+        simulated=plain["simulated"],
+        asked=frozenset(plain["asked"]),
+        derived=tuple(plain["derived"]),
+        voltage_curves=curves,
+        incomplete=frozenset(plain["incomplete"]),
+        **tables,
+    )

@@ -1,0 +1,84 @@
+"""A cell's present state, from its own readings and no model: its level, its recent fade and its knee."""
+
+import torch
+from torch import Tensor
+
+from rulnet.fleet.fleet import Fleet
+from rulnet.fleet.life import NEAR_CYCLES
+from rulnet.fleet.trend import Line, size_of
+from rulnet.numerics.windows import interpolate, nanmedian, windows
+
+_LEVEL_READINGS = 11
+#: The recent fade is that of the last so many cycles, or of the fewest readings if they reach further back.
+_FADE_CYCLES, _FEWEST_FADE_READINGS = 50, 4
+#: A knee is sought at so many even ages, each the median of a few, after the share of the record in which new cells
+#: settle. It needs so many of those ages on each side, and so many readings in all and after it.
+_KNEE_AGES, _PER_AGE, _SETTLING = 96, 3, 0.1
+_KNEE_MARGIN = 4
+_FEWEST_KNEE_READINGS, _FEWEST_AFTER_KNEE = 6, 2
+#: After a knee, fade is at least this many times as fast. It has cost this share of the cell's size beyond the
+#: earlier trend, and this many times the scatter about the bent line.
+_KNEE_FACTOR = 2.5
+_KNEE_LOSS = 0.015
+_KNEE_SCATTERS = 6.0
+
+
+def present_line(cells: Fleet) -> Line:
+    """The line through the readings near the last, whose level is the health there. A sparse reading stands alone.
+
+    It reads `measured`, because the outlier rule hides the first readings of a collapse from `health`.
+    """
+    ago, measured = _latest(cells, cells.measured, _LEVEL_READINGS)
+    return Line.through(ago, measured.where(ago >= -NEAR_CYCLES, torch.nan))
+
+
+def recent_fade(cells: Fleet) -> Tensor:
+    """[cells] the health lost for each cycle of late; NaN where a few readings close together are all there is."""
+    ago, health = _latest(cells, cells.health, _FADE_CYCLES + 1)
+    count = (ago >= -_FADE_CYCLES).sum(1).maximum(cells.count.clamp_max(_FEWEST_FADE_READINGS))[:, None]
+    # Each reading is paired with the one half of the stretch later.
+    later = torch.arange(ago.shape[1], device=cells.device).expand_as(ago)
+    earlier = later - count // 2
+    is_pair = earlier >= ago.shape[1] - count
+    earlier = earlier.clamp_min(0)
+    fades = (health.gather(1, earlier) - health) / (ago - ago.gather(1, earlier))
+    is_told = (cells.count >= _FEWEST_FADE_READINGS) | (cells.last_cycle - cells.cycle[:, 0] >= NEAR_CYCLES)
+    return nanmedian(fades.where(is_pair, torch.nan)).where(is_told, torch.nan)
+
+
+def knee_cycle(cells: Fleet) -> Tensor:
+    """[cells] where the best line with one downward bend bends, if fade is plainly faster after it; else NaN."""
+    first, span = cells.cycle[:, :1], cells.last_cycle[:, None] - cells.cycle[:, :1]
+    shares = torch.linspace(_SETTLING, 1, _KNEE_AGES * _PER_AGE, dtype=first.dtype, device=cells.device)
+    health = interpolate(first + span * shares, cells.cycle, cells.health).unflatten(1, (-1, _PER_AGE)).median(2).values
+    share = shares.unflatten(0, (-1, _PER_AGE)).mean(1)
+
+    # health = level - fade * share - added_fade * max(share - bend, 0), by least squares for every bend at once.
+    bends = share[_KNEE_MARGIN:-_KNEE_MARGIN]
+    hinge_slope, hinges = _detrended(share, (share - bends[:, None]).clamp_min(0))
+    slope, curved = _detrended(share, health)
+    norms = hinges.norm(dim=1)
+    explained, best = (-curved @ hinges.T / norms).max(1)
+    added_fade = explained / norms[best]
+    fade = -slope - added_fade * hinge_slope[best]
+    scatter = (curved + added_fade[:, None] * hinges[best]).std(1)
+
+    knee = first[:, 0] + span[:, 0] * bends[best]
+    loss = (added_fade + fade.clamp_max(0)) * (1 - bends[best])
+    is_plain = loss > (_KNEE_LOSS * size_of(cells)).maximum(_KNEE_SCATTERS * scatter)
+    is_seen = (cells.count >= _FEWEST_KNEE_READINGS) & (cells.count - cells.count_until(knee) >= _FEWEST_AFTER_KNEE)
+    return knee.where(is_plain & is_seen & (fade + added_fade > _KNEE_FACTOR * fade), torch.nan)
+
+
+def _latest(cells: Fleet, values: Tensor, readings: int) -> tuple[Tensor, Tensor]:
+    """[cells, readings] the last readings' cycles, counted from the very last, and their `values`."""
+    rows = torch.arange(len(cells), device=cells.device)
+    cycle = windows(cells.cycle, cells.count, rows, cells.count - 1, readings - 1, 0)
+    return cycle - cells.last_cycle[:, None], windows(values, cells.count, rows, cells.count - 1, readings - 1, 0)
+
+
+def _detrended(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The least-squares slope [rows] of `y` [rows, points] against `x` [points], and what that line leaves of `y`."""
+    centred = x - x.mean()
+    slope = y @ centred / centred.square().sum()
+    return slope, y - y.mean(1, keepdim=True) - slope[:, None] * centred
