@@ -57,7 +57,9 @@ def pack_table(table: pd.DataFrame) -> bytes:
     columns = columns.replace_schema_metadata(columns.schema.metadata | {_OBJECT_COLUMNS: json.dumps(objects)})
     stream = io.BytesIO()
     with pa.ipc.new_stream(stream, columns.schema) as writer:
-        writer.write_table(columns)
+        # A table without rows would be written as no batch, and so lose its categories.
+        for batch in columns.to_batches() or [pa.RecordBatch.from_pandas(table, columns.schema)]:
+            writer.write_batch(batch)
     return stream.getvalue()
 
 
@@ -69,7 +71,6 @@ def unpack_table(content: bytes) -> pd.DataFrame:
 
 def pack_cells(cells: Cells) -> Members:
     plain: dict[str, Any] = {
-        "names": cells.names,
         "health": cells.health,
         "options": asdict(cells.options),
         "notes": cells.notes,
@@ -91,8 +92,6 @@ def pack_cells(cells: Cells) -> Members:
 def unpack_cells(members: Members) -> Cells:
     plain = json.loads(members["cells"])
     tables = {name: unpack_table(members[name]) for name in _TABLES}
-    if tables["table"].empty:  # Arrow keeps no categories without a row
-        tables["table"]["cell"] = pd.Categorical([], plain["names"])
     curves = None
     if "curve_names" in plain:
         arrays = np.load(io.BytesIO(members["curves"]), allow_pickle=False)

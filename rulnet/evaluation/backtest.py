@@ -9,6 +9,7 @@ from torch import Tensor
 
 from rulnet.distributions.calibrated import Calibrated, Calibration
 from rulnet.evaluation.columns import column_name
+from rulnet.evaluation.levelling import levelled_stops
 from rulnet.evaluation.protocol import LOST_SHARE, Protocol
 from rulnet.evaluation.truth import Truth
 from rulnet.evaluation.walk import grid_readings, last_readings, walk
@@ -60,7 +61,7 @@ def backtest(
 def _from_whole_records(
     model: Model, calibration: Calibration | None, cells: Fleet, starts: Tensor, levels: Tensor
 ) -> Iterator[_Forecasts]:
-    for stop in walk(model, cells, starts):
+    for stop in levelled_stops(model, walk(model, cells, starts)):
         law = stop.law(model, model.seed)
         quantiles = (Calibrated(law, calibration) if calibration else law).quantile(levels)
         quantiles = quantiles.where(stop.history.life.isnan()[:, None], 0)

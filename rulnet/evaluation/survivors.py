@@ -8,6 +8,7 @@ from torch import Tensor
 
 from rulnet.distributions.calibrated import Calibrated, Calibration
 from rulnet.evaluation.calibrating import UNIT_SHARE
+from rulnet.evaluation.levelling import levelled_stops
 from rulnet.evaluation.walk import last_readings, walk
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
@@ -107,6 +108,7 @@ def _intervals(model: Model, calibration: Calibration, cells: Fleet) -> Tensor:
     """[cells, 2] the ends of the 90% interval of the RUL, from each cell's last reading."""
     levels = cells.cycle.new_tensor(_INTERVAL)
     ends = levels.new_empty(len(cells), 2)
-    for stop in walk(model, cells, last_readings(cells)):
-        ends[stop.cell] = Calibrated(stop.law(model, model.seed), calibration).quantile(levels)
+    for stop in levelled_stops(model, walk(model, cells, last_readings(cells))):
+        quantiles = Calibrated(stop.law(model, model.seed), calibration).quantile(levels)
+        ends[stop.cell[stop.wanted]] = quantiles[stop.wanted]
     return ends

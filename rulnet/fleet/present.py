@@ -21,6 +21,7 @@ _FEWEST_KNEE_READINGS, _FEWEST_AFTER_KNEE = 6, 2
 _KNEE_FACTOR = 2.5
 _KNEE_LOSS = 0.015
 _KNEE_SCATTERS = 6.0
+_DIP_SIDE = 3  # readings on each side of an outlier
 
 
 def present_line(cells: Fleet) -> Line:
@@ -50,7 +51,8 @@ def knee_cycle(cells: Fleet) -> Tensor:
     """[cells] where the best line with one downward bend bends, if fade is plainly faster after it; else NaN."""
     first, span = cells.cycle[:, :1], cells.last_cycle[:, None] - cells.cycle[:, :1]
     shares = torch.linspace(_SETTLING, 1, _KNEE_AGES * _PER_AGE, dtype=first.dtype, device=cells.device)
-    health = interpolate(first + span * shares, cells.cycle, cells.health).unflatten(1, (-1, _PER_AGE)).median(2).values
+    health = interpolate(first + span * shares, cells.cycle, _without_dips(cells))
+    health = health.unflatten(1, (-1, _PER_AGE)).median(2).values
     share = shares.unflatten(0, (-1, _PER_AGE)).mean(1)
 
     # health = level - fade * share - added_fade * max(share - bend, 0), by least squares for every bend at once.
@@ -68,6 +70,13 @@ def knee_cycle(cells: Fleet) -> Tensor:
     is_plain = loss > (_KNEE_LOSS * size_of(cells)).maximum(_KNEE_SCATTERS * scatter)
     is_seen = (cells.count >= _FEWEST_KNEE_READINGS) & (cells.count - cells.count_until(knee) >= _FEWEST_AFTER_KNEE)
     return knee.where(is_plain & is_seen & (fade + added_fade > _KNEE_FACTOR * fade), torch.nan)
+
+
+def _without_dips(cells: Fleet) -> Tensor:
+    """The `health`, with outliers judged from both sides. Its own repairs lag behind a knee, and would misplace it."""
+    row, column = ((cells.health != cells.measured) & cells.mask).nonzero(as_tuple=True)
+    around = windows(cells.measured, cells.count, row, column, _DIP_SIDE, _DIP_SIDE)
+    return cells.health.index_put((row, column), nanmedian(around))
 
 
 def _latest(cells: Fleet, values: Tensor, readings: int) -> tuple[Tensor, Tensor]:

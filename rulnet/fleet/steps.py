@@ -27,6 +27,8 @@ _ADJACENT = 2
 #: Where health often recovers, a rise must be this many times the largest recovery, and a fall must exceed it.
 _RECOVERIES = 3.0
 _RECOVERY_READINGS = 3
+#: More steps than this in one direction are the cell's habit, and so part of its trend.
+_MOST_STEPS = 2
 #: A rise after a known rest is taken for a recovery until it has so many readings after it.
 _AFTER_REST = 40
 #: A first reading is odd beyond these shares of the level that the next ones point to. New cells often lose several
@@ -110,17 +112,21 @@ def _steps(cells: Fleet) -> tuple[Tensor, Tensor, Tensor]:
     if not len(row):
         return row, column, step
     is_rare = step.abs() > torch.where(step > 0, _RECOVERIES, 1.0) * _largest_recovery(cells, row, column)[row]
+    cell_and_direction = 2 * row + (step > 0)
+    is_rare &= cell_and_direction.bincount()[cell_and_direction] <= _MOST_STEPS
     return row[is_rare], column[is_rare], step[is_rare]
 
 
 def _largest_recovery(cells: Fleet, step_row: Tensor, step_column: Tensor) -> Tensor:
-    """[cells] the greatest rise, other than at these steps, by which a few readings all top the few before them."""
+    """[cells] the greatest rise other than these steps: over a known rest, or of a few readings over the few before."""
+    rested = cells.health.diff(dim=1).where(cells.mask[:, 1:] & (cells.rest_hours[:, 1:] > 0), 0)
+    rested[step_row, step_column - 1] = 0
     runs = cells.measured.unfold(1, _RECOVERY_READINGS, 1)
     rise = runs.amin(2)[:, _RECOVERY_READINGS:] - runs.amax(2)[:, :-_RECOVERY_READINGS]
     column = torch.arange(rise.shape[1], device=cells.device) + _RECOVERY_READINGS
     counts = column + _RECOVERY_READINGS <= cells.count[:, None]
     counts[step_row, step_column - _RECOVERY_READINGS] = False
-    return rise.where(counts, 0).amax(1)
+    return rise.where(counts, 0).amax(1).maximum(rested.amax(1))
 
 
 def _judged(cycle: Tensor, health: Tensor) -> tuple[Tensor, Tensor]:
@@ -137,4 +143,7 @@ def _judged(cycle: Tensor, health: Tensor) -> tuple[Tensor, Tensor]:
     # A recovery after a rest fades again, and a collapse goes on falling: each is steeper than the line before it.
     reach = cycle.abs().nan_to_num(0.0).amax(1, keepdim=True)
     goes_on = ((after.slope - before.slope).abs() * reach < room)[:, 0]
-    return step[:, 0], stands_out & is_sharp & goes_on
+    # Readings that are coarsely rounded, or held between check-ups, can fade in no other way than by jumps.
+    change = health.diff(dim=1).abs()
+    is_resolved = ((change > 0) & (change < room)).any(1)
+    return step[:, 0], stands_out & is_sharp & goes_on & is_resolved

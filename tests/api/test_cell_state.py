@@ -66,6 +66,13 @@ def test_a_replay_and_a_tracker_know_of_a_step_only_what_a_cut_file_would(model)
     pd.testing.assert_frame_equal(replayed[STATE], cut[STATE])
 
 
+def test_an_evaluation_scores_what_predict_gives_after_a_step(wpme):
+    life = histories("aged").query("cell == cell.iloc[0]")
+    life = life.assign(cell="stepped", capacity_ah=life.capacity_ah - 0.06 * (life.cycle >= 200))
+    scored = rulnet.evaluate(wpme, life, at=250).forecasts
+    assert scored.rul_q50.tolist() == pytest.approx(wpme.predict(life.query("cycle <= 250")).quantile(0.5))
+
+
 def test_soh_is_of_the_rating_else_of_the_initial_level(wpme):
     assert wpme.predict(CELL, rated_ah=2.2).to_frame().soh[0] == pytest.approx(1.821 / 2.2, abs=0.001)
     rated = pd.concat([CELL.assign(rated_ah=2.5), changed("unrated", CELL.capacity_ah), changed("blank", np.nan)])

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -130,6 +131,7 @@ def test_a_workbook_keeps_names_as_text_and_parquet_keeps_everything(predict, mo
 
 
 def test_a_cell_that_lost_a_file_is_noted_and_strict_stops(predict, command):
+    warnings.simplefilter("default", RulnetWarning)
     Path("tests").mkdir()
     CELL.assign(cell="A1").to_csv("tests/A1.csv", index=False)
     for name in ("A1 more.xlsx", "B2.xlsx"):

@@ -52,8 +52,10 @@ def test_a_step_is_measured_and_taken_out(size, at, gap):
         -0.05 * (CYCLE - 290).clip(0),
         0.05 * (CYCLE // 50) - 0.001 * CYCLE + 0.02 * 0.7 ** (CYCLE % 50) * (CYCLE % 100 < 50),
         0.06 * (CYCLE >= 298),
+        (2 - 0.0006 * CYCLE).round(1) - SOUND,
+        SOUND[100 * (np.arange(300) // 100)] - SOUND,
     ],
-    ids=["dip", "passing spell", "recovery", "collapse", "sawtooth", "too soon to tell"],
+    ids=["dip", "passing spell", "recovery", "collapse", "sawtooth", "too soon to tell", "rounded", "held"],
 )
 def test_these_are_no_steps(change):
     assert not levelled(fleet(SOUND + change)).changed.any()
@@ -66,6 +68,12 @@ def test_a_dip_beside_a_step_does_not_count_it_twice():
 def test_a_rise_after_a_rest_counts_only_once_it_has_lasted():
     cells = fleet(SOUND + 0.06 * (CYCLE >= 200), rest_hours=[48.0 * (CYCLE == 200)])
     assert [bool(levelled(cells.until(cycle)).rise) for cycle in (220, 260)] == [False, True]
+
+
+def test_a_rise_after_a_rest_is_no_step_where_other_rests_brought_one_too():
+    rested = np.isin(CYCLE, [100, 200])
+    cells = fleet(SOUND + 0.06 * (CYCLE >= 200) + 0.03 * (CYCLE == 100), rest_hours=[48.0 * rested])
+    assert not levelled(cells).changed.any()
 
 
 @pytest.mark.parametrize(

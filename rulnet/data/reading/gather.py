@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import PurePath
 
 import pandas as pd
@@ -41,7 +42,7 @@ class Gatherer:
         waiting = []
         for outer in files:
             with self._forgiving(outer, outer):
-                for file in unpack(outer):
+                for file in unpack(outer, partial(self._forgiving, outer=outer)):
                     on_file()
                     try:
                         self._add_file(file, outer, self.account)

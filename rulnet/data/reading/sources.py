@@ -11,7 +11,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path, PurePath, PurePosixPath
@@ -165,12 +165,17 @@ class _Budget:
         limits.check_unpacked(sum(self.sizes), self.outer.size, str(self.outer.path))
 
 
-def unpack(file: File, budget: _Budget | None = None, depth: int = 0) -> Iterator[File]:
-    """The file with its `kind` set or, if it is an archive, each of its members."""
+def unpack(
+    file: File,
+    guard: Callable[[File], AbstractContextManager[object]] = nullcontext,
+    budget: _Budget | None = None,
+    depth: int = 0,
+) -> Iterator[File]:
+    """The file with its `kind` set or, if it is an archive, each of its members, which is opened within `guard`."""
     head, budget = _head(file), budget or _Budget(file)
     kind = next((kind for kind, pattern in SIGNATURES.items() if re.match(pattern, head, re.DOTALL)), "text")
     if kind == "gzip" and not file.packed:
-        yield from unpack(replace(file, packed=True), budget, depth)
+        yield from unpack(replace(file, packed=True), guard, budget, depth)
     elif kind != "zip" or _foreign(file, head):
         yield replace(file, kind=kind)
     else:
@@ -187,7 +192,8 @@ def unpack(file: File, budget: _Budget | None = None, depth: int = 0) -> Iterato
                 if parts and not member.is_dir() and not _hidden(parts):
                     opener = partial(_member, file, archive, member)
                     inner = File(file.path.joinpath(*parts), member.file_size, opener, found=True)
-                    yield from unpack(inner, budget, depth + 1)
+                    with guard(inner):
+                        yield from unpack(inner, guard, budget, depth + 1)
 
 
 def _zip(file: File, stream: IO[bytes]) -> zipfile.ZipFile:

@@ -26,7 +26,8 @@ _FORECAST_COLUMNS = frozenset({"status", "threshold", "eol_cycle", "note", "soh"
 
 def read_table(sheet: Sheet, name: str) -> Part:
     """The sheet's rows. If it does not name its cells, its one cell is called `name`."""
-    if _FORECAST_COLUMNS.issubset(sheet.head.columns) and not sheet.columns.having(*CAPACITIES):
+    capacities = [column.label for column in sheet.columns.having(*CAPACITIES)]
+    if _FORECAST_COLUMNS.issubset(sheet.head.columns) and capacities == ["soh"]:
         raise NotCellDataError(f"{sheet.account.where} is a forecast, not a history. Keep it in another folder.")
     if cells := side_by_side(sheet):
         sheet.account.note(f"Each group of columns is a cell: {listed(cells)}.")
