@@ -38,8 +38,10 @@ def read_previous(source: PathLike | pd.DataFrame) -> pd.DataFrame:
     for name in (name for name in table if name in ("cycle", "threshold", "eol_cycle") or _QUANTILE.fullmatch(name)):
         found[name] = _numbers(table[name], where)
     is_blank = (found["status"] == "ok") & found[["cycle", "rul_q50"]].isna().any(axis=1)
-    if (is_cut := is_blank | ~found["status"].isin(_STATUSES)).any():
-        raise RulnetError(f"{where} has no whole row for the cell '{found['cell'][is_cut].iloc[0]}'. {_CURE}")
+    for row in found[~found["status"].isin(_STATUSES)].itertuples():
+        raise RulnetError(f"{where} gives the cell '{row.cell}' the unknown status '{row.status}'. {_CURE}")
+    for row in found[is_blank].itertuples():
+        raise RulnetError(f"{where} has no cycle or no rul_q50 for the cell '{row.cell}'. {_CURE}")
     latest = found.sort_values("cycle", kind="stable", na_position="first").drop_duplicates("cell", keep="last")
     return latest.sort_index().set_index("cell")
 

@@ -108,6 +108,16 @@ def test_a_previous_table_that_does_not_fit_is_named(model, predict):
     assert not Path("rul.csv").exists()
 
 
+def test_a_previous_table_that_a_spreadsheet_saved_again_is_the_same(model, tmp_path):
+    path, forecast = tmp_path / "rul.csv", model.predict(CELL)
+    path.write_text("Rul q50;Status;Cell;Cycle\r\n10,5;OK;whole;1.320\r\n")
+    assert forecast.to_frame(previous=path).eol_change[0] == pytest.approx(300 + forecast.quantile(0.5)[0] - 1330.5)
+    for rows, cause in (("whole,gut,1,5", "unknown status 'gut'"), ("whole,ok,1,", "no rul_q50 for the cell 'whole'")):
+        path.write_text(f"cell,status,cycle,rul_q50\n{rows}\n")
+        with pytest.raises(RulnetError, match=cause):
+            forecast.changes(path)
+
+
 def test_a_run_that_fails_leaves_the_previous_table(predict):
     predict(CELLS[CELLS.cycle <= 240], "--out", "rul.csv")
     before = Path("rul.csv").read_bytes()
@@ -166,6 +176,9 @@ def test_the_command_shows_and_writes_packs(predict):
     cells = CELLS.assign(string=CELLS.cell.map({"007": "01", "NA": "01", "1e3": "02", "=A1": "02", "1-1": "x"}))
     assert "weakest_cell" in predict(cells, "--series", "string", "--packs", "packs.json")
     assert pd.read_json("packs.json", dtype=False).pack.tolist() == ["01", "x", "02"]
+    Path("packs.csv").write_text("cell,pack\nNA,A\n007,B\n1e3,B\n")  # A is no unit here
+    predict(CELLS, "--cell-table", "packs.csv", "--series", "pack", "--packs", "packs.json")
+    assert pd.read_json("packs.json").set_index("pack").cells.to_dict() == {"B": 2, "A": 1}
     assert "Did you mean 'string'" in predict(cells, "--series", "strng", fails=True)
     assert "Add --series" in predict(cells, "--packs", "packs.csv", fails=True)
 

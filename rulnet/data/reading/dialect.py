@@ -126,7 +126,7 @@ def _dialect(separator: str, index: int, rows: list[tuple[list[str], int]]) -> D
     (header, skip), above = rows[index], rows[index - 1][1] if index else 0
     below = [(fields, end) for fields, end in rows[index + 1 :] if _filled(fields)]
     units: dict[int, str] = {}
-    if below and _is_units_row(below[0][0]):
+    if below and _is_units_row(below[0][0]) and not _continues_below(below[0][0], [fields for fields, _ in below[1:]]):
         (fields, skip), below = below[0], below[1:]
         units = {position: unit_of(text) or "" for position, text in enumerate(fields)}
     return Dialect(
@@ -141,6 +141,17 @@ def _is_units_row(fields: list[str]) -> bool:
     units = [text for text in texts if text != "1" and (unit_of(text) or re.fullmatch(r"[-#]+|[(\[].*[)\]]", text))]
     # "A,1," is cell A with a blank first reading.
     return bool(units) and (units != [fields[0].strip()] or texts[0][0] in "-#([")
+
+
+def _continues_below(fields: list[str], below: list[list[str]]) -> bool:
+    """Whether all that looks like a unit in the row heads a column of words, as the pack in `A1,A` does."""
+    for position, text in enumerate(map(str.strip, fields)):
+        if text.startswith(tuple("-#([")):
+            return False
+        column = [row[position].strip() for row in below if position < len(row) and row[position].strip()]
+        if text != "1" and unit_of(text) and not (column and all(entry[0].isalpha() for entry in column)):
+            return False
+    return True
 
 
 def _filled(fields: list[str]) -> int:

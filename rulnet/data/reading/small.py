@@ -1,6 +1,7 @@
 """Tables that stand beside the histories: of cells, of planned rests, of impedance tests, of voltage curves."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pandas as pd
 
@@ -51,6 +52,8 @@ def side_sheets(source: Source, account: Account, what: str) -> Iterator[tuple[S
     except RulnetError as error:
         raise RulnetError(f"Cannot read the {what}. {error}") from error
     for file in (member for outer in files for member in unpack(outer)):
+        if not file.size:
+            raise RulnetError(f"The {what} {file.path} is empty. Write it again.")
         sheets = sheets_of(file, account.about(f"The {what} {file.path}"))
         yield from ((sheet, sheet.title if len(sheets) > 1 else file.stem) for sheet in sheets)
 
@@ -60,6 +63,13 @@ def side_column(sheet: Sheet, role: str) -> Column | None:
     label = getattr(sheet.account.options, f"{role.removesuffix('_c')}_column", None)
     roles = ("cell", "maybe_cell") if role == "cell" else (role,)
     return (sheet.columns.named(label) if label else None) or sheet.columns.first(*roles)
+
+
+def _as_it_proves(sheet: Sheet) -> Sheet:
+    """The sheet with the decimal mark that its numbers show as an option, so that cycle 1.320 among commas is 1320."""
+    if not sheet.proves_decimal:
+        return sheet
+    return replace(sheet, account=replace(sheet.account, options=sheet.account.options.updated(decimal=sheet.decimal)))
 
 
 def _table(sheet: Sheet) -> pd.DataFrame:
@@ -76,7 +86,7 @@ def _table(sheet: Sheet) -> pd.DataFrame:
         if role in ("cell", "condition"):
             table[column.label] = table[role] = pd.Series(values.names(frame[column.label])).astype(object)
         elif role == "cycle":
-            table[role] = table[column.label]
+            table[column.label] = table[role] = typed(frame[column.label], _as_it_proves(sheet))
         elif column.label != role and table[column.label].dtype.kind in "fiu":
             table[role] = standard_values(role, column, frame, table, sheet)
     if "cell" in roles and roles["cell"].label != "cell":
