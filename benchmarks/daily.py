@@ -1,4 +1,4 @@
-"""`python -m benchmarks.daily [notes] [cache]`: the figures of docs/predict.md and docs/daily.md on the daily run.
+"""`python -m benchmarks.daily [notes] [cache]`: the figures of docs/state.md and docs/daily.md.
 
 `notes` needs the public tables in RULNET_DATA.
 """
@@ -31,8 +31,8 @@ WORKBOOKS, CYCLES, REPEATS = 20, 300, 3
 
 
 def notes() -> None:
-    print("| Fleet | Cells | `step` | `readings_stopped` | An added step is noted | Knee by the end |")
-    print("|---|---|---|---|---|---|")
+    print("| Fleet | Cells | Readings | `step` | `readings_stopped` | Added step noted | Knee found |")
+    print("|---|---|---|---|---|---|---|")
     for name in named.SETS:
         cells = rulnet.read(name=name)
         fleet = to_fleet(cells, inputs=NO_INPUTS)
@@ -43,7 +43,8 @@ def notes() -> None:
         found = torch.stack([_finds_step(fleet, alive // 2, size) for size in (ADDED_STEP, -ADDED_STEP)])
         has_knee = knee_cycle(levelled(histories[-1]).cells).isfinite()
         rare = f"{stepped.double().mean():.1%} | {np.mean(stopped):.1%}"
-        print(f"| {name} | {len(fleet)} | {rare} | {found.double().mean():.0%} | {has_knee.double().mean():.0%} |")
+        seen = f"{found.double().mean():.0%} | {has_knee.double().mean():.0%}"
+        print(f"| {name} | {len(fleet)} | {int(alive.median()):,} | {rare} | {seen} |")
 
 
 def _share_stopped(cells: Cells, fleet: Fleet, share_of_life: float) -> float:
@@ -61,7 +62,7 @@ def _finds_step(fleet: Fleet, reading: torch.Tensor, share: float) -> torch.Tens
 
 
 def cache() -> None:
-    """Wall seconds to read a folder of simulated workbooks with an empty cache, again, and with one file more."""
+    """CPU seconds to read a folder of simulated workbooks with an empty cache, again, and with one file more."""
     print("| Each workbook | First | Unchanged | One file more |\n|---|---|---|---|")
     for title, make in ((f"{CYCLES} cycles, a row each", _cycles), ("A time series of 3,000 rows", _time_series)):
         with tempfile.TemporaryDirectory() as scratch:
@@ -90,9 +91,9 @@ def _time_series(random: np.random.Generator) -> pd.DataFrame:
 
 
 def _timed(work: Callable[..., object], *arguments: object) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     work(*arguments)
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 if __name__ == "__main__":

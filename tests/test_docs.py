@@ -57,6 +57,9 @@ def files(tmp_path):
     aged[[]].assign(**checks).to_csv(tmp_path / "checks.csv", index=False)
     (tmp_path / "CS2_35").mkdir()
     young.to_csv(tmp_path / "CS2_35" / "cells.csv", index=False)
+    (tmp_path / "tests").mkdir()
+    young.to_excel(tmp_path / "tests" / "cells.xlsx", index=False)
+    (tmp_path / "packs.csv").write_text("cell,pack\nnew0,A\nnew1,A\n")
     (tmp_path / "plan.csv").write_text("cycle,hours\n50,336\n")
 
 

@@ -3,6 +3,7 @@
 import warnings
 from collections import deque
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -150,8 +151,7 @@ class Tracker:
         last = self._recent[-1]
         time = np.array([last["start_time"]], "datetime64[us]") if "start_time" in last else None
         (levelled,) = levelled_stops(model, [stop])
-        rated = rated_health(replace(self._as_cells(self._landmarks[:1]), health=self._cell.health))
-        return self._answer([piece_at(forecaster, levelled, model.seed, options, time, values, rated)], history)
+        return self._answer([piece_at(forecaster, levelled, model.seed, options, time, values, self._rated)], history)
 
     def save(self, path: PathLike) -> None:
         """Write the readings, inputs and data options to `path`, whole or not at all. The model is not among them.
@@ -160,6 +160,11 @@ class Tracker:
         """
         tables = [table for table in (self._taken, pd.DataFrame(self._added)) if len(table)] or [self._taken]
         write_tracked(path, self._cell, pd.concat(tables, ignore_index=True), self._unusable)
+
+    @cached_property
+    def _rated(self) -> dict[str, float]:
+        """The rating follows from the first reading, and is asked for only once there is one."""
+        return rated_health(replace(self._as_cells(self._landmarks[:1]), health=self._cell.health))
 
     def _answer(self, pieces: list[Piece], history: Fleet | None) -> Forecast:
         last = self._recent[-1]["cycle"] if self._recent else -np.inf

@@ -28,6 +28,8 @@ def unusable_cycles(cells: Cells) -> pd.DataFrame:
 
 def stopped_cells(cells: Cells) -> list[str]:
     """The cells whose records end in a long run of unusable readings."""
+    if len(cells.dropped) < _FEWEST_UNUSABLE:
+        return []
     lost, usable = unusable_cycles(cells), reading_counts(cells)
     lost = lost[lost["cell"].isin(cells.names)]
     cell, cycle = pd.Index(cells.names).get_indexer(pd.Index(lost["cell"])), lost["cycle"].to_numpy()

@@ -75,8 +75,10 @@ def _first_reading(cells: Fleet) -> Tensor:
     """[cells] the first reading or, where that is odd, the level to which the next ones point back."""
     rows, start = torch.arange(len(cells), device=cells.device), torch.zeros_like(cells.count)
     first = cells.measured[:, 0]
-    age = windows(cells.cycle, cells.count, rows, start, -1, _FEWEST) - cells.cycle[:, :1]
     following = windows(cells.measured, cells.count, rows, start, -1, _FEWEST)
+    if not ((following - first[:, None]).abs() > _LOW_START / 2 * first.abs()[:, None]).any():
+        return first  # as in most fleets, which this spares the cost of the line
+    age = windows(cells.cycle, cells.count, rows, start, -1, _FEWEST) - cells.cycle[:, :1]
     line = Line.through(age, following)
     level = line.level[:, 0]
     usual = nanmedian(following.diff(dim=1).abs()).maximum((line.slope * age[:, :1]).abs()[:, 0])
