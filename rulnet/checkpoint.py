@@ -66,6 +66,7 @@ _FORMAT_1_OPTIONS = {
     "eol_on": "all",
     "eol_between": "reading",
     "cycles_from": "column",
+    "initial_from": "five",
 }
 
 #: The settings that models have gained since format 1, each with the value under which they forecast as they did.

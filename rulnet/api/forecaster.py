@@ -140,7 +140,7 @@ def load(path: PathLike, device: str = "cpu") -> Forecaster:
         forecaster = Forecaster(
             model=rebuild(saved),
             arguments=saved.arguments,
-            options=_saved_options(saved.options),
+            options=DataOptions().updated(**saved.options),
             calibration=Calibration(**saved.calibration) if saved.calibration else None,
             training=cast(TrainingRecord, saved.training),
             capacity_map=CapacityMap(**saved.capacity_map) if saved.capacity_map else None,
@@ -152,12 +152,6 @@ def load(path: PathLike, device: str = "cpu") -> Forecaster:
             "Upgrade rulnet, or install the package that provides its model."
         ) from error
     return forecaster.to(device)
-
-
-def _saved_options(saved: dict[str, Any]) -> DataOptions:
-    """A model that learned a share of the initial health before `initial_from` was an option keeps its thresholds."""
-    options = DataOptions().updated(**saved)
-    return replace(options, initial_from="five") if options.is_of_initial and "initial_from" not in saved else options
 
 
 def untrained(model: Choice = DEFAULT_MODEL, *, seed: int = 0, device: str = "cpu", **options: Any) -> Forecaster:
