@@ -3,13 +3,14 @@
 from typing import TYPE_CHECKING
 
 from rulnet.api.prediction import Prediction
-from rulnet.api.tracing import forecast_labels, forecast_traces, with_inputs
+from rulnet.api.tracing import forecast_labels, forecast_traces, own_notes, with_inputs
 from rulnet.errors import RulnetError
 from rulnet.files import PathLike
 from rulnet.report import trust
+from rulnet.report.explorer import TOP_ROWS
 from rulnet.report.forecast_page import Questions, by_risk, forecast_blocks
 from rulnet.report.page import Text, write_page
-from rulnet.report.titles import counted_cells, end_of_life
+from rulnet.report.titles import counted_cells, end_of_life, files_read, model_used
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,10 +41,19 @@ def plot_forecast(forecast: Prediction, cells: list[str] | None, inputs: bool) -
 
 
 def write_forecast_report(
-    forecast: Prediction, path: PathLike, *, horizon: float | None, by_cycle: float | None, risk: float | None
+    forecast: Prediction,
+    path: PathLike,
+    *,
+    horizon: float | None,
+    by_cycle: float | None,
+    risk: float | None,
+    checkpoint: PathLike | None = None,
 ) -> None:
+    """`checkpoint` is the file that the model was loaded from, for the page to name."""
     forecaster, labels = forecast.forecaster, forecast_labels(forecast)
-    rows = by_risk(forecast.to_frame(horizon=horizon, by_cycle=by_cycle, risk=risk))
+    table = forecast.to_frame(horizon=horizon, by_cycle=by_cycle, risk=risk)
+    rows = by_risk(table)
+    rows["note"] = [" ".join(own_notes(note)) for note in rows["note"]]
     said = trust.about_model(forecaster.model.name, forecaster.training, labels) + trust.about_remarks(rows)
     trained, now = forecaster.options.threshold, forecast.options.threshold
     if forecaster.training and trained != now:
@@ -53,8 +63,11 @@ def write_forecast_report(
     if forecast.cells is not None:
         said += trust.about_reading(forecast.cells.notes, forecast.cells.dropped)
     summary, asked = forecast.summary(horizon=horizon, by_cycle=by_cycle), Questions(horizon, by_cycle, risk)
-    blocks = forecast_blocks(
-        rows, summary, forecast_traces(forecast), labels, asked, trust.headline(forecaster.training), said
-    )
+    traces = forecast_traces(forecast, asked_ages=asked.ages(table))
+    if top := {name: traces[name] for name in rows["cell"][:TOP_ROWS] if name in traces}:
+        traces |= with_inputs(top, forecast)
+    blocks = forecast_blocks(rows, summary, traces, labels, asked, trust.headline(forecaster.training), said)
     title = f"Remaining life of {counted_cells(len(rows), labels)}"
-    write_page(path, title, f"Forecast by {forecaster.model.name}. {end_of_life(forecast.options, labels)}", blocks)
+    files = () if forecast.cells is None else forecast.cells.files
+    sources = [model_used(forecaster.model.name, forecaster.training, checkpoint), files_read(files)]
+    write_page(path, title, end_of_life(forecast.options, labels), blocks, sources)

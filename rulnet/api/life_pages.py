@@ -22,7 +22,7 @@ from rulnet.report.life_figures import (
 from rulnet.report.life_page import LifeQuestions, closing_blocks, life_table, opening_blocks
 from rulnet.report.page import Block, Heading, Picture, Text, write_page
 from rulnet.report.style import png
-from rulnet.report.titles import counted_cells, end_of_life
+from rulnet.report.titles import counted_cells, end_of_life, files_read
 
 _MOST_DRAWN = 18  # groups
 _STRESS_POINTS = 15
@@ -58,7 +58,8 @@ def write_lifetime_report(
     blocks += closing_blocks(found.method, has_stress, doubts)
     rule = "" if cells is None else end_of_life(cells.options, labels)
     title = f"Lifetime from {counted_cells(len(found._lives.table), labels)}"
-    write_page(path, title, f"Estimated by the method {found.method}. {rule}", blocks)
+    sources = [] if cells is None else [files_read(cells.files)]
+    write_page(path, title, f"Estimated by the method {found.method}. {rule}", blocks, sources)
 
 
 def _group_pictures(found: LifeTables, at: Setting | None, asked: LifeQuestions) -> list[Block]:

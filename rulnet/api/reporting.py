@@ -12,7 +12,7 @@ import pandas as pd
 
 from rulnet.api.examples import as_scored, with_examples
 from rulnet.api.forecaster import Forecaster
-from rulnet.api.scores import Scores
+from rulnet.api.scores import Scores, unscored_failures
 from rulnet.api.tracing import cell_labels, record_traces
 from rulnet.api.trained import TrainingRecord
 from rulnet.data.cells import Cells
@@ -22,7 +22,7 @@ from rulnet.report import input_gains, score_tables, trust
 from rulnet.report.content import Trace
 from rulnet.report.explorer import explorer
 from rulnet.report.page import Block, Column, Facts, Heading, Picture, Table, Text, write_page
-from rulnet.report.titles import counted_cells, end_of_life, situation_in_words
+from rulnet.report.titles import counted_cells, end_of_life, files_read, model_used, situation_in_words
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,6 +68,7 @@ def _training_report(
     else:
         scores, where, kind = tested.metrics, "on the test cells", "Forecasts of held-out test cells"
         said += trust.about_scores(scores, "test cell", labels)
+        said += trust.about_unscored(unscored_failures(tested), scores["eval"], labels)
         guide = "The model never saw these cells."
     facts += [(figure, f"{text}, {where}") for figure, text in score_tables.score_facts(scores, labels)]
     names = [*examples, *(name for name in traces if name not in examples)]
@@ -83,7 +84,8 @@ def _training_report(
         *_settings(forecaster),
     ]
     title = f"{forecaster.model.name}, trained on {counted_cells(len(record['cells']), labels)}"
-    write_page(folder / "report.html", title, end_of_life(training.options, labels), blocks)
+    sources = [model_used(forecaster.model.name, record), files_read(training.files)]
+    write_page(folder / "report.html", title, end_of_life(training.options, labels), blocks, sources)
     figure = cell_figure([traces[name] for name in _spread(examples, _TRAINING_EXAMPLES)], labels, kind)
     return {"forecasts/in_sample" if tested is None else "forecasts/test": figure}
 
@@ -130,6 +132,7 @@ def _evaluation_report(evaluation: Scores, folder: Path) -> None:
     which = "Each cell" if len(panels) == len(names) else f"{len(panels)} cells, from the worst CRPS to the best"
     blocks: list[Block] = [
         Facts([*score_tables.score_facts(metrics, labels), (f"{metrics['forecasts']:,}", "forecasts scored")]),
+        *trust.about_unscored(unscored_failures(evaluation), metrics["eval"], labels),
         Heading("How far to trust this model"),
         *method,
         *trust.about_scores(metrics, "cell", labels),
@@ -149,14 +152,17 @@ def _evaluation_report(evaluation: Scores, folder: Path) -> None:
     if groups := metrics.get("by_condition"):
         picture = saved("conditions", condition_figure(groups, labels), "Scores under each condition.")
         blocks += [Heading("By condition"), picture, score_tables.group_table(groups, "condition")]
+    guide = score_tables.LOWER_BOUND if score_tables.has_running_cells(metrics) else ""
     blocks += [
         Heading("Cells, worst forecast first"),
-        explorer(names, score_tables.cell_columns(scores), traces, labels),
+        explorer(names, score_tables.cell_columns(scores), traces, labels, guide),
     ]
     title = f"{subject}, scored on {counted_cells(len(names), labels)}"
     if (situation := metrics["eval"]["situation"]) != "aged":
         title += f" in the situation {situation}"
-    write_page(folder / "report.html", title, end_of_life(cells.options, labels), blocks)
+    sources = [model_used(own.model.name, own.training) for own in models if own.training and len(models) == 1]
+    sources.append(files_read(cells.files))
+    write_page(folder / "report.html", title, end_of_life(cells.options, labels), blocks, sources)
 
 
 def _method(evaluation: Scores, seen: int) -> tuple[str, list[Text]]:

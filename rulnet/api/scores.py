@@ -7,6 +7,10 @@ import pandas as pd
 
 from rulnet.api.forecaster import Forecaster
 from rulnet.data.cells import Cells
+from rulnet.data.inputs import NO_INPUTS
+from rulnet.data.tensors import to_fleet
+from rulnet.evaluation.splits import TRAIN, split_marks
+from rulnet.evaluation.truth import Truth, stated_lives
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,3 +30,18 @@ class Scores:
             f"{key}={self.metrics[key]:.3g}" for key in ("crps", "mae", "cover90") if self.metrics[key] is not None
         )
         return f"<Evaluation of {len(self.forecasts)} forecasts: {', '.join(shown)}>"
+
+
+def unscored_failures(scores: Scores) -> pd.Series:
+    """By name, the lives of the cells that were to be scored and failed, but of which no forecast was scored."""
+    cells = scores.cells
+    names = set(cells.table["cell"].unique()).difference(scores.forecasts["cell"])
+    if cells.options.split_column is not None:
+        marks = split_marks(cells)
+        names.intersection_update(marks.index[marks.notna() & (marks != TRAIN)])
+    if not names:
+        return pd.Series(dtype=float)
+    fleet = to_fleet(cells.select(names), inputs=NO_INPUTS)
+    life = Truth.of(fleet, stated_lives(cells, scores.metrics["eval"]["life_column"])).life
+    had_a_life = life > fleet.cycle[:, 0]  # a cell that starts past the threshold has none to forecast
+    return pd.Series(life.numpy(), list(fleet.names))[had_a_life.numpy()]

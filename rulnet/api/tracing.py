@@ -1,6 +1,6 @@
 """From forecasts and fleets to the plain arrays that `rulnet.report` draws."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +13,16 @@ from rulnet.data.options import DataOptions
 from rulnet.data.tensors import fleet_chunks, to_fleet
 from rulnet.evaluation.columns import DEFAULT_LEVELS
 from rulnet.fleet import Fleet, VoltageCurves
+from rulnet.report.chances import MOST_STEPS, Chances, Grid
 from rulnet.report.content import DRAWN_LEVELS, Discharges, Labels, Outlook, Trace
 
 _CELLS_PER_CHUNK = 512
+_DATED_NOTE = "ages and RUL are in days"  # what the reader says of a column of dates
 
 
 def cell_labels(cells: Cells) -> Labels:
-    return Labels.of(cells.health, cells.options.cycle_column, cells.simulated)
+    dated = any(_DATED_NOTE in note for note in cells.notes)
+    return Labels.of(cells.health, cells.options.cycle_column, cells.simulated, dated)
 
 
 def forecast_labels(forecast: Prediction) -> Labels:
@@ -29,14 +32,33 @@ def forecast_labels(forecast: Prediction) -> Labels:
     return Labels.of(health, forecast.options.cycle_column)
 
 
-def forecast_traces(forecast: Prediction, names: list[str] | None = None) -> dict[str, Trace]:
-    """The named cells, or all, each with the forecast from its last reading. A cell without readings has none."""
+def forecast_traces(
+    forecast: Prediction, names: list[str] | None = None, asked_ages: Sequence[pd.Series] = ()
+) -> dict[str, Trace]:
+    """The named cells, or all, each with the forecast from its last reading. A cell without readings has none.
+
+    Each of `asked_ages` has an age for every row of the forecast, at which its picture can be read too.
+    """
     if names is not None:
         read = set(forecast._rows.loc[forecast._rows["status"] != "no_data", "cell"])
         names = [name for name in names if name in read]
     traces = _traces(forecast._histories(names), forecast.options, forecast.cells)
-    outlooks = latest_outlooks(forecast, names)
-    return {name: replace(traces[name], outlook=outlooks.get(name)) for name in names or traces if name in traces}
+    outlooks = latest_outlooks(forecast, names, asked_ages)
+    latest = forecast._rows.drop_duplicates("cell", keep="last").set_index("cell")
+    notes = latest["note"].to_dict()
+    similar = latest["similar_cells"].dropna().to_dict() if "similar_cells" in latest else {}
+    return {
+        name: replace(
+            traces[name], outlook=outlooks.get(name), notes=own_notes(notes[name]), similar_cells=similar.get(name, "")
+        )
+        for name in names or traces
+        if name in traces
+    }
+
+
+def own_notes(note: str) -> tuple[str, ...]:
+    """The words of a `note` that are about its cell. That the model has no reference cells is said once, on top."""
+    return tuple(word for word in note.split() if word != "no_reference_cells")
 
 
 def with_inputs(traces: dict[str, Trace], forecast: Prediction) -> dict[str, Trace]:
@@ -68,16 +90,42 @@ def record_traces(cells: Cells) -> dict[str, Trace]:
     return _traces(fleet_chunks(cells, cells.options, _CELLS_PER_CHUNK), cells.options, cells)
 
 
-def latest_outlooks(forecast: Prediction, names: list[str] | None) -> dict[str, Outlook]:
+def latest_outlooks(
+    forecast: Prediction, names: list[str] | None, asked_ages: Sequence[pd.Series] = ()
+) -> dict[str, Outlook]:
     """The forecast from the last reading of each living cell among `names`, or among all."""
-    latest = forecast._rows.drop_duplicates("cell", keep="last")
-    rul, curves = forecast.quantile(DRAWN_LEVELS)[latest.index], forecast.curve(DEFAULT_LEVELS, cells=names)
-    rows, values = curves.groupby("cell", sort=False).indices, curves.drop(columns="cell").to_numpy(float)
-    return {
-        name: Outlook(float(origin), own, values[rows[name], 0], values[rows[name], 1:])
-        for name, origin, own in zip(latest["cell"], latest["cycle"], rul, strict=True)
-        if name in rows and not np.isnan(own).any()
+    rul, curves = forecast.quantile(DRAWN_LEVELS), forecast.curve(DEFAULT_LEVELS, cells=names)
+    points, values = curves.groupby("cell", sort=False).indices, curves.drop(columns="cell").to_numpy(float)
+    origins, is_whole = forecast._rows["cycle"].to_numpy(float), forecast._rows["whole_cycles"].to_numpy(bool)
+    latest = forecast._rows["cell"].drop_duplicates(keep="last")
+    drawn = {row: name for row, name in latest.items() if name in points and not np.isnan(rul[row]).any()}
+    bands = {row: values[points[name]] for row, name in drawn.items()}
+    grids = {
+        row: Grid.after(origins[row], rul[row, -1], band[-1, 0] - origins[row], is_whole[row])
+        for row, band in bands.items()
     }
+    chances = _chances(forecast, grids, asked_ages)
+    return {
+        name: Outlook(float(origins[row]), rul[row], chances[row], bands[row][:, 0], bands[row][:, 1:])
+        for row, name in drawn.items()
+    }
+
+
+def _chances(forecast: Prediction, grids: dict[int, Grid], asked_ages: Sequence[pd.Series]) -> dict[int, Chances]:
+    """For the rows of the forecast that have a grid. An age that was asked is kept if the grid reaches it."""
+    origins = forecast._rows["cycle"].to_numpy(float)
+    ages = np.full((len(forecast), MOST_STEPS + len(asked_ages)), np.nan)
+    for row, grid in grids.items():
+        ages[row, : grid.count] = grid.ages
+    for column, asked in enumerate(asked_ages, MOST_STEPS):
+        ages[:, column] = asked.to_numpy(float, na_value=np.nan)
+    chance = forecast.cdf(ages - origins[:, None])
+    found = {}
+    for row, grid in grids.items():
+        pairs = zip(ages[row, MOST_STEPS:].tolist(), chance[row, MOST_STEPS:].tolist(), strict=True)
+        reached = [pair for pair in dict(pairs).items() if origins[row] < pair[0] <= ages[row, grid.count - 1]]
+        found[row] = Chances(grid, chance[row, : grid.count], reached)
+    return found
 
 
 def _traces(fleets: Iterable[Fleet], options: DataOptions, cells: Cells | None) -> dict[str, Trace]:

@@ -1,10 +1,13 @@
 """What pictures and pages are made from: plain arrays, in the user's own units."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from statistics import NormalDist
 
 import numpy as np
+
+from rulnet.report.chances import Chances
 
 #: The levels at which a RUL distribution is drawn. They thin out less in the tails than even steps would.
 DRAWN_LEVELS = (
@@ -14,6 +17,9 @@ DRAWN_LEVELS = (
 LOW, MEDIAN, HIGH = (DRAWN_LEVELS.index(level) for level in (0.05, 0.5, 0.95))
 
 _HEALTH_LABELS = {"capacity_ah": "Capacity (Ah)", "energy_wh": "Energy (Wh)", "resistance_ohm": "Resistance (Ω)"}
+_CYCLE_NAMES = re.compile(r"(?i)cyc(les?)?[ _]?(index|number|num|no\.?|id|count|#)?")
+_MOST_CURVES = 8
+_TIME_UNITS = ("second", "minute", "hour", "day", "week", "month", "year")
 
 
 def _nothing() -> np.ndarray:
@@ -29,19 +35,32 @@ class Labels:
     unit: str = "cycles"
     simulated: bool = False
     in_sample: bool = False
+    dated: bool = False  # the column of ages holds dates, which are read as days since a cell's first reading
 
     @property
     def caveats(self) -> list[str]:
         said = {"Simulated cells": self.simulated, "In-sample: includes training cells": self.in_sample}
         return [text for text, holds in said.items() if holds]
 
+    def counted(self, amount: str) -> str:
+        """Such as "1 cycle" or "714 days"."""
+        first, space, rest = self.unit.partition(" ")
+        if amount in ("1", "<1") and first.removesuffix("s") in ("cycle", "unit", *_TIME_UNITS):
+            first = first.removesuffix("s")
+        return f"{amount} {first}{space}{rest}"
+
     @classmethod
-    def of(cls, health_column: str, cycle_column: str | None, simulated: bool = False) -> "Labels":
+    def of(cls, health_column: str, cycle_column: str | None, simulated: bool = False, dated: bool = False) -> "Labels":
         health = _HEALTH_LABELS.get(health_column, health_column)
-        if cycle_column is None or cycle_column.lower().replace(" ", "_") in ("cycle", "cycle_index", "cycle_number"):
+        name = (cycle_column or "cycle").strip()
+        if dated or name.lower() == "date":
+            return cls(health, "Day", "days", simulated, dated=dated)
+        if _CYCLE_NAMES.fullmatch(name):
             return cls(health, simulated=simulated)
-        plural = cycle_column.lower() in ("hour", "day", "week", "month", "year")
-        return cls(health, cycle_column, cycle_column + "s" * plural, simulated)
+        if (singular := name.lower().removesuffix("s")) in _TIME_UNITS:
+            return cls(health, name[: len(singular)], f"{singular}s", simulated)
+        spelt_out = name.replace("_", " ")
+        return cls(health, spelt_out, f"units of {name}" if name.lower() in ("time", "age") else spelt_out, simulated)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +69,7 @@ class Outlook:
 
     origin: float
     rul: np.ndarray  # at DRAWN_LEVELS; inf is never
+    chances: Chances
     cycle: np.ndarray
     band: np.ndarray  # [cycles, 3]: the 5%, 50% and 95% quantiles of health
     in_sample: bool = False  # the model was trained on this cell's later readings
@@ -62,6 +82,16 @@ class Discharges:
     cycle: np.ndarray  # [curves]
     voltage: np.ndarray  # [voltages]
     capacity: np.ndarray  # [curves, voltages] in Ah; NaN outside a curve's own voltages
+
+    @property
+    def drawn(self) -> np.ndarray:
+        """The indices of a few curves, from the first to the latest."""
+        return np.linspace(0, len(self.cycle) - 1, min(len(self.cycle), _MOST_CURVES)).round().astype(int)
+
+    @property
+    def charge_range(self) -> tuple[float, float]:
+        """A corrupt curve may run to many times the capacity, and so leaves the picture."""
+        return 0.0, 1.15 * float(np.median(np.nanmax(self.capacity, axis=1))) or 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +110,8 @@ class Trace:
     dropped: np.ndarray = field(default_factory=_nothing)
     signals: Mapping[str, np.ndarray] = field(default_factory=dict)  # at each of `cycle`
     discharges: Discharges | None = None
+    notes: tuple[str, ...] = ()  # the words of the forecast's `note`
+    similar_cells: str = ""
 
     @property
     def cycle_range(self) -> tuple[float, float]:
@@ -97,6 +129,12 @@ class Trace:
         falling = self.threshold <= (low + high) / 2
         return (low - 0.2 * span, high + 0.08 * span) if falling else (low - 0.08 * span, high + 0.2 * span)
 
+    def signal_range(self, name: str) -> tuple[float, float]:
+        """A few wild values must not flatten the rest, so they fall off the scale."""
+        low, high = np.nanquantile(self.signals[name], [0.01, 0.99]).tolist()
+        margin = 0.15 * (high - low) or abs(high) / 10 or 1.0
+        return low - margin, high + margin
+
     def verdict(self, labels: Labels) -> str:
         """The picture in one line."""
         ended = f"ended at {labels.age.lower()} {number(self.life)}"
@@ -104,7 +142,7 @@ class Trace:
             return f"Life {ended}" if np.isfinite(self.life) else "Life had not ended at the last reading"
         origin = self.outlook.origin
         low, median, high = (life_text(self.outlook.rul[index], origin) for index in (LOW, MEDIAN, HIGH))
-        left = f"{median} {labels.unit} left" if median != "never" else "No end in sight"
+        left = f"{labels.counted(median)} left" if median != "never" else "No end in sight"
         said = f"{left} (90% interval: {low} to {high})" if low != "never" else "The model sees no end of life"
         if np.isfinite(self.life):
             said += f"; truly {number(self.life - origin)}"

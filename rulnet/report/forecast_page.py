@@ -10,7 +10,7 @@ import pandas as pd
 from rulnet.data.reading.account import counted
 from rulnet.report.content import Labels, Trace, life_text, number, percent
 from rulnet.report.explorer import explorer
-from rulnet.report.page import Block, Column, Facts, Heading, Table, Text
+from rulnet.report.page import Block, Column, Facts, FleetPicture, Heading, Table, Text
 
 _LIVES = {"rul_q50": "Life left, median", "rul_q05": "At least (5%)", "rul_q95": "At most (95%)"}
 _DETAILS = {
@@ -21,7 +21,11 @@ _DETAILS = {
     "note": "Note",
 }
 _TRUST = "How far to trust this"
-_UNLISTED = ("status", "threshold", "date_q05", "date_q95")
+_UNLISTED = ("status", "threshold", "date_q05", "date_q95", "similar_cells")
+_FLEET_CAPTION = (
+    "Each cell's smoothed readings and median forecast, and each cell's life so far with its expected end, the "
+    "earliest first."
+)
 
 
 @dataclass(frozen=True)
@@ -32,11 +36,22 @@ class Questions:
     by_cycle: float | None = None
     risk: float | None = None
 
+    def ages(self, table: pd.DataFrame) -> list[pd.Series]:
+        """The ages of which a forecast's `table` gives the chance of failure, for each of its rows."""
+        ages = []
+        if self.by_cycle is not None:
+            ages.append(pd.Series(self.by_cycle, table.index))
+        if self.horizon is not None:
+            ages.append(table["cycle"] + self.horizon)
+        if self.risk is not None:
+            ages.append(table["replace_by"])
+        return ages
+
 
 def by_risk(table: pd.DataFrame) -> pd.DataFrame:
     """Each cell's latest row of a forecast table: the living first, most at risk on top, and then the failed."""
     latest = table.drop_duplicates("cell", keep="last")
-    chances = [name for name in ("p_fail", "p_fail_by") if name in latest]
+    chances = [name for name in ("p_fail", "p_fail_by") if name in latest][:1]
     keys = latest[[*chances, "rul_q05", "rul_q50"]].assign(**{name: -latest[name].round(3) for name in chances})
     keys = keys.where(latest["status"] == "ok", axis=0)
     keys.insert(0, "status", latest["status"].map({"ok": 0, "failed": 1}))
@@ -63,8 +78,12 @@ def forecast_blocks(
     )
     if "date_q50" in rows:
         guide += " Dates assume that each cell goes on at its recent pace."
-    blocks += [Heading("Cells, most at risk first"), Text(guide)]
-    blocks.append(explorer(list(rows["cell"]), _columns(rows, labels, asked), traces, labels))
+    if labels.dated:
+        guide += " Days count from each cell's first reading."
+    if len(traces) > 1:
+        blocks.append(FleetPicture(_FLEET_CAPTION))
+    blocks.append(Heading("Cells, most at risk first"))
+    blocks.append(explorer(list(rows["cell"]), _columns(rows, labels, asked), traces, labels, guide))
     if len(summary) > 1:
         titles = {"condition": "Condition", "cells": "Cells", "ok": "In service", "failed": "Already failed"}
         titles |= {name: text.capitalize() for name, text in _expectations(labels, asked).items()}
@@ -76,7 +95,7 @@ def _within(labels: Labels, asked: Questions) -> dict[str, str]:
     """The spans asked about, by the ending of their columns' names."""
     spans = {}
     if asked.horizon is not None:
-        spans[""] = f"within {number(asked.horizon)} {labels.unit}"
+        spans[""] = f"within {labels.counted(number(asked.horizon))}"
     if asked.by_cycle is not None:
         spans["_by"] = f"by {labels.age.lower()} {number(asked.by_cycle)}"
     return spans
@@ -97,7 +116,7 @@ def _facts(rows: pd.DataFrame, fleet: pd.Series, labels: Labels, asked: Question
     living = rows[rows["status"] == "ok"]
     if len(living) and np.isfinite(living["rul_q50"].min()):
         first = living.loc[living["rul_q50"].idxmin()]
-        left = f"{life_text(first['rul_q50'], first['cycle'])} {labels.unit}"
+        left = labels.counted(life_text(first["rul_q50"], first["cycle"]))
         facts.append((left, f"is the shortest median life left, for {first['cell']}"))
     return facts
 

@@ -9,17 +9,14 @@ from matplotlib.axes import Axes
 from rulnet.report.content import Discharges, Labels, Trace, number
 from rulnet.report.style import INK, plain
 
-_MOST_CURVES = 8
 _LABEL_LETTERS = 12
 
 
 def draw_signal(axes: Axes, trace: Trace, name: str) -> None:
-    """The signal along the record. A few wild values must not flatten the rest, so they fall off the scale."""
+    """The signal along the record."""
     values = trace.signals[name]
     axes.plot(trace.cycle, values, "o", color=INK, markersize=1.8 if len(values) > 60 else 3.5, markeredgewidth=0)
-    low, high = np.nanquantile(values, [0.01, 0.99])
-    if high > low:
-        axes.set_ylim(low - 0.15 * (high - low), high + 0.15 * (high - low))
+    axes.set_ylim(trace.signal_range(name))
     axes.set_xlim(trace.cycle_range)
     axes.locator_params("y", nbins=3)
     axes.ticklabel_format(axis="y", useOffset=False)
@@ -28,8 +25,7 @@ def draw_signal(axes: Axes, trace: Trace, name: str) -> None:
 
 def draw_discharges(axes: Axes, discharges: Discharges, labels: Labels) -> None:
     """A few curves from the first to the latest, which is the darkest."""
-    count = len(discharges.cycle)
-    chosen = np.linspace(0, count - 1, min(count, _MOST_CURVES)).round().astype(int)
+    chosen = discharges.drawn
     shades = colormaps["Blues"](np.linspace(1, 0.35, len(chosen))[::-1])
     lines = [
         axes.plot(discharges.capacity[index], discharges.voltage, color=shade, linewidth=1)[0]
@@ -37,7 +33,6 @@ def draw_discharges(axes: Axes, discharges: Discharges, labels: Labels) -> None:
     ]
     ends = {f"{plain(labels.age)} {number(discharges.cycle[chosen[end]])}": lines[end] for end in (0, -1)}
     axes.legend(ends.values(), ends, frameon=False, fontsize=8, loc="lower left")
-    # A corrupt curve may run to many times the capacity.
-    axes.set_xlim(0, 1.15 * np.median(np.nanmax(discharges.capacity, axis=1)))
+    axes.set_xlim(discharges.charge_range)
     axes.set_xlabel("Charge drawn (Ah)", fontsize=9)
     axes.set_ylabel("Voltage (V)", fontsize=9)

@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cache
 from typing import Any, ClassVar
 
@@ -49,7 +50,7 @@ class Picture:
 
 @dataclass(frozen=True)
 class Column:
-    """What a column shows and, if it holds numbers, what it sorts by."""
+    """What a column shows and, if it holds numbers or dates, what it sorts by."""
 
     title: str
     text: list[str]
@@ -61,7 +62,8 @@ class Column:
             numbers = values.to_numpy(float, na_value=float("nan")).tolist()
             return cls(title, [show(value) for value in numbers], numbers)
         if values.dtype.kind == "M":
-            values = values.dt.strftime("%Y-%m-%d")
+            days = (values - values.min()).dt.days.to_numpy(float, na_value=float("nan")).tolist()
+            return cls(title, [_text(value) for value in values.dt.strftime("%Y-%m-%d")], days)
         return cls(title, [_text(value) for value in values])
 
 
@@ -89,16 +91,33 @@ class Explorer:
     kind: ClassVar[str] = "explorer"
     columns: Sequence[Column]
     data: dict[str, Any] = field(repr=False)
+    guide: str = ""  # how to read the table, which stands below it
 
 
-Block = Heading | Text | Facts | Picture | Table | Explorer
+@dataclass(frozen=True)
+class FleetPicture:
+    """All cells of the page's `Explorer` in one picture, drawn in the browser. It stands before that block."""
+
+    kind: ClassVar[str] = "fleet"
+    caption: str
 
 
-def write_page(path: PathLike, title: str, subtitle: str, blocks: Sequence[Block]) -> None:
+Block = Heading | Text | Facts | Picture | Table | Explorer | FleetPicture
+
+
+def write_page(path: PathLike, title: str, subtitle: str, blocks: Sequence[Block], sources: Sequence[str] = ()) -> None:
+    """`sources` are sentences that name the model and the files. Every printed sheet has them, with the date."""
+    made = datetime.now().astimezone().strftime("%Y-%m-%d %H:%M %Z")
+    stamp = " ".join(filter(None, (f"Made {made} by rulnet {__version__}.", *sources)))
     template = _environment().get_template("page.html")
-    html = template.render(title=title, subtitle=subtitle, blocks=blocks, version=__version__)
+    html = template.render(title=title, subtitle=subtitle, blocks=blocks, stamp=stamp)
     with replacing(path) as scratch:
         scratch.write_text(html, encoding="utf-8", errors="replace")
+
+
+def _css_text(text: str) -> str:
+    """The inside of a CSS string, from which no character can break out."""
+    return "".join(letter if letter.isascii() and letter.isalnum() else f"\\{ord(letter):x} " for letter in text)
 
 
 @cache
@@ -107,5 +126,6 @@ def _environment() -> Environment:
     environment = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    environment.filters["css_text"] = _css_text
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     return environment

@@ -115,7 +115,11 @@ def condition_figure(by_condition: Mapping[str, Mapping[str, Any]], labels: Labe
     table = table.sort_index()
     figure, panels = _figure(1, 3, (3.4, 0.8 + 0.3 * len(table)), labels)
     unit, places = plain(labels.unit), np.arange(len(table))
-    shown = (("crps", "CRPS", unit), ("mae", "Error of the median", unit), ("cover90", "90% interval held", ""))
+    shown = (
+        ("crps_failed", "CRPS of failed cells", unit),
+        ("mae", "Error of the median", unit),
+        ("cover90", "90% interval held", ""),
+    )
     for axes, (key, title, x) in zip(panels, shown, strict=True):
         values = table[key].astype(float)
         texts = ["" if np.isnan(value) else f"{value:.0%}" if key == "cover90" else f"{value:.3g}" for value in values]

@@ -1,6 +1,7 @@
 """The scores of a backtest, for a page."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,13 @@ from rulnet.evaluation.metrics import score_rows
 from rulnet.report.content import Labels, percent, rounded
 from rulnet.report.page import Column, Table
 
+LOWER_BOUND = "A CRPS marked ≥ is only a lower bound: a running cell may yet end far from its forecast."
 #: Each metric's meaning, and whether it is a share.
 _METRICS = {
     "life_rmse": ("Root mean square error of the median's whole life, in {unit}", False),
     "life_mape": ("Mean absolute error of the median's whole life, as a share of the true one", True),
-    "crps": ("Error of the whole distribution, in {unit}; lower is better", False),
-    "crps_failed": ("The same, on failed cells only", False),
+    "crps_failed": ("Error of the whole distribution on failed cells, in {unit}; lower is better", False),
+    "crps": ("The same on all cells. A running cell counts only where it has outlived a quantile", False),
     "mae": ("Mean absolute error of the median, in {unit}", False),
     "bias": ("Mean error of the median; above 0, cells fail sooner than forecast", False),
     "cover50": ("True lives inside the 50% interval", True),
@@ -27,13 +29,23 @@ _METRICS = {
 }
 
 
+def has_running_cells(metrics: Mapping[str, Any]) -> bool:
+    """Then the pooled CRPS is only a lower bound: a forecast that is too long for such a cell costs nothing yet."""
+    return metrics.get("failed_cells", 0) < metrics.get("cells", 0)
+
+
 def score_facts(metrics: Mapping[str, Any], labels: Labels) -> list[tuple[str, str]]:
-    facts = (
+    facts = [
         ("cover90", percent, "of true lives fell inside the 90% interval"),
         ("life_rmse", rounded, f"{labels.unit}: RMSE of the whole life"),
         ("mae", rounded, f"{labels.unit}: mean error of the median"),
-        ("crps", rounded, f"{labels.unit}: CRPS, the error of the whole distribution"),
-    )
+    ]
+    crps = f"{labels.unit}: CRPS, the error of the whole distribution"
+    if has_running_cells(metrics):
+        facts.append(("crps_failed", rounded, f"{crps}, on failed cells"))
+        facts.append(("crps", _at_least, f"{labels.unit}: CRPS with running cells, which is only a lower bound"))
+    else:
+        facts.append(("crps", rounded, crps))
     return [(show(metrics[key]), text) for key, show, text in facts if metrics.get(key) is not None]
 
 
@@ -41,6 +53,8 @@ def metric_table(metrics: Mapping[str, Any], labels: Labels) -> Table:
     keys = [key for key in _METRICS if metrics.get(key) is not None]
     values = [_shown(key, metrics[key]) for key in keys]
     meanings = [_METRICS[key][0].format(unit=labels.unit, **metrics["eval"]) for key in keys]
+    if has_running_cells(metrics):
+        meanings[keys.index("crps")] += ", so this is a lower bound"
     columns = [Column("Metric", keys), Column("Value", values, [metrics[key] for key in keys])]
     return Table([*columns, Column("Meaning", meanings)], "Pooled over forecasts. metrics.json has these and more.")
 
@@ -49,9 +63,10 @@ def group_table(groups: Mapping[str, Mapping[str, Any]], title: str) -> Table:
     """The main scores of each condition, or of each test set."""
     table = pd.DataFrame(groups).T
     counts = [Column.of(key, table[key].astype(int)) for key in ("cells", "failed_cells", "forecasts")]
-    keys = [key for key in ("life_rmse", "life_mape", "crps", "mae", "bias", "cover90", "width90") if key in table]
-    scores = [_column(key, key, table[key].astype(float)) for key in keys]
-    return Table([Column(title, list(table.index)), *counts, *scores])
+    running = [has_running_cells(group) for group in groups.values()]
+    keys = ["life_rmse", "life_mape", *["crps_failed"] * any(running), "crps", "mae", "bias", "cover90", "width90"]
+    scores = [_column(key, key, table[key].astype(float), running) for key in keys if key in table]
+    return Table([Column(title, list(table.index)), *counts, *scores], LOWER_BOUND if any(running) else "")
 
 
 def cell_scores(forecasts: pd.DataFrame, horizon: float) -> pd.DataFrame:
@@ -66,7 +81,7 @@ def cell_columns(scores: pd.DataFrame) -> list[Column]:
     titles = {"crps": "CRPS", "mae": "Error of the median", "bias": "Bias", "cover90": "90% interval held"}
     columns = [
         Column("Cell", list(scores.index)),
-        *(_column(key, title, scores[key]) for key, title in titles.items()),
+        *(_column(key, title, scores[key], list(scores["censored"])) for key, title in titles.items()),
         Column.of("Ended at", scores["end"].mask(scores["censored"])),
         Column.of("Still alive at", scores["end"].where(scores["censored"])),
         Column.of("Condition", scores["condition"]),
@@ -74,8 +89,17 @@ def cell_columns(scores: pd.DataFrame) -> list[Column]:
     return [column for column in columns if any(column.text)]
 
 
-def _column(key: str, title: str, values: pd.Series) -> Column:
-    return Column.of(title, values, lambda value: _shown(key, value))
+def _column(key: str, title: str, values: pd.Series, running: Sequence[bool]) -> Column:
+    """`running` marks the rows that hold a cell which has not failed."""
+    column = Column.of(title, values, lambda value: _shown(key, value))
+    if key != "crps":
+        return column
+    shown = zip(values, running, strict=True)
+    return replace(column, text=[_at_least(value) if is_bound else rounded(value) for value, is_bound in shown])
+
+
+def _at_least(score: float) -> str:
+    return f"≥\N{NO-BREAK SPACE}{rounded(score)}"
 
 
 def _shown(key: str, value: float) -> str:

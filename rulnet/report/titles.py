@@ -1,17 +1,35 @@
 """The words that head every page."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from rulnet.data.options import DataOptions, Threshold
-from rulnet.data.reading.account import counted
+from rulnet.data.reading.account import counted, listed
 from rulnet.evaluation.protocol import FEW_CELLS, LOST_SHARE, STOPS
+from rulnet.files import PathLike
 from rulnet.report.content import Labels
+
+_HASH_DIGITS = 8
 
 
 def counted_cells(count: int, labels: Labels) -> str:
     """Such as "24 simulated cells"."""
     return counted(count, "simulated cell" if labels.simulated else "cell")
+
+
+def files_read(files: Sequence[Path]) -> str:
+    """Where the cells came from, in a sentence; nothing if not from files."""
+    return f"Read from {listed((file.name for file in files), 2)}." if files else ""
+
+
+def model_used(name: str, training: Mapping[str, Any], checkpoint: PathLike | None = None) -> str:
+    """What tells one model from another, in a sentence. The training report of the same model says the same."""
+    source = f" from the checkpoint {checkpoint}" if checkpoint else ""
+    if not training:
+        return f"Model: {name}{source}, with no training cells."
+    data = f" (data {training['data_sha256'][:_HASH_DIGITS]})" if "data_sha256" in training else ""
+    return f"Model: {name}{source}, trained on {counted(len(training['cells']), 'cell')}{data}."
 
 
 def end_of_life(options: DataOptions, labels: Labels) -> str:

@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 
 from rulnet.data.inputs import Inputs
-from rulnet.data.reading.account import WARNING, counted
+from rulnet.data.reading.account import WARNING, counted, listed
 from rulnet.report.content import Labels, number, rounded
 from rulnet.report.page import Text
+from rulnet.wording import option
 
 _FEW_FAILURES = 5
 _LEAST_COVERAGE, _MOST_COVERAGE = 0.8, 0.98  # of a 90% interval that deserves no remark
@@ -120,6 +121,26 @@ def about_remarks(rows: pd.DataFrame) -> list[Text]:
             who = f"{counted(len(names), 'cell')} ({some}{', …' if len(names) > 3 else ''})"
             said.append(Text(f"{who} marked {word}: {meaning}.", doubtful))
     return said
+
+
+def meanings(notes: Iterable[str]) -> dict[str, str]:
+    """What each of these notes means, where that is known."""
+    return {note: _REMARKS[note][0] for note in dict.fromkeys(notes) if note in _REMARKS}
+
+
+def about_unscored(lives: pd.Series, protocol: Mapping[str, Any], labels: Labels) -> list[Text]:
+    """Of the failed cells that an evaluation has no forecast of. `lives` is indexed by their names."""
+    if lives.empty:
+        return []
+    lives = lives.sort_values(kind="stable")
+    ends = " to ".join(dict.fromkeys(map(number, (lives.iloc[0], lives.iloc[-1]))))
+    said = (
+        f"These scores leave out {counted(len(lives), 'failed cell')} ({listed(lives.index, 3)}), which ended at "
+        f"{labels.age.lower()} {ends} with no forecast before that. They say nothing of such early failures."
+    )
+    if protocol["every"] is not None and lives.iloc[0] <= protocol["every"]:
+        said += f" To score them, make {option('every').rstrip('=')} smaller than {number(lives.iloc[0])}."
+    return [Text(said, warning=True)]
 
 
 def about_reading(notes: Iterable[str], dropped: pd.DataFrame) -> list[Text]:

@@ -4,9 +4,12 @@ import re
 import shutil
 import subprocess
 
+import pypdf
 import pytest
 
 import rulnet
+from rulnet.api.forecast_pages import write_forecast_report
+from tests.models.contract import simulated_table
 
 _BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 _FLAGS = (
@@ -14,6 +17,7 @@ _FLAGS = (
     "--no-sandbox",  # it cannot start one as root or in most containers, and opens only the test's own files
     "--disable-gpu",
     "--no-first-run",
+    "--allow-file-access-from-files",  # for the frame to look into the report beside it
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
@@ -22,16 +26,38 @@ _FLAGS = (
 # A headless window cannot be as narrow as a phone, but a frame can.
 _FRAME = """<!DOCTYPE html><meta charset="utf-8"><pre></pre>
 <script>
-function probe(frame) {
-  const page = frame.contentDocument, all = (selector) => [...page.querySelectorAll(selector)];
+async function probe(frame) {
+  const page = () => frame.contentDocument, all = (selector) => [...page().querySelectorAll(selector)];
   const texts = (selector) => all(selector).map((found) => found.textContent);
   const names = () => texts("#cells td:first-child");
   const click = (text) => all("button").find((button) => button.textContent.startsWith(text)).click();
   const find = (text) => { all("#filter")[0].value = text; all("#filter")[0].dispatchEvent(new Event("input")); };
-  document.querySelector("pre").textContent = JSON.stringify((() => { SCRIPT })());
+  const reload = () => new Promise((loaded) => { frame.onload = loaded; frame.contentWindow.location.reload(); });
+  const onScreen = (found) => {
+    const { top, bottom } = found.getBoundingClientRect();
+    return top >= 0 && bottom <= frame.contentWindow.innerHeight;
+  };
+  // An event at a point in the picture's own coordinates.
+  const point = (svg, x, y, kind = "pointermove") => {
+    const at = new DOMPoint(x, y).matrixTransform(svg.getScreenCTM());
+    svg.dispatchEvent(new PointerEvent(kind, { clientX: at.x, clientY: at.y }));
+  };
+  const ticks = (part) => [...part.querySelectorAll("text[x]")].map((text) => ({
+    text: text.textContent, x: +text.getAttribute("x"), y: text.getAttribute("y") - 4,
+    axis: text.getAttribute("text-anchor") === "end" ? "y" : "x",
+  }));
+  const paths = (part) =>
+    Object.fromEntries([...part.querySelectorAll("path")].map((path) => [path.classList[0], path.getAttribute("d")]));
+  frame.onload = null;
+  const errors = [];
+  frame.contentWindow.onerror = (message) => errors.push(message);
+  const value = await (async () => { SCRIPT })().catch((error) => errors.push(error.stack));
+  const broken = all("path").filter((path) => /NaN|Infinity/.test(path.getAttribute("d")));
+  errors.push(...broken.map((path) => path.outerHTML));
+  document.querySelector("pre").textContent = JSON.stringify({ value, errors });
   frame.remove();
 }
-</script><iframe width="WIDTH" height="800" onload="probe(this)" srcdoc="PAGE"></iframe>"""
+</script><iframe width="WIDTH" height="720" onload="probe(this)" src="PAGE"></iframe>"""
 
 
 @pytest.fixture(scope="session")
@@ -47,6 +73,25 @@ def aged(demo):
 @pytest.fixture(scope="session")
 def model(aged):
     return rulnet.fit(aged, {"name": "wpme", "time_scale": "linear"}, validation_folds=2)
+
+
+@pytest.fixture(scope="session")
+def fleet_forecast():
+    """Of 70 cells in two families, with similar cells from both. Some have failed, and some are about to."""
+    lives = [*range(200, 300, 10), *range(302, 318, 2), *range(330, 850, 10)]
+    table = simulated_table(lives, 0).query("cycle <= 300")
+    names = {old: f"{('NCA', 'NCM')[index % 2]}_CY25-05_1-{index}" for index, old in enumerate(table["cell"].unique())}
+    forecast = rulnet.untrained(threshold=1.6).predict(table.assign(cell=table["cell"].map(names)))
+    forecast._rows["similar_cells"] = "NCA_CY45-05_1-101; NCM_CY45-05_1-102; NCA_CY45-05_1-103"
+    forecast._rows.loc[forecast._rows["cell"] == "NCA_CY25-05_1-60", "note"] = "sudden_drop late_start unfamiliar"
+    return forecast
+
+
+@pytest.fixture(scope="session")
+def fleet_page(fleet_forecast, tmp_path_factory):
+    path = tmp_path_factory.mktemp("fleet") / "report.html"
+    write_forecast_report(fleet_forecast, path, horizon=100, by_cycle=376, risk=0.1, checkpoint='runs/"é"/model.ckpt')
+    return path
 
 
 @pytest.fixture
@@ -67,11 +112,23 @@ def chromium(tmp_path):
 def browse(chromium, tmp_path):
     """What `script` returns in the loaded page. It may use the helpers in `_FRAME`."""
 
-    def run(page, script, width=1200):
+    def run(page, script, width=1200, fragment=""):
         frame = _FRAME.replace("WIDTH", str(width)).replace("SCRIPT", script)
-        (tmp_path / "frame.html").write_text(frame.replace("PAGE", html.escape(page.read_text("utf-8"))), "utf-8")
-        returned = re.search("<pre>(.*?)</pre>", chromium(tmp_path / "frame.html", "--dump-dom"), re.DOTALL)[1]
-        assert returned, "the script failed"
-        return json.loads(html.unescape(returned))
+        (tmp_path / "frame.html").write_text(frame.replace("PAGE", html.escape(page.as_uri() + fragment)), "utf-8")
+        dom = chromium(tmp_path / "frame.html", "--dump-dom", "--virtual-time-budget=60000")
+        returned = json.loads(html.unescape(re.search("<pre>(.*?)</pre>", dom, re.DOTALL)[1]))
+        assert not returned["errors"]
+        return returned["value"]
+
+    return run
+
+
+@pytest.fixture
+def printed(chromium, tmp_path):
+    """The sheets that a page prints on."""
+
+    def run(page):
+        chromium(page, f"--print-to-pdf={tmp_path / 'printed.pdf'}", "--no-pdf-header-footer")
+        return pypdf.PdfReader(tmp_path / "printed.pdf").pages
 
     return run

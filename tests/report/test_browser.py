@@ -1,16 +1,19 @@
 """The report as Chromium shows it."""
 
 import re
+import unicodedata
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 from rulnet.api.tracing import forecast_traces
 from rulnet.report.content import Labels
 from rulnet.report.explorer import explorer
-from rulnet.report.page import Column, write_page
+from rulnet.report.page import Column, FleetPicture, Heading, Picture, Text, write_page
+from rulnet.report.style import png
 
 ODD_NAMES = ["</script><script>document.title='x'</script>", "<b>a&amp;b</b>", "<!--<script>", "电池 $x$", "x" * 200]
 
@@ -46,47 +49,13 @@ def test_the_table_leads_with_risk_and_sorts_and_filters(browse, page, forecast)
     assert nothing == []
 
 
-def test_the_picture_reads_true_against_its_own_axes(browse, model, demo, tmp_path):
-    table = demo.select(["in_service_6"]).table.copy()
-    table.loc[table["cycle"] == 100, "capacity_ah"] = 0
-    forecast = model.predict(table)
-    forecast.report(tmp_path / "one.html")
-    script = """
-        const svg = all("#pictures svg")[0], box = svg.getBoundingClientRect();
-        const ticks = all("#pictures text").map((t) => [t.textContent, +t.getAttribute("x"), t.getAttribute("y") - 4]);
-        const paths = Object.fromEntries(all("#pictures path").map((p) => [p.classList[0], p.getAttribute("d")]));
-        const median = +paths.quantile.split("M")[2].split(" ")[0];
-        svg.onpointermove({ clientX: box.left + (median * box.width) / svg.viewBox.baseVal.width });
-        return [ticks, paths, texts("#legend li"), texts("#pictures small")[0]];
-    """
-    ticks, paths, legend, readout = browse(tmp_path / "one.html", script)
-    to_cycle = np.polynomial.Polynomial.fit(*np.transpose([(x, int(t)) for t, x, _ in ticks if t.endswith("00")]), 1)
-    to_health = np.polynomial.Polynomial.fit(*np.transpose([(y, float(t)) for t, _, y in ticks if "." in t]), 1)
-
-    def drawn(kind):
-        x, y = np.array(re.findall(r"M([\d.]+) ([\d.]+)", paths[kind]), float).T
-        return to_cycle(x), to_health(y)
-
-    trace = forecast_traces(forecast)["in_service_6"]
-    assert trace.outlier.any()
-    assert drawn("readings")[0] == pytest.approx(trace.cycle[~trace.outlier], abs=0.3)
-    assert drawn("readings")[1] == pytest.approx(trace.health[~trace.outlier], abs=1e-3)
-    assert drawn("outliers")[0] == pytest.approx(trace.cycle[trace.outlier], abs=0.3)
-    assert drawn("threshold")[1] == pytest.approx([1.6], abs=1e-3)
-    assert drawn("dropped")[0] == pytest.approx([100], abs=0.3)
-    rested = table["cycle"][table["start_time"].diff() > pd.Timedelta(hours=20)]
-    assert drawn("rests")[0] == pytest.approx(rested.to_numpy(), abs=0.3)
-    assert drawn("quantile")[0] == pytest.approx(trace.cycle[-1] + forecast.quantile([0.05, 0.5, 0.95])[0], abs=0.3)
-    assert {"90% band", "rest", "dropped row", "threshold"} <= set(legend)
-    assert readout.endswith("about 50%")
-
-
 def test_names_stay_text_and_a_phone_needs_no_sideways_scrolling(browse, model, demo, tmp_path):
     table = demo.select(demo.names[-5:]).table.copy()
     table["cell"] = table["cell"].cat.rename_categories(ODD_NAMES).astype(str)
     model.predict(table.assign(condition="<i>hot</i>")).report(tmp_path / "odd.html", horizon=200, risk=0.1)
     script = """
-        const { scrollWidth, clientWidth } = page.documentElement, answer = all("#cells td")[1].getBoundingClientRect();
+        const { scrollWidth, clientWidth } = page().documentElement;
+        const answer = all("#cells td")[1].getBoundingClientRect();
         return [names(), texts("#pictures b"), all("script, i, td b").length, scrollWidth - clientWidth, answer.right];
     """
     listed, pictured, elements, overflow, answer_edge = browse(tmp_path / "odd.html", script, width=360)
@@ -100,7 +69,8 @@ def test_ten_thousand_cells_put_one_page_in_the_document(browse, forecast, tmp_p
     trace, names = forecast_traces(forecast)["in_service_6"], [f"c{number}" for number in range(10_000)]
     traces = {name: replace(trace, name=name) for name in names}
     columns = [Column("Cell", names), Column.of("Life", pd.Series(np.arange(10_000.0)))]
-    write_page(tmp_path / "large.html", "Large", "", [explorer(names, columns, traces, Labels())])
+    blocks = [FleetPicture(""), Heading("Cells"), explorer(names, columns, traces, Labels())]
+    write_page(tmp_path / "large.html", "Large", "", blocks)
     assert (tmp_path / "large.html").stat().st_size < 12e6
     script = """
         const seen = [all("*").length];
@@ -114,6 +84,90 @@ def test_ten_thousand_cells_put_one_page_in_the_document(browse, forecast, tmp_p
     assert seen == ["c24", "c9999", 120, ["c4242"]]
 
 
-def test_it_prints_several_pictures_to_a_sheet(chromium, page, tmp_path):
-    chromium(page, f"--print-to-pdf={tmp_path / 'report.pdf'}")
-    assert 4 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "report.pdf").read_bytes())) <= 7
+def test_a_phone_opens_on_the_cells_most_at_risk_each_on_one_line(browse, fleet_page):
+    script = """
+        const rows = () => all("#cells tbody tr"), shown = rows().filter(onScreen).length;
+        const heights = ["sudden_drop", ""].flatMap((query) => (find(query), rows().map((row) => row.offsetHeight)));
+        return [shown, heights, all("#fleet .panels > svg").map((svg) => svg.clientWidth), page().body.innerText];
+    """
+    shown, heights, panel_widths, text = browse(fleet_page, script, width=390)
+    assert shown >= 3
+    assert max(heights) < 40
+    assert len(panel_widths) == 2
+    assert min(panel_widths) > 330
+    assert "Similar cells: NCA_CY45-05_1-101; " in text
+    assert "Similar cells are the training cells that" in text
+
+
+def test_a_search_finds_a_cell_by_its_own_name_and_not_by_similar_cells(browse, fleet_page):
+    script = """
+        find("NCA");
+        const seen = [texts("#shown")[0], names()];
+        click("Next");
+        return [...seen, names(), paths(all("#fleet .panels > svg")[1])];
+    """
+    count, first, second, fleet = browse(fleet_page, script)
+    assert count == "1 to 24 of 35 with “NCA”"
+    assert len({name for name in first + second if name.startswith("NCA")}) == 35
+    assert fleet["end"].count("M") + fleet["ended"].count("M") == 35
+
+
+def test_a_number_is_not_searched_for_among_dates(browse, page):
+    assert (
+        browse(page, 'find(texts("#cells td").find((text) => /^20..-/.test(text)).slice(0, 4)); return names();') == []
+    )
+
+
+def test_reloading_keeps_the_cell_and_its_picture_has_its_notes_and_a_way_back(browse, fleet_page):
+    script = """
+        click("Cell"); click("Next");
+        const rows = names(), chosen = () => all("#pictures .chosen").filter(onScreen);
+        all("#cells a").find((link) => link.textContent === "NCA_CY25-05_1-60").click();
+        await reload();
+        const seen = [rows, names(), chosen()[0].innerText];
+        chosen()[0].querySelector("a").click();
+        seen.push(page().activeElement.textContent, onScreen(page().activeElement));
+        await new Promise((done) => { frame.contentWindow.addEventListener("popstate", done); history.back(); });
+        seen.push(texts("#pictures .chosen b"));
+        click("Next"); await reload();
+        return [...seen, texts("#shown")[0]];
+    """
+    before, after, picture, focused, is_in_view, returned_to, last_page = browse(fleet_page, script)
+    assert after == before
+    assert "NCA_CY25-05_1-60" in picture
+    assert "sudden_drop: health is falling far faster than before" in picture
+    assert (focused, is_in_view) == ("NCA_CY25-05_1-60", True)
+    assert returned_to == ["NCA_CY25-05_1-60"]
+    assert last_page == "49 to 70 of 70"
+
+
+def test_an_address_from_another_report_opens_the_first_page(browse, fleet_page):
+    assert browse(fleet_page, 'return texts("#shown")', fragment="#cell=gone&sort=99&page=x") == ["1 to 24 of 70"]
+
+
+def text_of(sheet):
+    return " ".join(unicodedata.normalize("NFKC", sheet.extract_text()).split())  # it undoes ligatures
+
+
+def test_every_printed_sheet_has_the_headings_the_date_and_the_checkpoint(printed, fleet_page):
+    every = printed(fleet_page)
+    assert len(every) <= 18  # several pictures to a sheet
+    sheets = [text_of(sheet) for sheet in every[:5]]
+    for heading in ("Fails by cycle 376", "Replace by cycle (10% risk)", "Life left, median"):
+        assert heading in sheets[1]
+    assert "The whole fleet" in sheets[0]
+    for sheet in sheets:
+        assert re.search(r"Made \d{4}-\d\d-\d\d", sheet)
+        assert 'checkpoint runs/"é"/model.ckpt' in sheet
+        # A cell's caption and its picture are on the same sheet.
+        assert len(re.findall(r"left \(90% interval", sheet)) == sheet.count("Chance failed")
+    assert sum(sheet.count("Chance failed") for sheet in sheets) >= 8
+
+
+def test_a_printed_caption_stays_with_its_figure(printed, tmp_path):
+    pictures = [Picture(png(Figure(figsize=(6, 4 + count / 2))), f"Caption {count}") for count in range(5)]
+    write_page(tmp_path / "figures.html", "Figures", "", [Text("Words."), *pictures])
+    sheets = printed(tmp_path / "figures.html")
+    captions = [text_of(sheet).count("Caption") for sheet in sheets]
+    assert sum(captions) == 5
+    assert captions == [len(sheet.images) for sheet in sheets]

@@ -12,9 +12,12 @@ from hypothesis import strategies as st
 
 import rulnet
 from rulnet.api import reporting
+from rulnet.api.scores import unscored_failures
 from rulnet.papers.record import Record
-from rulnet.report.content import life_text, percent
+from rulnet.report.chances import MOST_STEPS, Grid
+from rulnet.report.content import Labels, life_text, number, percent
 from rulnet.report.explorer import thinned
+from rulnet.report.forecast_page import by_risk
 from rulnet.report.reproduction import write_reproduction
 from tests.models.contract import simulated_table
 
@@ -149,6 +152,118 @@ def test_a_reproduction_keeps_its_order_and_embeds_its_figures(tmp_path):
     write_reproduction(tmp_path / "report.html", "Paper", record.entries)
     assert "Fit <1> a < b Both ours paper 1.235 <i> ∞ 2.5 A line" in words(tmp_path / "report.html")
     assert "data:image/png;base64,iVBOR" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_reproduction_leads_with_its_verdicts(tmp_path):
+    record = Record(tmp_path)
+    record.say("A quick run.")
+    record.section("Errors")
+    record.say("The data are simulated.")
+    record.table("errors", pd.DataFrame({"mae": [3]}))
+    record.say("The printed error is not reached.")
+    record.table("claims", pd.DataFrame({"claim": ["KS wins"], "holds": ["no"]}), "At RUL 20.")
+    write_reproduction(tmp_path / "report.html", "Paper", record.entries)
+    verdicts = "Verdicts Errors. At RUL 20. claim holds KS wins no The printed error is not reached. See Errors ."
+    said = words(tmp_path / "report.html")
+    assert f"A quick run. {verdicts} Errors The data are simulated. mae 3 The printed error is not reached." in said
+    assert said.count("KS wins") == 1
+
+
+@pytest.mark.parametrize("column", ["date", "measured on"])
+def test_a_column_of_dates_is_spoken_of_in_days(report, column):
+    table = simulated_table([400, 500], 0).query("cycle <= 200")
+    table[column] = pd.Timestamp("2024-01-01") + pd.to_timedelta(2 * table.pop("cycle"), "D")
+    forecast = rulnet.untrained(threshold=1.6).predict(table, cycle_column=column)
+    said = report(forecast, horizon=100, by_cycle=700, risk=0.1)
+    assert f"{forecast.quantile(0.5).min():.0f} days is the shortest" in said
+    assert "within 100 days" in said
+    assert "Replace by day (10% risk)" in said
+    assert "Days count from each cell's first reading." in said
+    assert not re.search(rf"\d {column}|by {column} [\d(]", said)
+
+
+@pytest.mark.parametrize(
+    ("column", "age", "one", "many"),
+    [
+        (None, "Cycle", "1 cycle", "714 cycles"),
+        ("Cycle No.", "Cycle", "1 cycle", "714 cycles"),
+        ("weeks", "week", "1 week", "714 weeks"),
+        ("Hour", "Hour", "1 hour", "714 hours"),
+        ("time", "time", "1 unit of time", "714 units of time"),
+        ("km", "km", "1 km", "714 km"),
+    ],
+)
+def test_an_age_is_counted_in_its_own_unit(column, age, one, many):
+    labels = Labels.of("capacity_ah", column)
+    assert (labels.age, labels.counted("1"), labels.counted("714")) == (age, one, many)
+
+
+def test_the_horizon_alone_orders_the_cells_so_an_old_one_about_to_fail_leads():
+    chances = {"p_fail": 1.0, "p_fail_by": [1.0, 0.0], "rul_q05": [30, 1], "rul_q50": [40, 2]}
+    assert list(by_risk(pd.DataFrame({"cell": ["young", "old"], "status": "ok", **chances}))["cell"]) == [
+        "old",
+        "young",
+    ]
+
+
+def test_a_page_names_its_files_and_its_model(report, model, demo, tmp_path):
+    demo.select(["in_service_1"]).table.to_csv(tmp_path / "monday.csv", index=False)
+    stamp = f"Model: wpme, trained on 6 cells (data {model.training['data_sha256'][:8]}). Read from monday.csv."
+    assert stamp in report(model.predict(tmp_path / "monday.csv"))
+
+
+def table_of_forecasts(cells, cycle):
+    lives = {f"rul_q{level:02}": 100.0 + level for level in range(5, 100, 5)}
+    return pd.DataFrame({"cell": cells, "cycle": cycle, **lives})
+
+
+def test_an_evaluation_leads_with_the_crps_of_failed_cells_and_calls_the_other_a_bound(demo, tmp_path):
+    cells = demo.select(["aged_01", "in_service_1", "in_service_3"])
+    evaluation = rulnet.evaluate(table_of_forecasts(cells.names, 100), cells)
+    evaluation.save(tmp_path)
+    failed, pooled = (f"{evaluation.metrics[key]:.3g}" for key in ("crps_failed", "crps"))
+    assert failed != pooled
+    assert (
+        f"{failed} cycles: CRPS, the error of the whole distribution, on failed cells "
+        f"≥ {pooled} cycles: CRPS with running cells, which is only a lower bound"
+    ) in words(tmp_path / "report.html")
+    assert "in_service_1 ≥ " in words(tmp_path / "report.html")
+    assert "aged_01 ≥" not in words(tmp_path / "report.html")
+
+
+def test_an_evaluation_owns_up_to_the_failures_that_came_before_its_first_forecast(model, tmp_path):
+    table = simulated_table([40, 70, 150, 160], 0)
+    evaluation = rulnet.evaluate(model, table, every=100, threshold=1.6)
+    evaluation.save(tmp_path)
+    early = list(table["cell"].unique()[:2])
+    assert not evaluation.forecasts["cell"].isin(early).any()
+    first, second = model.predict(table, threshold=1.6).to_frame()["eol_cycle"][:2].map(number)
+    said = words(tmp_path / "report.html")
+    assert (
+        f"!These scores leave out 2 failed cells ({', '.join(early)}), which ended at cycle {first} to {second}" in said
+    )
+    assert f"make every smaller than {first}." in said
+    assert "lower bound" not in said
+    assert unscored_failures(rulnet.evaluate(model, table, every=30, threshold=1.6)).empty
+
+
+def test_training_cells_of_a_split_are_not_taken_for_cells_left_out():
+    table = simulated_table([40, 70, 150], 0)
+    training, early, late = table["cell"].unique()
+    table["split"] = np.where(table["cell"] == training, "train", "test")
+    evaluation = rulnet.evaluate(table_of_forecasts([late], 100), table, threshold=1.6, split_column="split")
+    assert list(unscored_failures(evaluation).index) == [early]
+
+
+@given(st.floats(0, 1e6), st.floats(1e-3, 1e6), st.booleans())
+def test_the_ages_of_a_picture_are_round_and_cover_its_forecast(origin, span, whole):
+    origin = round(origin) if whole else origin
+    grid = Grid.after(origin, span, span, whole)
+    assert 1 <= grid.count <= MOST_STEPS
+    assert f"{grid.step:e}".startswith(("1.000000", "2.000000", "5.000000"))
+    assert origin <= grid.ages[0] <= origin + 1.001 * grid.step
+    assert grid.ages[-1] >= origin + span - 1e-3 * grid.step
+    assert not whole or (grid.ages % 1 == 0).all()
 
 
 @given(st.lists(st.floats(-9, 9), min_size=1, max_size=300), st.integers(4, 60))

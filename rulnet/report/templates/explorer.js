@@ -1,67 +1,151 @@
 // The table of cells. Only one page of rows and pictures is ever in the document, however large the fleet.
+// The address holds the search, the order, the page and the chosen cell, so that reloading and Back keep them.
 
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("data").textContent);
 const names = data.columns[0].text;
 const headers = [...byId("cells").tHead.rows[0].cells];
 const collator = new Intl.Collator("en", { numeric: true });
-const view = { order: [...names.keys()], rows: [], first: 0 };
+const fleet = byId("fleet") && fleetOf(data);
+const onPhone = matchMedia("screen and (max-width: 40rem)");
+// `sort` is the number of a column, counted from 1 and negative if it falls; 0 is the report's own order.
+const view = { find: "", sort: 0, rows: null, first: 0 };
 
-function show(first, count = data.pageRows) {
-  view.first = first;
-  const page = view.rows.slice(first, first + count);
-  const [body, pictures] = [byId("cells").tBodies[0], byId("pictures")];
-  body.replaceChildren();
-  pictures.replaceChildren();
-  for (const row of page) {
-    const tr = element(body, "tr");
-    data.columns.forEach(({ text }, column) => {
-      const td = element(tr, "td", text[row]);
-      td.className = headers[column].className;
-      if (text[row].length > 28) td.classList.add("long");
-    });
-    if (!data.cells[row]) continue;
-    drawCell(pictures, names[row], data.cells[row], data).id = `cell-${row}`;
-    tr.cells[0].replaceChildren();
-    element(tr.cells[0], "a", names[row]).href = `#cell-${row}`;
-  }
-  drawLegend(byId("legend"), pictures);
-  const [from, to, all] = [first + 1, first + page.length, view.rows.length].map((count) => count.toLocaleString("en"));
-  const query = byId("filter").value.trim();
-  byId("shown").textContent = page.length ? `${from} to ${to} of ${all}${query && ` with “${query}”`}` : "No cell matches";
-  byId("previous").disabled = first === 0;
-  byId("next").disabled = first + page.length >= view.rows.length;
+function link(parent, text, wanted) {
+  const made = element(parent, "a", text);
+  made.href = `#${address(wanted)}`;
+  made.onclick = (event) => {
+    if (event.ctrlKey || event.metaKey || event.shiftKey) return;
+    event.preventDefault();
+    go(wanted, "pushState");
+  };
+  return made;
+}
+
+function addRow(row) {
+  const tr = element(byId("cells").tBodies[0], "tr");
+  tr.id = `row-${row}`;
+  data.columns.forEach(({ text }, column) => {
+    const td = element(tr, "td", text[row]);
+    td.className = headers[column].className;
+    if (text[row].length <= 28) return;
+    td.classList.add("long");
+    td.title = text[row];
+  });
+  if (!data.cells[row]) return;
+  tr.cells[0].replaceChildren();
+  link(tr.cells[0], names[row], { cell: names[row] });
+  const figure = drawCell(byId("pictures"), names[row], data.cells[row], data);
+  figure.id = `cell-${row}`;
+  figure.firstChild.prepend(link(figure, "Back to the table", { row: names[row] }));
+}
+
+function show(count = data.pageRows) {
+  const page = view.rows.slice(view.first, view.first + count);
+  byId("cells").tBodies[0].replaceChildren();
+  byId("pictures").replaceChildren();
+  page.forEach(addRow);
+  drawLegend(byId("legend"), byId("pictures"));
+  byId("similar").hidden = !page.some((row) => data.cells[row]?.similar);
+  const counts = [view.first + 1, view.first + page.length, view.rows.length];
+  const [from, to, all] = counts.map((count) => count.toLocaleString("en"));
+  const query = view.find && ` with “${view.find}”`;
+  byId("shown").textContent = page.length ? `${from} to ${to} of ${all}${query}` : "No cell matches";
+  byId("previous").disabled = view.first === 0;
+  byId("next").disabled = view.first + page.length >= view.rows.length;
   byId("previous").hidden = byId("next").hidden = view.rows.length <= data.pageRows;
 }
 
-function filter() {
-  const query = byId("filter").value.trim().toLowerCase();
-  // A column of numbers is searched only for words, such as "failed", or cell 12 would be lost among the twelves.
+// On a phone, the cells most at risk must fit on the first screen, so the fleet's picture follows their table.
+function showFleet(panelWidth) {
+  if (!fleet?.courses.length) return;
+  (onPhone.matches ? byId("similar") : fleetsPlace).before(byId("fleet"));
+  const describe = (row) => `${names[row]}: ${data.cells[row].verdict}`;
+  const open = (row) => go({ cell: names[row] }, "pushState");
+  drawFleet(byId("fleet"), fleet, view.rows, data.labels, { describe, open, panelWidth });
+}
+
+// Numbers and dates are searched only for words, such as "failed", or cell 12 would be lost among the twelves.
+function matching(find) {
+  const query = find.toLowerCase();
   const searched = data.columns.filter(({ ranks }) => !ranks || /[a-z]/.test(query));
-  view.rows = view.order.filter((row) => searched.some(({ text }) => text[row].toLowerCase().includes(query)));
-  show(0);
+  return [...names.keys()].filter((row) => searched.some(({ text }) => text[row].toLowerCase().includes(query)));
 }
 
-// Rising, then falling, then back to the report's own order. Blanks always come last.
-function sort(column) {
-  const direction = { null: "ascending", ascending: "descending" }[headers[column].getAttribute("aria-sort")];
+// Blanks always come last.
+function sorted(rows, sort) {
+  if (!sort) return rows;
+  const { text, ranks } = data.columns[Math.abs(sort) - 1];
+  const compare = ranks ? (a, b) => ranks[a] - ranks[b] : (a, b) => collator.compare(text[a], text[b]);
+  return rows.sort((a, b) => !text[a] - !text[b] || Math.sign(sort) * compare(a, b));
+}
+
+// The present search and order, with the `changes`: any of find, sort, page, cell and row.
+function address(changes) {
+  const parts = Object.entries({ find: view.find, sort: view.sort, ...changes });
+  return new URLSearchParams(parts.filter(([, value]) => value)).toString();
+}
+
+// A cell is asked for by name, so that a link to it still holds in the next day's report.
+function restore(text) {
+  const asked = new URLSearchParams(text);
+  const find = asked.get("find") ?? "";
+  const column = Math.trunc(asked.get("sort"));
+  const sort = Math.abs(column) <= headers.length ? column : 0;
+  const isNewSearch = !view.rows || find !== view.find;
+  Object.assign(view, { find, sort, rows: sorted(matching(find), sort) });
+  if (byId("filter").value.trim() !== find) byId("filter").value = find;
   for (const header of headers) header.removeAttribute("aria-sort");
-  view.order = [...names.keys()];
-  if (direction) {
-    headers[column].setAttribute("aria-sort", direction);
-    const { text, ranks } = data.columns[column];
-    const sign = direction === "ascending" ? 1 : -1;
-    const compare = ranks ? (a, b) => ranks[a] - ranks[b] : (a, b) => collator.compare(text[a], text[b]);
-    view.order.sort((a, b) => !text[a] - !text[b] || sign * compare(a, b));
-  }
-  filter();
+  if (sort) headers[Math.abs(sort) - 1].setAttribute("aria-sort", sort > 0 ? "ascending" : "descending");
+
+  const row = names.indexOf(asked.get("cell") ?? asked.get("row"));
+  const place = view.rows.indexOf(row);
+  const page = place < 0 ? Math.trunc(asked.get("page")) - 1 || 0 : Math.floor(place / data.pageRows);
+  view.first = data.pageRows * Math.max(Math.min(page, Math.ceil(view.rows.length / data.pageRows) - 1), 0);
+  show();
+  if (isNewSearch) showFleet();
+  if (place >= 0) reveal((asked.has("cell") && byId(`cell-${row}`)) || byId(`row-${row}`));
 }
 
-headers.forEach((header, column) => (header.firstChild.onclick = () => sort(column)));
-byId("filter").oninput = filter;
-byId("previous").onclick = () => show(view.first - data.pageRows);
-byId("next").onclick = () => show(view.first + data.pageRows);
-window.onbeforeprint = () => show(view.first, data.printedRows);
-window.onafterprint = () => show(view.first);
+function reveal(target) {
+  target.classList.add("chosen");
+  target.scrollIntoView({ block: "center" });
+  (target.querySelector("[role=slider]") ?? target.querySelector("a"))?.focus({ preventScroll: true });
+}
+
+function go(changes, recording = "replaceState") {
+  const text = address(changes);
+  try {
+    history[recording](null, "", `${location.href.split("#")[0]}#${text}`);
+  } catch {
+    // A mail program's preview may forbid this. The page works without it.
+  }
+  restore(text);
+}
+
+function turn(pages) {
+  go({ page: view.first / data.pageRows + 1 + pages });
+}
+
+// Rising, then falling, then back to the report's own order.
+headers.forEach((header, index) => {
+  const column = index + 1;
+  header.firstChild.onclick = () => go({ sort: { [column]: -column, [-column]: 0 }[view.sort] ?? column });
+});
+byId("filter").oninput = () => go({ find: byId("filter").value.trim() });
+byId("previous").onclick = () => turn(-1);
+byId("next").onclick = () => turn(1);
+// A link to a heading leaves the table as it is.
+window.onpopstate = () => (location.hash.includes("=") || location.hash.length < 2) && restore(location.hash.slice(1));
+window.onbeforeprint = () => {
+  show(data.printedRows);
+  showFleet(WIDTH);
+};
+window.onafterprint = () => {
+  show();
+  showFleet();
+};
+onPhone.onchange = () => showFleet();
 document.querySelector(".controls").hidden = false;
-filter();
+const fleetsPlace = byId("fleet")?.nextElementSibling;
+restore(location.hash.slice(1));

@@ -1,0 +1,152 @@
+// The whole fleet: every cell's fade in one panel, and its life with the expected end in the other.
+// The cells of a kind share one path, so that ten thousand stay a few elements.
+
+const FLEET_HEIGHT = 250;
+const FLEET_HINT = "Point at a line to name its cell, and click to go to it.";
+const FADE_POINTS = { all: 100000, fewest: 8, most: 50 }; // of the whole picture, and of one cell
+const MIXED_SIZES = 1.5; // cells that differ by more than this factor are drawn as shares of their first readings
+const MOST_THRESHOLDS = 3; // with more, each cell's is shown only by the dot at its end
+const MOST_MEDIANS = 2.5; // the axis ends by this many typical lives, so that one long life cannot squeeze the rest
+
+const median = (values) => [...values].sort((a, b) => a - b)[Math.floor(values.length / 2)];
+const lowest = (values) => values.reduce((a, b) => Math.min(a, b), Infinity);
+const highest = (values) => values.reduce((a, b) => Math.max(a, b), -Infinity);
+
+// At most so many points and the two ends: each is the median of a stretch of readings.
+function smoothed(points, most) {
+  const width = Math.ceil(points.length / most);
+  const stretches = Array.from({ length: Math.ceil(points.length / width) }, (_, index) =>
+    points.slice(index * width, (index + 1) * width),
+  );
+  const middles = stretches.map((own) => [0, 1].map((axis) => median(own.map((point) => point[axis]))));
+  return width > 1 ? [points[0], ...middles, points.at(-1)] : middles;
+}
+
+// What the picture shows of one cell. A cell that is alive and has no forecast has no `end`.
+function course(cell, row, levels, most) {
+  const readings = paired(decoded(cell.readings[0], cell.x), decoded(cell.readings[1], cell.y));
+  const hasFailed = "life" in cell;
+  const lived = readings.filter(([age], index) => !hasFailed || age <= cell.life || index === 0);
+  const found = { row, hasFailed, fade: smoothed(lived, most), ahead: [], threshold: cell.threshold, end: cell.life };
+  if (hasFailed || !cell.band) return found;
+  const endAt = (level) => cell.origin + (cell.rul[levels.indexOf(level)] ?? Infinity);
+  const [low, end, high] = [0.05, 0.5, 0.95].map(endAt);
+  const ahead = paired(decoded(cell.band[0], cell.x), decoded(cell.band[2], cell.y)).filter(([age]) => age < end);
+  if (Number.isFinite(end)) ahead.push([end, cell.threshold]);
+  return { ...found, ahead: [found.fade.at(-1), ...ahead], low, end, high };
+}
+
+function inShares(own) {
+  const first = own.fade[0][1];
+  const shares = (points) => points.map(([age, health]) => [age, (100 * health) / first]);
+  return { ...own, fade: shares(own.fade), ahead: shares(own.ahead), threshold: (100 * own.threshold) / first };
+}
+
+function fleetOf({ cells, levels, labels }) {
+  const most = clamp(Math.floor(FADE_POINTS.all / cells.length), FADE_POINTS.fewest, FADE_POINTS.most);
+  let courses = cells.flatMap((cell, row) => (cell?.readings[0] ? [course(cell, row, levels, most)] : []));
+  courses.sort((a, b) => Math.min(a.end ?? Infinity, 1e300) - Math.min(b.end ?? Infinity, 1e300));
+  const firsts = courses.map(({ fade }) => fade[0][1]);
+  const isMixed = lowest(firsts) > 0 && highest(firsts) > MIXED_SIZES * lowest(firsts);
+  if (isMixed) courses = courses.map(inShares);
+
+  const ends = courses.map(({ end }) => end).filter(Number.isFinite);
+  const reach = ends.length ? Math.min(1.15 * highest(ends), MOST_MEDIANS * median(ends)) : -Infinity;
+  const start = lowest(courses.map(({ fade }) => fade[0][0]));
+  const oldest = highest(courses.map(({ fade, hasFailed, end }) => (hasFailed ? end : fade.at(-1)[0])));
+  const healths = courses.flatMap(({ fade, threshold }) => [threshold, ...fade.map(([, health]) => health)]);
+  const padded = ([low, high], share) => [low - share * (high - low || 1), high + share * (high - low || 1)];
+  return {
+    courses,
+    ages: padded([start, Math.max(reach, oldest)], 0.02),
+    healths: padded([lowest(healths), highest(healths)], 0.05),
+    health: isMixed ? "% of the first reading" : labels.health,
+  };
+}
+
+function joined(svg, kind, pieces) {
+  if (pieces.length) shape(svg, "path", { class: kind, d: pieces.join("") });
+}
+
+// Each panel returns, for every cell, the points that stand for it.
+function drawFades(svg, box, fleet, courses, labels) {
+  const x = ageAxis(svg, box, fleet.ages, labels.age);
+  const y = valueAxis(svg, box, fleet.healths, fleet.health);
+  const placed = (points) => points.map(([age, health]) => [Math.min(x(age), 1e5), y(health)]);
+  const inside = clipped(svg, box);
+  const thresholds = new Set(courses.map(({ threshold }) => y(threshold).toFixed(1)));
+  if (thresholds.size <= MOST_THRESHOLDS) {
+    joined(inside, "threshold", [...thresholds].map((at) => `M${box.left} ${at}H${box.right}`));
+  }
+  const failed = courses.filter(({ hasFailed }) => hasFailed);
+  const serving = courses.filter(({ hasFailed }) => !hasFailed);
+  const forecast = serving.filter(({ ahead }) => ahead.length);
+  const ends = (own) => placed(own.map(({ end, threshold }) => [end, threshold]));
+  joined(inside, "failed", failed.map(({ fade }) => line(placed(fade))));
+  joined(inside, "expected", forecast.map(({ ahead }) => line(placed(ahead))));
+  joined(inside, "serving", serving.map(({ fade }) => `${line(placed(fade))}h0`));
+  mark(inside, "ended", ends(failed));
+  mark(inside, "end", ends(forecast));
+  return courses.map(({ fade, ahead }) => placed([...fade, ...ahead]));
+}
+
+function drawLives(svg, box, fleet, courses, labels) {
+  const scaled = ageAxis(svg, box, fleet.ages, labels.age);
+  const x = (age) => clamp(scaled(age), box.left, box.right);
+  valueAxis(svg, box, [0, 1], "Cells, the earliest end first", []);
+  const pitch = (box.bottom - box.top) / Math.max(courses.length, 1);
+  svg.style.setProperty("--row", clamp(0.8 * pitch, 1, 8));
+  svg.style.setProperty("--dot", clamp(pitch, 3, 7));
+  const rows = courses.map((own, index) => ({ ...own, y: box.top + (index + 0.5) * pitch }));
+  const bar = (from, to, y) => line([[x(from), y], [x(to), y]]);
+  const dots = (own) => own.map(({ end, y }) => [x(end), y]);
+  const failed = rows.filter(({ hasFailed }) => hasFailed);
+  const serving = rows.filter(({ hasFailed }) => !hasFailed);
+  const forecast = serving.filter(({ ahead }) => ahead.length);
+  joined(svg, "failed", failed.map(({ fade, end, y }) => bar(fade[0][0], end, y)));
+  joined(svg, "interval", forecast.map(({ low, high, y }) => bar(low, high, y)));
+  joined(svg, "serving", serving.map(({ fade, y }) => bar(fade[0][0], fade.at(-1)[0], y)));
+  mark(svg, "ended", dots(failed));
+  mark(svg, "end", dots(forecast.filter(({ end }) => end <= fleet.ages[1])));
+  mark(svg, "beyond", dots(forecast.filter(({ end }) => end > fleet.ages[1])));
+  return rows.map(({ fade, end, y }) => [[x(fade[0][0]), y], [x(end ?? fade.at(-1)[0]), y]]);
+}
+
+// Only the cells in `rows` are drawn, on the axes of all. `describe` and `open` take the row of the one pointed at.
+// Without a `panelWidth`, the panels are drawn for the room that they have.
+function drawFleet(figure, fleet, rows, labels, { describe, open, panelWidth }) {
+  const [panels, readout] = [".panels", "small"].map((part) => figure.querySelector(part));
+  const wanted = new Set(rows);
+  const courses = fleet.courses.filter(({ row }) => wanted.has(row));
+  figure.hidden = false;
+  const isWhole = courses.length === fleet.courses.length;
+  figure.querySelector("b").textContent = isWhole ? "The whole fleet." : "The cells that match the search.";
+  figure.style.setProperty("--ink-share", clamp(5 / Math.sqrt(courses.length), 0.3, 1));
+  panels.replaceChildren();
+  const [fades, lives] = ["Every cell's fade", "When each cell is expected to end"].map((title) =>
+    shape(panels, "svg", { role: "img", "aria-label": title }),
+  );
+  const width = panelWidth ?? Math.max(fades.getBoundingClientRect().width, 300);
+  const box = { left: 52, right: width - 14, top: 6, bottom: FLEET_HEIGHT - 34 };
+  for (const svg of [fades, lives]) svg.setAttribute("viewBox", `0 0 ${width} ${FLEET_HEIGHT}`);
+  const outlines = [drawFades(fades, box, fleet, courses, labels), drawLives(lives, box, fleet, courses, labels)];
+  drawLegend(figure.querySelector(".legend"), panels);
+
+  const highlights = [fades, lives].map((svg) => shape(clipped(svg, box), "path", { class: "chosen" }));
+  const highlight = (index) => {
+    highlights.forEach((path, panel) => path.setAttribute("d", index < 0 ? "" : line(outlines[panel][index])));
+    readout.textContent = index < 0 ? FLEET_HINT : describe(courses[index].row);
+  };
+  const distances = [
+    ([across, down]) => outlines[0].map((own) => lowest(own.map(([x, y]) => Math.hypot(x - across, y - down)))),
+    ([, down]) => outlines[1].map(([[, y]]) => Math.abs(y - down)),
+  ];
+  highlight(-1);
+  if (!courses.length) return;
+  [fades, lives].forEach((svg, panel) => {
+    const nearest = (event) => least(distances[panel](pointed(svg, event)));
+    svg.onpointermove = (event) => highlight(nearest(event));
+    svg.onpointerleave = () => highlight(-1);
+    svg.onclick = (event) => open(courses[nearest(event)].row);
+  });
+}
