@@ -1,5 +1,6 @@
 """From forecasts and fleets to the plain arrays that `rulnet.report` draws."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -8,9 +9,10 @@ import pandas as pd
 
 from rulnet.api.prediction import Prediction
 from rulnet.data.cells import Cells
-from rulnet.data.input_choice import choose_inputs
+from rulnet.data.inputs import Inputs
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import fleet_chunks, to_fleet
+from rulnet.errors import RulnetWarning
 from rulnet.evaluation.columns import DEFAULT_LEVELS
 from rulnet.fleet import Fleet, VoltageCurves
 from rulnet.report.chances import MOST_STEPS, Chances, Grid
@@ -65,8 +67,11 @@ def with_inputs(traces: dict[str, Trace], forecast: Prediction) -> dict[str, Tra
     """`traces` with their signals and voltage curves: the model's, or if it has none, all that the cells carry."""
     fleets: Iterable[Fleet] = forecast._histories(list(traces))
     if forecast.cells is not None:
-        cells, kinds = forecast.cells.select(traces), ("signals", "voltage_curves")
-        fleets = [to_fleet(cells, inputs=forecast.forecaster.inputs.only(kinds) or choose_inputs(cells).only(kinds))]
+        cells = forecast.cells.select(traces)
+        inputs = forecast.forecaster.inputs.only(("signals", "voltage_curves")) or _carried_inputs(cells)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RulnetWarning)  # the forecast has given those that bear on it
+            fleets = [to_fleet(cells, inputs=inputs)]
     found = dict(traces)
     for fleet in fleets:
         fleet = fleet.to("cpu")
@@ -75,6 +80,12 @@ def with_inputs(traces: dict[str, Trace], forecast: Prediction) -> dict[str, Tra
             stated = {signal: values for signal, values in signals.items() if np.isfinite(values).any()}
             found[name] = replace(traces[name], signals=stated, discharges=_discharges(fleet.voltage_curves, index))
     return found
+
+
+def _carried_inputs(cells: Cells) -> Inputs:
+    """The signals and curves that the cells were read with. One that they lack is merely blank."""
+    derived = tuple(name for name in cells.derived if name != cells.health)
+    return Inputs(signals=derived if cells.options.signals is None else cells.options.signals, voltage_curves=True)
 
 
 def _discharges(curves: VoltageCurves | None, index: int) -> Discharges | None:

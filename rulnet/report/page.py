@@ -27,6 +27,7 @@ class Text:
     text: str
     warning: bool = False
     link: str = ""  # a heading of the same page, which ends the sentence
+    about: str = ""  # a heading of the same page, which is named before the text
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def write_reproduction(
         else:
             (experiment if section else opening).append(_block(kind, text, content))
             if section and (previous_kind, kind) == ("table", "text"):
-                conclusions.append(Text(f"{text} See", link=section))
+                conclusions.append(Text(text, about=section))
         previous_kind = kind
     verdicts = [Heading("Verdicts"), *claims, *conclusions] if claims or conclusions else []
     write_page(path, title, "The paper's experiment, repeated", [*opening, *verdicts, *experiment])

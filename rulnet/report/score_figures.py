@@ -40,9 +40,11 @@ def rul_figure(forecasts: pd.DataFrame, names: Sequence[str], labels: Labels, ho
         cycle, truth, quantiles = own["cycle"], own["true_rul"], own[list(columns)].clip(upper=horizon)
         if lowest != highest:
             label = f"{columns[highest] - columns[lowest]:.0%} interval"
-            axes.fill_between(
-                cycle, quantiles[lowest], quantiles[highest], color=FORECAST, alpha=0.2, lw=0, label=label
-            )
+            edges = cycle, quantiles[lowest], quantiles[highest]
+            if len(own) > 1:
+                axes.fill_between(*edges, color=FORECAST, alpha=0.2, lw=0, label=label)
+            else:  # a band around one forecast would have no width
+                axes.vlines(*edges, color=FORECAST, alpha=0.2, lw=8, label=label)
         if "rul_q50" in own:
             axes.plot(cycle, quantiles["rul_q50"], "o-", color=FORECAST, markersize=2.5, label="median forecast")
         style, label = (":", "lived at least this long") if own["censored"].any() else ("--", "truth")

@@ -139,7 +139,7 @@ def about_unscored(lives: pd.Series, protocol: Mapping[str, Any], labels: Labels
         f"{labels.age.lower()} {ends} with no forecast before that. They say nothing of such early failures."
     )
     if protocol["every"] is not None and lives.iloc[0] <= protocol["every"]:
-        said += f" To score them, make {option('every').rstrip('=')} smaller than {number(lives.iloc[0])}."
+        said += f" To score them, give {option('every')} a value below {number(lives.iloc[0])}."
     return [Text(said, warning=True)]
 
 

@@ -3,8 +3,9 @@ import json
 import re
 import shutil
 import subprocess
+import unicodedata
+from typing import NamedTuple
 
-import pypdf
 import pytest
 
 import rulnet
@@ -123,12 +124,28 @@ def browse(chromium, tmp_path):
     return run
 
 
+class Sheet(NamedTuple):
+    text: str
+    images: int
+
+
 @pytest.fixture
 def printed(chromium, tmp_path):
     """The sheets that a page prints on."""
+    if not shutil.which("pdftotext"):
+        pytest.skip("install poppler-utils to test the printed report")
+    pdf = tmp_path / "printed.pdf"
+
+    def output(*words):
+        return subprocess.run(words, capture_output=True, encoding="utf-8", check=True).stdout
 
     def run(page):
-        chromium(page, f"--print-to-pdf={tmp_path / 'printed.pdf'}", "--no-pdf-header-footer")
-        return pypdf.PdfReader(tmp_path / "printed.pdf").pages
+        chromium(page, f"--print-to-pdf={pdf}", "--no-pdf-header-footer")
+        text = unicodedata.normalize("NFKC", output("pdftotext", "-raw", pdf, "-"))  # it undoes ligatures
+        sheets_of_images = re.findall(r"(?m)^ *(\d+) +\d+ image ", output("pdfimages", "-list", pdf))
+        return [
+            Sheet(" ".join(words.split()), sheets_of_images.count(str(number)))
+            for number, words in enumerate(text.split("\f")[:-1], 1)
+        ]
 
     return run

@@ -1,7 +1,6 @@
 """The report as Chromium shows it."""
 
 import re
-import unicodedata
 from dataclasses import replace
 
 import numpy as np
@@ -145,14 +144,10 @@ def test_an_address_from_another_report_opens_the_first_page(browse, fleet_page)
     assert browse(fleet_page, 'return texts("#shown")', fragment="#cell=gone&sort=99&page=x") == ["1 to 24 of 70"]
 
 
-def text_of(sheet):
-    return " ".join(unicodedata.normalize("NFKC", sheet.extract_text()).split())  # it undoes ligatures
-
-
 def test_every_printed_sheet_has_the_headings_the_date_and_the_checkpoint(printed, fleet_page):
     every = printed(fleet_page)
     assert len(every) <= 18  # several pictures to a sheet
-    sheets = [text_of(sheet) for sheet in every[:5]]
+    sheets = [sheet.text for sheet in every[:5]]
     for heading in ("Fails by cycle 376", "Replace by cycle (10% risk)", "Life left, median"):
         assert heading in sheets[1]
     assert "The whole fleet" in sheets[0]
@@ -164,10 +159,20 @@ def test_every_printed_sheet_has_the_headings_the_date_and_the_checkpoint(printe
     assert sum(sheet.count("Chance failed") for sheet in sheets) >= 8
 
 
+def test_printing_from_a_later_page_keeps_the_cells_most_at_risk(browse, fleet_page):
+    script = """
+        frame.contentWindow.onbeforeprint();
+        const seen = texts("#shown");
+        frame.contentWindow.onafterprint();
+        return [...seen, ...texts("#shown")];
+    """
+    assert browse(fleet_page, script, fragment="#page=2") == ["1 to 70 of 70", "25 to 48 of 70"]
+
+
 def test_a_printed_caption_stays_with_its_figure(printed, tmp_path):
     pictures = [Picture(png(Figure(figsize=(6, 4 + count / 2))), f"Caption {count}") for count in range(5)]
     write_page(tmp_path / "figures.html", "Figures", "", [Text("Words."), *pictures])
     sheets = printed(tmp_path / "figures.html")
-    captions = [text_of(sheet).count("Caption") for sheet in sheets]
+    captions = [sheet.text.count("Caption") for sheet in sheets]
     assert sum(captions) == 5
-    assert captions == [len(sheet.images) for sheet in sheets]
+    assert captions == [sheet.images for sheet in sheets]

@@ -11,7 +11,7 @@ import rulnet
 from rulnet.api.examples import with_examples
 from rulnet.api.tracing import record_traces
 from rulnet.report.content import MEDIAN, Labels
-from rulnet.report.score_figures import calibration_figure
+from rulnet.report.score_figures import calibration_figure, rul_figure
 from rulnet.report.style import plain, png
 
 
@@ -85,3 +85,10 @@ def test_a_forecast_page_needs_no_matplotlib_and_a_figure_no_pyplot():
         "import rulnet.report.cell_figure, rulnet.report.score_figures; assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_cell_with_one_forecast_shows_its_interval():
+    lives = {"rul_q05": 40.0, "rul_q50": 60.0, "rul_q95": 90.0, "true_rul": 70.0, "censored": False}
+    [axes] = rul_figure(pd.DataFrame([{"cell": "a", "cycle": 150, **lives}]), ["a"], Labels(), 1000).axes
+    [interval] = axes.collections
+    assert interval.get_segments()[0].tolist() == [[150, 40], [150, 90]]

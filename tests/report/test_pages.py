@@ -163,7 +163,7 @@ def test_a_reproduction_leads_with_its_verdicts(tmp_path):
     record.say("The printed error is not reached.")
     record.table("claims", pd.DataFrame({"claim": ["KS wins"], "holds": ["no"]}), "At RUL 20.")
     write_reproduction(tmp_path / "report.html", "Paper", record.entries)
-    verdicts = "Verdicts Errors. At RUL 20. claim holds KS wins no The printed error is not reached. See Errors ."
+    verdicts = "Verdicts Errors. At RUL 20. claim holds KS wins no Errors . The printed error is not reached."
     said = words(tmp_path / "report.html")
     assert f"A quick run. {verdicts} Errors The data are simulated. mae 3 The printed error is not reached." in said
     assert said.count("KS wins") == 1
@@ -212,6 +212,12 @@ def test_a_page_names_its_files_and_its_model(report, model, demo, tmp_path):
     assert stamp in report(model.predict(tmp_path / "monday.csv"))
 
 
+@pytest.mark.filterwarnings("ignore:The forecast does not use", "ignore:.*not numbers")
+def test_an_absent_or_unreadable_signal_does_not_stop_the_page(report, model):
+    table = simulated_table([400], 0).query("cycle <= 50").assign(swelling="n/a yet")
+    assert "1 in service" in report(model.predict(table, threshold=1.6, signals=["absent", "swelling"]))
+
+
 def table_of_forecasts(cells, cycle):
     lives = {f"rul_q{level:02}": 100.0 + level for level in range(5, 100, 5)}
     return pd.DataFrame({"cell": cells, "cycle": cycle, **lives})
@@ -242,7 +248,7 @@ def test_an_evaluation_owns_up_to_the_failures_that_came_before_its_first_foreca
     assert (
         f"!These scores leave out 2 failed cells ({', '.join(early)}), which ended at cycle {first} to {second}" in said
     )
-    assert f"make every smaller than {first}." in said
+    assert f"give every= a value below {first}." in said
     assert "lower bound" not in said
     assert unscored_failures(rulnet.evaluate(model, table, every=30, threshold=1.6)).empty
 

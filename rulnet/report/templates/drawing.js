@@ -17,7 +17,7 @@ const MARKS = {
   interval: { label: "90% interval of the end", shape: "m-9 0h18" },
   end: { label: "median end", shape: "h0" },
   ended: { label: "end of life", shape: "h0" },
-  beyond: { label: "median end off the scale", shape: "m-4 -3l4 3l-4 3" },
+  beyond: { label: "runs off the scale", shape: "m1 -2.5l4 2.5l-4 2.5" },
 };
 
 function element(parent, tag, text = "") {

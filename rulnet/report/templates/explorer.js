@@ -40,19 +40,21 @@ function addRow(row) {
   figure.firstChild.prepend(link(figure, "Back to the table", { row: names[row] }));
 }
 
+// The rows are taken in stretches of `count`, and the one that holds the present page is shown.
 function show(count = data.pageRows) {
-  const page = view.rows.slice(view.first, view.first + count);
+  const first = view.first - (view.first % count);
+  const page = view.rows.slice(first, first + count);
   byId("cells").tBodies[0].replaceChildren();
   byId("pictures").replaceChildren();
   page.forEach(addRow);
   drawLegend(byId("legend"), byId("pictures"));
   byId("similar").hidden = !page.some((row) => data.cells[row]?.similar);
-  const counts = [view.first + 1, view.first + page.length, view.rows.length];
+  const counts = [first + 1, first + page.length, view.rows.length];
   const [from, to, all] = counts.map((count) => count.toLocaleString("en"));
   const query = view.find && ` with “${view.find}”`;
   byId("shown").textContent = page.length ? `${from} to ${to} of ${all}${query}` : "No cell matches";
-  byId("previous").disabled = view.first === 0;
-  byId("next").disabled = view.first + page.length >= view.rows.length;
+  byId("previous").disabled = first === 0;
+  byId("next").disabled = first + page.length >= view.rows.length;
   byId("previous").hidden = byId("next").hidden = view.rows.length <= data.pageRows;
 }
 

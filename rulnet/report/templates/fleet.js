@@ -99,7 +99,7 @@ function drawLives(svg, box, fleet, courses, labels) {
   svg.style.setProperty("--dot", clamp(pitch, 3, 7));
   const rows = courses.map((own, index) => ({ ...own, y: box.top + (index + 0.5) * pitch }));
   const bar = (from, to, y) => line([[x(from), y], [x(to), y]]);
-  const dots = (own) => own.map(({ end, y }) => [x(end), y]);
+  const dots = (own, at = "end") => own.map((row) => [x(row[at]), row.y]);
   const failed = rows.filter(({ hasFailed }) => hasFailed);
   const serving = rows.filter(({ hasFailed }) => !hasFailed);
   const forecast = serving.filter(({ ahead }) => ahead.length);
@@ -108,7 +108,7 @@ function drawLives(svg, box, fleet, courses, labels) {
   joined(svg, "serving", serving.map(({ fade, y }) => bar(fade[0][0], fade.at(-1)[0], y)));
   mark(svg, "ended", dots(failed));
   mark(svg, "end", dots(forecast.filter(({ end }) => end <= fleet.ages[1])));
-  mark(svg, "beyond", dots(forecast.filter(({ end }) => end > fleet.ages[1])));
+  mark(svg, "beyond", dots(forecast.filter(({ high }) => high > fleet.ages[1]), "high"));
   return rows.map(({ fade, end, y }) => [[x(fade[0][0]), y], [x(end ?? fade.at(-1)[0]), y]]);
 }
 
