@@ -40,9 +40,11 @@ def rul_figure(forecasts: pd.DataFrame, names: Sequence[str], labels: Labels, ho
         cycle, truth, quantiles = own["cycle"], own["true_rul"], own[list(columns)].clip(upper=horizon)
         if lowest != highest:
             label = f"{columns[highest] - columns[lowest]:.0%} interval"
-            axes.fill_between(
-                cycle, quantiles[lowest], quantiles[highest], color=FORECAST, alpha=0.2, lw=0, label=label
-            )
+            edges = cycle, quantiles[lowest], quantiles[highest]
+            if len(own) > 1:
+                axes.fill_between(*edges, color=FORECAST, alpha=0.2, lw=0, label=label)
+            else:  # a band around one forecast would have no width
+                axes.vlines(*edges, color=FORECAST, alpha=0.2, lw=8, label=label)
         if "rul_q50" in own:
             axes.plot(cycle, quantiles["rul_q50"], "o-", color=FORECAST, markersize=2.5, label="median forecast")
         style, label = (":", "lived at least this long") if own["censored"].any() else ("--", "truth")
@@ -115,7 +117,11 @@ def condition_figure(by_condition: Mapping[str, Mapping[str, Any]], labels: Labe
     table = table.sort_index()
     figure, panels = _figure(1, 3, (3.4, 0.8 + 0.3 * len(table)), labels)
     unit, places = plain(labels.unit), np.arange(len(table))
-    shown = (("crps", "CRPS", unit), ("mae", "Error of the median", unit), ("cover90", "90% interval held", ""))
+    shown = (
+        ("crps_failed", "CRPS of failed cells", unit),
+        ("mae", "Error of the median", unit),
+        ("cover90", "90% interval held", ""),
+    )
     for axes, (key, title, x) in zip(panels, shown, strict=True):
         values = table[key].astype(float)
         texts = ["" if np.isnan(value) else f"{value:.0%}" if key == "cover90" else f"{value:.3g}" for value in values]
