@@ -119,4 +119,5 @@ class Forecast(Prediction):
         """
         from rulnet.api.forecast_pages import write_forecast_report
 
-        write_forecast_report(self, path, horizon=horizon, by_cycle=by_cycle, risk=risk)
+        packs = None if series is None else self.packs(series, horizon=horizon)
+        write_forecast_report(self, path, horizon=horizon, by_cycle=by_cycle, risk=risk, previous=previous, packs=packs)

@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from rulnet.api.prediction import Prediction
 from rulnet.api.tracing import forecast_labels, forecast_traces, own_notes, with_inputs
 from rulnet.errors import RulnetError
@@ -48,10 +50,12 @@ def write_forecast_report(
     by_cycle: float | None,
     risk: float | None,
     checkpoint: PathLike | None = None,
+    previous: PathLike | pd.DataFrame | None = None,
+    packs: pd.DataFrame | None = None,
 ) -> None:
-    """`checkpoint` is the file that the model was loaded from, for the page to name."""
+    """`checkpoint` is the file that the model was loaded from, for the page to name. `packs` is `Forecast.packs`."""
     forecaster, labels = forecast.forecaster, forecast_labels(forecast)
-    table = forecast.to_frame(horizon=horizon, by_cycle=by_cycle, risk=risk)
+    table = forecast.to_frame(horizon=horizon, by_cycle=by_cycle, risk=risk, previous=previous)
     rows = by_risk(table)
     rows["note"] = [" ".join(own_notes(note)) for note in rows["note"]]
     said = trust.about_model(forecaster.model.name, forecaster.training, labels) + trust.about_remarks(rows)
@@ -66,7 +70,9 @@ def write_forecast_report(
     traces = forecast_traces(forecast, asked_ages=asked.ages(table))
     if top := {name: traces[name] for name in rows["cell"][:TOP_ROWS] if name in traces}:
         traces |= with_inputs(top, forecast)
-    blocks = forecast_blocks(rows, summary, traces, labels, asked, trust.headline(forecaster.training), said)
+    changes = None if previous is None else forecast.changes(previous)
+    headline = trust.headline(forecaster.training)
+    blocks = forecast_blocks(rows, summary, traces, labels, asked, headline, said, changes, packs)
     title = f"Remaining life of {counted_cells(len(rows), labels)}"
     files = () if forecast.cells is None else forecast.cells.files
     sources = [model_used(forecaster.model.name, forecaster.training, checkpoint), files_read(files)]

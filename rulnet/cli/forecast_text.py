@@ -9,7 +9,7 @@ from rulnet.api.trained import inputs_of
 from rulnet.cli.terminal import print_table, say
 from rulnet.data.cells import Cells
 from rulnet.errors import RulnetWarning
-from rulnet.report.changes import headline
+from rulnet.report.changes import changes_headline
 
 #: The most rows of a table that is in a file too, and of the changes.
 SHOWN_ROWS = 40
@@ -33,7 +33,7 @@ _DOUBTS = {
 
 
 def show_changes(changes: pd.DataFrame) -> None:
-    say(headline(changes))
+    say(changes_headline(changes))
     if len(changes):
         print_table(changes.head(SHOWN_ROWS))
     if len(changes) > SHOWN_ROWS:

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from rulnet.api.decisions import check_questions
+from rulnet.api.forecast import Forecast
 from rulnet.api.forecaster import load, untrained
 from rulnet.api.packs import pack_of_each_cell
 from rulnet.cli.arguments import add_data_options, data_options, parser
@@ -90,7 +91,7 @@ def main(argv: list[str]) -> None:
     if given.packs and packs is not None:
         write_result(packs, given.packs)
     if given.report:
-        forecast.report(given.report, risk=given.risk, previous=previous, series=given.series, **questions)
+        _write_report(forecast, given, previous)
     if given.out:  # last, since it may replace the previous table, which a run that failed must leave for the next
         write_result(table, given.out)
 
@@ -104,6 +105,22 @@ def main(argv: list[str]) -> None:
         say()
         show_table(packs, bool(given.packs), life_digits(table))
     explain(forecaster, cells, table)
+
+
+def _write_report(forecast: Forecast, given: argparse.Namespace, previous: pd.DataFrame | None) -> None:
+    """As `Forecast.report` does, and naming the checkpoint."""
+    from rulnet.api.forecast_pages import write_forecast_report
+
+    write_forecast_report(
+        forecast,
+        given.report,
+        horizon=given.horizon,
+        by_cycle=given.by_cycle,
+        risk=given.risk,
+        checkpoint=given.checkpoint,
+        previous=previous,
+        packs=forecast.packs(given.series, horizon=given.horizon) if given.series else None,
+    )
 
 
 def _previous(path: str | None, out: str | None) -> pd.DataFrame | None:

@@ -14,7 +14,7 @@ KINDS = {
 }
 
 
-def headline(changes: pd.DataFrame) -> str:
+def changes_headline(changes: pd.DataFrame) -> str:
     """One sentence on a table of `Forecast.changes`."""
     if changes.empty:
         return "Since the previous table: no new failure or note, and no forecast has left its interval."

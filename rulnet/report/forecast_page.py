@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import counted
+from rulnet.report.changes import changes_headline
 from rulnet.report.content import Labels, Trace, life_text, number, percent
 from rulnet.report.explorer import explorer
 from rulnet.report.page import Block, Column, Facts, FleetPicture, Heading, Table, Text
@@ -18,14 +19,18 @@ _DETAILS = {
     "cycle": "Last reading",
     "eol_cycle": "Ended at",
     "condition": "Condition",
-    "note": "Note",
 }
 _TRUST = "How far to trust this"
-_UNLISTED = ("status", "threshold", "date_q05", "date_q95", "similar_cells")
+_ALL_CHANGES = "All changes"
+_LEADING_CHANGES = 12  # more would push the fleet off the first screen
+_UNLISTED = ("status", "threshold", "date_q05", "date_q95", "similar_cells", "health")
 _FLEET_CAPTION = (
     "Each cell's smoothed readings and median forecast, and each cell's life so far with its expected end, the "
     "earliest first."
 )
+
+#: For each column of a table, its title and how a value is worded.
+_Shown = dict[str, tuple[str, Callable[[float], str]]]
 
 
 @dataclass(frozen=True)
@@ -66,9 +71,12 @@ def forecast_blocks(
     asked: Questions,
     headline: str,
     trust: Sequence[Text],
+    changes: pd.DataFrame | None = None,
+    packs: pd.DataFrame | None = None,
 ) -> list[Block]:
-    """`rows` come from `by_risk`, and `summary` from `Forecast.summary`. `headline` is `trust` in a sentence."""
-    blocks: list[Block] = [Facts(_facts(rows, summary.iloc[0], labels, asked))]
+    """`rows` come from `by_risk`, and the other tables from `Forecast`. `headline` is `trust` in a sentence."""
+    lead, all_changes = ([], []) if changes is None else _changes(changes)
+    blocks: list[Block] = [*lead, Facts(_facts(rows, summary.iloc[0], labels, asked))]
     doubts = sum(text.warning for text in trust)
     pointer = f"Before acting, read {counted(doubts, 'warning')} under" if doubts else "More under"
     blocks.append(Text(f"{headline} {pointer}", bool(doubts), _TRUST))
@@ -82,13 +90,42 @@ def forecast_blocks(
         guide += " Days count from each cell's first reading."
     if len(traces) > 1:
         blocks.append(FleetPicture(_FLEET_CAPTION))
+    if packs is not None:
+        blocks += [Heading("Packs, most at risk first"), _packs(packs, rows, labels, asked)]
     blocks.append(Heading("Cells, most at risk first"))
     blocks.append(explorer(list(rows["cell"]), _columns(rows, labels, asked), traces, labels, guide))
     if len(summary) > 1:
         titles = {"condition": "Condition", "cells": "Cells", "ok": "In service", "failed": "Already failed"}
         titles |= {name: text.capitalize() for name, text in _expectations(labels, asked).items()}
         blocks += [Heading("By condition"), Table.of(summary.round(1).rename(columns=titles))]
-    return [*blocks, Heading(_TRUST), *trust]
+    return [*blocks, *all_changes, Heading(_TRUST), *trust]
+
+
+def _changes(changes: pd.DataFrame) -> tuple[list[Block], list[Block]]:
+    """The blocks that lead the page and, if those cannot hold every change, the blocks that do."""
+    said, table = changes_headline(changes), changes.rename(columns=str.capitalize)
+    if changes.empty:
+        return [Text(said)], []
+    if len(changes) <= _LEADING_CHANGES:
+        return [Text(said, warning=True), Table.of(table)], []
+    pointer = f"The first {_LEADING_CHANGES} follow, and the rest are under"
+    lead: list[Block] = [Text(f"{said} {pointer}", True, _ALL_CHANGES), Table.of(table[:_LEADING_CHANGES])]
+    return lead, [Heading(_ALL_CHANGES), Table.of(table)]
+
+
+def _packs(packs: pd.DataFrame, rows: pd.DataFrame, labels: Labels, asked: Questions) -> Table:
+    packs = by_risk(packs.assign(cell=packs["pack"]))
+    life = partial(life_text, age=rows["cycle"].astype(float).max())
+    shown: _Shown = {"pack": ("Pack", number), "status": ("Status", number)}
+    if asked.horizon is not None:
+        shown["p_fail"] = (f"A cell fails {_within(labels, asked)['']}", percent)
+    shown |= {name: (title, life) for name, title in _LIVES.items()}
+    shown |= {"weakest_cell": ("Likely first", number), "p_weakest": ("Chance that it is", percent)}
+    shown |= {"cells": ("Cells", number), "note": ("Note", number)}
+    in_service = packs["status"] == "ok"
+    packs = packs.assign(**{name: packs[name].where(in_service) for name in packs.filter(regex="^(rul_q|p_)")})
+    columns = (Column.of(title, packs[name], show) for name, (title, show) in shown.items())
+    return Table([column for column in columns if any(column.text)], "A pack's life ends with that of its first cell.")
 
 
 def _within(labels: Labels, asked: Questions) -> dict[str, str]:
@@ -124,13 +161,18 @@ def _facts(rows: pd.DataFrame, fleet: pd.Series, labels: Labels, asked: Question
 def _columns(rows: pd.DataFrame, labels: Labels, asked: Questions) -> list[Column]:
     """The answers come first, so that a phone shows them without scrolling."""
     life = partial(life_text, age=rows["cycle"].astype(float).max())
-    shown: dict[str, tuple[str, Callable[[float], str]]] = {"cell": ("Cell", number)}
+    shown: _Shown = {"cell": ("Cell", number)}
     shown |= {f"p_fail{end}": (f"Fails {span}", percent) for end, span in _within(labels, asked).items()}
     if asked.risk is not None:
         shown["replace_by"] = (f"Replace by {labels.age.lower()} ({100 * asked.risk:g}% risk)", _deadline)
         shown["replace_by_date"] = ("Replace by date", number)
     shown |= {name: (title, life) for name, title in _LIVES.items()}
+    shown["eol_change"] = ("End moved by", partial(_change, life=life))
     shown |= {name: (title, number) for name, title in _DETAILS.items()}
+    shown["soh"] = ("State of health", _share)
+    shown["fade_per_100"] = (f"Fade in 100 {labels.unit}", _fade)
+    shown["knee_cycle"] = ("Knee at", number)
+    shown["note"] = ("Note", number)
     others = (name for name in rows.columns if name not in (*shown, *_UNLISTED))
     shown |= {name: (name.replace("_", " ").capitalize(), number) for name in others}
     columns = {name: Column.of(title, rows[name], show) for name, (title, show) in shown.items() if name in rows}
@@ -145,6 +187,21 @@ def _columns(rows: pd.DataFrame, labels: Labels, asked: Questions) -> list[Colum
         if status == "failed" and asked.by_cycle is not None:
             columns["p_fail_by"].text[row] = "failed" if rows["p_fail_by"].iloc[row] else "failed later"
     return [column for column in columns.values() if any(column.text)]
+
+
+def _change(moved: float, life: Callable[[float], str]) -> str:
+    if not np.isfinite(moved):
+        return "" if np.isnan(moved) else "to never" if moved > 0 else "from never"
+    size = life(abs(moved))
+    return "0" if size in ("0", "<1") else f"{'+' if moved > 0 else '−'}{size}"
+
+
+def _share(share: float) -> str:
+    return f"{share:.1%}" if np.isfinite(share) else ""
+
+
+def _fade(fade: float) -> str:
+    return number(float(f"{fade:.2g}") + 0)  # without a sign on zero
 
 
 def _deadline(cycle: float) -> str:

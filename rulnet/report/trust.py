@@ -17,6 +17,9 @@ _MOST_NOTES = 4
 
 #: What each status and note means, and whether it is a reason for doubt.
 _REMARKS = {
+    "file_unreadable": ("a file could not be read, so readings may be missing; run again once it is written", True),
+    "readings_stopped": ("the record goes on without usable readings, so the forecast starts from an old one", True),
+    "step": ("health jumped and went on as before; the forecast takes the new level to last", True),
     "sudden_drop": ("health is falling far faster than before, so the end may come sooner than forecast", True),
     "unfamiliar": ("unlike the cells that the model learned from, or off its forecast, so it may well miss", True),
     "late_start": (

@@ -1,6 +1,7 @@
 """The same command each morning: what changed, packs, and the formats of the table."""
 
 import os
+import re
 import subprocess
 import sys
 import warnings
@@ -16,6 +17,7 @@ from rulnet import RulnetError, RulnetWarning
 from rulnet.cli import main
 from rulnet.cli.results import write_result
 from tests.api.test_notes import fit, histories
+from tests.report.test_pages import words
 
 pytestmark = pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")
 
@@ -41,9 +43,9 @@ def model():
 def predict(model, command):
     model.save("model.ckpt")
 
-    def run(table, *words, **options):
+    def run(table, *flags, **options):
         table.to_csv("cells.csv", index=False)
-        return command("predict", "cells.csv", "--checkpoint", "model.ckpt", *words, **options)
+        return command("predict", "cells.csv", "--checkpoint", "model.ckpt", *flags, **options)
 
     return run
 
@@ -68,8 +70,30 @@ def test_one_command_serves_every_day_and_leads_with_what_changed(predict, model
         ["1e3", "later", "end"],
     ):
         assert change in found
-    assert "007" not in [words[0] for words in found]
+    assert "007" not in [change[0] for change in found]
     assert "no new failure or note" in predict(CELLS, "--previous", name)
+
+
+def test_the_report_leads_with_what_changed_and_shows_states_and_packs(predict, model):
+    cells = CELLS.assign(pack=CELLS.cell.map({"1-1": "broken"}).fillna("sound"))
+    predict(cells[cells.cycle <= 240], "--out", "rul.csv")
+    row = model.predict(cells).to_frame(previous="rul.csv").set_index("cell").loc["NA"]
+    predict(cells, "--previous", "rul.csv", "--out", "rul.csv", "--series", "pack", "--report", "report.html")
+    lead, rest = words(Path("report.html")).split(" in service ", 1)
+    assert "from the checkpoint model.ckpt" in lead
+    assert "!Since the previous table: 1 new failure" in lead
+    assert "Cell Change Detail 1-1 failed at " in lead
+    assert f" −{-row.eol_change:.0f} 300 {row.soh:.1%} {row.fade_per_100:.2g} {row.knee_cycle:.0f} " in rest
+    assert "marked readings_stopped: the record goes on" in rest
+    assert re.search(r"Packs, most at risk first .* sound ok \d+ \d+ \d+ NA .* broken failed 1-1 1 ", rest)
+
+
+def test_a_long_list_of_changes_moves_down_the_report(model, tmp_path):
+    forecast = model.predict(CELL)
+    earlier = forecast.to_frame().loc[[0] * 14].assign(cell=["whole", *(f"gone{number:02}" for number in range(13))])
+    forecast.report(tmp_path / "report.html", previous=earlier)
+    lead, rest = words(tmp_path / "report.html").split(" in service ", 1)
+    assert (lead.count(" missing"), rest.partition("All changes")[2].count(" missing")) == (12, 13)
 
 
 def test_cells_that_come_go_or_never_end(model, tmp_path):
@@ -146,9 +170,9 @@ def test_a_cell_that_lost_a_file_is_noted_and_strict_stops(predict, command):
     CELL.assign(cell="A1").to_csv("tests/A1.csv", index=False)
     for name in ("A1 more.xlsx", "B2.xlsx"):
         Path("tests", name).write_bytes(b"PK\3\4")
-    words = ("predict", "tests", "--checkpoint", "model.ckpt", "--out", "rul.csv")
-    assert "A1 more.xlsx is damaged" in command(*words, "--strict", fails=True)
-    command(*words)
+    flags = ("predict", "tests", "--checkpoint", "model.ckpt", "--out", "rul.csv")
+    assert "A1 more.xlsx is damaged" in command(*flags, "--strict", fails=True)
+    command(*flags)
     assert "B2.xlsx is damaged" in command.err
     table = pd.read_csv("rul.csv")
     assert (table.status.tolist(), table.note.tolist()) == (["ok", "no_data"], ["file_unreadable"] * 2)
@@ -187,8 +211,8 @@ def test_inspect_writes_its_file_though_nobody_reads_what_it_prints(tmp_path):
     CELL.to_csv(tmp_path / "cells.csv", index=False)
     reader, writer = os.pipe()
     os.close(reader)
-    words = [sys.executable, "-m", "rulnet", "inspect", tmp_path / "cells.csv", "--out", tmp_path / "clean.csv"]
-    ended = subprocess.run(words, stdout=writer, stderr=subprocess.PIPE)
+    line = [sys.executable, "-m", "rulnet", "inspect", tmp_path / "cells.csv", "--out", tmp_path / "clean.csv"]
+    ended = subprocess.run(line, stdout=writer, stderr=subprocess.PIPE)
     os.close(writer)
     assert (ended.returncode, ended.stderr) == (141, b"")
     assert len(rulnet.read(tmp_path / "clean.csv").table) == 300
