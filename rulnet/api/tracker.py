@@ -39,8 +39,10 @@ from rulnet.fleet.life import INITIAL_READINGS
 from rulnet.models.abilities import keeps_state
 
 _RECENT = max(outliers.LOOK_BACK, rests.LOOK_BACK, INITIAL_READINGS) + 2  # enough rows to judge the newest
-#: A reading this many times the highest so far is taken to be in mAh, once there are so many to go by.
-_WRONG_UNIT, _FEWEST_FOR_UNIT = 200, 3
+#: A reading is in another unit if it is this many times both the threshold and the highest reading so far.
+_WRONG_UNIT = 20
+#: A threshold that follows the first readings is as wrong as they may be. It then takes this factor, and so many.
+_WRONG_UNIT_BY_READINGS, _FEWEST_FOR_UNIT = 200, 3
 
 
 class Tracker:
@@ -223,8 +225,10 @@ class Tracker:
         if self._room is None or self._cell.options.direction != "falling":
             return
         usual = float(self._room.measured[0, : self._count].abs().max().maximum(self._room.threshold[0]))
-        is_known = self._count >= _FEWEST_FOR_UNIT or not self._cell.options.is_of_initial
-        if is_known and row[HEALTH] > _WRONG_UNIT * usual:
+        factor: float = _WRONG_UNIT
+        if self._cell.options.is_of_initial:
+            factor = _WRONG_UNIT_BY_READINGS if self._count >= _FEWEST_FOR_UNIT else np.inf
+        if row[HEALTH] > factor * usual:
             raise RulnetError(
                 f"The reading {row[HEALTH]:g} at cycle {row['cycle']:g} is far above the earlier ones, such as "
                 f"{usual:g}, so its unit looks wrong. A tracker takes Ah, whatever unit its history was in."

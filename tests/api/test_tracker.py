@@ -39,6 +39,11 @@ def test_readings_near_zero_do_not_jam_it(model, at, threshold, low):
         tracker.update(61, 1700)
 
 
+def test_a_percentage_among_capacities_is_refused(model):
+    with pytest.raises(RulnetError, match="unit looks wrong"):
+        model.track(HISTORY).update(61, 85)
+
+
 @pytest.mark.parametrize(("taken", "saved_at"), [(0, 0), (0, 3), (20, 20), (20, 30)])
 def test_a_restored_tracker_goes_on_as_if_it_had_not_stopped(model, tmp_path, taken, saved_at):
     options = {"threshold": "82%", "rated_ah": 2.0}
