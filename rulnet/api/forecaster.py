@@ -75,6 +75,17 @@ class Forecaster(TrainedModel):
         cells = self.cells(history, options)
         return Tracker(self, cells if cell is None else cells.select([cell]))
 
+    def restore(self, path: PathLike) -> Tracker:
+        """Go on with a tracker that was saved, by this model or by an earlier one of the same health column.
+
+        Args:
+            path: The file that `Tracker.save` wrote. It holds no code, and opening it runs none from it.
+
+        Returns:
+            A tracker with the same readings, inputs and data options.
+        """
+        return Tracker.restored(self, path)
+
     def cells(self, source: Source, options: dict[str, Any]) -> Cells:
         """The cells in `source` as this model reads them, under its own options and these `options` above them."""
         if self.capacity_map is not None:
