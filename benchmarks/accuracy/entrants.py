@@ -17,7 +17,7 @@ UNTRAINED = "untrained"
 
 def entrants() -> dict[str, Entrant]:
     models = {name: partial(answer, name) for name in (*built_in_names(), UNTRAINED)}
-    return {**RIVALS, **models}
+    return {**RIVALS, **models, "fleetnet": fleetnet}
 
 
 def answer(
@@ -33,3 +33,7 @@ def answer(
         forecast = forecaster.predict(question.histories, voltage_curves=histories_curves)
     table = forecast.to_frame(LEVELS).set_index("cell").filter(like="rul_q")
     return dict(zip(table.index, table.to_numpy(float), strict=True))
+
+
+#: Validation only measures fleetnet, and changes none of its forecasts.
+fleetnet = partial(answer, "fleetnet", validation_folds=0)

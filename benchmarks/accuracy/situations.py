@@ -21,7 +21,7 @@ from benchmarks.accuracy.backtest import (
     load,
     questions,
 )
-from benchmarks.accuracy.entrants import UNTRAINED, answer
+from benchmarks.accuracy.entrants import UNTRAINED, answer, fleetnet
 from benchmarks.accuracy.rivals import forest, straight_line
 from rulnet.data.named import SETS, locate
 
@@ -42,9 +42,6 @@ _INPUTS = {
     "stroebl": {"covariates": [*_RATES, "soc_max"]},
 }
 _HAVE_CURVES = ("severson", "stroebl")
-
-# Validation only measures fleetnet, and changes none of its forecasts.
-_fleetnet = partial(answer, "fleetnet", validation_folds=0)
 
 
 class Subject(NamedTuple):
@@ -132,7 +129,7 @@ def _with_inputs(fleet: Subject, folds: list[Fold]) -> pd.DataFrame:
     for question, key in folds:
         true_names = dict(zip(key["history"], key["cell"], strict=True))
         training, histories = (joined(rows, columns, true_names) for rows in question[:2])
-        entrant = partial(_fleetnet, **named)
+        entrant = partial(fleetnet, **named)
         if curves is not None:
             seen, asked = (joined(rows[["cell", "cycle"]], curves, true_names) for rows in (training, histories))
             entrant = partial(entrant, voltage_curves=seen, histories_curves=asked)
@@ -149,7 +146,7 @@ class Situation(NamedTuple):
     folds: Callable[[Subject], Iterator[Fold]]
     rival_title: str = "forest"
     rival: Scorer = partial(_score, forest)
-    ours: Scorer = partial(_score, _fleetnet)
+    ours: Scorer = partial(_score, fleetnet)
     fleets: tuple[str, ...] = tuple(EVERY)
 
 
@@ -160,7 +157,7 @@ SITUATIONS = {
         "The same, with signals, covariates or curves",
         aged,
         "fleetnet without them",
-        partial(_score, _fleetnet),
+        partial(_score, fleetnet),
         _with_inputs,
         tuple(_INPUTS),
     ),
