@@ -22,6 +22,8 @@ _LEAST_STEP = 0.02
 _LEAST_DEVIATIONS = 10.0
 #: It is as large across one interval as between those lines, and it lasts, to within this share of itself.
 _TOLERANCE = 0.3
+#: A smooth cell shows a recovery's fading sooner: by this share of the rise, and this many median deviations.
+_FADING_SHARE, _FADING_DEVIATIONS = 0.1, 5.0
 #: So many readings on each side of a step must lie on their line. A dip near a step is then not taken for another.
 _ADJACENT = 2
 #: Where health often recovers, a rise must be this many times the largest recovery, and a fall must exceed it.
@@ -144,7 +146,9 @@ def _judged(cycle: Tensor, health: Tensor) -> tuple[Tensor, Tensor]:
     is_sharp = (apart[:, _SIDE - _ADJACENT : _SIDE + _ADJACENT] < room).all(1)
     # A recovery after a rest fades again, and a collapse goes on falling: each is steeper than the line before it.
     reach = cycle.abs().nan_to_num(0.0).amax(1, keepdim=True)
-    goes_on = ((after.slope - before.slope).abs() * reach < room)[:, 0]
+    steepening = (before.slope - after.slope) * reach
+    is_fading = (step > 0) & (steepening > (_FADING_SHARE * step).maximum(_FADING_DEVIATIONS * deviation[:, None]))
+    goes_on = ((steepening.abs() < room) & ~is_fading)[:, 0]
     # Readings that are coarsely rounded, or held between check-ups, can fade in no other way than by jumps.
     change = health.diff(dim=1).abs()
     is_resolved = ((change > 0) & (change < room)).any(1)

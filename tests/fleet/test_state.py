@@ -61,6 +61,12 @@ def test_these_are_no_steps(change):
     assert not levelled(fleet(SOUND + change)).changed.any()
 
 
+def test_a_slowly_fading_recovery_in_a_smooth_cell_is_no_step():
+    smooth = 2 - 0.0006 * CYCLE + np.random.default_rng(0).normal(0, 0.0002, len(CYCLE))
+    recovery = 0.06 * (CYCLE >= 200) * np.exp(-(CYCLE - 200).clip(0) / 50)
+    assert levelled(fleet(smooth + recovery, smooth + 0.06 * (CYCLE >= 200))).changed.tolist() == [False, True]
+
+
 def test_a_dip_beside_a_step_does_not_count_it_twice():
     assert levelled(fleet(SOUND - 0.1 * (CYCLE >= 200) - 0.1 * (CYCLE == 195))).rise == pytest.approx(-0.1, abs=0.008)
 
