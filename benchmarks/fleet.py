@@ -9,7 +9,9 @@ from pyarrow import csv
 
 import rulnet
 from benchmarks import simulated
-from benchmarks.harness import Ratio, Result, cpu_seconds, run
+from benchmarks.harness import Ratio, Result, Times, least_times, run
+
+_TARGET = 1 / 8
 
 
 def measure() -> Result:
@@ -18,21 +20,22 @@ def measure() -> Result:
         folder = Path(name)
         table = pa.Table.from_pandas(simulated.fleet(10_000, 1000, aged=False, seed=1), preserve_index=False)
         csv.write_csv(table, folder / "fleet.csv", csv.WriteOptions(quoting_style="none"))
-        (reading,) = cpu_seconds(lambda: pd.read_csv(folder / "fleet.csv"), repeats=3)
+        (reading,) = least_times(lambda: pd.read_csv(folder / "fleet.csv"), repeats=3)
         for model in ("wpme", "fleetnet"):
             rulnet.fit(simulated.fleet(40, 2000, aged=True), model, threshold=simulated.THRESHOLD).save(
                 folder / "model.ckpt"
             )
             words = ("rulnet", "predict", "fleet.csv", "--checkpoint", "model.ckpt", "--out", "rul.csv")
-            used = min((run(*words, folder=folder) for _ in range(2)), key=lambda usage: usage.cpu)
+            used = min((run(*words, folder=folder) for _ in range(2)), key=lambda usage: usage.wall)
             if (pd.read_csv(folder / "rul.csv")["status"] == "ok").sum() != 10_000:
                 raise SystemExit(f"{model} did not forecast every cell.")
-            ratios.append(Ratio(f"pandas_{model}", reading / used.cpu, f"`predict` on 10,000 cells with {model}", 0.1))
-            figures.append(f"{used.cpu:.1f} s and {used.gigabytes:.2f} GB with {model}")
+            task = f"`predict` on 10,000 cells with {model}"
+            ratios.append(Ratio(f"pandas_{model}", reading.wall / used.wall, task, _TARGET))
+            figures.append(f"{Times(used.wall, used.cpu)} and {used.gigabytes:.2f} GB with {model}")
     return Result(
         ratios,
         f"""
-        The cells are simulated, and each model was trained on 40 others. `read_csv` alone takes {reading:.2f} s.
-        The whole command, start-up included, takes {", and ".join(figures)}. The limit is 2 GB.
+        The cells are simulated, and each model was trained on 40 others. `read_csv` alone takes {reading}.
+        The whole command, start-up included, takes {", and ".join(figures)}. The ratios are of wall times.
         """,
     )

@@ -1,5 +1,6 @@
 """What benchmarks share. Each is a module with a one-line docstring and `measure() -> Result`."""
 
+import math
 import os
 import subprocess
 import sys
@@ -34,15 +35,28 @@ class Usage(NamedTuple):
     gigabytes: float
 
 
-def cpu_seconds(*tasks: Callable[[], object], repeats: int = 5) -> list[float]:
-    """The least CPU time of each task. They take turns, so that a busy machine slows all alike."""
-    best = [float("inf")] * len(tasks)
+class Times(NamedTuple):
+    wall: float
+    cpu: float
+
+    def __str__(self) -> str:
+        return f"{self.wall:.2g} s ({self.cpu:.2g} s of CPU)"
+
+
+def least_times(*tasks: Callable[[], object], repeats: int = 5) -> list[Times]:
+    """The least times of each task. They take turns, so that a busy machine slows all alike."""
+    best = [Times(math.inf, math.inf)] * len(tasks)
     for _ in range(repeats):
         for index, task in enumerate(tasks):
-            start = time.process_time()
+            wall, cpu = time.perf_counter(), time.process_time()
             task()
-            best[index] = min(best[index], time.process_time() - start)
+            wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+            best[index] = Times(min(best[index].wall, wall), min(best[index].cpu, cpu))
     return best
+
+
+def cpu_seconds(*tasks: Callable[[], object], repeats: int = 5) -> list[float]:
+    return [times.cpu for times in least_times(*tasks, repeats=repeats)]
 
 
 # A forked child starts with its parent's peak memory, so a small process in between does the measuring.

@@ -48,13 +48,13 @@ def measure() -> Result:
         paper_filter(0, sampler="uc", ranges=typed, particles=_PARTICLES, paths=_PARTICLES, precision=precision)
         for precision in ("float32", "float64")
     )
-    young = single.init_state(cell.until(_START))
+    young = double.init_state(cell.until(_START))
 
     def forward() -> torch.Tensor:
-        paths = single.futures(young, seeded(0))
+        paths = double.futures(young, seeded(0))
         return simulation.lives(paths, cell.threshold, young.spacing, HORIZON, stride=0).clamp_max(HORIZON)
 
-    paths, chosen = single.futures(young, seeded(0)), slice(None, None, _PARTICLES // _PEER_PATHS)
+    paths, chosen = double.futures(young, seeded(0)), slice(None, None, _PARTICLES // _PEER_PATHS)
     start = dict(zip(("q1", "q2"), paths.state, strict=True)) | {name: getattr(paths.p, name) for name in TRUTH}
     task = {"readings": cell.health[0].tolist(), "ranges": typed, "particles": _PARTICLES, "horizon": HORIZON}
     task |= {"threshold": THRESHOLD, "start": {name: values[chosen].tolist() for name, values in start.items()}}
@@ -66,7 +66,7 @@ def measure() -> Result:
     filtering, filtering_double, simulating = np.min(own, 0)
     seconds, answers = ({name: min(run[name] for run in peers)[at] for name in peers[0]} for at in (0, 1))
 
-    health, life = float(single.estimates(single.init_state(cell), seeded(0))["health"].mean()), float(forward().mean())
+    health, life = float(double.estimates(double.init_state(cell), seeded(0))["health"].mean()), float(forward().mean())
     apart = max(abs(answers[name] - health) for name in ("particles_filter", "progpy_filter"))
     if apart > 0.03 or abs(answers["progpy_forward"] / life - 1) > 0.02:
         raise SystemExit(f"The answers differ, so the speeds cannot be compared: {health}, {life} and {answers}.")
@@ -77,8 +77,8 @@ def measure() -> Result:
     per_path = seconds["progpy_forward"] / _PEER_PATHS
     return Result(
         [
-            Ratio("particles", seconds["particles_filter"] / filtering, "Particle filter", 1.4),
-            Ratio("progpy_filter", seconds["progpy_filter"] / filtering, "Particle filter", 10),
+            Ratio("particles", seconds["particles_filter"] / filtering_double, "Particle filter, both in float64", 1.2),
+            Ratio("progpy_filter", seconds["progpy_filter"] / filtering_double, "Particle filter, both in float64", 10),
             Ratio("progpy_forward", per_path * _PARTICLES / simulating, "Simulation to the threshold", 200),
         ],
         f"""
@@ -88,13 +88,13 @@ def measure() -> Result:
 
         | Filter | Precision | Resampling | Rate |
         |---|---|---|---|
-        | rulnet, as in the ratios | float32 | systematic, when the effective size is below half | {rate(filtering)} |
-        | rulnet | float64 | the same | {rate(filtering_double)} |
+        | rulnet, as in the ratios | float64 | systematic, when the effective size is below half | {rate(filtering_double)} |
+        | rulnet, by default | float32 | the same | {rate(filtering)} |
         | `particles` 0.4 | float64 | the same | {rate(seconds["particles_filter"])} |
         | ProgPy 1.9, vectorised | float64 | residual, at every step | {rate(seconds["progpy_filter"])} |
 
         The final estimates of capacity agree to {apart:.1g} Ah. Forward simulation goes a cycle at a time, from the
-        same particles at cycle {_START}. rulnet takes {_PARTICLES:,} paths in float32, at a rate of
+        same particles at cycle {_START}. rulnet takes {_PARTICLES:,} paths in float64, at a rate of
         {rate(simulating, life * _PARTICLES)}. ProgPy's `MonteCarlo` takes {_PEER_PATHS:,} of them one by one in
         float64, at {rate(per_path, life)}; the ratio is per path. The mean RULs are {life:.1f} and
         {answers["progpy_forward"]:.1f} cycles. The peers run in an environment of their own. Their set-up is not timed.

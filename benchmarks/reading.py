@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from benchmarks.harness import Ratio, Result, cpu_seconds, run
+from benchmarks.harness import Ratio, Result, least_times, run
 from rulnet.data.reading import read
 
 SERIES_ROWS, TABLE_ROWS = 5_000_000, 10_000_000
@@ -65,16 +65,16 @@ def measure() -> Result:
         if not np.allclose(capacity, np.linspace(1.1, 0.8, SERIES_ROWS // 5 // _PER_CYCLE) * 230 / 240, rtol=1e-3):
             raise SystemExit("The time series was misread.")
         tasks = [partial(read, small), *(partial(f, path) for path in (large, table) for f in (read, pd.read_csv))]
-        fifth, series, series_peer, cycles, cycles_peer = cpu_seconds(*tasks, repeats=2)
+        fifth, series, series_peer, cycles, cycles_peer = least_times(*tasks, repeats=2)
         script = "import sys; from rulnet.data.reading import read; read(sys.argv[1])"
         peak = run(sys.executable, "-c", script, table).gigabytes
     return Result(
         [
-            Ratio("pandas", series_peer / series, "a time series of 5 million rows, to cycles", 1 / 3),
-            Ratio("pandas", cycles_peer / cycles, "a table of 10 million cycles, to cleaned cells"),
+            Ratio("pandas", series_peer.wall / series.wall, "a time series of 5 million rows, to cycles", 1 / 3),
+            Ratio("pandas", cycles_peer.wall / cycles.wall, "a table of 10 million cycles, to cleaned cells"),
         ],
-        "`rulnet.read` against `pandas.read_csv` with its defaults, in CPU time, on simulated files. pandas only "
-        f"parses, and leaves the times as text. The time series, in nine Arbin columns, took {series:.1f} s; a row "
-        f"cost {series / fifth / 5:.2f} times what it did in a file a fifth as long. The table, with times and "
-        f"temperatures, took {cycles:.1f} s and {peak:.2f} GB at the peak, imports included.",
+        "`rulnet.read` against `pandas.read_csv` with its defaults, in wall time, on simulated files. pandas only "
+        f"parses, and leaves the times as text. The time series, in nine Arbin columns, took {series}; a row "
+        f"cost {series.cpu / fifth.cpu / 5:.2f} times what it did in a file a fifth as long. The table, with times and "
+        f"temperatures, took {cycles} and {peak:.2f} GB at the peak, imports included.",
     )

@@ -48,6 +48,34 @@ def plain_rlm(start: Tensor, inputs: Tensor, targets: Tensor) -> Callable[[], Te
     return train
 
 
+def batched_rlm(network: Network, start: Tensor, seen: Tensor, targets: Tensor) -> Callable[[], Tensor]:
+    """The same for all members at once, with `torch.func` for the Jacobians. It returns their weights."""
+    settings, (members, size) = Settings(), start.shape
+    weighting = settings.forgetting * torch.diag(torch.tensor([1, 1 / (size * settings.damping)]))
+
+    def output(weights: Tensor, sample: Tensor) -> Tensor:
+        *hidden, last = (matrix[0] for matrix in network.matrices(weights[None]))
+        for matrix in hidden:
+            sample = (sample @ matrix[:-1] + matrix[-1]).tanh()
+        return (sample @ last[:-1] + last[-1])[0]
+
+    linearized = torch.func.vmap(torch.func.grad_and_value(output))
+
+    def train() -> Tensor:
+        weights, inverse = start.clone(), settings.initial_variance * torch.eye(size).repeat(members, 1, 1)
+        for number in range(targets.shape[1]):
+            gradient, response = linearized(weights, seen[:, number])
+            both = torch.zeros(members, size, 2)
+            both[:, :, 0], both[:, number % size, 1] = gradient, 1
+            gain = inverse @ both
+            correction = torch.linalg.solve(weighting + both.mT @ gain, gain.mT)
+            inverse.baddbmm_(gain, correction, beta=1 / settings.forgetting, alpha=-1 / settings.forgetting)
+            weights -= (inverse @ gradient[..., None])[..., 0] * (response - targets[:, number])[:, None]
+        return weights
+
+    return train
+
+
 def measure() -> Result:
     torch.set_num_threads(1)
     generator, network = torch.Generator().manual_seed(0), Network(INPUTS, LAYERS, 1)
@@ -71,17 +99,25 @@ def measure() -> Result:
                 matrix.baddbmm_(pending.mT, pending, alpha=-1)
 
     plain = plain_rlm(start[0], seen[0], targets[0])
-    apart = float((network.respond(ensemble(damping_factor=1), inputs, hidden)[0][0] - plain()).abs().max())
+    batched = batched_rlm(network, start, seen, targets)
+    outputs = network.respond(ensemble(damping_factor=1), inputs, hidden)[0]
+    others = (plain(), network.respond(batched(), inputs, hidden)[0][0])
+    apart = max(float((outputs[0] - other).abs().max()) for other in others)
     if not apart < 1e-2:
-        raise SystemExit(f"The two implementations disagree by {apart}, so their times cannot be compared.")
-    ours, peer, unavoidable = cpu_seconds(ensemble, plain, products, repeats=7)
+        raise SystemExit(f"The implementations disagree by {apart}, so their times cannot be compared.")
+    ours, single, together, unavoidable = cpu_seconds(ensemble, plain, batched, products, repeats=5)
+    task = "Recursive Levenberg-Marquardt, against our own"
     return Result(
-        [Ratio("autograd", MEMBERS * peer / ours, "member updates of recursive Levenberg-Marquardt", 25)],
+        [
+            Ratio("torch_func", together / ours, f"{task} batched baseline"),
+            Ratio("autograd", MEMBERS * single / ours, f"{task} unbatched baseline", 25),
+        ],
         f"""
         The paper's network ({size} weights) learns {SAMPLES} samples in float32 on one thread. rulnet trains
-        {MEMBERS} members as one batch, at {MEMBERS * SAMPLES / ours:,.0f} member updates a second. The peer trains one
-        member with autograd Jacobians and the paper's eq. 6, at {SAMPLES / peer:,.0f}. With the damping fixed, their
-        trained outputs agree to {apart:.0e}. The unavoidable matrix products (R times the gradient, and the downdates
-        of R), timed alone, are {unavoidable / ours:.0%} of rulnet's time.
+        {MEMBERS} members as one batch, at {MEMBERS * SAMPLES / ours:,.0f} member updates a second. We wrote both baselines,
+        with the paper's eq. 6 as printed. One trains all members with `torch.func`, at {MEMBERS * SAMPLES / together:,.0f}; the other
+        trains one with autograd, at {SAMPLES / single:,.0f}. With the damping fixed, the first member's trained outputs agree to
+        {apart:.0e}. The unavoidable matrix products (R times the gradient, and the downdates
+        of R), timed alone, are {unavoidable / ours:.0%} of rulnet's time; the target is 55%.
         """,
     )

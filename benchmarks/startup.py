@@ -5,7 +5,11 @@ import tempfile
 from pathlib import Path
 
 import rulnet
-from benchmarks.harness import Ratio, Result, run
+from benchmarks.harness import Ratio, Result, Times, run
+
+#: The command turns off garbage collection while it imports, and so its peer does too.
+_BARE_IMPORT = "import gc; gc.disable(); import torch; gc.freeze()"
+_TARGET = 1 / 1.5
 
 
 def measure() -> Result:
@@ -16,15 +20,17 @@ def measure() -> Result:
         rulnet.fit(cells).save(Path(folder) / "default.ckpt")
         predict = ("rulnet", "predict", "cell.csv")
         commands = {
-            "import torch": (sys.executable, "-c", "import torch"),
+            "import torch": (sys.executable, "-c", _BARE_IMPORT),
             "the default model, trained": (*predict, "--checkpoint", "default.ckpt"),
             "the shipped weights": (*predict, "--threshold", "80%"),
             "wpme": (*predict, "--checkpoint", "wpme.ckpt"),
         }
-        rounds = [[run(*command, folder=folder).wall for command in commands.values()] for _ in range(7)]
-    bare, *own = map(min, zip(*rounds, strict=True))
-    times = "; ".join(f"{name}, {time:.2f} s" for name, time in zip(list(commands)[1:], own, strict=True))
+        rounds = [[run(*command, folder=folder) for command in commands.values()] for _ in range(7)]
+    quickest = (min(runs, key=lambda usage: usage.wall) for runs in zip(*rounds, strict=True))
+    bare, *own = (Times(usage.wall, usage.cpu) for usage in quickest)
+    times = "; ".join(f"{name}, {time}" for name, time in zip(list(commands)[1:], own, strict=True))
     return Result(
-        [Ratio("torch", bare / max(own), "Start-up of `predict` (the slowest of three models)", 0.5)],
-        f"The least wall time of seven runs, on a simulated cell. `import torch` takes {bare:.2f} s. `predict` with {times}.",
+        [Ratio("torch", bare.wall / max(own).wall, "Start-up of `predict` (the slowest of three models)", _TARGET)],
+        "The least wall time of seven runs, on a simulated cell. Neither side collects garbage while it imports. "
+        f"`import torch` takes {bare}. `predict` with {times}.",
     )

@@ -9,11 +9,11 @@ def measure() -> Result:
     lines = [
         "The whole command on all 123 cells: start-up, validation, the fit and the report. It has no peer.",
         "",
-        "| Model | Seconds | Peak GB |",
-        "|---|---|---|",
+        "| Model | Wall seconds | CPU seconds | Peak GB |",
+        "|---|---|---|---|",
     ]
     for model in MAIN_MODELS:
         with tempfile.TemporaryDirectory() as folder:
             used = run("rulnet", "train", "data=severson", f"model={model}", folder=folder)
-        lines.append(f"| {model} | {used.cpu:.0f} | {used.gigabytes:.2f} |")
+        lines.append(f"| {model} | {used.wall:.0f} | {used.cpu:.0f} | {used.gigabytes:.2f} |")
     return Result([], "\n".join(lines))
