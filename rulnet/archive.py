@@ -15,7 +15,13 @@ from rulnet.files import PathLike, replacing
 
 def write_archive(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:
     with replacing(path) as scratch, scratch.open("wb") as file:
-        torch.save({"format": f"rulnet {kind}", "version": version, **content}, file)
+        try:
+            torch.save({"format": f"rulnet {kind}", "version": version, **content}, file)
+        except RuntimeError as error:
+            # After a write fails, torch fails again in closing its archive, which hides the cause.
+            if isinstance(error.__context__, OSError | KeyboardInterrupt):
+                raise error.__context__ from None
+            raise
 
 
 def read_archive(path: PathLike, kind: str, version: int) -> tuple[int, dict[str, Any]]:

@@ -1,7 +1,9 @@
 """`rulnet.fit`."""
 
+import filecmp
 import logging
 import platform
+import shutil
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,12 +24,13 @@ from rulnet.data.options import DataOptions
 from rulnet.data.tensors import check_threshold, to_fleet
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.evaluation.splits import training_part
-from rulnet.files import PathLike
+from rulnet.files import PathLike, replacing
 from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.fleet.giveaways import giveaways
 from rulnet.models.registry import DEFAULT_MODEL, build
 from rulnet.training.fitting import Fitted, Recipe, fit_model
+from rulnet.training.folder import claimed
 from rulnet.training.settings import Choice, Hardware, named
 from rulnet.version import __version__
 from rulnet.wording import option
@@ -68,11 +71,27 @@ def fit(
     if resume and run_dir is None:
         raise RulnetError("resume=True needs the run_dir of the interrupted fit.")
     recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device))
-    folder = None if run_dir is None else Path(run_dir).expanduser()
-    forecaster = fit_cells(as_cells(cells, DataOptions(), options), recipe, folder, resume, impedance)
-    if folder is not None:
-        forecaster.save(folder / "model.ckpt")
+    read = as_cells(cells, DataOptions(), options)
+    if run_dir is None:
+        return fit_cells(read, recipe, impedance=impedance)
+    folder = Path(run_dir).expanduser()
+    with claimed(folder):
+        forecaster = fit_cells(read, recipe, folder, resume, impedance)
+        save_in_run(forecaster, folder, resume)
     return forecaster
+
+
+def save_in_run(forecaster: Forecaster, folder: Path, resume: bool) -> None:
+    """Write the run's model.ckpt. The one that it replaces becomes previous.ckpt."""
+    path = folder / "model.ckpt"
+    with replacing(path) as new:
+        forecaster.save(new)
+        # Resuming a finished run makes the same model again, which must not push out the one before it.
+        if path.exists() and not (resume and filecmp.cmp(path, new, shallow=False)):
+            with replacing(folder / "previous.ckpt") as copy:
+                copy.touch(mode=0o600)
+                shutil.copy(path, copy)
+            log.info("The model that was in %s is kept as previous.ckpt.", folder)
 
 
 def training_fleet(cells: Cells, inputs: Inputs = NO_INPUTS) -> Fleet:

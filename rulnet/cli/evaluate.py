@@ -36,14 +36,8 @@ _ONLY_LOOKING = ("-h", "--help", "--hydra-help", "-c", "--cfg", "-i", "--info")
 def main(argv: list[str]) -> None:
     if not hydra_app.is_sweep(argv) or any(word in _ONLY_LOOKING for word in argv):
         hydra_app.run("evaluate", evaluate, argv)
-        return
-    argv, folder, unfinished = sweep.prepared(argv)
-    try:
-        if unfinished:
-            hydra_app.run("evaluate", evaluate, argv)
-    except KeyboardInterrupt:
-        raise KeyboardInterrupt("The same command with resume=true keeps the finished trials.") from None
-    sweep.conclude(folder)
+    else:
+        sweep.run(evaluate, argv)
 
 
 def evaluate(config: DictConfig) -> float:

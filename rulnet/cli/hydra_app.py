@@ -80,6 +80,14 @@ def first_config(command: str, argv: list[str]) -> DictConfig:
         raise _explained(error, command, overrides) from error
 
 
+def sweep_folder(config: DictConfig) -> Path:
+    """The folder that a sweep's `first_config` names."""
+    try:
+        return Path(config.hydra.sweep.dir)
+    except OmegaConfBaseException as error:
+        raise RulnetError(f"Cannot settle hydra.sweep.dir: {str(error).splitlines()[0]}") from error
+
+
 def _checked(command: str, argv: list[str]) -> tuple[list[str], list[str]]:
     """The flags and the quoted overrides. An installed model that they name gets its config."""
     flags, typed = split_flags(argv)

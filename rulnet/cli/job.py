@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -15,6 +15,7 @@ from rulnet.api.evaluating import write_json
 from rulnet.api.fitting import environment
 from rulnet.api.reading import as_cells, read
 from rulnet.cli import speak_to_stderr
+from rulnet.cli.overrides import escaped
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, unknown
@@ -22,6 +23,7 @@ from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.splits import tested_part
 from rulnet.files import refuse_overwriting, replacing
 from rulnet.training.fitting import Recipe
+from rulnet.training.folder import claimed
 from rulnet.training.settings import Hardware
 
 _SHARED_KEYS = (
@@ -52,7 +54,9 @@ class Job:
     def of(cls, config: DictConfig, own_keys: tuple[str, ...]) -> Iterator[Self]:
         """The job that Hydra is running. If it fails before writing anything, its folder goes too."""
         hydra = HydraConfig.get()
-        folder = Path(hydra.runtime.output_dir)
+        unresolved: Any = OmegaConf.to_container(cast(DictConfig, hydra))  # a `${` in the path is part of its name
+        folder = Path(unresolved["runtime"]["output_dir"])
+        in_sweep = hydra.mode == RunMode.MULTIRUN
         try:
             _check_kinds(config)
             # A launcher's worker is a new process, and its folds would only crowd the others'.
@@ -68,7 +72,9 @@ class Job:
                 if not isinstance(threads, int) or threads < 1:
                     raise RulnetError(f"trainer.threads must be a whole number of at least 1, not {threads!r}.")
                 torch.set_num_threads(threads)
-            yield cls(plain, folder, hydra.mode == RunMode.MULTIRUN)
+            is_named_by_time = not in_sweep and "${now:" in unresolved["run"]["dir"]
+            with claimed(folder, or_beside=is_named_by_time) as folder:
+                yield cls(plain, folder, in_sweep)
         finally:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if it is empty
@@ -129,8 +135,17 @@ class Job:
     def record(self) -> None:
         """Write the resolved config, and the versions that it runs with."""
         with replacing(self.folder / "config.yaml") as scratch:
-            scratch.write_text(OmegaConf.to_yaml(self.config), encoding="utf-8")
+            scratch.write_text(OmegaConf.to_yaml(_as_literals(self.config)), encoding="utf-8")
         write_json(self.folder / "environment.json", environment())
+
+
+def _as_literals(value: Any) -> Any:
+    """Resolved settings, written so that OmegaConf reads them back unchanged."""
+    if isinstance(value, dict):
+        return {key: _as_literals(part) for key, part in value.items()}
+    if isinstance(value, list):
+        return [_as_literals(part) for part in value]
+    return escaped(value) if isinstance(value, str) else value
 
 
 def _check_kinds(config: DictConfig) -> None:

@@ -3,6 +3,7 @@
 import csv
 import glob
 import os
+import re
 from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -30,6 +31,10 @@ _TEXT_KEYS = {
 }
 _COLUMN_KEYS = {"data.signals", "data.covariates"}
 _LIST_KEYS = {"data.path", "data.test_cells", "data.cell_table", "data.voltage_curves", *_COLUMN_KEYS}
+#: A `${` that is meant for Hydra: it is escaped already, or it names one of Hydra's resolvers or one of the settings.
+_FOR_HYDRA = re.compile(
+    r"\\\$\{|\$\{(now:|hydra[.:]|oc\.[\w.]+:|(model|data|optimizer|trainer|eval|stream)\.\w|(seed|validation_folds|workers)\})"
+)
 
 
 def split_flags(argv: list[str]) -> tuple[list[str], list[str]]:
@@ -47,8 +52,11 @@ def quoted(override: str, sweeping: bool) -> str:
     prefixed, equals, value = override.partition("=")
     key = prefixed.lstrip("+")
     is_text = key in _TEXT_KEYS | _LIST_KEYS or (key.startswith(("data.", "eval.")) and key.endswith("_column"))
-    if not (equals and is_text) or value == "null" or (len(value) > 1 and value[0] == value[-1] in "'\""):
+    is_text |= key == "model.weights" and Path(value).is_file()
+    if not (equals and is_text) or value == "null":
         return override
+    if len(value) > 1 and value[0] == value[-1] in "'\"":
+        return f"{prefixed}={value[0]}{_literal(value[1:-1])}{value[0]}"
     names = key == "data.test_cells" or key in _COLUMN_KEYS
     value = value if names or key.endswith("_column") else os.path.expanduser(value)  # noqa: PTH111
     is_path = not names and (Path(value).exists() or bool(glob.glob(value)))  # noqa: PTH207
@@ -70,4 +78,15 @@ def _items(text: str) -> str:
 
 
 def _quote(text: str) -> str:
-    return QuotedString(text, Quote.single).with_quotes()
+    return QuotedString(_literal(text), Quote.single).with_quotes()
+
+
+def _literal(text: str) -> str:
+    """A `${` is part of the name, unless it is plainly meant for Hydra and no file has that name."""
+    is_path = os.path.exists(text) or bool(glob.glob(text))  # noqa: PTH110, PTH207
+    return text if _FOR_HYDRA.search(text) and not is_path else escaped(text)
+
+
+def escaped(text: str) -> str:
+    """`text` as OmegaConf must be given it, if it is to expand nothing."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", text)

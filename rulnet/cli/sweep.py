@@ -5,21 +5,22 @@ import logging
 import math
 import shlex
 from collections.abc import Callable
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
 
 from rulnet.api.evaluating import Evaluation, write_json
 from rulnet.cli import hydra_app
 from rulnet.cli.job import Job
-from rulnet.cli.overrides import quoted
+from rulnet.cli.overrides import escaped, quoted
 from rulnet.cli.terminal import print_table, say
 from rulnet.data.export import write_csv
 from rulnet.data.inputs import INPUT_KINDS
 from rulnet.errors import DivergedError, RulnetError
+from rulnet.training.folder import claimed
 from rulnet.wording import config_key
 
 log = logging.getLogger("rulnet")
@@ -29,31 +30,36 @@ _RANKED = ("crps", "mae", "cover90", "width90")
 _NOT_FOR_TRAINING = ("search", "launcher", "workers", "report", "resume", "checkpoint", "eval.", "hydra")
 
 
-def prepared(argv: list[str]) -> tuple[list[str], Path, bool]:
-    """The command with its folder settled, that folder, and whether any trial is left to run."""
+def run(task: Callable[[DictConfig], float], argv: list[str]) -> None:
+    """Run the trials that are left, and rank them all."""
     argv = hydra_app.with_earlier_folder("evaluate", argv)
     given = dict(word.partition("=")[::2] for word in argv)
     if "hydra.run.dir" in given and "hydra.sweep.dir" not in given:
         raise RulnetError("A sweep's folder is hydra.sweep.dir, not hydra.run.dir.")
-    folder = Path(
-        given.get("hydra.sweep.dir", f"runs/evaluate/{datetime.now():%Y-%m-%d_%H-%M-%S}").strip("'\"")
-    ).expanduser()
+    if "search" in given and "checkpoint" in given:
+        raise RulnetError("A search cross-validates on the training cells, so it takes no checkpoint.")
+    config = hydra_app.first_config("evaluate", argv)
+    with claimed(hydra_app.sweep_folder(config), or_beside="hydra.sweep.dir" not in given) as folder:
+        argv, unfinished = _prepared(argv, config, folder)
+        try:
+            if unfinished:
+                hydra_app.run("evaluate", task, argv)
+        except KeyboardInterrupt:
+            raise KeyboardInterrupt("The same command with resume=true keeps the finished trials.") from None
+        _conclude(folder)
+
+
+def _prepared(argv: list[str], config: DictConfig, folder: Path) -> tuple[list[str], bool]:
+    """The command with its folder and its study settled, and whether any trial is left to run."""
     record, command = folder / "command.json", hydra_app.command_identity(argv)
     if _trials(folder) and record.exists() and json.loads(record.read_text(encoding="utf-8")) != command:
         raise RulnetError(f"{folder} holds the trials of another command. Choose another hydra.sweep.dir.")
-    if "search" in given and "checkpoint" in given:
-        raise RulnetError("A search cross-validates on the training cells, so it takes no checkpoint.")
     added = {"hydra.sweep.dir": str(folder), "hydra.mode": "MULTIRUN"}
-    config = hydra_app.first_config("evaluate", argv)
     write_json(record, command)
     if "study_name" in config.hydra.sweeper:
         added |= _study(folder, config.hydra.sweeper.n_trials, config.seed)
     kept = [word for word in argv if word.partition("=")[0] not in added]
-    return (
-        [*kept, *(f"{key}={value}" for key, value in added.items())],
-        folder,
-        added.get("hydra.sweeper.n_trials") != "0",
-    )
+    return [*kept, *(f"{key}={value}" for key, value in added.items())], added.get("hydra.sweeper.n_trials") != "0"
 
 
 def _study(folder: Path, trials: int, seed: int) -> dict[str, str]:
@@ -62,7 +68,8 @@ def _study(folder: Path, trials: int, seed: int) -> dict[str, str]:
     from optuna.trial import TrialState
 
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    storage = f"sqlite:///{folder.resolve() / 'study.db'}"
+    # As a URI, the path has none of the braces that Hydra and Optuna would each expand.
+    storage = f"sqlite:///{(folder.resolve() / 'study.db').as_uri()}?uri=true"
     study = optuna.create_study(storage, study_name="rulnet", direction="minimize", load_if_exists=True)
     for trial in study.get_trials(states=(TrialState.RUNNING,)):
         study.tell(trial.number, state=TrialState.FAIL)  # it was cut off
@@ -109,7 +116,7 @@ def run_trial(job: Job, work: Callable[[], Evaluation], data_hash: str) -> float
     return crps
 
 
-def conclude(folder: Path) -> None:
+def _conclude(folder: Path) -> None:
     """Print and save the ranking, and the command that trains the winner."""
     trials = _trials(folder)
     settings = pd.DataFrame(
@@ -151,4 +158,4 @@ def _short(value: object) -> object:
 def _typed(override: str) -> str:
     """As a user would type it into a shell, without the quotes that were added for Hydra where they need not be."""
     bare = override.replace("'", "")
-    return shlex.quote(bare if quoted(bare, sweeping=False) == override else override)
+    return shlex.quote(bare if quoted(bare, sweeping=False) in (override, escaped(override)) else override)

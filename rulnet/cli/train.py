@@ -1,14 +1,13 @@
 """`rulnet train`."""
 
 import logging
-import shutil
 from functools import partial, update_wrapper
 from typing import Any
 
 from omegaconf import DictConfig
 
 from rulnet.api.evaluating import score_forecaster, write_json
-from rulnet.api.fitting import fit_cells, pretrain
+from rulnet.api.fitting import fit_cells, pretrain, save_in_run
 from rulnet.api.forecaster import Forecaster
 from rulnet.cli import hydra_app
 from rulnet.cli.job import Job
@@ -52,10 +51,7 @@ def train(config: DictConfig, command: list[str]) -> None:
             if not (job.folder / "last.ckpt").exists():
                 (job.folder / "command.json").unlink(missing_ok=True)
             raise
-        if (job.folder / "model.ckpt").exists() and not resume:
-            shutil.copyfile(job.folder / "model.ckpt", job.folder / "previous.ckpt")
-            log.info("The model that was in %s is kept as previous.ckpt.", job.shown_folder)
-        forecaster.save(job.folder / "model.ckpt")
+        save_in_run(forecaster, job.shown_folder, resume)
         for name in ("forecasts.csv", "report.html"):  # an earlier model's
             (job.folder / name).unlink(missing_ok=True)
         job.record()

@@ -155,7 +155,8 @@ class _SaveLast(Callback):
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Numbered, _: int
     ) -> None:
-        due = trainer.is_last_batch or time.monotonic() - self.run.saved_at >= self.seconds
+        is_ending = trainer.is_last_batch or trainer.received_sigterm
+        due = is_ending or time.monotonic() - self.run.saved_at >= self.seconds
         if trainer.is_global_zero and due:
             self.run.step = batch.step + 1
             self.run.weights, self.run.optimizer = module.model.state_dict(), trainer.optimizers[0].state_dict()

@@ -53,7 +53,5 @@ class Run:
                 f"Cannot resume {self.folder}: this command differs from that run's in its {' and '.join(changed)}. "
                 "Repeat the first command with resume=true, or choose another hydra.run.dir."
             )
-        for leftover in self.folder.glob(".last.*.partial.ckpt"):  # of a save that a kill cut short
-            leftover.unlink()
         log.info("Resuming from %s at step %d.", self.path, saved["step"])
         return Run(self.folder, **saved)

@@ -1,0 +1,176 @@
+"""No accident of a run costs a model, a file's privacy or the name that a user typed."""
+
+import signal
+import stat
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager
+from datetime import datetime, timedelta
+from pathlib import Path
+
+import pytest
+import torch
+from omegaconf import OmegaConf
+
+import rulnet
+from rulnet.files import replacing
+from rulnet.models.wpme import Wpme
+from rulnet.training.folder import claimed
+from tests.models.contract import training_table
+
+resource = pytest.importorskip("resource")
+
+DATA = ("data=files", "data.path=aged.csv", "data.threshold=1.6")
+QUICK = ("model=wpme", "validation_folds=0", "report=false")
+TRAIN = ("train", *DATA, *QUICK, "hydra.run.dir=run")
+
+
+@pytest.fixture(autouse=True)
+def aged(tmp_path):
+    training_table().to_csv(tmp_path / "aged.csv", index=False)
+
+
+def test_a_resumed_run_keeps_the_model_that_it_replaces(command, monkeypatch):
+    command(*TRAIN)
+    first = Path("run/model.ckpt").read_bytes()
+    Path("run/model.ckpt").chmod(0o600)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Wpme, "batch", interrupt)
+        command(*TRAIN, "seed=1", fails=True)
+    for _ in range(2):  # the second time, the run is finished already
+        command(*TRAIN, "seed=1", "resume=true")
+        assert rulnet.load("run/model.ckpt").model.seed == 1
+        assert Path("run/previous.ckpt").read_bytes() == first
+    assert stat.S_IMODE(Path("run/previous.ckpt").stat().st_mode) == 0o600
+
+
+def test_python_keeps_the_model_that_it_replaces(tmp_path):
+    for seed in (0, 1):
+        rulnet.fit(training_table(), "wpme", threshold=1.6, validation_folds=0, seed=seed, run_dir=tmp_path)
+    assert rulnet.load(tmp_path / "previous.ckpt").model.seed == 0
+
+
+@contextmanager
+def room_for(size):
+    """As on a full disk, a write beyond `size` bytes of a file fails."""
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+@pytest.mark.parametrize(
+    ("settings", "size", "place"),
+    [
+        ("model=fleetnet optimizer.steps=1", 300_000, "last.ckpt"),
+        ("model=wpme optimizer=adam optimizer.steps=90", 12_000, "run"),  # the logs are the first to outgrow it
+    ],
+)
+def test_a_full_disk_gets_one_line_and_the_run_can_go_on(command, settings, size, place):
+    command(*TRAIN)
+    earlier = Path("run/model.ckpt").read_bytes()
+    words = ("train", *DATA, *settings.split(), *QUICK[1:], "hydra.run.dir=run")
+    with room_for(size):
+        *_, message = command(*words, fails=True).splitlines()
+    assert message.startswith("error: Cannot write")
+    assert f"{place}: File too large. Free some space" in message
+    assert Path("run/model.ckpt").read_bytes() == earlier
+    assert not list(Path("run").glob(".*"))
+    command(*words, "resume=true")
+    assert Path("run/previous.ckpt").read_bytes() == earlier
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_signal_in_the_middle_of_a_write_leaves_only_the_old_file(tmp_path, name):
+    (tmp_path / "out").mkdir()
+    target = tmp_path / "out" / "rul.csv"
+    target.write_text("old")
+    code = f"""
+import signal, sys
+from rulnet.files import replacing
+signal.signal(signal.{name}, signal.SIG_DFL)
+with replacing(sys.argv[1]) as scratch:
+    scratch.write_text("half")
+    signal.raise_signal(signal.{name})
+"""
+    assert subprocess.run([sys.executable, "-c", code, target], check=False).returncode == -getattr(signal, name)
+    assert list(target.parent.iterdir()) == [target]
+    assert target.read_text() == "old"
+
+
+def test_sigterm_during_a_fit_saves_the_step_that_it_reached(command, monkeypatch):
+    batch = Wpme.batch
+
+    def terminated(model, cells, step=0, generator=None):
+        if step == 3:
+            signal.raise_signal(signal.SIGTERM)
+        return batch(model, cells, step, generator)
+
+    monkeypatch.setattr(Wpme, "batch", terminated)
+    with pytest.raises(SystemExit) as ended:
+        command(*TRAIN, "optimizer=adam")
+    assert ended.value.code == 128 + signal.SIGTERM
+    assert torch.load("run/last.ckpt")["step"] == 4
+    assert not list(Path("run").glob(".*"))
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440])
+def test_a_rewritten_file_keeps_its_mode(tmp_path, mode):
+    target = tmp_path / "rul.csv"
+    target.touch()
+    target.chmod(mode)
+    with replacing(target) as scratch:
+        scratch.write_text("new")
+        assert not scratch.stat().st_mode & 0o077
+    assert stat.S_IMODE(target.stat().st_mode) == mode
+    assert target.read_text() == "new"
+
+
+def test_a_second_run_cannot_enter_a_folder_in_use(command):
+    with claimed(Path("run")):
+        assert "Another run is writing" in command(*TRAIN, fails=True)
+        assert "Another run is writing" in command("evaluate", *TRAIN[1:], fails=True)
+        assert "Another run is writing" in command("evaluate", "-m", *DATA, "hydra.sweep.dir=run", fails=True)
+        with pytest.raises(rulnet.RulnetError, match="Another run is writing"):
+            rulnet.fit("aged.csv", "wpme", threshold=1.6, run_dir="run")
+        assert [path.name for path in Path("run").iterdir()] == [".lock"]
+    command(*TRAIN)
+
+
+def test_runs_that_start_in_the_same_second_get_a_folder_each(command):
+    now = datetime.now()
+    with ExitStack() as others:
+        for second in range(60):
+            others.enter_context(claimed(Path(f"runs/train/{now + timedelta(seconds=second):%Y-%m-%d_%H-%M-%S}")))
+        command("train", *DATA, *QUICK)
+    (saved,) = Path("runs/train").glob("*/model.ckpt")
+    assert saved.parent.name.endswith("_2")
+
+
+@pytest.mark.parametrize("name", ["lot${x}.csv", "${seed}.csv", "a\\${b c.csv"])
+def test_a_dollar_and_a_brace_are_part_of_a_path(command, name):
+    Path("aged.csv").rename(name)
+    command("train", "data=files", f"data.path={name}", "data.threshold=1.6", *QUICK, "hydra.run.dir=run${HOME}")
+    assert OmegaConf.load("run${HOME}/config.yaml").data.path == name
+
+
+def test_a_search_keeps_such_paths_too(command, monkeypatch):
+    Path("${here}").mkdir()
+    Path("aged.csv").rename("${here}/${x}.csv")
+    monkeypatch.chdir("${here}")
+    words = ("data=files", "data.path=${x}.csv", "data.threshold=1.6", "validation_folds=0", "eval.folds=2")
+    printed = command("evaluate", "search=wpme", *words, "hydra.sweeper.n_trials=1", "hydra.sweep.dir=${y}")
+    assert " 'data.path=${x}.csv' " in printed
+    assert Path("${y}/0/metrics.json").exists()
+
+
+def test_a_folder_may_still_be_named_after_a_setting(command):
+    command("train", *DATA, *QUICK, "seed=3", "hydra.run.dir=${model.name}_${seed}")
+    assert Path("wpme_3/model.ckpt").exists()
