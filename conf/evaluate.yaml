@@ -15,7 +15,7 @@ hydra:
     template: |
       usage: rulnet evaluate [-m] [KEY=VALUE ...]
 
-      Backtest a model on held-out cells. It takes the data, model, optimizer and trainer of `rulnet train`.
+      Backtest a model on held-out cells. It takes the settings of `rulnet train`.
 
         checkpoint=PATH          score this model on data.test_cells, or on all, instead of cross-validating
         impedance=PATH           forecast from these impedance tests, and score against the measured capacity

@@ -5,6 +5,8 @@ defaults:
   - data: demo
   - optimizer: auto
   - trainer: cpu
+  - callbacks: default
+  - logger: tensorboard
 
 seed: 0
 validation_folds: null # that choose settings and calibrate intervals; null is the model's own number, 0 none

@@ -28,7 +28,10 @@ hydra:
         model=NAME               fleetnet (default), wpme, relaxation, multiphase, particle, arnn,
                                  rnn, rnf, gpr, rvm, polynomial
         optimizer=NAME           auto (default), adam, muon, lbfgs, rlm, closed_form, em
-        trainer=NAME             cpu (default), gpu, ddp
+        trainer=NAME             cpu (default), gpu, ddp; or Lightning's trainer.accelerator, trainer.devices,
+                                 trainer.num_nodes, trainer.precision and trainer.profiler
+        callbacks=NAME           default, early_stopping, none
+        logger=NAME              tensorboard (default), csv, none
         hydra.run.dir=FOLDER     default: runs/train/TIME
         resume=true              go on with an interrupted run of the same command
         --cfg job                list every setting

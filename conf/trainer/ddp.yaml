@@ -1,4 +1,4 @@
-# One process for each GPU of this machine. trainer.device=cpu uses CPU processes.
+# One process for each GPU. trainer.device=cpu uses CPU processes.
 defaults:
   - gpu
   - _self_

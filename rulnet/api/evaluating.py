@@ -3,6 +3,7 @@
 import json
 import logging
 import warnings
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rulnet.api.fitting import announce_inputs, training_fleet, training_inputs
+from rulnet.api.fitting import announce_inputs, as_held_out, training_fleet, training_inputs
 from rulnet.api.forecast import Forecast
 from rulnet.api.forecaster import Forecaster
 from rulnet.api.reading import Source, as_cells
@@ -29,12 +30,14 @@ from rulnet.evaluation.backtest import backtest, starting_readings, with_quantil
 from rulnet.evaluation.columns import SCORED_LEVELS, quantile_columns
 from rulnet.evaluation.metrics import life_errors, score
 from rulnet.evaluation.protocol import Protocol
-from rulnet.evaluation.situations import folds_of
+from rulnet.evaluation.situations import Fold, folds_of
 from rulnet.evaluation.splits import split_marks, tested_part, training_part
 from rulnet.evaluation.truth import Truth, stated_lives
 from rulnet.files import PathLike, replacing
 from rulnet.fleet import Fleet
+from rulnet.numerics.repeatable import repeatable
 from rulnet.training.fitting import Recipe, fit_model
+from rulnet.training.monitoring import EarlyStopping, Watch, checks_from
 from rulnet.training.settings import Choice, Hardware
 from rulnet.wording import option
 
@@ -78,6 +81,7 @@ def evaluate(
     seed: int = 0,
     device: str = "cpu",
     impedance: Tests | None = None,
+    early_stopping: bool | Mapping[str, Any] = False,
     **options: Any,
 ) -> Evaluation:
     """Score forecasts against the whole records in `cells`.
@@ -101,6 +105,7 @@ def evaluate(
         device: As for `fit`, in each fold.
         impedance: Impedance tests of these cells. Forecasts are then made from those alone, and scored against the
             measured capacity. Each fold fits its own map.
+        early_stopping: As for `fit`, in each fold.
         **options: The data options of `read`. With `split_column`, one model is trained on the cells marked `train`,
             and each other value is a test set, scored apart under `by_split`.
 
@@ -118,11 +123,18 @@ def evaluate(
     read = as_cells(cells, DataOptions(), options)
     if isinstance(model, pd.DataFrame):
         return score_table(model, read, protocol)
-    return cross_validate(read, Recipe(model, optimizer, validation_folds, seed, Hardware(device)), protocol, impedance)
+    stopping = checks_from(EarlyStopping, "early_stopping", early_stopping)
+    recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device), early_stopping=stopping)
+    return cross_validate(read, recipe, protocol, impedance)
 
 
-def cross_validate(cells: Cells, recipe: Recipe, protocol: Protocol, impedance: Tests | None = None) -> Evaluation:
-    """Each fold is a whole fit, validation and calibration included, that never sees the cells it is scored on."""
+def cross_validate(
+    cells: Cells, recipe: Recipe, protocol: Protocol, impedance: Tests | None = None, logs: Path | None = None
+) -> Evaluation:
+    """Each fold is a whole fit, validation and calibration included, that never sees the cells it is scored on.
+
+    With `logs`, each logs its curves to a folder within that one.
+    """
     tests = None if impedance is None else resistances(impedance, cells.options.named_columns)
     if tests is not None:
         cells = _tested_only(cells, tests)
@@ -138,7 +150,7 @@ def cross_validate(cells: Cells, recipe: Recipe, protocol: Protocol, impedance: 
     for number, fold in enumerate(folds, 1):
         sizes = (counted(len(fold.training), "cell"), len(fold.tested))
         log.info("Fold %d of %d: training on %s, and forecasting %d.", number, len(folds), *sizes)
-        forecaster = _fit_fold(fold.training, inputs, used, replace(recipe, measure_inputs=False), tests)
+        forecaster = _fit_fold(fold, number, inputs, used, replace(recipe, measure_inputs=False), tests, logs)
         tables.append(_backtested(forecaster, fold.tested, fold.protocol, tests).assign(fold=number))
         forecasters |= dict.fromkeys(fold.tested.names, forecaster)
     # Two stops of a running test may fall after the same sparse reading, which is then scored once.
@@ -158,14 +170,23 @@ def _check_impedance(protocol: Protocol, tests: Tests | None) -> None:
         )
 
 
-def _fit_fold(cells: Cells, inputs: Inputs, used: Inputs, recipe: Recipe, tests: Tests | None) -> Forecaster:
-    """The map of impedance and the levels of text covariates come from the fold's training `cells` alone."""
+def _fit_fold(
+    fold: Fold, number: int, inputs: Inputs, used: Inputs, recipe: Recipe, tests: Tests | None, logs: Path | None
+) -> Forecaster:
+    """The map of impedance and the levels of text covariates come from the fold's training cells alone."""
+    cells = fold.training
     mapped = None
     if tests is not None:
         mapped = CapacityMap.fit(tests, cells)
         cells = mapped.in_place_of(cells, tests)
     levels = {name: levels_of(cells, name) for name in inputs.levels}
-    fitted = fit_model(to_fleet(cells, inputs=replace(used, levels=levels)), recipe)
+    used = replace(used, levels=levels)
+    watch = None
+    if logs is not None:
+        is_scored = tests is None and recipe.monitoring.scores_fold(number)
+        held_out = as_held_out(fold.tested, fold.protocol, used) if is_scored else None
+        watch = Watch(logs / f"fold_{number}", recipe.monitoring, held_out)
+    fitted = fit_model(to_fleet(cells, inputs=used), recipe, watch=watch)
     return Forecaster(
         model=fitted.model,
         arguments=fitted.arguments,
@@ -228,7 +249,9 @@ def _backtested(forecaster: Forecaster, cells: Cells, protocol: Protocol, tests:
         message = f"{counted(len(lacking), 'scored cell')} ({listed(lacking)}) never had some input of the model's."
         warnings.warn(f"{message} It was trained with {forecaster.inputs}.", RulnetWarning, stacklevel=4)
     fleet = to_fleet(cells, inputs=inputs.only(forecaster.model.reads)).to(forecaster.device)
-    found = backtest(forecaster.model, forecaster.calibration, _truth(fleet, cells, protocol), protocol, SCORED_LEVELS)
+    truth = _truth(fleet, cells, protocol)
+    with repeatable(forecaster.device):
+        found = backtest(forecaster.model, forecaster.calibration, truth, protocol, SCORED_LEVELS)
     return with_quantiles(*found, SCORED_LEVELS)
 
 

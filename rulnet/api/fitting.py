@@ -6,6 +6,7 @@ import platform
 import shutil
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -23,7 +24,10 @@ from rulnet.data.inputs import INPUT_KINDS, NO_INPUTS, Inputs
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import check_threshold, to_fleet
 from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.evaluation.held_out import HeldOut
+from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.splits import training_part
+from rulnet.evaluation.truth import Truth, stated_lives
 from rulnet.files import PathLike, replacing
 from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
@@ -31,6 +35,7 @@ from rulnet.fleet.giveaways import giveaways
 from rulnet.models.registry import DEFAULT_MODEL, build
 from rulnet.training.fitting import Fitted, Recipe, fit_model
 from rulnet.training.folder import claimed
+from rulnet.training.monitoring import EarlyStopping, Watch, checks_from
 from rulnet.training.settings import Choice, Hardware, named
 from rulnet.version import __version__
 from rulnet.wording import option
@@ -49,6 +54,7 @@ def fit(
     run_dir: PathLike | None = None,
     resume: bool = False,
     impedance: Tests | None = None,
+    early_stopping: bool | Mapping[str, Any] = False,
     **options: Any,
 ) -> Forecaster:
     """Fit a model on every cell given, failed or censored. With a `split_column`, only those marked `train` count.
@@ -63,6 +69,8 @@ def fit(
         run_dir: A folder for model.ckpt, the logs and the state to resume from. Without one, nothing is written.
         resume: Whether to go on with the interrupted fit in `run_dir`.
         impedance: Impedance tests of the same cells. The model then learns from R_E + R_CT, mapped to capacity.
+        early_stopping: Whether to stop at the step that is best on validation cells, which are a quarter of `cells`.
+            A dictionary may set its `checks`, `patience` and `min_delta`.
         **options: The data options of `read`, such as `threshold`, `signals`, `covariates` or `voltage_curves`.
 
     Returns:
@@ -70,7 +78,8 @@ def fit(
     """
     if resume and run_dir is None:
         raise RulnetError("resume=True needs the run_dir of the interrupted fit.")
-    recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device))
+    stopping = checks_from(EarlyStopping, "early_stopping", early_stopping)
+    recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device), early_stopping=stopping)
     read = as_cells(cells, DataOptions(), options)
     if run_dir is None:
         return fit_cells(read, recipe, impedance=impedance)
@@ -132,9 +141,14 @@ def announce_inputs(cells: Cells, fleet: Fleet, used: Inputs) -> None:
 
 
 def fit_cells(
-    cells: Cells, recipe: Recipe, folder: Path | None = None, resume: bool = False, impedance: Tests | None = None
+    cells: Cells,
+    recipe: Recipe,
+    folder: Path | None = None,
+    resume: bool = False,
+    impedance: Tests | None = None,
+    tested: tuple[Cells, Protocol] | None = None,
 ) -> Forecaster:
-    """The work of `fit`, on cells that are read. It writes no checkpoint."""
+    """The work of `fit`, on cells that are read. It writes no checkpoint. Only the logs see the `tested` cells."""
     cells = training_part(cells)
     mapped = None
     if impedance is not None:
@@ -144,7 +158,10 @@ def fit_cells(
     inputs, used = training_inputs(cells, recipe)
     fleet = training_fleet(cells, used)
     announce_inputs(cells, fleet, used)
-    fitted = fit_model(fleet, recipe, folder, resume)
+    watch = None
+    if folder is not None and tested is not None and impedance is None and recipe.monitoring.scores_fold():
+        watch = Watch(folder, recipe.monitoring, as_held_out(*tested, used))
+    fitted = fit_model(fleet, recipe, folder, resume, watch)
     model, validation = fitted.model, fitted.validation
     if model.calibrate and model.validation_folds and recipe.validation_folds != 0 and not validation.metrics:
         warnings.warn(
@@ -163,6 +180,15 @@ def fit_cells(
         capacity_map=mapped,
         inputs=inputs,
     )
+
+
+def as_held_out(cells: Cells, protocol: Protocol, inputs: Inputs) -> HeldOut | None:
+    """Test cells for the curves of a fit. Whatever is amiss with them is said later, when the model is scored."""
+    with suppress(RulnetError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RulnetWarning)
+        truth = Truth.of(to_fleet(cells, inputs=inputs), stated_lives(cells, protocol.life_column))
+        return HeldOut(truth, protocol.settled(truth))
+    return None
 
 
 def _record(cells: Cells, fleet: Fleet, used: Inputs, fitted: Fitted) -> TrainingRecord:

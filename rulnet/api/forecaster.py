@@ -21,6 +21,7 @@ from rulnet.distributions.calibrated import Calibration
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.files import PathLike
 from rulnet.models.registry import DEFAULT_MODEL, build, full_arguments, rebuild
+from rulnet.numerics.repeatable import repeatable
 from rulnet.training.settings import Choice, checked_device, named
 from rulnet.wording import option
 
@@ -57,7 +58,8 @@ class Forecaster(TrainedModel):
         Returns:
             A distribution for each cell and starting cycle.
         """
-        return forecast_cells(self, self.cells(cells, options), every, rests, seed, progress)
+        with repeatable(self.device):
+            return forecast_cells(self, self.cells(cells, options), every, rests, seed, progress)
 
     def track(self, history: Source | None = None, *, cell: str | None = None, **options: Any) -> Tracker:
         """Follow one cell, a reading at a time.

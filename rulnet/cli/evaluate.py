@@ -60,6 +60,8 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
         raise RulnetError(
             f"{job.shown_folder} holds a training run, whose files this would replace. Choose another folder."
         )
+    if job.hardware.cluster is not None:
+        raise RulnetError("Only `rulnet train` runs under torchrun or across nodes. Run `rulnet evaluate` by itself.")
     config, recipe, protocol = job.config, job.recipe, job.protocol
     tests = config["impedance"]
     published = config["published"] or {}
@@ -79,14 +81,15 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
         from rulnet.training import board  # a sweep's parent process has no use for TensorBoard
 
         if forecaster is None:
-            found = cross_validate(cells, recipe, protocol, tests)
+            found = cross_validate(cells, recipe, protocol, tests, job.folder)
         else:
             found = score_forecaster(forecaster, cells, protocol, tests)
         found.metrics["data_sha256"] = data_hash
         job.record()
         found.save(job.folder, report=not job.in_sweep if config["report"] is None else config["report"])
-        with board.opened(job.folder) as writer:
-            board.log_run(writer, config, {"eval": found.metrics})
+        if job.uses_tensorboard:
+            with board.opened(job.folder) as writer:
+                board.log_run(writer, config, {"eval": found.metrics})
         return found
 
     return work, data_hash

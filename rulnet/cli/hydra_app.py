@@ -1,5 +1,6 @@
 """Running a function as a Hydra app whose mistakes are one line long."""
 
+import argparse
 import contextlib
 import json
 import os
@@ -11,6 +12,7 @@ from functools import partial, update_wrapper
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -25,13 +27,21 @@ from rulnet.errors import RulnetError, unknown
 from rulnet.models.registry import default_arguments, outside_models
 from rulnet.wording import config_key, worded_for
 
-_GROUPS = ("model", "data", "optimizer", "trainer", "experiment", "search", "launcher")
+_GROUPS = ("model", "data", "optimizer", "trainer", "callbacks", "logger", "experiment", "search", "launcher")
+_NONE_FOR_NULL = {"logger=null": "logger=none", "callbacks=null": "callbacks=none"}
+#: Settings of Lightning's Trainer that belong to the optimizer here.
+_OPTIMIZERS_OWN = {
+    "trainer.max_steps": "optimizer.steps",
+    "trainer.max_epochs": "optimizer.steps",
+    "trainer.gradient_clip_val": "optimizer.clip_norm",
+}
 _INCIDENTAL = (
     "-",
     "resume=",
     "workers=",
     "launcher=",
     "report=",
+    "logger=",
     "hydra.run",
     "hydra.sweep.",
     "hydra.launcher",
@@ -95,6 +105,7 @@ def _checked(command: str, argv: list[str]) -> tuple[list[str], list[str]]:
         key = flag[2:].partition("=")[0].replace("-", "_")
         if key in {option.name for option in fields(DataOptions)}:
             raise RulnetError(f"`rulnet {command}` takes {config_key(key)}=VALUE, not {flag}.")
+    typed = [_NONE_FOR_NULL.get(word, word) for word in typed]
     for word in typed:
         if "=" not in word and not word.startswith("~"):
             raise RulnetError(f"Cannot read '{word}': settings are KEY=VALUE, such as data=files data.path=cells.csv.")
@@ -138,7 +149,9 @@ def _as_hydra_expects(argv: list[str]) -> Iterator[None]:
     before, asked = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = argv, "1"
     try:
-        yield
+        # From Python 3.14, argparse checks that each help is a string, and one of Hydra's is not.
+        with mock.patch.object(argparse.ArgumentParser, "_check_help", lambda *_: None, create=True):
+            yield
     finally:
         sys.argv = before
         if asked is None:
@@ -164,7 +177,11 @@ def _explained(error: Exception, command: str, overrides: list[str]) -> RulnetEr
 
 
 def _unknown_key(key: str, command: str, overrides: list[str]) -> RulnetError:
-    groups = [word.split(",")[0] for word in overrides if word.partition("=")[0] in _GROUPS]
+    if key in _OPTIMIZERS_OWN:
+        return RulnetError(f"Unknown setting '{key}'. Use {_OPTIMIZERS_OWN[key]}.")
+    if key.startswith("callbacks.early_stopping") and "callbacks=early_stopping" not in overrides:
+        return RulnetError(f"To set {key}, add callbacks=early_stopping.")
+    groups = [word if "=[" in word else word.split(",")[0] for word in overrides if word.partition("=")[0] in _GROUPS]
     parent = key.rpartition(".")[0]
     try:
         config = _compose(command, groups)

@@ -15,7 +15,8 @@ from rulnet.api.evaluating import write_json
 from rulnet.api.fitting import environment
 from rulnet.api.reading import as_cells, read
 from rulnet.cli import speak_to_stderr
-from rulnet.cli.overrides import escaped
+from rulnet.cli.monitors import early_stopping_of, monitoring_of, with_default_monitors
+from rulnet.cli.overrides import as_literals
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, unknown
@@ -24,13 +25,16 @@ from rulnet.evaluation.splits import tested_part
 from rulnet.files import refuse_overwriting, replacing
 from rulnet.training.fitting import Recipe
 from rulnet.training.folder import claimed
-from rulnet.training.settings import Hardware
+from rulnet.training.hardware import TRAINER_KEYS, hardware_of, on_a_spare_gpu
+from rulnet.training.settings import Hardware, whole_number
 
 _SHARED_KEYS = (
     "model",
     "data",
     "optimizer",
     "trainer",
+    "callbacks",
+    "logger",
     "eval",
     "seed",
     "validation_folds",
@@ -48,6 +52,7 @@ class Job:
     config: dict[str, Any]
     folder: Path
     in_sweep: bool
+    hardware: Hardware
 
     @classmethod
     @contextlib.contextmanager
@@ -58,23 +63,23 @@ class Job:
         folder = Path(unresolved["runtime"]["output_dir"])
         in_sweep = hydra.mode == RunMode.MULTIRUN
         try:
-            _check_kinds(config)
+            plain = _checked(with_default_monitors(config), own_keys)
+            hardware = hardware_of(plain["trainer"])
             # A launcher's worker is a new process, and its folds would only crowd the others'.
-            speak_to_stderr(progress=config.trainer.progress)
-            if config.data.name == "files" and (OmegaConf.is_missing(config.data, "path") or config.data.path is None):
-                raise RulnetError("data=files needs data.path=YOUR_FILE.")
-            plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-            _check_keys(plain, "", (*_SHARED_KEYS, *own_keys))
-            _check_keys(plain["eval"], "eval.", [field.name for field in fields(Protocol)])
-            _check_keys(plain["trainer"], "trainer.", ["threads", *(field.name for field in fields(Hardware))])
-            threads = plain["trainer"]["threads"]
-            if threads is not None:
-                if not isinstance(threads, int) or threads < 1:
-                    raise RulnetError(f"trainer.threads must be a whole number of at least 1, not {threads!r}.")
-                torch.set_num_threads(threads)
-            is_named_by_time = not in_sweep and "${now:" in unresolved["run"]["dir"]
-            with claimed(folder, or_beside=is_named_by_time) as folder:
-                yield cls(plain, folder, in_sweep)
+            speak_to_stderr(progress=hardware.progress and hardware.leads)
+            if plain["trainer"]["threads"] is not None:
+                torch.set_num_threads(whole_number("trainer.threads", plain["trainer"]["threads"]))
+            if in_sweep and hardware.is_distributed:
+                raise RulnetError(
+                    "A sweep runs its trials side by side, each in one process. Leave out trainer=ddp or -m."
+                )
+            with contextlib.ExitStack() as held:
+                if hardware.leads:
+                    is_named_by_time = not in_sweep and "${now:" in unresolved["run"]["dir"]
+                    folder = held.enter_context(claimed(folder, or_beside=is_named_by_time))
+                if in_sweep:
+                    hardware = held.enter_context(on_a_spare_gpu(hardware, folder.parent))
+                yield cls(plain, folder, in_sweep, hardware)
         finally:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if it is empty
@@ -86,10 +91,19 @@ class Job:
     @property
     def recipe(self) -> Recipe:
         config = self.config
-        hardware = Hardware(**{key: value for key, value in config["trainer"].items() if key != "threads"})
-        if self.in_sweep and hardware.processes > 1:
-            raise RulnetError("A sweep runs its trials side by side, each in one process. Leave out trainer=ddp or -m.")
-        return Recipe(config["model"], config["optimizer"], config["validation_folds"], config["seed"], hardware)
+        return Recipe(
+            config["model"],
+            config["optimizer"],
+            config["validation_folds"],
+            config["seed"],
+            self.hardware,
+            early_stopping=early_stopping_of(config),
+            monitoring=monitoring_of(config),
+        )
+
+    @property
+    def uses_tensorboard(self) -> bool:
+        return self.config["logger"].get("tensorboard") is not None
 
     @property
     def protocol(self) -> Protocol:
@@ -135,24 +149,27 @@ class Job:
     def record(self) -> None:
         """Write the resolved config, and the versions that it runs with."""
         with replacing(self.folder / "config.yaml") as scratch:
-            scratch.write_text(OmegaConf.to_yaml(_as_literals(self.config)), encoding="utf-8")
+            scratch.write_text(OmegaConf.to_yaml(as_literals(self.config)), encoding="utf-8")
         write_json(self.folder / "environment.json", environment())
 
 
-def _as_literals(value: Any) -> Any:
-    """Resolved settings, written so that OmegaConf reads them back unchanged."""
-    if isinstance(value, dict):
-        return {key: _as_literals(part) for key, part in value.items()}
-    if isinstance(value, list):
-        return [_as_literals(part) for part in value]
-    return escaped(value) if isinstance(value, str) else value
+def _checked(config: DictConfig, own_keys: tuple[str, ...]) -> dict[str, Any]:
+    """The resolved settings as plain values, if each is known and of the right kind."""
+    _check_kinds(config)
+    if config.data.name == "files" and (OmegaConf.is_missing(config.data, "path") or config.data.path is None):
+        raise RulnetError("data=files needs data.path=YOUR_FILE.")
+    plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    _check_keys(plain, "", (*_SHARED_KEYS, *own_keys))
+    _check_keys(plain["eval"], "eval.", [field.name for field in fields(Protocol)])
+    _check_keys(plain["trainer"], "trainer.", TRAINER_KEYS)
+    return plain
 
 
 def _check_kinds(config: DictConfig) -> None:
-    for key in ("model", "data", "optimizer", "trainer", "eval", "stream"):
+    for key in ("model", "data", "optimizer", "trainer", "callbacks", "logger", "eval", "stream"):
         if not isinstance(config.get(key), DictConfig) and (key != "stream" or config.get(key) is not None):
             raise RulnetError(f"{key} is a group of settings, not {config.get(key)!r}. `--cfg job` lists them.")
-    for key in ("resume", "report", "trainer.progress"):
+    for key in ("resume", "report", "trainer.progress", "trainer.prefetch", "trainer.deterministic"):
         if not isinstance(value := OmegaConf.select(config, key), bool | None):
             raise RulnetError(f"{key} must be true or false, not {value!r}.")
 

@@ -5,6 +5,7 @@ import glob
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
@@ -85,6 +86,15 @@ def _literal(text: str) -> str:
     """A `${` is part of the name, unless it is plainly meant for Hydra and no file has that name."""
     is_path = os.path.exists(text) or bool(glob.glob(text))  # noqa: PTH110, PTH207
     return text if _FOR_HYDRA.search(text) and not is_path else escaped(text)
+
+
+def as_literals(value: Any) -> Any:
+    """Resolved settings, in the form that OmegaConf reads back unchanged."""
+    if isinstance(value, dict):
+        return {key: as_literals(part) for key, part in value.items()}
+    if isinstance(value, list):
+        return [as_literals(part) for part in value]
+    return escaped(value) if isinstance(value, str) else value
 
 
 def escaped(text: str) -> str:

@@ -10,6 +10,8 @@ from rulnet.cli.arguments import parser
 from rulnet.cli.terminal import print_table, say
 from rulnet.errors import unknown
 from rulnet.papers.record import Entry, Record
+from rulnet.training.folder import claimed
+from rulnet.training.monitoring import logging_every_fit
 
 PAPERS = {
     "tang2014": "Tang et al. 2014: a Wiener process with measurement error",
@@ -32,10 +34,14 @@ def main(argv: list[str]) -> None:
     if given.paper not in PAPERS:
         raise unknown("paper", given.paper, PAPERS)
 
-    record = Record(Path(given.out or f"reproductions/{given.paper}"), given.seed, given.quick, _show)
-    if given.quick:
-        record.say("A quick run on small samples: its numbers are not those of the paper's experiment.")
-    importlib.import_module(f"rulnet.papers.{given.paper}").run(record)
+    from rulnet.training import board  # `--help` need not wait for TensorBoard
+
+    folder = Path(given.out or f"reproductions/{given.paper}").expanduser()
+    with claimed(folder), board.opened(folder / "logs") as writer, logging_every_fit(folder / "logs"):
+        record = Record(folder, given.seed, given.quick, _show, writer=writer)
+        if given.quick:
+            record.say("A quick run on small samples: its numbers are not those of the paper's experiment.")
+        importlib.import_module(f"rulnet.papers.{given.paper}").run(record)
 
     from rulnet.report.reproduction import write_reproduction
 

@@ -1,6 +1,7 @@
 """`rulnet train`."""
 
 import logging
+from collections.abc import Mapping
 from functools import partial, update_wrapper
 from typing import Any
 
@@ -31,7 +32,7 @@ def main(argv: list[str]) -> None:
 def train(config: DictConfig, command: list[str]) -> None:
     with Job.of(config, ("stream",)) as job:
         recipe, stream, resume = job.recipe, job.config["stream"], job.config["resume"]
-        _ = job.protocol  # a mistake there should not wait for the end of the fit
+        protocol = job.protocol  # a mistake there should not wait for the end of the fit
         cells = None if stream else job.cells()
         training = None if cells is None else training_part(job.training_cells(cells))
         held_out = None if cells is None else job.held_out(cells)
@@ -39,18 +40,22 @@ def train(config: DictConfig, command: list[str]) -> None:
             kind = "simulated cells" if training.simulated else "cells"
             log.info("Training %s on %d %s.", job.config["model"]["name"], len(training), kind)
         try:
-            if not (resume and (job.folder / "command.json").exists()):  # a refused resume must not rename the run
+            is_recorded = resume and (job.folder / "command.json").exists()  # a refused resume must not rename the run
+            if job.hardware.leads and not is_recorded:
                 write_json(job.folder / "command.json", command)
             if training is None:
                 forecaster = pretrain(stream, recipe, job.folder, resume)
             else:
-                forecaster = fit_cells(training, recipe, job.folder, resume, job.config["impedance"])
+                tested = None if held_out is None else (held_out, protocol)
+                forecaster = fit_cells(training, recipe, job.folder, resume, job.config["impedance"], tested)
         except KeyboardInterrupt:
             raise KeyboardInterrupt("The same command with resume=true goes on from last.ckpt.") from None
         except RulnetError:
-            if not (job.folder / "last.ckpt").exists():
+            if job.hardware.leads and not (job.folder / "last.ckpt").exists():
                 (job.folder / "command.json").unlink(missing_ok=True)
             raise
+        if not job.hardware.leads:
+            return
         save_in_run(forecaster, job.shown_folder, resume)
         for name in ("forecasts.csv", "report.html"):  # an earlier model's
             (job.folder / name).unlink(missing_ok=True)
@@ -74,18 +79,13 @@ def _document(job: Job, forecaster: Forecaster, training: Cells | None, held_out
         except RulnetError as error:
             log.warning("warning: the test cells could not be scored. %s", error)
     write_json(job.folder / "metrics.json", metrics)
-    with board.opened(job.folder) as writer:
-        board.log_run(writer, job.config | {"model": {"name": metrics["model"], **forecaster.arguments}}, scores)
-        if training is not None:
-            names = forecaster.training["cells"]
-            three = training.select(names[:: max(len(names) // 3, 1)][:3])
-            sample = to_fleet(three, inputs=forecaster.inputs.only(forecaster.model.reads))
-            board.log_traces(writer, forecaster.model, sample.to(forecaster.device))
-        if job.config["report"]:
-            from rulnet.api.reporting import write_training_report
+    figures = {}
+    if job.config["report"]:
+        from rulnet.api.reporting import write_training_report
 
-            for name, figure in write_training_report(forecaster, training, tested, job.folder).items():
-                writer.add_figure(name, figure)
+        figures = write_training_report(forecaster, training, tested, job.folder)
+    if job.uses_tensorboard:
+        _fill_board(job, forecaster, training, scores, figures)
     _say_scores("validation", scores["validation"])
     if tested is not None:
         for name, found in tested.metrics.get("by_split", {"test": tested.metrics}).items():
@@ -94,12 +94,26 @@ def _document(job: Job, forecaster: Forecaster, training: Cells | None, held_out
         log.info("%s", said)
 
 
+def _fill_board(
+    job: Job, forecaster: Forecaster, training: Cells | None, scores: dict[str, Any], figures: Mapping[str, Any]
+) -> None:
+    with board.opened(job.folder) as writer:
+        board.log_run(writer, job.config | {"model": {"name": forecaster.model.name, **forecaster.arguments}}, scores)
+        if training is not None:
+            names = forecaster.training["cells"]
+            three = training.select(names[:: max(len(names) // 3, 1)][:3])
+            sample = to_fleet(three, inputs=forecaster.inputs.only(forecaster.model.reads))
+            board.log_traces(writer, forecaster.model, sample.to(forecaster.device))
+        for name, figure in figures.items():
+            writer.add_figure(name, figure)
+
+
 def _say_scores(name: str, found: dict[str, Any]) -> None:
     if found.get("cover90") is None:
         return
     where = "its own training cells" if found.get("held_out") is False else f"held-out {name} cells"
     if "caveat" in found:  # a coverage of the early failures would be taken for that of the survivors
-        log.info("On the failed ones among %s: CRPS %.3g. %s", where, found["crps"], found["caveat"])
+        say(f"On the failed ones among {where}: CRPS {found['crps']:.3g}. {found['caveat']}", error=True)
     else:
-        held = 100 * found["cover90"]
-        log.info("On %s: CRPS %.3g, and the 90%% interval held %.0f%% of true lives.", where, found["crps"], held)
+        held = f"the 90% interval held {found['cover90']:.0%} of true lives"
+        say(f"On {where}: CRPS {found['crps']:.3g}, and {held}.", error=True)

@@ -89,7 +89,7 @@ def validate(
     may_move = find_survivors(cells) is None
     tried, fitted_folds = [], {}
     for candidate in candidates:
-        fitted = fitted_folds[_label(candidate)] = _fit_folds(plan, fit, candidate)
+        fitted = fitted_folds[label(candidate)] = _fit_folds(plan, fit, candidate)
         if (outcomes := _forecast_folds(plan, fitted)) is not None:
             tried.append(Validation(candidate, *_calibrate_and_score(*outcomes, plan.horizon, calibrate, may_move)))
     if not tried:
@@ -100,11 +100,11 @@ def validate(
     method = {"held_out": not plan.in_sample, "folds": len(plan.held_out), "every": plan.every, "horizon": plan.horizon}
     metrics = best.metrics | method
     if len(candidates) > 1:
-        metrics["candidates"] = {_label(found.candidate): found.metrics["crps"] for found in tried}
+        metrics["candidates"] = {label(found.candidate): found.metrics["crps"] for found in tried}
     if not measure_inputs:
         return replace(best, metrics=metrics)
     protocol = Protocol().settled(Truth.of(cells), _GAIN_FORECASTS_PER_LIFE)
-    return replace(best, metrics=metrics, input_gains=held_out_gains(fitted_folds[_label(best.candidate)], protocol))
+    return replace(best, metrics=metrics, input_gains=held_out_gains(fitted_folds[label(best.candidate)], protocol))
 
 
 def _deal(cells: Fleet, folds: int, seed: int) -> _Folds:
@@ -148,5 +148,5 @@ def _calibrate_and_score(
     return calibration, score(with_quantiles(outcomes, calibrated, SCORED_LEVELS), horizon)
 
 
-def _label(candidate: Candidate) -> str:
+def label(candidate: Candidate) -> str:
     return " ".join(f"{key}={value}" for key, value in candidate.items())

@@ -1,4 +1,4 @@
-"""Where a paper's experiment writes what it finds: the terminal, CSV and PNG files, and one report."""
+"""Where a paper's experiment writes what it finds: the terminal, CSV and PNG files, TensorBoard and one report."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -30,6 +30,7 @@ class Record:
     show: Callable[[Entry], None] = lambda entry: None
     entries: list[Entry] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    writer: Any = None  # TensorBoard's, which then gets each table and figure
 
     def section(self, title: str) -> None:
         self._add(Entry("section", title))
@@ -41,6 +42,8 @@ class Record:
         """Show `frame` without its index, and save it as NAME.csv."""
         write_csv(frame, self.folder / f"{name}.csv")
         self.tables[name] = frame
+        if self.writer is not None:
+            self.writer.add_text(name, frame.to_html(index=False, na_rep="", float_format="{:.4g}".format))
         self._add(Entry("table", caption, frame))
 
     @contextmanager
@@ -51,6 +54,8 @@ class Record:
         yield figure.subplots(rows, columns, **subplots)
         with replacing(self.folder / f"{name}.png") as scratch:
             figure.savefig(scratch, dpi=110)
+        if self.writer is not None:
+            self.writer.add_figure(name, figure)
         self._add(Entry("figure", caption, self.folder / f"{name}.png"))
 
     def data(self, name: str, **options: Any) -> Cells | None:

@@ -42,8 +42,9 @@ def log_run(writer: SummaryWriter, config: Mapping[str, Any], scores: Mapping[st
         for name, value in found.items()
         if name in _SCORES and value is not None
     }
+    settings = {key: value for key, value in config.items() if key != "logger"}
     # Without the experiment's own summary, TensorBoard shows every run's columns and not just one run's.
-    _, start, end = hparams(flattened(config), numbers)
+    _, start, end = hparams(flattened(settings), numbers)
     assert writer.file_writer is not None
     writer.file_writer.add_summary(start)
     writer.file_writer.add_summary(end)

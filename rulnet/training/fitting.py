@@ -6,7 +6,8 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from rulnet.distributions.calibrated import Calibration
+import torch
+
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.evaluation.survivors import find_survivors
 from rulnet.evaluation.validation import Validation, validate
@@ -14,9 +15,12 @@ from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.models.base import Model
 from rulnet.models.registry import build, full_arguments
+from rulnet.numerics.repeatable import repeatable
+from rulnet.training.cluster import joined
+from rulnet.training.monitoring import EarlyStopping, Monitoring, Watch
 from rulnet.training.resume import Run
 from rulnet.training.settings import Choice, Hardware, named, optimizer_settings
-from rulnet.training.sources import as_source
+from rulnet.training.sources import BatchSource, as_source
 
 __all__ = ["Fitted", "Recipe", "fingerprint", "fit_model"]
 
@@ -29,6 +33,8 @@ class Recipe:
     seed: int = 0
     hardware: Hardware = field(default_factory=Hardware)
     measure_inputs: bool = True  # whether validation measures each input's gain
+    early_stopping: EarlyStopping | None = None
+    monitoring: Monitoring = field(default_factory=Monitoring)  # of a fit that has a folder to log to
 
     def __post_init__(self) -> None:
         for name, value in (("seed", self.seed), ("validation_folds", self.validation_folds or 0)):
@@ -45,65 +51,80 @@ class Fitted:
 
 
 def fit_model(
-    source: Fleet | Mapping[str, Any], recipe: Recipe, folder: Path | None = None, resume: bool = False
+    source: Fleet | Mapping[str, Any],
+    recipe: Recipe,
+    folder: Path | None = None,
+    resume: bool = False,
+    watch: Watch | None = None,
 ) -> Fitted:
     """Validate, train and calibrate a new model.
 
     Args:
         source: the training cells, or the settings of a stream to pretrain on.
         recipe: the model, its optimizer and the hardware.
-        folder: where to keep the logs and the state to resume from. With None, nothing is written.
+        folder: where to keep the state to resume from.
         resume: whether to go on from the state in `folder`.
+        watch: what is logged, and where. By default, the recipe's logs go to `folder`, if there is one.
 
     Returns:
         The trained model, with its resolved settings and what validation found.
     """
     # Not at the top: a sweep's parent process, and a command with a mistake in it, need not wait for Lightning.
-    from rulnet.training.loop import check_processes, progress_bar, train
+    from rulnet.training.loop import check_hardware, train
+    from rulnet.training.tryouts import Tryouts
 
     name, given = named(recipe.model, "model")
     arguments, seed, hardware = full_arguments(name, given), recipe.seed, recipe.hardware
     blank = build(name, arguments, seed)
     settings = optimizer_settings(blank, recipe.optimizer)
-    check_processes(blank, settings, hardware)
+    check_hardware(blank, settings, hardware)
     folds = blank.validation_folds if recipe.validation_folds is None else recipe.validation_folds
-    candidates = blank.candidates()
     supply = as_source(source).to(hardware.device)
     cells = supply.cells
-
     run = None
     if folder is not None:
-        data = supply.identity()
-        identity = {"model": [name, arguments], "optimizer": settings, "seed": seed, "validation": folds, "data": data}
-        run = Run(folder, identity).resumed() if resume else Run(folder, identity).afresh()
-        run.save()
+        run = Run(folder, _identity(recipe, [name, arguments], settings, folds, supply))
+        watch = watch or Watch(folder, recipe.monitoring)
 
-    validation = Validation(candidates[0], None, {})
-    if run and run.validation is not None:
-        saved = run.validation
-        calibration = saved["calibration"] and Calibration(**saved["calibration"])
-        validation = Validation(saved["candidate"], calibration, saved["metrics"], saved.get("input_gains", {}))
-    elif folds > 1 and cells is not None:
-        quiet = replace(hardware, processes=1, progress=False)
-        fits = len(candidates) * min(folds, len(cells))
-        with progress_bar("validating", "fit", fits, hardware.progress) as bar:
+    with (
+        joined(hardware.cluster, torch.device(hardware.device)) as from_leader,
+        repeatable(hardware.device, hardware.deterministic),
+    ):
+        choices = None
+        if hardware.leads:
+            if run:
+                run = run.resumed() if resume else run.afresh()
+                run.save()
+            tryouts = Tryouts(blank, arguments, settings, cells, hardware, watch, run)
+            stop_at = tryouts.best_steps(recipe.early_stopping)
+            choices = (run, stop_at, tryouts.validation(folds, stop_at, recipe.measure_inputs))
+        leaders_run, stop_at, validation = from_leader(choices)
+        if run and (differing := run.differences(leaders_run.identity)):
+            raise RulnetError(f"This process differs from the first in its {differing}. Give each the same.")
 
-            def fit(kept: Fleet, candidate: dict[str, Any]) -> Model:
-                bar.update()
-                return train(build(name, arguments | candidate, seed), kept, settings, quiet)
-
-            validation = validate(cells, fit, candidates, folds, blank.calibrate, seed, recipe.measure_inputs)
-        if run:
-            run.validation = asdict(validation)
-            run.save()
-
-    arguments = arguments | validation.candidate
-    model = train(build(name, arguments, seed), supply, settings, hardware, run)
-    if folds == 1 and cells is not None:
-        validation = validate(cells, lambda *_: model, [validation.candidate], 1, model.calibrate, seed)
+        arguments = arguments | validation.candidate
+        model = build(name, arguments, seed)
+        train(model, supply, settings, hardware, leaders_run, watch=watch, stop_at=stop_at)
+        if folds == 1 and cells is not None:
+            validation = validate(cells, lambda *_: model, [validation.candidate], 1, model.calibrate, seed)
     if cells is not None:
         validation = _allowing_for_survivors(validation, model, cells, may_widen=recipe.validation_folds != 0)
-    return Fitted(model, arguments, settings, validation)
+    return Fitted(model, arguments, settings | ({"stopped_at": stop_at} if stop_at else {}), validation)
+
+
+def _identity(
+    recipe: Recipe, model: list[Any], optimizer: dict[str, Any], folds: int, supply: BatchSource
+) -> dict[str, Any]:
+    """What must be the same for a run to go on, and in every process of one."""
+    return {
+        "model": model,
+        "optimizer": optimizer,
+        "seed": recipe.seed,
+        "validation": folds,
+        "data": supply.identity(),
+        "early stopping": recipe.early_stopping and asdict(recipe.early_stopping),
+        "precision": recipe.hardware.precision,
+    }
 
 
 def _allowing_for_survivors(validation: Validation, model: Model, cells: Fleet, may_widen: bool) -> Validation:

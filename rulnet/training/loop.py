@@ -1,21 +1,19 @@
 """Running Lightning on one model."""
 
 import logging
+import re
 import signal
 import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Callback, TQDMProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.callbacks import Callback, Checkpoint, TQDMProgressBar
 from tqdm import tqdm
 
 from rulnet.errors import DivergedError, RulnetError
@@ -24,10 +22,13 @@ from rulnet.models.abilities import shards
 from rulnet.models.base import Model
 from rulnet.models.registry import restore
 from rulnet.training.batches import Batches, Numbered
+from rulnet.training.curves import curve_callbacks
 from rulnet.training.module import FitModule
+from rulnet.training.monitoring import Watch, next_watch
 from rulnet.training.resume import Run
 from rulnet.training.settings import FIRST_ORDER, Choice, Hardware, optimizer_settings
 from rulnet.training.sources import BatchSource, as_source
+from rulnet.training.strategy import trainer_arguments
 
 _LIGHTNING_LOGS = ("lightning.pytorch", "lightning.fabric", "lightning_utilities")
 
@@ -38,10 +39,29 @@ def train(
     optimizer: Choice = "auto",
     hardware: Hardware | None = None,
     run: Run | None = None,
+    *,
+    watch: Watch | None = None,
+    stop_at: int | None = None,
+    callbacks: Sequence[Callback] = (),
 ) -> Model:
-    """Fit `model` in place on a fleet or another source. With a `run`, log to its folder and go on from its step."""
+    """Fit `model` in place.
+
+    Args:
+        model: A new model.
+        source: A fleet, or another source of batches.
+        optimizer: Its name or settings.
+        hardware: By default, one process on the CPU.
+        run: Where the state is saved, and the step to go on from.
+        watch: What is logged, and where.
+        stop_at: The number of steps to take, if fewer than the optimizer's. The learning rate still follows all.
+        callbacks: Further ones for Lightning.
+
+    Returns:
+        `model`, ready to forecast.
+    """
     hardware, settings = hardware or Hardware(), optimizer_settings(model, optimizer)
-    check_processes(model, settings, hardware)
+    check_hardware(model, settings, hardware)
+    watch = watch or next_watch(model.name, settings["name"])
     device = torch.device(hardware.device)
     model.to(device).train()
     source = as_source(source).to(device)
@@ -49,11 +69,13 @@ def train(
     if run and run.weights is not None:
         restore(model, run.weights)
 
-    steps = range(run.step if run else 0, settings["steps"])
+    steps = range(run.step if run else 0, stop_at or settings["steps"])
     if steps:
         with _contained(), torch.enable_grad():
-            module = FitModule(model, settings, run.optimizer if run else None)
-            _trainer(hardware, run).fit(module, datamodule=Batches(model, source, steps))
+            module = FitModule(model, settings, run.optimizer if run else None, hardware.deterministic)
+            curves = curve_callbacks(watch, source.cells) if watch else []
+            trainer = _trainer(hardware, run, watch, [*curves, *callbacks])
+            trainer.fit(module, datamodule=Batches(model, source, steps, hardware.prefetches))
     model.to(device).eval()  # Lightning leaves it on the CPU
     if not all(bool(parameter.isfinite().all()) for parameter in model.parameters()):
         raise DivergedError(f"The fit of {model.name} diverged: its weights are not finite. Try gentler settings.")
@@ -61,14 +83,20 @@ def train(
     return model
 
 
-def check_processes(model: Model, settings: Mapping[str, Any], hardware: Hardware) -> None:
-    """Only gradients can be averaged: EM and RLM would leave the processes apart, and L-BFGS would deadlock."""
-    if hardware.processes == 1:
-        return
-    if not shards(model) or settings["name"] not in FIRST_ORDER:
+def check_hardware(model: Model, settings: Mapping[str, Any], hardware: Hardware) -> None:
+    """Refuse a number of processes or a precision that this fit cannot have."""
+    optimizer = settings["name"]
+    # Only gradients can be averaged: EM and RLM would leave the processes apart, and L-BFGS would deadlock.
+    if hardware.is_distributed and not (shards(model) and optimizer in FIRST_ORDER):
         adam_would_do = shards(model) and "adam" in model.optimizers
         cure = "Use optimizer=adam, or one process." if adam_would_do else "Use one process."
-        raise RulnetError(f"A fit of {model.name} with {settings['name']} cannot be split across processes. {cure}")
+        raise RulnetError(f"A fit of {model.name} with {optimizer} cannot be split across processes. {cure}")
+    if hardware.is_mixed and optimizer not in FIRST_ORDER:
+        raise RulnetError(
+            f"{hardware.precision} is too coarse for {optimizer}. Use optimizer=adam, or leave out trainer.precision."
+        )
+    if hardware.precision == "64-true" and any(weights.dtype != torch.float64 for weights in model.parameters()):
+        raise RulnetError(f"{model.name} computes in float32, and cannot change. Leave out trainer.precision.")
 
 
 def progress_bar(label: str, unit: str, total: int | None, shown: bool) -> tqdm:
@@ -79,22 +107,22 @@ def progress_bar(label: str, unit: str, total: int | None, shown: bool) -> tqdm:
     )
 
 
-def _trainer(hardware: Hardware, run: Run | None) -> lightning.Trainer:
-    device = torch.device(hardware.device)
-    callbacks: list[Callback] = [_Hushed()]
+def _trainer(hardware: Hardware, run: Run | None, watch: Watch | None, given: Sequence[Callback]) -> lightning.Trainer:
+    callbacks = [_Hushed(), *given]
+    loggers = []
+    if watch:
+        loggers = [make(save_dir=str(watch.folder)) for make in watch.monitoring.loggers]
+        callbacks += [make() for make in watch.monitoring.callbacks]
     callbacks += [_SaveLast(run, hardware.checkpoint_seconds)] if run else []
     callbacks += [_Bar()] if hardware.progress else []
-    # Spawned processes share only the loop. A relaunched command would read and validate once for each.
-    ddp = hardware.processes > 1
+    folder = watch.folder if watch else None
     return lightning.Trainer(
-        accelerator=device.type,
-        devices=hardware.processes if ddp or device.type == "cpu" else [device.index or 0],
-        strategy=DDPStrategy(start_method="spawn") if ddp else "auto",
-        plugins=[LightningEnvironment()],  # inside a Slurm job too, this is one task
+        **trainer_arguments(hardware, folder),
         max_epochs=1,
-        logger=TensorBoardLogger(run.folder, name="", version="", default_hp_metric=False) if run else False,
+        default_root_dir=folder,
+        logger=loggers or False,
         callbacks=callbacks,
-        enable_checkpointing=False,
+        enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
         enable_model_summary=False,
         enable_progress_bar=hardware.progress,
         use_distributed_sampler=False,
@@ -121,6 +149,8 @@ def _contained() -> Iterator[None]:
         kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
         if kind.startswith("rulnet.errors."):
             raise (DivergedError if kind.endswith("DivergedError") else RulnetError)(message) from error
+        if system := re.match(r"\[Errno (\d+)\] (.*)", message):
+            raise OSError(int(system[1]), system[2]) from error
         raise
     finally:
         for name, level in levels.items():
@@ -155,7 +185,7 @@ class _SaveLast(Callback):
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Numbered, _: int
     ) -> None:
-        is_ending = trainer.is_last_batch or trainer.received_sigterm
+        is_ending = trainer.is_last_batch or trainer.should_stop or trainer.received_sigterm
         due = is_ending or time.monotonic() - self.run.saved_at >= self.seconds
         if trainer.is_global_zero and due:
             self.run.step = batch.step + 1

@@ -11,22 +11,34 @@ from torch import Tensor
 from rulnet.errors import DivergedError, RulnetError
 from rulnet.models.abilities import linearises, steps_in_closed_form
 from rulnet.models.base import Model
-from rulnet.optim import RecursiveLM
+from rulnet.numerics.repeatable import repeatable
 from rulnet.optim.closed_form import ClosedForm
 from rulnet.optim.muon import Muon
 from rulnet.training import rlm
 from rulnet.training.settings import FIRST_ORDER
 
-_CHECK_EVERY = 25  # steps between looks at the objective, each of which waits for the device
+#: A look at the objective waits for the device, so a fit takes about so many, and at most so many steps apart.
+_LOOKS, _MOST_STEPS_UNSEEN = 10, 25
+#: On the CPU there is no device to wait for, and a fit of up to so many steps looks at each.
+_SHORT_FIT = 100
 
 
 class FitModule(lightning.LightningModule):
     """Steps any model with any of its optimizers. Each fit, EM and closed form too, is `Optimizer.step(closure)`."""
 
-    def __init__(self, model: Model, settings: Mapping[str, Any], optimizer_state: dict[str, Any] | None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        settings: Mapping[str, Any],
+        optimizer_state: dict[str, Any] | None,
+        deterministic: bool = True,
+    ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.model, self.settings, self.optimizer_state = model, dict(settings), optimizer_state
+        self.steps: int = settings["steps"]
+        self.deterministic = deterministic
+        self._measured: dict[str, Tensor | float] = {}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         settings = self.settings
@@ -54,20 +66,48 @@ class FitModule(lightning.LightningModule):
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch  # it was made there
 
-    def training_step(self, numbered: Any) -> None:
+    def training_step(self, numbered: Any) -> dict[str, Tensor | float]:
+        """One step. It returns the objective and, where they apply, the learning rate and the gradient's norm."""
+        self._measured = {}
+        with repeatable(self.device, self.deterministic):  # a spawned process inherits no such setting
+            objective = self._optimize(numbered.step, numbered.batch).detach()
+        if self.trainer.world_size > 1:
+            objective = objective / self.trainer.world_size
+            torch.distributed.all_reduce(objective)  # Lightning's own reduction would wait for the device
+        if self.looks_at(numbered.step):
+            self._check(float(objective), numbered.step)
+        return {"objective": objective, **self._measured}
+
+    def looks_at(self, step: int) -> bool:
+        """Whether this step waits for the device, to see that the fit has not diverged."""
+        if self.device.type == "cpu" and self.steps <= _SHORT_FIT:
+            return True
+        return step % min(math.ceil(self.steps / _LOOKS), _MOST_STEPS_UNSEEN) == 0 or step == self.steps - 1
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """Lightning calls this after each closure, once any scaling of the loss is undone."""
+        limit = self.settings.get("clip_norm")
+        if not (limit or self.loggers):
+            return
+        parameters = list(self.model.parameters())
+        if gradients := [parameter.grad for parameter in parameters if parameter.grad is not None]:
+            norm = torch.nn.utils.get_total_norm(gradients)
+            self._measured.setdefault("gradient_norm", norm)  # a line search goes on to other points
+            if limit:
+                torch.nn.utils.clip_grads_with_norm_(parameters, limit, norm)
+
+    def _optimize(self, step: int, batch: Any) -> Tensor:
         optimizer: Any = self.optimizers()
-        step, name, last = numbered.step, self.settings["name"], self.settings["steps"] - 1
-        if name == "rlm":
+        if self.settings["name"] == "rlm":
             assert linearises(self.model)  # `rlm.build` has checked
-            loss = rlm.step(optimizer, self.model, numbered.batch)
-        else:
-            for group in optimizer.param_groups if name in FIRST_ORDER else ():
-                group["lr"] = self._learning_rate(step)
-            losses: list[Tensor] = []
-            optimizer.step(closure=self._closure(optimizer, numbered.batch, losses))
-            loss = torch.stack(losses).nan_to_num(torch.inf, torch.inf).min()  # a line search also tries worse points
-        if step % _CHECK_EVERY == 0 or step == last or last < 4 * _CHECK_EVERY:
-            self._report(loss, step, optimizer.optimizer)
+            return rlm.step(optimizer, self.model, batch)
+        if self.settings["name"] in FIRST_ORDER:
+            self._measured["learning_rate"] = self._learning_rate(step)
+            for group in optimizer.param_groups:
+                group["lr"] = self._measured["learning_rate"]
+        losses: list[Tensor] = []
+        optimizer.step(closure=self._closure(optimizer, batch, losses))
+        return torch.stack(losses).nan_to_num(torch.inf, torch.inf).min()  # a line search also tries worse points
 
     def _closure(self, optimizer: Any, batch: Any, losses: list[Tensor]) -> Callable[[], Tensor]:
         def by_formula() -> Tensor:
@@ -83,8 +123,6 @@ class FitModule(lightning.LightningModule):
             loss = self.model.objective(part) * (weight * processes)  # DDP averages, and the shares must add
             if loss.requires_grad:
                 self.manual_backward(loss)
-            if self.settings.get("clip_norm"):
-                torch.nn.utils.clip_grad_norm_(self.model.parameters(), self.settings["clip_norm"])
             losses.append(loss.detach())
             return loss
 
@@ -97,17 +135,10 @@ class FitModule(lightning.LightningModule):
             return peak
         return peak * min((step + 1) / (0.02 * steps), 1) * (1 + math.cos(math.pi * step / steps)) / 2
 
-    def _report(self, loss: Tensor, step: int, optimizer: torch.optim.Optimizer) -> None:
-        value = float(self.trainer.strategy.reduce(loss.clone(), reduce_op="mean"))
+    def _check(self, value: float, step: int) -> None:
         if not math.isfinite(value):
             raise DivergedError(
                 f"The fit of {self.model.name} diverged by step {step + 1}: its objective is {value}. "
                 "Try another optimizer, or gentler settings such as a smaller optimizer.lr."
             )
         self.log("objective", value, prog_bar=True, logger=False, batch_size=1)
-        if self.logger is not None:
-            with torch.no_grad():
-                scalars = {f"model/{key}": number for key, number in self.model.diagnostics().items()}
-            own = optimizer.diagnostics() if isinstance(optimizer, RecursiveLM) else {}
-            scalars |= {f"optimizer/{key}": number for key, number in own.items()}
-            self.logger.log_metrics({"train/objective": value} | scalars, step)

@@ -20,6 +20,7 @@ class Run:
     folder: Path
     identity: dict[str, Any]  # what must be the same for a run to go on
     validation: dict[str, Any] | None = None
+    stop_at: int | None = None  # the number of steps that early stopping chose
     step: int = 0
     weights: dict[str, Any] | None = None
     optimizer: dict[str, Any] | None = None
@@ -30,9 +31,13 @@ class Run:
         return self.folder / "last.ckpt"
 
     def save(self) -> None:
-        kept = ("identity", "validation", "step", "weights", "optimizer")
+        kept = ("identity", "validation", "stop_at", "step", "weights", "optimizer")
         write_archive(self.path, _KIND, _VERSION, {name: getattr(self, name) for name in kept})
         self.saved_at = time.monotonic()
+
+    def differences(self, identity: dict[str, Any]) -> str:
+        """In words, the parts of another run's `identity` that are not this one's. Empty if there are none."""
+        return " and ".join(key for key, value in self.identity.items() if identity.get(key) != value)
 
     def afresh(self) -> "Run":
         """Put aside the state of an unfinished run here, in case `resume=true` was only forgotten."""
@@ -47,10 +52,9 @@ class Run:
             log.info("There is no %s to resume from, so the fit starts at step 0.", self.path)
             return self
         _, saved = read_archive(self.path, _KIND, _VERSION)
-        changed = [key for key, value in self.identity.items() if saved["identity"].get(key) != value]
-        if changed:
+        if changed := self.differences(saved["identity"]):
             raise RulnetError(
-                f"Cannot resume {self.folder}: this command differs from that run's in its {' and '.join(changed)}. "
+                f"Cannot resume {self.folder}: this command differs from that run's in its {changed}. "
                 "Repeat the first command with resume=true, or choose another hydra.run.dir."
             )
         log.info("Resuming from %s at step %d.", self.path, saved["step"])

@@ -1,13 +1,14 @@
 """What a fit is told. Light enough to import without Lightning."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 
 from rulnet.errors import RulnetError, unknown
 from rulnet.models.base import Model
+from rulnet.training.cluster import Cluster
 
 #: A model or an optimizer: its name, or a mapping of `name` and settings, as in its config.
 Choice = str | Mapping[str, Any]
@@ -22,25 +23,65 @@ _OPTIMIZERS: dict[str, dict[str, Any]] = {
     "closed_form": {"steps": 1},
     "em": {"steps": 100},
 }
+_MIXED_PRECISIONS = ("bf16-mixed", "16-mixed")
+#: Lightning's class for each `trainer.profiler`.
+PROFILERS = {"simple": "SimpleProfiler", "advanced": "AdvancedProfiler", "pytorch": "PyTorchProfiler"}
 
 
 @dataclass(frozen=True)
 class Hardware:
-    """The `trainer.*` settings."""
+    """Where and how a fit computes."""
 
     device: str = "cpu"
-    processes: int = 1  # more than one trains with DDP, on that many GPUs or CPU processes
+    processes: int = 1  # on each machine; more than one trains with DDP, on that many GPUs or CPU processes
     checkpoint_seconds: float = 20.0  # between saves of last.ckpt; 0 saves every step
     progress: bool = False
+    gpus: tuple[int, ...] = ()  # of the processes, if not the first so many
+    cluster: Cluster | None = None  # if a launcher started the processes
+    precision: str | None = None  # None leaves each model its own
+    deterministic: bool = True
+    prefetch: bool | None = None  # whether simulated batches are made ahead; None does on a GPU
+    profiler: str | None = None
 
     def __post_init__(self) -> None:
         device = checked_device(self.device)
-        if not isinstance(self.processes, int) or self.processes < 1:
-            raise RulnetError(f"trainer.processes must be a whole number of at least 1, not {self.processes!r}.")
+        whole_number("trainer.processes", self.processes)
         if not isinstance(self.checkpoint_seconds, int | float):
             raise RulnetError(f"trainer.checkpoint_seconds must be a number, not {self.checkpoint_seconds!r}.")
         if device.type == "cuda" and self.processes > torch.cuda.device_count():
-            raise RulnetError(f"trainer.processes={self.processes}, but there are {torch.cuda.device_count()} GPUs.")
+            raise RulnetError(f"{self.processes} processes need a GPU each, but there are {torch.cuda.device_count()}.")
+        if self.precision not in (None, "64-true", *_MIXED_PRECISIONS):
+            raise unknown("trainer.precision", self.precision, ("32-true", "64-true", *_MIXED_PRECISIONS))
+        if self.profiler not in (None, *PROFILERS):
+            raise unknown("trainer.profiler", self.profiler, PROFILERS)
+
+    @property
+    def is_distributed(self) -> bool:
+        return self.processes > 1 or self.cluster is not None
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.precision in _MIXED_PRECISIONS
+
+    @property
+    def prefetches(self) -> bool:
+        return self.device != "cpu" if self.prefetch is None else self.prefetch
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the process that validates, speaks and writes."""
+        return self.cluster is None or self.cluster.rank == 0
+
+    def alone(self) -> Self:
+        """For a small fit that this process makes quietly by itself."""
+        return replace(self, processes=1, gpus=(), cluster=None, progress=False, profiler=None)
+
+
+def whole_number(name: str, value: Any) -> int:
+    """`value`, if it is a whole number of at least 1."""
+    if not isinstance(value, int) or value < 1:
+        raise RulnetError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return value
 
 
 def checked_device(name: str) -> torch.device:

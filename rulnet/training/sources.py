@@ -1,9 +1,8 @@
 """What a model is fitted on: a fleet of cells, or a stream of simulated batches."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,10 +11,11 @@ from rulnet.errors import unknown
 from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.models.base import Model
+from rulnet.numerics.random import seeded
 from rulnet.training.settings import named
 
-#: Makes the batch of a step, from the step's number and a generator that depends on nothing else.
-BatchMaker = Callable[[int, torch.Generator], Any]
+#: The batches of a fit, in order. Closing it ends any processes that make them.
+BatchStream = Generator[Any, None, None]
 
 
 class BatchSource(ABC):
@@ -29,8 +29,8 @@ class BatchSource(ABC):
         """Plain values that must be the same for an interrupted run to go on."""
 
     @abstractmethod
-    def batches(self, model: Model, device: torch.device) -> BatchMaker:
-        """What makes the batches of `model` on `device`."""
+    def batches(self, model: Model, device: torch.device, steps: range, prefetch: bool) -> BatchStream:
+        """The batch of each step, on `device`. With `prefetch`, those that need no model may be made ahead."""
 
     def to(self, device: torch.device | str) -> "BatchSource":
         """The same source, with any tensors on `device`."""
@@ -52,8 +52,9 @@ class FleetSource(BatchSource):
     def identity(self) -> str:
         return fingerprint(self.cells)
 
-    def batches(self, model: Model, device: torch.device) -> BatchMaker:
-        return partial(model.batch, self.to(device).cells)
+    def batches(self, model: Model, device: torch.device, steps: range, prefetch: bool) -> BatchStream:
+        cells = self.to(device).cells
+        return (model.batch(cells, step, seeded(model.seed, "batch", step, device=device)) for step in steps)
 
     def to(self, device: torch.device | str) -> "FleetSource":
         return self if self.cells.device == torch.device(device) else FleetSource(self.cells.to(device))
@@ -74,13 +75,14 @@ class StreamSource(BatchSource):
     def identity(self) -> dict[str, Any]:
         return dict(self.settings)
 
-    def batches(self, model: Model, device: torch.device) -> BatchMaker:
+    def batches(self, model: Model, device: torch.device, steps: range, prefetch: bool) -> BatchStream:
         from rulnet.training.pretraining import stream  # a fit on cells has no use for the simulator
 
         name, settings = named(self.settings, "stream")
         if name != "pretraining":
             raise unknown("stream", name, ["pretraining"])
-        return stream(model, model.seed, **settings)
+        made = stream(model, model.seed, **settings)
+        return made.prefetched(steps, device) if prefetch else (made(step, torch.Generator(device)) for step in steps)
 
 
 def as_source(given: BatchSource | Fleet | Mapping[str, Any]) -> BatchSource:

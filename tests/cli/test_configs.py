@@ -16,6 +16,7 @@ from rulnet.data.named import SETS
 from rulnet.data.options import DataOptions
 from rulnet.evaluation.protocol import Protocol
 from rulnet.models.registry import build, built_in_names, default_arguments
+from rulnet.training.monitoring import Checks, EarlyStopping, HeldOutChecks
 from rulnet.training.settings import named, optimizer_settings
 
 CONF = resources.files("rulnet.conf")
@@ -56,6 +57,9 @@ def test_both_routes_have_the_same_defaults():
     assert (config.model.name, config.optimizer.name) == (fit["model"].default, fit["optimizer"].default)
     assert (config.seed, config.validation_folds) == (fit["seed"].default, fit["validation_folds"].default)
     assert config.eval == asdict(Protocol())
+    assert config.callbacks == {"held_out": asdict(HeldOutChecks()), "histograms": asdict(Checks())}
+    stopping = composed("train", "callbacks=early_stopping").callbacks
+    assert stopping == {**config.callbacks, "early_stopping": asdict(EarlyStopping())}
 
 
 @pytest.mark.parametrize("name", [path.name.removesuffix(".yaml") for path in (CONF / "experiment").iterdir()])

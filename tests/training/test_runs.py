@@ -1,7 +1,9 @@
 """Interrupted runs, several processes, and GPUs."""
 
+import os
 import random
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -14,9 +16,11 @@ import torch
 import rulnet
 from rulnet.models.registry import model_class
 from tests.models.contract import LEVELS, training_table
+from tests.training.events import scalars
 
 DATA = ("data=files", "data.path=aged.csv", "data.threshold=1.6", "report=false", "trainer.threads=1")
 EVERY_STEP = (*DATA, "trainer.checkpoint_seconds=0")
+AVERAGED = ("optimizer=adam", "optimizer.clip_norm=0")
 
 
 @pytest.fixture(autouse=True)
@@ -80,19 +84,54 @@ def test_kills_at_random_moments_change_nothing(command):
     assert_same_weights("killed", "unbroken")
 
 
-@pytest.mark.parametrize(
-    ("settings", "tolerance"),
-    [
-        ("model=wpme model.time_scale=power optimizer.steps=20 validation_folds=0 data.test_cells=cell1", 1e-8),
-        ("experiment=pretrain optimizer.steps=3 optimizer.lr=1e-4 stream.bfloat16=false", 1e-4),
-    ],
-)
-def test_two_processes_match_one(command, settings, tolerance):
-    """Adam's steps would hide a gradient of the wrong size, so its running mean of the gradients is compared too."""
-    words = ("train", *DATA, "optimizer=adam", "optimizer.clip_norm=0", *settings.split())
+def test_two_processes_match_one(command):
+    words = ("train", *DATA, *AVERAGED, "model=wpme", "model.time_scale=power", "optimizer.steps=20")
+    words += ("validation_folds=0", "data.test_cells=cell1")
     command(*words, "hydra.run.dir=one")
     split = ("trainer=ddp", "trainer.device=cpu", "hydra.run.dir=two")
     subprocess.run([sys.executable, "-m", "rulnet", *words, *split], check=True, timeout=600)
+    assert_same_fit(1e-8)
+    assert len(scalars("two")["held_out/crps"]) == 10
+
+
+def test_pretraining_on_two_nodes_matches_one_process(command):
+    words = ("train", *DATA, *AVERAGED, "experiment=pretrain", "optimizer.steps=3", "optimizer.lr=1e-4")
+    words += ("stream.bfloat16=false",)
+    command(*words, "hydra.run.dir=one")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--nproc-per-node=1"]
+    torchrun += ["--master-addr=127.0.0.1", f"--master-port={port}"]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    # Each node has a folder of its own, as on machines that share no disk.
+    nodes = [
+        subprocess.Popen(
+            [
+                *torchrun,
+                f"--node-rank={rank}",
+                "-m",
+                "rulnet",
+                *words,
+                "trainer.num_nodes=2",
+                f"hydra.run.dir={folder}",
+            ],
+            env=environment,
+        )
+        for rank, folder in enumerate(["two", "second_node"])
+    ]
+    try:
+        assert [node.wait(timeout=600) for node in nodes] == [0, 0]
+    finally:
+        for node in nodes:
+            node.terminate()
+    assert_same_fit(1e-4)
+    assert not Path("second_node").exists()
+
+
+def assert_same_fit(tolerance):
+    """Adam's steps would hide a gradient of the wrong size, so its running mean of the gradients is compared too."""
+    for curve in ("train/objective", "train/gradient_norm"):
+        assert scalars("two")[curve] == pytest.approx(scalars("one")[curve], rel=1e-4)
     states = [torch.load(f"{folder}/last.ckpt")["optimizer"]["state"].values() for folder in ("one", "two")]
     one, two = (torch.cat([moments["exp_avg"].flatten() for moments in state]) for state in states)
     assert (two - one).norm() < tolerance * one.norm()
