@@ -15,8 +15,13 @@ _SAVED = _ROOT / ".benchmarks"
 
 
 def main(names: list[str]) -> None:
+    if "gpu" in names:  # it has checks of its own, and is no part of the page
+        if len(names) > 1:
+            raise RulnetError("Run `scripts/benchmark gpu` by itself.")
+        importlib.import_module("benchmarks.gpu").main()
+        return
     for name in set(names).difference(NAMES):
-        raise unknown("benchmark", name, NAMES)
+        raise unknown("benchmark", name, [*NAMES, "gpu"])
     _SAVED.mkdir(exist_ok=True)
     ratios = []
     for name in names or NAMES:
