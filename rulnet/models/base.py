@@ -66,6 +66,10 @@ class Model(nn.Module, ABC):
     def prepare(self, cells: Fleet) -> None:
         """Take scales, starting values and training samples from the training cells, which may be censored."""
 
+    def keeps_steps(self) -> bool:
+        """False if, once prepared, `finish` will undo every step. A fit that nobody watches then takes none."""
+        return True
+
     def batch(self, cells: Fleet, step: int, generator: torch.Generator) -> Any:
         """What step number `step` trains on. It may depend on its arguments alone, so that a run can resume."""
         return cells

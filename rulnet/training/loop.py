@@ -70,7 +70,8 @@ def train(
         restore(model, run.weights)
 
     steps = range(run.step if run else 0, stop_at or settings["steps"])
-    if steps:
+    is_observed = bool(watch or run or callbacks)
+    if steps and (model.keeps_steps() or is_observed):
         with _contained(), torch.enable_grad():
             module = FitModule(model, settings, run.optimizer if run else None, hardware.deterministic)
             curves = curve_callbacks(watch, source.cells) if watch else []

@@ -7,6 +7,7 @@ import torch
 
 import rulnet
 from rulnet.errors import RulnetError
+from rulnet.models.fleetnet import FleetNet
 from tests.models.contract import ModelContract
 from tests.models.inputs import InputsContract
 
@@ -177,3 +178,16 @@ def test_a_temperature_that_only_one_side_records_is_ignored_and_an_untested_one
     expected = warm.predict(YOUNG.assign(temperature_c=25.0)).quantile(LEVELS)
     np.testing.assert_array_equal(warm.predict(YOUNG).quantile(LEVELS), expected)
     assert list(warm.predict(YOUNG.assign(temperature_c=45.0)).to_frame().note) == ["unfamiliar"] * 2
+
+
+def test_a_fit_that_would_keep_no_step_takes_them_only_for_its_logs(tmp_path, monkeypatch):
+    cells, taken = kneeing([300, 400, 500]), []
+    objective = FleetNet.objective
+    monkeypatch.setattr(FleetNet, "objective", lambda *given: taken.append(1) or objective(*given))
+    settings = {"threshold": 1.6, "validation_folds": 0, "optimizer": {"name": "adam", "steps": 2}}
+    quick = rulnet.fit(cells, **settings)
+    assert not taken
+    logged = rulnet.fit(cells, **settings, run_dir=tmp_path)
+    assert len(taken) == 2
+    young = cells[cells.cycle < 100]
+    pd.testing.assert_frame_equal(quick.predict(young).to_frame(), logged.predict(young).to_frame())

@@ -90,6 +90,9 @@ class FleetNet(Model):
             library = self._predictor.library(self._sample(cells), tuning.SNAPSHOTS, generator)
         self._tuning = tuning.Tuning(self.network, library)
 
+    def keeps_steps(self) -> bool:
+        return self._tuning is None or self._tuning.undone_share < 1
+
     def batch(self, cells: Fleet, step: int, generator: torch.Generator) -> Batch:
         assert self._tuning is not None
         return self._tuning.batch(generator, self.network.embed.weight.dtype)

@@ -26,6 +26,11 @@ class Tuning:
         for part in (network.embed, network.encoder, network.alone):
             part.requires_grad_(False)
 
+    @property
+    def undone_share(self) -> float:
+        """Of the change to the weights. It is the larger, the fewer lives they were tuned on."""
+        return _FEWEST_LIVES / max(int(self.library.failed.sum()), _FEWEST_LIVES)
+
     def batch(self, generator: torch.Generator, dtype: torch.dtype) -> Batch:
         """Forecast some failed cells from all the other cells."""
         library = to_device(self.library, generator.device)
@@ -36,10 +41,9 @@ class Tuning:
         return Batch(episodes, (_FIRST_WEIGHT - progress).clamp_min(_LEAST_WEIGHT) * ended.any())
 
     def temper(self, network: Network) -> None:
-        """Move the weights back towards the pretrained ones, the further the fewer lives they were tuned on."""
-        lives = int(self.library.failed.sum())
+        """Move the weights back towards the pretrained ones."""
         for parameter, pretrained in zip(network.parameters(), self.pretrained, strict=True):
-            parameter.lerp_(pretrained.to(parameter), _FEWEST_LIVES / max(lives, _FEWEST_LIVES))
+            parameter.lerp_(pretrained.to(parameter), self.undone_share)
         network.requires_grad_(True)
 
 
