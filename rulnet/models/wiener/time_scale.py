@@ -49,8 +49,9 @@ class TimeScale(nn.Module, ABC):
 
     def _bend(self) -> Tensor:
         """Squashed into the bounds, gently, so that a step far past one still finds a gradient to return by."""
-        low, high = self.bend.new_tensor(self.bounds)
-        bound = low.where(self.bend < 0, high)
+        low, high = self.bounds
+        # Filled in on the device: a tensor made from the bounds would be copied there, and wait for it.
+        bound = torch.full_like(self.bend, high).masked_fill(self.bend < 0, low)
         return self.bend / (1 + (self.bend / bound) ** 2).sqrt()
 
 
