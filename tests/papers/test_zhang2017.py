@@ -5,7 +5,6 @@ from rulnet.models.multiphase import Multiphase
 from rulnet.papers import zhang2017
 from rulnet.papers.record import Record
 from rulnet.papers.zhang2017 import cs2_34
-from rulnet.papers.zhang2017.symbols import Theta
 from tests.models.rests.shared import case
 
 
@@ -38,9 +37,6 @@ def test_cs2_34(real_data, tmp_path):
     moved = record.tables["around_a_rest"].set_index("forecast").diff(axis=1).iloc[:, 1]
     assert moved["printed parameters, simulated"] < moved["plain Wiener"] / 3
 
-    model = Multiphase(form="paper")
-    model.prepare(cell)
-    phases = model.batch(cell)
-    for _ in range(model.optimizers["em"]["steps"]):
-        model.fit_step(phases)
-    assert Theta.of(model).mirrored()._asdict() == pytest.approx(expected["mle"], rel=1e-3)
+    assert record.tables["cs2_34_ecm"].loglik.max() <= expected["loglik_mle"]
+    by_ecm, _ = cs2_34.ecm(cell, None, Multiphase.optimizers["em"]["steps"])
+    assert by_ecm._asdict() == pytest.approx(expected["mle"], rel=1e-3)

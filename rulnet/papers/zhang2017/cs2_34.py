@@ -12,6 +12,7 @@ from rulnet.fleet import Fleet
 from rulnet.models.multiphase import Multiphase
 from rulnet.numerics.random import seeded
 from rulnet.papers.record import Record
+from rulnet.papers.zhang2017.simulated import START
 from rulnet.papers.zhang2017.symbols import Theta
 from rulnet.training.loop import train
 
@@ -19,6 +20,9 @@ THRESHOLD, HORIZON = 0.8, 1500
 PRINTED = Theta(-4.393e-4, 0.0032, -0.0354, -0.0158, 0.0181, 0.0089, 0.0812)
 AROUND_A_REST = (568, 569)
 _PLAIN = "plain Wiener"
+#: About as many iterations of ECM as the paper reports, and the most that are run.
+_PAPERS_ITERATIONS, _MOST_ITERATIONS = 10, 300
+_SETTLED = 1e-8  # the gain in log-likelihood at which ECM stops
 
 
 def papers_record(cells: Cells) -> Fleet:
@@ -42,6 +46,23 @@ def fit(cell: Fleet, decay: float | None = None) -> Theta:
     else:
         train(model, cell, {"name": "lbfgs", "steps": 12})
     return Theta.of(model.requires_grad_(False)).mirrored()
+
+
+def ecm(cell: Fleet, start: Theta | None, iterations: int) -> tuple[Theta, int]:
+    """Where the paper's ECM ends, from `start` or else from the data's own scale, and after how many iterations."""
+    if start is None:
+        model = Multiphase(form="paper").requires_grad_(False)
+        model.prepare(cell)
+    else:
+        model = start.mirrored().model(cell)
+    phases = model.batch(cell)
+    costs = [float(model.objective(phases))]
+    for _ in range(iterations):
+        model.fit_step(phases)
+        costs.append(float(model.objective(phases)))
+        if costs[-2] - costs[-1] < _SETTLED:
+            break
+    return Theta.of(model).mirrored(), len(costs) - 1
 
 
 def log_likelihood(cell: Fleet, theta: Theta) -> float:
@@ -69,7 +90,22 @@ def run(record: Record) -> None:
         f"{table.loglik.iloc[-1] - table.loglik[0]:.1f} higher. The fit is fragile: on the cycles up to failure alone, "
         f"lambda2 is {fit(cell.until(life)).lambda2:.2f}."
     )
+    _by_ecm(record, cell)
     _forecasts(record, cell, life, {"printed parameters": PRINTED, "our parameters": fits["ours"]})
+
+
+def _by_ecm(record: Record, cell: Fleet) -> None:
+    starts = {"the data's scale": None, "the printed values": PRINTED, "section 5.1's start": START.mirrored()}
+    rows = []
+    for name, start in starts.items():
+        for most in (_PAPERS_ITERATIONS,) if record.quick else (_PAPERS_ITERATIONS, _MOST_ITERATIONS):
+            theta, iterations = ecm(cell, start, most)
+            found = theta._asdict() | {"loglik": log_likelihood(cell, theta)}
+            rows.append({"from": name, "iterations": iterations} | found)
+    caption = (
+        f"The same by the paper's ECM: after {_PAPERS_ITERATIONS} iterations, and settled or at {_MOST_ITERATIONS}"
+    )
+    record.table("cs2_34_ecm", pd.DataFrame(rows), caption)
 
 
 def _laws(cell: Fleet, starts: torch.Tensor, fits: dict[str, Theta], paths: int, seed: int) -> dict[str, RulLaw]:
