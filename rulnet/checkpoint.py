@@ -71,8 +71,15 @@ _FORMAT_1_OPTIONS = {
 #: The settings that models have gained since format 1, each with the value under which they forecast as they did.
 _FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {
     "fleetnet": {"generation": 1},
-    "arnn": {"user_inputs": False},
-    "wpme": {"accelerated": False},
+    "arnn": {"user_inputs": False, "until_reading": False, "adaptation_rule": "fresh"},
+    "wpme": {"accelerated": False, "until_reading": False, "remove_recoveries": False},
+    "relaxation": {"until_reading": False, "tempering": 1.0, "break_in": False},
+    "multiphase": {"until_reading": False, "tempering": 1.0, "break_in_limit": None},
+    "rnn": {"until_reading": False},
+    "rnf": {"until_reading": False},
+    "gpr": {"until_reading": False},
+    "rvm": {"until_reading": False},
+    "polynomial": {"until_reading": False},
 }
 
 

@@ -11,6 +11,8 @@ model:
   step: 1.0 # sparser readings are interpolated to every week, or cycle
   shuffle: false
   robust: false
+  adaptation_rule: continued # with the optimizer's matrix, forgetting and damping
+  adaptation_steps: null # along the cell's whole history
   draws: 0 # one path from each of the 50 networks
   mean_path: true
 

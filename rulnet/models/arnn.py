@@ -1,21 +1,25 @@
 """The adaptive recurrent neural network of Liu, Saxena, Goebel, Saha and Wang (2010)."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from rulnet.errors import RulnetWarning, unknown
 from rulnet.fleet import Fleet
+from rulnet.models.closed_loop.continued import KeptRecursion
 from rulnet.models.closed_loop.model import ClosedLoop
 from rulnet.models.closed_loop.network import Network
 from rulnet.models.closed_loop.samples import Batch
 from rulnet.models.closed_loop.signals import Signals, Tracks
 from rulnet.models.rnn import GRADIENT_DESCENT
 from rulnet.models.settings import require_at_least
-from rulnet.optim.recursion import Linearization, Recursion, Settings, update
+from rulnet.optim.recursion import Continued, Linearization, Recursion, Settings, update
 
 _LARGE_FLEET = 100  # cells
+_ADAPTATION_RULES = ("fresh", "continued")
 
 
 class Arnn(ClosedLoop):
@@ -34,12 +38,15 @@ class Arnn(ClosedLoop):
         shuffle: train on samples in random order, not along one cell after another.
         robust: limit the pull of large errors, and the size of the residuals that are drawn.
         recurrent_jacobian: let RLM differentiate through the hidden state (real-time recurrent learning).
-        adaptation: alpha_N of the recursion that adapts a copy of the weights to each cell; 0 for none.
+        adaptation: alpha_N of the fresh recursion that adapts a copy of the weights to each cell; 0 for no adaptation.
             Weights from n < 100 training cells are trusted less: it is then multiplied by sqrt(100 / n).
-        adaptation_steps: how many of the cell's latest steps it learns from.
+        adaptation_steps: how many of the cell's latest steps it learns from; None for all.
         draws: paths for each member, with held-out residuals added at each step. 0 gives one path without.
         mean_path: shift the paths together so that their median is their mean, the paper's point forecast.
         user_inputs: read those of the named covariates and signals that go with the training cells' pace of ageing.
+        until_reading: forecast the reading that will show the end of life, and not the crossing before it.
+        adaptation_rule: `fresh` starts an undamped recursion for each cell. `continued` is the paper's: training's
+            own recursion goes on, with its matrix, forgetting and damping. Only `rlm` leaves one.
     """
 
     name = "arnn"
@@ -74,27 +81,49 @@ class Arnn(ClosedLoop):
         robust: bool = True,
         recurrent_jacobian: bool = False,
         adaptation: float = 0.003,
-        adaptation_steps: int = 12,
+        adaptation_steps: int | None = 12,
         draws: int = 8,
         mean_path: bool = False,
         user_inputs: bool = True,
+        until_reading: bool = True,
+        adaptation_rule: str = "fresh",
     ) -> None:
-        require_at_least(0, adaptation=adaptation, adaptation_steps=adaptation_steps)
+        require_at_least(0, adaptation=adaptation, adaptation_steps=adaptation_steps or 0)
+        if adaptation_rule not in _ADAPTATION_RULES:
+            raise unknown("model.adaptation_rule", adaptation_rule, _ADAPTATION_RULES)
         signals = Signals(depth, output, slow_inputs, running_minimum, steps_per_life, step, user_inputs)
         network = Network(signals.width, layers, hidden_depth)
         super().__init__(
-            network, signals, members=members, draws=draws, shuffle=shuffle, robust=robust, mean_path=mean_path
+            network,
+            signals,
+            members=members,
+            draws=draws,
+            shuffle=shuffle,
+            robust=robust,
+            mean_path=mean_path,
+            until_reading=until_reading,
         )
         self.layers, self.hidden_depth = layers, hidden_depth
         if not user_inputs:
             self.reads = ()
         self.recurrent_jacobian = recurrent_jacobian and hidden_depth > 0
         self.adaptation, self.adaptation_steps = adaptation, adaptation_steps
+        self.recursion = KeptRecursion() if adaptation_rule == "continued" and adaptation else None
         self.register_buffer("training_cells", torch.tensor(_LARGE_FLEET))
 
     def prepare(self, cells: Fleet) -> None:
         super().prepare(cells)
         self.training_cells = cells.count.new_tensor(len(cells))
+
+    def finish(self, cells: Fleet) -> None:
+        if self.recursion is not None and not self.recursion.samples:
+            warnings.warn(
+                "model.adaptation_rule=continued goes on with the recursion of optimizer=rlm, which has not run, so "
+                "each cell starts a fresh one. Use that optimizer, or say model.adaptation_rule=fresh.",
+                RulnetWarning,
+                stacklevel=2,
+            )
+        super().finish(cells)
 
     def fit_network_to_inputs(self) -> None:
         self.network = Network(self.signals.width, self.layers, self.hidden_depth)
@@ -107,27 +136,49 @@ class Arnn(ClosedLoop):
         return loaded
 
     @torch.no_grad()
-    def linearize(self, batch: Batch) -> Iterator[Linearization]:
+    def linearize(self, batch: Batch) -> Iterable[Linearization]:
         """One sample for each member at a time. The hidden states are those of the weights at the batch's start."""
         hidden = self.hidden_states(batch.inputs)
         sensitivity = self._sensitivities(batch, hidden) if self.recurrent_jacobian else None
         inputs, limit = batch.pick(batch.inputs), float(self.error_limit)
-        return self.network.linearize(self.weights, inputs, batch.pick(hidden), batch.targets, limit, sensitivity)
+        samples = self.network.linearize(self.weights, inputs, batch.pick(hidden), batch.targets, limit, sensitivity)
+        return samples if self.recursion is None else Continued(samples, self.recursion.keep)
 
     def weights_for(self, history: Tracks, hidden: Tensor) -> Tensor:
         """A copy of the weights for each cell, after the recursion has run on over that cell's latest steps."""
         trained = super().weights_for(history, hidden)
-        steps = min(self.adaptation_steps, history.valid.shape[1] - 1)
+        steps = history.valid.shape[1] - 1  # the last step has no target yet
+        if self.adaptation_steps is not None:
+            steps = min(steps, self.adaptation_steps)
         if not self.adaptation or not steps:
             return trained
-        latest = slice(-steps - 1, -1)  # the last step has no target yet
-        inputs, targets, valid = (torch.cat([values[:, latest]] * self.members) for values in history)
-        hidden, limit = hidden[:, :, latest].flatten(0, 1), float(self.error_limit)
+        latest = slice(-steps - 1, -1)
+        history, hidden = Tracks(*(values[:, latest] for values in history)), hidden[:, :, latest]
+        if self.recursion is None or not self.recursion.samples:
+            return self._adapted_afresh(trained, history, hidden)
+        each = zip(history.inputs, hidden.unbind(1), history.targets, history.valid, strict=True)
+        return torch.stack([self._continued(self.recursion, *cell) for cell in each], 1)
+
+    def _continued(self, kept: KeptRecursion, inputs: Tensor, hidden: Tensor, targets: Tensor, valid: Tensor) -> Tensor:
+        """[members, weights] after one cell's steps. Cells take turns, since each needs its own q-by-q matrices."""
+        weights = self.weights.detach().clone()
+        if not valid.any():
+            return weights
+        recursion = kept.resumed(weights)
+        inputs = inputs[valid].expand(self.members, -1, -1)
+        targets = targets[valid].expand(self.members, -1)
+        for sample in self.network.linearize(weights, inputs, hidden[:, valid], targets, float(self.error_limit)):
+            update(weights, recursion, sample, kept.settings)
+        return weights
+
+    def _adapted_afresh(self, trained: Tensor, history: Tracks, hidden: Tensor) -> Tensor:
+        inputs, targets, valid = (torch.cat([values] * self.members) for values in history)
+        hidden, limit = hidden.flatten(0, 1), float(self.error_limit)
         weights = trained.flatten(0, 1).clone()
         variance = self.adaptation * max(_LARGE_FLEET / int(self.training_cells), 1) ** 0.5
         # Undamped and unforgetting, so that a step before a cell's first reading changes nothing at all.
         settings = Settings(forgetting=1.0, damping=0.0, initial_variance=variance)
-        recursion = Recursion.start(weights, settings, capacity=steps)
+        recursion = Recursion.start(weights, settings, capacity=valid.shape[1])
         for step, sample in enumerate(self.network.linearize(weights, inputs, hidden, targets, limit)):
             sample.jacobian.mul_(valid[:, step, None, None])
             update(weights, recursion, sample, settings)

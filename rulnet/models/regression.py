@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from rulnet.distributions import Empirical
+from rulnet.distributions import Empirical, RulLaw
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
+from rulnet.models.schedules import Schedules, end_of_life
 from rulnet.models.settings import require_at_least
 from rulnet.numerics.windows import interpolate
 
@@ -37,7 +38,8 @@ class Regression(Model):
     """A Gaussian prior over curves, fitted to the training cells by marginal likelihood.
 
     A forecast conditions it on the cell's own history, and finds where `paths` curves drawn from the result first
-    meet the threshold. A history is averaged down to at most `points` values.
+    meet the threshold. A history is averaged down to at most `points` values. With `until_reading`, the wait
+    for the reading that will show the end of life is added.
     """
 
     optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {"lbfgs": {"steps": 4}, "adam": {"steps": 200, "lr": 0.1}}
@@ -49,11 +51,12 @@ class Regression(Model):
     origin: Tensor
     usual_loss: Tensor
 
-    def __init__(self, degree: int, points: int, paths: int) -> None:
+    def __init__(self, degree: int, points: int, paths: int, until_reading: bool = True) -> None:
         super().__init__()
         require_at_least(1, degree=degree, paths=paths)
         require_at_least(2, points=points)
         self.points, self.paths = points, paths
+        self.schedules = Schedules() if until_reading else None
         #: The fleet's mean curve is a polynomial with these coefficients, lowest power first.
         self.mean = nn.Parameter(torch.tensor([0.0, -1.0] + [0.0] * (degree - 1), dtype=torch.float64))
         #: Of one cell's coefficients about the fleet's.
@@ -72,6 +75,8 @@ class Regression(Model):
         return self.covariance(age, history)
 
     def prepare(self, cells: Fleet) -> None:
+        if self.schedules is not None:
+            self.schedules.learn(cells)
         cells = cells.until_failure()
         span = cells.last_cycle - cells.cycle[:, 0]
         loss = (cells.health[:, 0] - cells.health[:, -1])[span > 0].abs().mean()
@@ -93,7 +98,7 @@ class Regression(Model):
         prior = (self.log_spread + 1.5).square().sum() / 2
         return (white.square().sum() / 2 + root.diagonal(dim1=1, dim2=2).log().sum() + prior) / batch.valid.sum()
 
-    def forecast(self, state: Fleet, generator: torch.Generator) -> Empirical:
+    def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
         threshold = ((state.threshold - self.origin) / self.usual_loss)[:, None, None]
         at_usual_fade = (state.health[:, 0] - state.threshold) / self.usual_loss
         ahead = self._grid(_HORIZON_LIVES * at_usual_fade.maximum(self.longest_life))
@@ -104,7 +109,7 @@ class Regression(Model):
         before = (after - 1).clamp_min(0)
         above, below = (margin.gather(1, index[:, None])[:, 0] for index in (before, after))
         lives = ahead.gather(1, before).lerp(ahead.gather(1, after), (above / (above - below)).where(after > 0, 0))
-        return Empirical(lives.where(crossed, torch.inf) * self.usual_life)
+        return end_of_life(Empirical(lives.where(crossed, torch.inf) * self.usual_life), state, self.schedules)
 
     def curve(self, state: Fleet, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         wanted = ahead / self.usual_life

@@ -65,9 +65,18 @@ class Rnf(ClosedLoop):
         robust: bool = True,
         draws: int = 8,
         mean_path: bool = False,
+        until_reading: bool = True,
     ) -> None:
         signals = Signals(depth, output, False, running_minimum, steps_per_life, step)
         if depth > _DEEPEST:
             raise RulnetError(f"model.depth={depth} would need {2 ** (depth + 1)} fuzzy rules. Use {_DEEPEST} or less.")
         rules = FuzzyRules(signals.width, premises=depth + 1)
-        super().__init__(rules, signals, members=members, draws=draws, robust=robust, mean_path=mean_path)
+        super().__init__(
+            rules,
+            signals,
+            members=members,
+            draws=draws,
+            robust=robust,
+            mean_path=mean_path,
+            until_reading=until_reading,
+        )

@@ -14,10 +14,12 @@ from rulnet.errors import RulnetError, unknown
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
 from rulnet.models.lives import in_service
+from rulnet.models.schedules import Schedules, end_of_life
 from rulnet.models.wiener import updates
 from rulnet.models.wiener.acceleration import Acceleration
 from rulnet.models.wiener.estimation import two_step, two_step_cost
 from rulnet.models.wiener.inference import Increments, Parameters, dealt, evidence, last_error
+from rulnet.models.wiener.recoveries import Recoveries
 from rulnet.models.wiener.time_scale import TIME_SCALES
 from rulnet.numerics.search import minimise
 
@@ -37,6 +39,9 @@ class Wpme(Model):
             paper, or `known` to be exactly the last reading's.
         first_reading_exact: the paper's P(1,1) = 1.
         accelerated: let the log of the drift depend on the covariates, and on the temperature by Arrhenius's law.
+        until_reading: forecast the reading that will show the end of life, and not the crossing before it.
+        remove_recoveries: take what each rest regained out of the histories, as the paper does. A forecast then
+            lets the cell rest as the training cells did. It needs the linear time scale.
     """
 
     name = "wpme"
@@ -58,6 +63,8 @@ class Wpme(Model):
         distance: str = "filtered",
         first_reading_exact: bool = False,
         accelerated: bool = True,
+        until_reading: bool = True,
+        remove_recoveries: bool = False,
     ) -> None:
         super().__init__()
         adapters: dict[str, Callable[[Increments, Tensor, Parameters], Parameters]] = {
@@ -75,13 +82,18 @@ class Wpme(Model):
                 raise unknown(f"model.{key}", value, known)
         if min(iteration_interval, em_iterations) < 1:
             raise RulnetError("model.iteration_interval and model.em_iterations must be at least 1.")
-        self.open_scales = list(TIME_SCALES) if time_scale == "auto" else [time_scale]
+        if remove_recoveries and time_scale not in ("auto", "linear"):
+            raise RulnetError(f"model.remove_recoveries needs model.time_scale=linear, not {time_scale}.")
+        automatic = ["linear"] if remove_recoveries else list(TIME_SCALES)
+        self.open_scales = automatic if time_scale == "auto" else [time_scale]
         self.adapt, self.distance, self.first_reading_exact = adapters[update], distance, first_reading_exact
 
         self.clock = TIME_SCALES[self.open_scales[0]]()
         self.drift = nn.Parameter(torch.ones((), dtype=torch.float64))  # the mean, in drift_unit
         self.log_variances = nn.Parameter(torch.zeros(3, dtype=torch.float64))  # of drift, diffusion and noise
         self.register_buffer("drift_unit", torch.ones((), dtype=torch.float64))
+        self.schedules = Schedules() if until_reading else None
+        self.recoveries = Recoveries() if remove_recoveries else None
         self.acceleration = Acceleration() if accelerated else None
         if not accelerated:
             self.reads = ()
@@ -102,8 +114,12 @@ class Wpme(Model):
 
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
+        if self.schedules is not None:
+            self.schedules.learn(cells)
         if self.acceleration is not None:
             self.acceleration.offer(in_service(cells))
+        if self.recoveries is not None:
+            self.recoveries.fit(in_service(cells))
         steps = self.batch(cells)
         if not len(steps.wear):
             raise RulnetError("wpme needs a training cell with at least two readings before its end of life.")
@@ -151,7 +167,9 @@ class Wpme(Model):
     @torch.no_grad()
     def diagnostics(self) -> dict[str, float]:
         own = {name: float(value) for name, value in (self.prior._asdict() | {"bend": self.clock.bend}).items()}
-        return own if self.acceleration is None else own | self.acceleration.readable()
+        for part in (self.acceleration, self.recoveries):
+            own |= {} if part is None else part.readable()
+        return own
 
     def passage(self, cells: Fleet) -> FirstPassage:
         """Each cell's law of remaining time on the model's clock."""
@@ -163,10 +181,11 @@ class Wpme(Model):
         error, variance, covariance = zero, own.noise_var if self.distance == "reading" else zero, zero
         if self.distance == "filtered":
             error, variance, covariance = last_error(steps, elapsed, own)
-        return FirstPassage(margin + error, variance, own.drift_mean, own.drift_var, own.diffusion_var, covariance)
+        law = FirstPassage(margin + error, variance, own.drift_mean, own.drift_var, own.diffusion_var, covariance)
+        return law if self.recoveries is None else self.recoveries.restored(law)
 
     def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
-        return self.clock.in_cycles(self.passage(state), state.last_cycle)
+        return end_of_life(self.clock.in_cycles(self.passage(state), state.last_cycle), state, self.schedules)
 
     def curve(self, state: Fleet, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         law, now = self.passage(state), state.last_cycle[:, None]
@@ -176,7 +195,8 @@ class Wpme(Model):
         return mean.T[..., None] + variance.clamp_min(0).sqrt().T[..., None] * torch.special.ndtri(levels)
 
     def _increments(self, cells: Fleet) -> Increments:
-        steps = Increments.of(cells, self.first_reading_exact)
+        fade = cells if self.recoveries is None else self.recoveries.removed(cells)
+        steps = Increments.of(fade, self.first_reading_exact)
         return steps if self.acceleration is None else replace(steps, stresses=self.acceleration.stresses(cells))
 
     def _prior_of(self, steps: Increments) -> Parameters:

@@ -9,6 +9,7 @@ The paper's eq. 5 prints R(n-1), with which training fails. H is never formed or
 """
 
 import math
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
 from typing import NamedTuple, Self
 
@@ -133,6 +134,17 @@ class Recursion:
         row = torch.mul(direction, root, out=self.pending[:, self.rows : self.rows + 1])
         self.rows += 1
         return row * root
+
+
+@dataclass(frozen=True)
+class Continued:
+    """`samples` from a model that means to carry the recursion on by itself. It is handed to `keep` after them."""
+
+    samples: Iterable[Linearization]
+    keep: Callable[[Recursion, Settings], None]
+
+    def __iter__(self) -> Iterator[Linearization]:
+        return iter(self.samples)
 
 
 def update(weights: Tensor, recursion: Recursion, sample: Linearization, settings: Settings) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from rulnet.errors import RulnetError
-from rulnet.optim.recursion import Linearization, Recursion, Settings, update
+from rulnet.optim.recursion import Continued, Linearization, Recursion, Settings, update
 
 Sample = Tensor | Linearization
 
@@ -114,6 +114,8 @@ class RecursiveLM(Optimizer):
             state["recursion"] = vars(recursion)
         if not losses:
             raise RulnetError("The closure of RecursiveLM.step gave no sample.")
+        if isinstance(result, Continued):
+            result.keep(recursion, settings)
         state["loss"] = torch.stack(losses).mean() / 2
         return state["loss"]
 

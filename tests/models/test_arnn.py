@@ -1,3 +1,4 @@
+import copy
 from functools import partial
 from typing import ClassVar
 
@@ -26,6 +27,10 @@ class TestContract(ModelContract):
     model: ClassVar = SMALL
     optimizer: ClassVar = {"name": "rlm", "steps": 8}
     monte_carlo_error = 0
+
+
+class TestContractOfThePapersAdaptation(TestContract):
+    model: ClassVar = SMALL | {"adaptation_rule": "continued", "adaptation_steps": None, "layers": [4]}
 
 
 def prepared(**arguments):
@@ -129,6 +134,32 @@ def test_adaptation_is_the_optimizer_run_on_the_cells_own_steps():
         torch.testing.assert_close(found[:, cell], weights.detach())
 
 
+def test_continued_adaptation_is_trainings_own_optimizer_going_on():
+    model, cells = prepared(adaptation_rule="continued", adaptation_steps=None)
+    optimizer = RecursiveLM(model.parameters(), ensemble=True, forgetting=0.97, damping=0.1, initial_variance=10)
+    optimizer.step(partial(model.linearize, model.batch(cells, 0, seeded(0))))
+    history, _ = model.signals.read(cells.select([0, 1, 2]).head(torch.tensor([70, 25, 1])), 100)
+    with torch.no_grad():
+        hidden = model.hidden_states(history.inputs.expand(2, -1, -1, -1), history.valid)
+        found = model.weights_for(history, hidden)
+    for cell, steps in enumerate([range(6), (4, 5), ()]):
+        going_on = copy.deepcopy(optimizer)
+        (weights,) = going_on.param_groups[0]["params"]
+        for step in steps:
+            inputs = history.inputs[cell, step].expand(2, 1, -1)
+            output, _ = model.network.respond(weights, inputs, hidden[:, cell, step, None])
+            going_on.step(partial(torch.sub, output, history.targets[cell, step]))
+        torch.testing.assert_close(found[:, cell], weights.detach())
+
+
+def test_with_no_recursion_to_go_on_with_a_fresh_one_starts():
+    fit = partial(rulnet.fit, training_table(), optimizer={"name": "adam", "steps": 1}, threshold=THRESHOLD)
+    with pytest.warns(rulnet.RulnetWarning, match="optimizer=rlm"):
+        continued = fit(SMALL | {"adaptation_rule": "continued"})
+    young = straight([95], until=0.6)
+    assert continued.predict(young).quantile(0.5) == fit(SMALL).predict(young).quantile(0.5)
+
+
 def test_a_cell_slower_than_any_training_cell_is_followed_and_noted():
     forecaster = rulnet.fit(straight([80, 90, 100, 110]), SMALL, threshold=THRESHOLD)
     table = forecaster.predict(straight([95, 150], until=0.6)).to_frame()
@@ -201,6 +232,7 @@ def test_forecasts_of_simulated_cells_are_within_ten_percent():
         ({"depth": -1}, "model.depth"),
         ({"hidden_depth": None}, "model.hidden_depth"),
         ({"output": "fades"}, "Did you mean 'fade'"),
+        ({"adaptation_rule": "continue"}, "Did you mean 'continued'"),
         ({"step": 0}, "model.step"),
         ({"step": 500}, "longer than every training record"),
         ({"layers": [200, 200]}, r"would need [\d,.]+ GB"),

@@ -38,11 +38,22 @@ def test_a_quick_run_compares_every_predictor(tmp_path):
     record = Record(tmp_path, quick=True)
     liu2010.run(record)
     table = record.tables["simulated_predictors"].set_index("predictor")
-    assert set(table.index) == {trials.PAPER_ARNN, "arnn", "rnn", "rnf", "particle", "gpr", "rvm", "polynomial"}
+    assert set(table.index) == {
+        *trials.IN_PAPERS_FORM.values(),
+        "arnn",
+        "rnn",
+        "rnf",
+        "particle",
+        "gpr",
+        "rvm",
+        "polynomial",
+    }
     assert table.notna().all(axis=None)
     assert table.loc["arnn", "mae"] < 5
     assert (tmp_path / "simulated_alpha_lambda.png").exists()
     assert set(record.tables["optimizers"].optimizer) == {"rlm", "adam"}
+    assert record.tables["feedback"].mae.nunique() == 8
+    assert record.tables["adaptation"].mae.nunique() == 3
     try:
         locate("nasa_impedance.csv")
     except MissingDataError:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import huber_loss
 
-from rulnet.distributions import Empirical
+from rulnet.distributions import Empirical, RulLaw
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
 from rulnet.models.closed_loop.levels import PHASES
@@ -14,6 +14,7 @@ from rulnet.models.closed_loop.network import Dynamics
 from rulnet.models.closed_loop.paths import Paths
 from rulnet.models.closed_loop.samples import Batch, Samples
 from rulnet.models.closed_loop.signals import Recent, Signals, Tracks
+from rulnet.models.schedules import Schedules, end_of_life
 from rulnet.models.settings import require_at_least
 from rulnet.numerics.random import seeded
 from rulnet.numerics.windows import interpolate
@@ -50,12 +51,14 @@ class ClosedLoop(Model):
         shuffle: bool = True,
         robust: bool = True,
         mean_path: bool = False,
+        until_reading: bool = True,
     ) -> None:
         super().__init__()
         require_at_least(1, members=members)
         require_at_least(0, draws=draws)
         self.network, self.signals = network, signals
         self.members, self.draws, self.shuffle, self.robust, self.mean_path = members, draws, shuffle, robust, mean_path
+        self.schedules = Schedules() if until_reading else None
         self.weights = nn.Parameter(torch.zeros(members, network.size))
         self.register_buffer("error_limit", torch.tensor(1e9))
         self.register_buffer("residuals", torch.zeros(1))
@@ -63,6 +66,8 @@ class ClosedLoop(Model):
     def prepare(self, cells: Fleet) -> None:
         tracks = self.signals.fit(cells)
         self.fit_network_to_inputs()
+        if self.schedules is not None:
+            self.schedules.learn(cells)
         if self.robust:
             self.error_limit = (_ERROR_LIMIT * _linear_error(tracks)).to(self.weights)
         self.samples = Samples(self._cast(tracks), self.members, self.draws > 0, seeded(self.seed, "hold out"))
@@ -114,12 +119,13 @@ class ClosedLoop(Model):
         share = (torch.arange(_RESIDUAL_QUANTILES, device=residuals.device) + 0.5) / _RESIDUAL_QUANTILES
         self.residuals = residuals[(share * len(residuals)).long()]
 
-    def forecast(self, state: Fleet, generator: torch.Generator) -> Empirical:
+    def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
         threshold = self.signals.to_level(state.threshold)
         # Young training cells say little of a life's length; the usual fade from start to threshold says more.
         at_usual_fade = self.signals.to_level(state.health[:, 0]) - threshold
         horizon = (_HORIZON_LIVES * at_usual_fade.maximum(self.signals.longest)).clamp_max(self._most_steps()).ceil()
-        return Empirical(self._paths(state).lives(threshold, horizon, generator).double() * self.signals.step)
+        steps = self._paths(state).lives(threshold, horizon, generator)
+        return end_of_life(Empirical(steps.double() * self.signals.step), state, self.schedules)
 
     def curve(self, state: Fleet, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         wanted = ahead / self.signals.step

@@ -174,15 +174,15 @@ def log_likelihood(phases: Phases, elapsed: Tensor, process: Process) -> Tensor:
     return seen.log_likelihood(process.wiener.drift_mean, process.wiener.drift_var)
 
 
-def last_state(phases: Phases, elapsed: Tensor, process: Process) -> State:
-    """What a Kalman filter would end with."""
+def last_state(phases: Phases, elapsed: Tensor, process: Process, tempering: float = 1.0) -> State:
+    """What a Kalman filter would end with. The drift's likelihood is raised to the power `tempering`."""
     wiener, jumps, break_in, _ = process
     last = ~phases.rested.roll(-1)
     probes = [last.to(elapsed), (last & phases.rested).roll(-1).to(elapsed)]
     weights, gram, chain, score, seen = _reduce(phases, elapsed, process, probes)
 
     # The posterior of the unknowns, each given those before it.
-    drift, drift_var = seen.posterior(wiener.drift_mean, wiener.drift_var)
+    drift, drift_var = seen.posterior(wiener.drift_mean, wiener.drift_var, tempering)
     zero, one = torch.zeros_like(drift), torch.ones_like(drift)
     mean, covariance = torch.stack([one, drift], 1), torch.stack([zero, drift_var], 1).diag_embed()
     precision = score[:, 2, None, None]

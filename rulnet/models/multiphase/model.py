@@ -19,12 +19,15 @@ from rulnet.models.multiphase.passage import Paths, simulate_lives
 from rulnet.models.rests.base import RestModel, strata
 from rulnet.models.rests.pattern import Rests
 from rulnet.models.rests.thinning import thinned
+from rulnet.models.settings import require_at_least
 from rulnet.models.wiener.inference import Parameters, dealt
 from rulnet.numerics.special import normal_cdf
 
 _LEAST_VAR = 1e-6  # of a jump, in jump_unit squared; the likelihood divides by it
 _LEAST_DIFFUSION = 1e-10  # over a life, in life_wear squared; readings that fit exactly would break the algebra
 _BREAK_IN_RATE = 12.0  # it decays within a sixth of the longest life, or it would stand in for the fade itself
+_BREAK_IN_MEAN_LIMIT = 4.0  # times the limit of its spread
+_LEAST_BREAK_IN_LIMIT = 0.001
 _CURVE_SCHEDULES = 64
 
 
@@ -40,6 +43,11 @@ class Multiphase(RestModel):
         readings_per_life: the extended form reads about this many over a typical life, and those around rests.
         passage: `simulated`, or the paper's approximate `closed_form`, which needs the paper's linear form.
         paths: simulated futures of each cell.
+        until_reading: forecast the reading that will show the end of life, and not the crossing before it.
+        tempering: in the extended form, the power of the likelihood by which a cell's readings update its drift.
+            Below 1 it allows for a pace that wanders, so that a slow start does not override the fleet's prior.
+        break_in_limit: the most that the break-in's spread between cells may be, as a share of the health lost
+            over a life. Its mean stays within four times that. None leaves both unbounded.
     """
 
     name = "multiphase"
@@ -61,10 +69,16 @@ class Multiphase(RestModel):
         readings_per_life: int | None = 16,
         passage: str = "simulated",
         paths: int = 1000,
+        until_reading: bool = True,
+        tempering: float = 0.05,
+        break_in_limit: float | None = 0.1,
     ) -> None:
-        super().__init__(form, time_scale, readings_per_life, passage, paths)
+        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering)
         if self.closed_form and not (self.paper and time_scale in ("auto", "linear")):
             raise RulnetError("model.passage=closed_form holds only for model.form=paper on the linear time scale.")
+        if break_in_limit is not None:
+            require_at_least(_LEAST_BREAK_IN_LIMIT, break_in_limit=break_in_limit)
+        self.break_in_limit = break_in_limit
         self.breaks_in = break_in and not self.paper
         self.jump_means = nn.Parameter(torch.zeros(2, dtype=torch.float64))  # transient and lasting, in jump_unit
         self.log_jump_vars = nn.Parameter(torch.zeros(2, dtype=torch.float64))
@@ -92,7 +106,12 @@ class Multiphase(RestModel):
     @property
     def break_in(self) -> BreakIn | None:
         (mean, log_var, decay_logit), unit = self.raw_break_in, self.life_wear / 10
-        law = BreakIn(mean * unit, log_var.clamp(-50, 50).exp() * unit**2, self._decay(decay_logit, _BREAK_IN_RATE))
+        mean, variance = mean * unit, log_var.clamp(-50, 50).exp() * unit**2
+        if self.break_in_limit is not None:
+            most = self.break_in_limit * self.life_wear
+            mean = mean / (1 + (mean / (_BREAK_IN_MEAN_LIMIT * most)) ** 2).sqrt()
+            variance = variance / (1 + variance / most**2)
+        law = BreakIn(mean, variance, self._decay(decay_logit, _BREAK_IN_RATE))
         return law if self.breaks_in else None
 
     def process(self, jumps: Jumps) -> Process:
@@ -113,7 +132,7 @@ class Multiphase(RestModel):
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
         lives = self.lives(cells)
-        self.learn_pattern(lives)
+        self.learn_pattern(cells, lives)
         self.prepare_wiener(thinned(lives, self.rests(lives), self.spacing))
         step = lives.cycle.diff(dim=1)[lives.mask[:, 1:]].median()
         self.decay_range.copy_(torch.stack([0.5 / self.pattern.longest_record, 5 / step]).log())
@@ -190,11 +209,11 @@ class Multiphase(RestModel):
         """The joint law of each cell's distance to its threshold, its drift and its remaining transient."""
         phases = self._phases(cells)
         jumps = self.jumps_of(phases.hours)
-        mean, covariance = inference.last_state(phases, self._elapsed(phases), self.process(jumps))
+        mean, covariance = inference.last_state(phases, self._elapsed(phases), self.process(jumps), self.tempering)
         margin = cells.health[:, -1] - cells.threshold
         return State(mean + torch.nn.functional.pad(margin[:, None], (0, 3)), covariance)
 
-    def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
+    def crossing(self, state: Fleet, generator: torch.Generator) -> RulLaw:
         mean, covariance = present = self.state(state)
         if not (self.pattern.rested or self.breaks_in):  # no jumps, so the closed form is exact
             distance, drift = (mean[:, 0], covariance[:, 0, 0]), (mean[:, 1], covariance[:, 1, 1])

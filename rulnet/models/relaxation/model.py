@@ -13,13 +13,15 @@ from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.models.relaxation.recoveries import Recoveries, eliminate
 from rulnet.models.relaxation.useful_time import UsefulTime, fit_useful_time
-from rulnet.models.rests.base import RestModel, strata
+from rulnet.models.rests.base import RestModel, strata, typical_span
 from rulnet.models.rests.future import FutureRests
 from rulnet.models.rests.thinning import thinned
 from rulnet.models.wiener.inference import Increments, Parameters, dealt, evidence
 from rulnet.numerics.special import normal_cdf
 
 _TABLE_POINTS = 31  # quantiles of the underlying law, between which paths are interpolated
+_BREAK_IN_SHARE = 0.1  # of a typical life
+_FEWEST_SETTLED_READINGS = 4
 
 
 class Parts(NamedTuple):
@@ -48,6 +50,11 @@ class Relaxation(RestModel):
         passage: `simulated` lets each future take the rests that it lives to see. `closed_form` is the paper's
             convolution, over the rests that fall within the running mean of the remaining life.
         paths: simulated futures of each cell.
+        until_reading: forecast the reading that will show the end of life, and not the crossing before it.
+        tempering: in the extended form, the power of the likelihood by which a cell's readings update its drift.
+            Below 1 it allows for a pace that wanders, so that a slow start does not override the fleet's prior.
+        break_in: whether the extended form leaves the first tenth of a typical life out of the fade, since a new
+            cell's pace says little of its later one.
     """
 
     name = "relaxation"
@@ -58,6 +65,7 @@ class Relaxation(RestModel):
     }
     cells_per_chunk = 128
     cycle_unit: Tensor
+    break_in_cycles: Tensor | None
 
     def __init__(
         self,
@@ -66,8 +74,13 @@ class Relaxation(RestModel):
         readings_per_life: int | None = 16,
         passage: str = "simulated",
         paths: int = 1000,
+        until_reading: bool = True,
+        tempering: float = 0.05,
+        break_in: bool = True,
     ) -> None:
-        super().__init__(form, time_scale, readings_per_life, passage, paths)
+        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering)
+        breaks_in = break_in and not self.paper
+        self.register_buffer("break_in_cycles", torch.zeros((), dtype=torch.float64) if breaks_in else None)
         self.gain = nn.Parameter(torch.zeros((), dtype=torch.float64))  # of a typical rest, in cycle_unit
         self.log_variance = nn.Parameter(torch.zeros((), dtype=torch.float64))
         self.register_buffer("cycle_unit", torch.ones((), dtype=torch.float64))  # the usual step between readings
@@ -95,8 +108,10 @@ class Relaxation(RestModel):
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
         lives = self.lives(cells)
-        self.learn_pattern(lives)
+        self.learn_pattern(cells, lives)
         self.cycle_unit.copy_(lives.cycle.diff(dim=1)[lives.mask[:, 1:]].median())
+        if self.break_in_cycles is not None:
+            self.break_in_cycles.copy_(self._break_in_end(lives))
         fade, _ = self.split(lives)
         if not (fade.count > 1).any():
             raise RulnetError("Every training reading lies within a recovery. Train on longer records, or use wpme.")
@@ -106,6 +121,9 @@ class Relaxation(RestModel):
     def split(self, cells: Fleet) -> tuple[Fleet, Recoveries]:
         """The histories without their recoveries, and the recoveries."""
         fade, found = eliminate(cells, self.rests(cells), self.paper)
+        if self.break_in_cycles is not None:
+            settled = fade.cycle >= self.break_in_cycles
+            fade = fade.where(settled | (fade.cycle == fade.last_cycle[:, None]))
         return thinned(fade, None, self.spacing), found
 
     def batch(self, cells: Fleet, step: int = 0, generator: torch.Generator | None = None) -> Parts:
@@ -169,7 +187,7 @@ class Relaxation(RestModel):
         without_rests = base_mean + remaining_moments(present.mean, present.variance)[0]
         return (cycles > without_rests[:, None] + added.cumsum(1) - added).cumsum(1) == 0
 
-    def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
+    def crossing(self, state: Fleet, generator: torch.Generator) -> RulLaw:
         present = self.present(state)
         if not self.pattern.rested:
             return present.base
@@ -206,6 +224,13 @@ class Relaxation(RestModel):
             future.keep(going)
             future.take(torch.ones_like(going, dtype=torch.bool))
         return lives
+
+    def _break_in_end(self, lives: Fleet) -> Tensor:
+        """The cycle at which the break-in is over; 0 if most training cells could show no fade without it."""
+        end = _BREAK_IN_SHARE * typical_span(lives)
+        fade, _ = eliminate(lives, self.rests(lives), self.paper)
+        readings_left = ((fade.cycle >= end) & fade.mask).sum(1)
+        return end * (readings_left.median() >= _FEWEST_SETTLED_READINGS)
 
     def _elapsed(self, steps: Increments) -> Tensor:
         return self.wiener.clock.elapsed(steps.start, steps.end)

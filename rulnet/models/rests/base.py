@@ -1,7 +1,9 @@
 """The frame of both models of rests: `wpme`'s Wiener process, and a pattern of resting."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -15,6 +17,8 @@ from rulnet.models.lives import in_service
 from rulnet.models.rests.future import FutureRests
 from rulnet.models.rests.pattern import RestPattern, Rests
 from rulnet.models.rests.thinning import without_glitches
+from rulnet.models.schedules import Schedules, end_of_life
+from rulnet.models.wiener import updates
 from rulnet.models.wiener.time_scale import Exponential
 from rulnet.models.wpme import Wpme
 
@@ -25,6 +29,12 @@ _PATHS_PER_SCHEDULE = 64  # quantiles taken from a closed form under each drawn 
 def strata(count: int, like: Tensor) -> Tensor:
     """The middles of `count` equal parts of (0, 1)."""
     return (torch.arange(count, dtype=like.dtype, device=like.device) + 0.5) / count
+
+
+def typical_span(lives: Fleet) -> Tensor:
+    """The median of the cycles from a cell's first reading to its last, over the cells that have two."""
+    spans = lives.last_cycle - lives.cycle[:, 0]
+    return spans[spans > 0].median()
 
 
 class _Accelerating(Exponential):
@@ -39,7 +49,16 @@ class RestModel(Model):
     uses_planned_rests: ClassVar[bool] = True
     spacing: Tensor
 
-    def __init__(self, form: str, time_scale: str, readings_per_life: int | None, passage: str, paths: int) -> None:
+    def __init__(
+        self,
+        form: str,
+        time_scale: str,
+        readings_per_life: int | None,
+        passage: str,
+        paths: int,
+        until_reading: bool,
+        tempering: float,
+    ) -> None:
         super().__init__()
         for key, value, known in (
             ("form", form, ("extended", "paper")),
@@ -51,16 +70,21 @@ class RestModel(Model):
             raise RulnetError(f"model.paths must be a whole number, at least {_FEWEST_PATHS}, not {paths}.")
         if readings_per_life is not None and (not isinstance(readings_per_life, int) or readings_per_life < 4):
             raise RulnetError(f"model.readings_per_life must be at least 4, or null for all, not {readings_per_life}.")
+        if isinstance(tempering, bool) or not isinstance(tempering, int | float) or not 0 < tempering <= 1:
+            raise RulnetError(f"model.tempering must lie in (0, 1], where 1 is Bayes's rule, not {tempering!r}.")
+        self.tempering = 1.0 if form == "paper" else tempering
         self.readings_per_life = None if form == "paper" else readings_per_life
         self.register_buffer("spacing", torch.zeros((), dtype=torch.float64))  # cycles between the readings used
         self.paper, self.closed_form, self.paths = form == "paper", passage == "closed_form", paths
         # Both bent scales hold the straight line, which is then not worth fits of its own.
         automatic = ["linear"] if self.paper else ["exponential", "power"]
         self.open_scales = automatic if time_scale == "auto" else [time_scale]
-        self.wiener = Wpme(time_scale=self.open_scales[0], accelerated=False)
+        self.wiener = Wpme(time_scale=self.open_scales[0], accelerated=False, until_reading=False)
+        self.wiener.adapt = partial(updates.bayes, times=self.tempering)
         if self.open_scales[0] == "exponential":
             self.wiener.clock = _Accelerating()
         self.pattern = RestPattern()
+        self.schedules = Schedules() if until_reading else None
         self.exponent_logit = nn.Parameter(torch.zeros((), dtype=torch.float64))
 
     @property
@@ -70,6 +94,13 @@ class RestModel(Model):
 
     def candidates(self) -> list[dict[str, Any]]:
         return [{"time_scale": scale} for scale in self.open_scales]
+
+    @abstractmethod
+    def crossing(self, state: Fleet, generator: torch.Generator) -> RulLaw:
+        """The law of the cycles until each cell's health crosses its threshold."""
+
+    def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
+        return end_of_life(self.crossing(state, generator), state, self.schedules)
 
     def annotate(self, state: Fleet) -> dict[str, list[str]]:
         return {"note": self.pattern.notes(state)}
@@ -81,11 +112,13 @@ class RestModel(Model):
             raise RulnetError(f"{self.name} needs a training cell with at least two readings before its end of life.")
         return cut if self.paper else without_glitches(cut)
 
-    def learn_pattern(self, lives: Fleet) -> None:
+    def learn_pattern(self, cells: Fleet, lives: Fleet) -> None:
+        """How the training `cells` were read, and how they rested within their `lives`."""
+        if self.schedules is not None:
+            self.schedules.learn(cells)
         self.pattern.learn(lives)
         if self.readings_per_life:
-            spans = lives.last_cycle - lives.cycle[:, 0]
-            self.spacing.copy_(spans[spans > 0].median() / self.readings_per_life)
+            self.spacing.copy_(typical_span(lives) / self.readings_per_life)
 
     def prepare_wiener(self, cells: Fleet) -> None:
         """Starting values from histories that have been cut at their end of life already."""

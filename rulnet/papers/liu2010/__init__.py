@@ -1,6 +1,6 @@
-"""Liu et al. 2010: seven predictors on simulated and real cells, RLM against gradient descent, and impedance."""
+"""Liu et al. 2010: seven predictors on simulated and real cells, ablations, RLM against Adam, and impedance."""
 
-from rulnet.papers.liu2010 import comparison, impedance, optimizers, trials
+from rulnet.papers.liu2010 import ablation, comparison, impedance, optimizers, trials
 from rulnet.papers.record import Record
 
 
@@ -14,6 +14,9 @@ def run(record: Record) -> None:
     )
     simulated = trials.simulated(record.seed, fleets=1 if record.quick else 6)
     comparison.run(record, "simulated", simulated)
+
+    record.section("Feedback and adaptation, on the first three simulated fleets")
+    ablation.run(record, simulated[:3])
 
     record.section("RLM against gradient descent, on the first simulated fleet")
     optimizers.run(record, simulated[0])

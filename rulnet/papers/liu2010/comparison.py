@@ -9,12 +9,14 @@ from matplotlib.axes import Axes
 from rulnet.papers.liu2010.trials import (
     ALPHA,
     BETA,
+    IN_PAPERS_FORM,
     PAPER_ARNN,
     PAPER_MODEL,
     PAPER_OPTIMIZER,
     Trial,
     fitted,
     forecasts,
+    in_papers_form,
     scores,
 )
 from rulnet.papers.record import Record
@@ -23,6 +25,7 @@ from rulnet.report.style import FORECAST, INK, LIMIT, RULE, tidy
 _BETTER, _WORSE = ("arnn", "rnn", "particle"), ("rnf", "gpr", "rvm", "polynomial")
 _PREDICTORS: dict[str, tuple[Mapping[str, Any], Mapping[str, Any]]] = {
     PAPER_ARNN: (PAPER_MODEL, PAPER_OPTIMIZER),
+    **{IN_PAPERS_FORM[name]: (in_papers_form(name), {"name": "auto"}) for name in ("rnn", "rnf")},
     **{name: ({"name": name}, {"name": "auto"}) for name in (*_BETTER, *_WORSE)},
 }
 
@@ -42,7 +45,11 @@ def run(record: Record, name: str, trials: Sequence[Trial]) -> dict[str, pd.Data
         f"are of the median. alpha_lambda is the share of forecasts with at least {BETA:.0%} of their mass within "
         "10% of the truth. never is the mean mass that does not reach the threshold.",
     )
-    record.table(f"{name}_claims", _claims(table.set_index("predictor")), "The paper's claims, for the defaults.")
+    by_label = table.set_index("predictor")
+    defaults = by_label.drop(list(IN_PAPERS_FORM.values()))
+    record.table(f"{name}_claims", _claims(defaults), "The paper's claims, for the defaults.")
+    papers = by_label.drop(list(IN_PAPERS_FORM)).rename({label: key for key, label in IN_PAPERS_FORM.items()})
+    record.table(f"{name}_claims_paper", _claims(papers), "The same, with all three networks in the paper's form.")
 
     cell = trial.test.names[0]
     shown = {label: found[found["cell"] == cell] for label, found in rows.items()}
@@ -52,21 +59,22 @@ def run(record: Record, name: str, trials: Sequence[Trial]) -> dict[str, pd.Data
     ) as axes:
         _cone(axes, shown["arnn"], trial.unit)
         for label, found in shown.items():
-            axes.plot(found["cycle"], found["rul_q50"], marker="o", markersize=3, linewidth=1, label=label)
+            line = "--" if label in IN_PAPERS_FORM.values() else "-"
+            axes.plot(found["cycle"], found["rul_q50"], line, marker="o", markersize=3, linewidth=1, label=label)
         axes.legend(fontsize=7, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     caption = (
         f"As Figures 4 to 6, for {about}: the median, the 50% and 90% intervals, and the share of each forecast "
         f"inside the 10% cone. Red marks a share below beta = {BETA}."
     )
-    with record.figure(f"{name}_alpha_lambda", caption, 2, 2) as grid:
-        for axes, label in zip(grid.flat, ("arnn", PAPER_ARNN, "rnn", "rnf"), strict=True):
+    with record.figure(f"{name}_alpha_lambda", caption, 2, 3) as grid:
+        for axes, label in zip(grid.flat, (*IN_PAPERS_FORM, *IN_PAPERS_FORM.values()), strict=True):
             _alpha_lambda(axes, shown[label], trial.unit)
             axes.set_title(f"{label} (simulated)" if trial.test.simulated else label, fontsize=10)
     return rows
 
 
 def _claims(table: pd.DataFrame) -> pd.DataFrame:
-    mae, width, within = table["mae"].drop(PAPER_ARNN), table["width90"], table.loc["arnn", "within_10%"]
+    mae, width, within = table["mae"], table["width90"], table.loc["arnn", "within_10%"]
     worst_better, best_worse = mae[list(_BETTER)].idxmax(), mae[list(_WORSE)].idxmin()
 
     def listed(values: pd.Series, *labels: Any) -> str:

@@ -48,7 +48,7 @@ def run(record: Record, trial: Trial) -> None:
         {"name": "adam", "steps": PAPER_OPTIMIZER["steps"]},
         {"name": "adam", "steps": 300},
     ):
-        forecaster = fitted(record, trial.training, PAPER_MODEL, optimizer)
+        forecaster = fitted(record, trial.training, PAPER_MODEL | {"adaptation": 0.0}, optimizer)
         row = {"optimizer": optimizer["name"], "steps": forecaster.training["optimizer"]["steps"]}
         rows.append(row | scores(forecasts(forecaster, trial), trial.horizon))
-    record.table("optimizers_paper", pd.DataFrame(rows), "The same with the paper's settings.")
+    record.table("optimizers_paper", pd.DataFrame(rows), "The same with the paper's settings, and no adaptation.")

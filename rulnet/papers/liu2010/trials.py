@@ -1,7 +1,7 @@
 """Training and test cells, the predictors that are tried on them, and their scores."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,16 @@ from rulnet.api.forecaster import Forecaster
 from rulnet.data import gen2
 from rulnet.data.cells import Cells
 from rulnet.data.tensors import to_fleet
+from rulnet.models.registry import default_arguments
 from rulnet.papers.record import Record
 
 ALPHA, BETA = 0.1, 0.05
-PAPER_ARNN = "arnn, paper's settings"
+#: The label of each network in the paper's form.
+IN_PAPERS_FORM = {name: f"{name}, paper's settings" for name in ("arnn", "rnn", "rnf")}
+PAPER_ARNN = IN_PAPERS_FORM["arnn"]
 
 #: As conf/experiment/liu2010.yaml.
-PAPER_MODEL = {
+PAPER_MODEL: dict[str, Any] = {
     "name": "arnn",
     "output": "level",
     "slow_inputs": False,
@@ -26,6 +29,8 @@ PAPER_MODEL = {
     "step": 1.0,
     "shuffle": False,
     "robust": False,
+    "adaptation_rule": "continued",
+    "adaptation_steps": None,
     "draws": 0,
     "mean_path": True,
 }
@@ -38,6 +43,12 @@ PAPER_OPTIMIZER = {
     "damping_range": 10.0,
     "initial_variance": 1000.0,
 }
+
+
+def in_papers_form(name: str) -> dict[str, Any]:
+    """The comparator `name`, with those of the paper's settings that it has."""
+    known = default_arguments(name)
+    return {key: value for key, value in PAPER_MODEL.items() if key in known} | {"name": name}
 
 
 @dataclass(frozen=True)
@@ -60,8 +71,15 @@ def simulated(seed: int, fleets: int) -> list[Trial]:
         random = np.random.default_rng([seed, fleet])
         training, _ = gen2.simulate([25, 45] * 4, random, "training")
         test, lives = gen2.simulate([45] * 6, random, f"fleet {fleet}, cell ")
-        trials.append(Trial(training, test, lives, "weeks", gen2.WEEKS_BETWEEN_CHECKS, 20, 64))
+        trials.append(
+            Trial(_to_crossing(training), _to_crossing(test), lives, "weeks", gen2.WEEKS_BETWEEN_CHECKS, 20, 64)
+        )
     return trials
+
+
+def _to_crossing(cells: Cells) -> Cells:
+    """The true lives end where the curve crosses, and not at the check after it."""
+    return replace(cells, options=replace(cells.options, eol_between="interpolate"))
 
 
 def leave_one_out(cells: Cells) -> list[Trial]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import torch
-from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from rulnet.data.tensors import to_fleet
@@ -13,6 +12,7 @@ from rulnet.distributions.first_passage import FirstPassage
 from rulnet.fleet import Fleet
 from rulnet.models.wiener.estimation import two_step
 from rulnet.models.wiener.inference import Increments, Parameters
+from rulnet.models.wiener.recoveries import fit_recovery_law
 from rulnet.models.wpme import Wpme
 from rulnet.papers.record import Record
 
@@ -24,20 +24,14 @@ _FIRST_START, _HORIZON = 11, 500
 
 
 def fit_recovery(capacity: np.ndarray, gap_hours: np.ndarray) -> tuple[tuple[float, float, float], np.ndarray]:
-    """Least squares for C[k+1] = eta C[k] + beta1 exp(-beta2 / rest), and what each step regained.
+    """The eta, beta1 and beta2 of one cell's whole record, and what each step regained.
 
     A rest is the gap's excess over the cell's median gap, in seconds and at least 1.
     """
-    rest = np.maximum(3600 * (gap_hours - np.median(gap_hours)), 1)
-
-    def solved(log_beta2: float) -> tuple[np.ndarray, float]:
-        design = np.column_stack([capacity[:-1], np.exp(-np.exp(log_beta2) / rest)])
-        weights = np.linalg.lstsq(design, capacity[1:])[0]
-        return weights, float(np.square(design @ weights - capacity[1:]).sum())
-
-    log_beta2 = minimize_scalar(lambda x: solved(x)[1], bounds=(np.log(1e3), np.log(1e6)), method="bounded").x
-    (eta, beta1), beta2 = solved(log_beta2)[0], float(np.exp(log_beta2))
-    return (float(eta), float(beta1), beta2), beta1 * np.exp(-beta2 / rest)
+    rest = torch.tensor(np.maximum(3600 * (gap_hours - np.median(gap_hours)), 1))
+    health = torch.tensor(capacity)
+    law = fit_recovery_law(health[:-1], health[1:], torch.ones_like(rest), rest)
+    return (float(law.retention), float(law.most), float(law.rest_scale)), law.regained(rest).numpy()
 
 
 def without_recoveries(cells: Fleet) -> Fleet:

@@ -1,0 +1,51 @@
+"""The paper's claims that feedback and adaptation improve the forecast."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from rulnet.papers.liu2010.trials import PAPER_MODEL, PAPER_OPTIMIZER, Trial, fitted, forecasts, scores
+from rulnet.papers.record import Record
+
+_FEEDBACK = {
+    "both": {},
+    "outputs only": {"hidden_depth": 0},
+    "hidden state only": {"depth": 0},
+    "none": {"depth": 0, "hidden_depth": 0},
+}
+#: The slow inputs summarise earlier outputs, and would stand in for the feedback that is taken away.
+_FORMS: dict[str, tuple[Mapping[str, Any], Mapping[str, Any]]] = {
+    "paper": (PAPER_MODEL, PAPER_OPTIMIZER),
+    "default, no slow inputs": ({"name": "arnn", "slow_inputs": False}, {"name": "auto"}),
+}
+_ADAPTATION = {
+    "continued": {},
+    "fresh, 12 steps": {"adaptation_rule": "fresh", "adaptation_steps": 12},
+    "none": {"adaptation": 0.0},
+}
+
+
+def run(record: Record, trials: Sequence[Trial]) -> None:
+    def scored(model: Mapping[str, Any], optimizer: Mapping[str, Any]) -> dict[str, float]:
+        rows = pd.concat(forecasts(fitted(record, trial.training, model, optimizer), trial) for trial in trials)
+        found = scores(rows, trials[0].horizon)
+        return {key: found[key] for key in ("forecasts", "within_10%", "mae", "width90", "never")}
+
+    by_feedback = {
+        (form, feedback): scored({**model, **change}, optimizer)
+        for form, (model, optimizer) in _FORMS.items()
+        for feedback, change in _FEEDBACK.items()
+    }
+    record.table(
+        "feedback",
+        pd.DataFrame([{"form": form, "feedback": kind} | found for (form, kind), found in by_feedback.items()]),
+        "The network with and without its earlier outputs (W of eq. 2) and its hidden state (U). It always sees the "
+        "present level and the temperature.",
+    )
+    rows = [
+        {"adaptation": name}
+        | (scored(PAPER_MODEL | change, PAPER_OPTIMIZER) if change else by_feedback["paper", "both"])
+        for name, change in _ADAPTATION.items()
+    ]
+    record.table("adaptation", pd.DataFrame(rows), "The paper's form, by how the weights follow the test cell.")
