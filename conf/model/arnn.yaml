@@ -7,7 +7,7 @@ hidden_depth: 1 # earlier hidden states fed back
 output: fade # or level (the paper's)
 slow_inputs: true # age, loss so far, and the fade over long windows
 running_minimum: true # hide recoveries after rests
-steps_per_life: 28
+steps_per_life: 14
 step: null # in cycles, in place of steps_per_life
 shuffle: true
 robust: true # limit the pull of large errors

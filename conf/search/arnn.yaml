@@ -9,7 +9,7 @@ hydra:
   sweeper:
     params:
       model.depth: range(1, 6)
-      model.steps_per_life: range(16, 48, 4)
+      model.steps_per_life: range(10, 38, 4)
       model.slow_inputs: choice(true, false)
       model.adaptation: tag(log, interval(0.0003, 0.03))
       optimizer.forgetting: interval(0.997, 1.0)

@@ -75,7 +75,7 @@ class Arnn(ClosedLoop):
         output: str = "fade",
         slow_inputs: bool = True,
         running_minimum: bool = True,
-        steps_per_life: int = 28,
+        steps_per_life: int = 14,
         step: float | None = None,
         shuffle: bool = True,
         robust: bool = True,
