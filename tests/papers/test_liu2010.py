@@ -52,7 +52,7 @@ def test_a_quick_run_compares_every_predictor(tmp_path):
     assert table.loc["arnn", "mae"] < 5
     assert (tmp_path / "simulated_alpha_lambda.png").exists()
     assert set(record.tables["optimizers"].optimizer) == {"rlm", "adam"}
-    assert record.tables["feedback"].mae.nunique() == 8
+    assert record.tables["feedback"].mae.nunique() == 4
     assert record.tables["adaptation"].mae.nunique() == 3
     try:
         locate("nasa_impedance.csv")

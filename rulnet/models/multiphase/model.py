@@ -48,6 +48,7 @@ class Multiphase(RestModel):
             Below 1 it allows for a pace that wanders, so that a slow start does not override the fleet's prior.
         break_in_limit: the most that the break-in's spread between cells may be, as a share of the health lost
             over a life. Its mean stays within four times that. None leaves both unbounded.
+        common_draws: give every cell the same random numbers, so that no forecast depends on the others in its batch.
     """
 
     name = "multiphase"
@@ -72,8 +73,9 @@ class Multiphase(RestModel):
         until_reading: bool = True,
         tempering: float = 0.05,
         break_in_limit: float | None = 0.1,
+        common_draws: bool = True,
     ) -> None:
-        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering)
+        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering, common_draws)
         if self.closed_form and not (self.paper and time_scale in ("auto", "linear")):
             raise RulnetError("model.passage=closed_form holds only for model.form=paper on the linear time scale.")
         if break_in_limit is not None:
@@ -231,9 +233,7 @@ class Multiphase(RestModel):
         def jumps_of(hours: Tensor) -> Jumps:
             return self._with_restart(self.jumps_of(hours, jumps))
 
-        lives = simulate_lives(
-            paths, self.process(jumps), jumps_of, self.wiener.clock, future, generator, self.life_wear
-        )
+        lives = simulate_lives(paths, self.process(jumps), jumps_of, self.wiener.clock, future, self.life_wear)
         return Empirical(lives.view(len(state), self.paths))
 
     def density(self, present: State, rests: Tensor) -> PhasedPassage:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rulnet.models.multiphase.inference import Jumps, Process
-from rulnet.models.rests.future import FutureRests
+from rulnet.models.rests.future import ALL, FutureRests
 from rulnet.models.wiener.time_scale import TimeScale
 
 _BEND = 0.02  # a transient may bend away from a step's chord by this share of the motion in one of its decay times
@@ -32,7 +32,6 @@ def simulate_lives(
     jumps_of: Callable[[Tensor], Jumps],
     clock: TimeScale,
     future: FutureRests,
-    generator: torch.Generator,
     far: Tensor | float = torch.inf,
 ) -> Tensor:
     """[futures] cycles until each crosses the threshold, `inf` if never. `jumps_of` maps hours of rest to their law.
@@ -50,12 +49,12 @@ def simulate_lives(
     if process.break_in:
         passing, decay = torch.stack([transient, break_in]), torch.cat([decay, process.break_in.decay[None, None]])
 
-    def normal(like: Tensor) -> Tensor:
+    def normal(futures: Tensor | slice) -> Tensor:
         # Single precision is several times as fast to draw, and no less normal.
-        return torch.randn(like.shape, generator=generator, dtype=torch.float32, device=like.device).to(like)
+        return future.normal(futures, torch.float32).to(lives)
 
-    def uniform(like: Tensor) -> Tensor:
-        return torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+    def uniform(futures: Tensor | slice) -> Tensor:
+        return future.uniform(futures, lives.dtype)
 
     while len(index):
         rest, hours = future.upcoming()
@@ -66,20 +65,20 @@ def simulate_lives(
         time = (clock(now + until) - started).clamp_min(1e-100)
         left = passing * (-decay * (until - age)).exp()
         spread = diffusion_var * time
-        reached = distance - (passing - left).sum(0) - drift * time - spread.sqrt() * normal(distance)
+        reached = distance - (passing - left).sum(0) - drift * time - spread.sqrt() * normal(ALL)
         # A transient too small to bend the path acts at once, however long the step.
         distance = (distance - ((passing - left) * straight.isinf()).sum(0)).clamp_min(1e-100)
 
-        crossed = uniform(distance) < (-2 * distance * reached / spread).exp()
+        crossed = uniform(ALL) < (-2 * distance * reached / spread).exp()
         hit = crossed.nonzero()[:, 0]
-        share = _bridge_share(distance[hit], reached[hit], spread[hit], normal(time[hit]), uniform(time[hit]))
+        share = _bridge_share(distance[hit], reached[hit], spread[hit], normal(hit), uniform(hit))
         lives[index[hit]] = (clock.inverse(started[hit] + share * time[hit]) - now[hit]).clamp(age[hit], until[hit])
 
         rested = (until == rest) & ~crossed
         resting = rested.nonzero()[:, 0]
         jumps = jumps_of(hours[resting])
-        fresh = jumps.transient_mean + jumps.transient_var.sqrt() * normal(hours[resting])
-        reached[resting] += fresh - jumps.lasting_mean - jumps.lasting_var.sqrt() * normal(fresh)
+        fresh = jumps.transient_mean + jumps.transient_var.sqrt() * normal(resting)
+        reached[resting] += fresh - jumps.lasting_mean - jumps.lasting_var.sqrt() * normal(resting)
         left[0, resting] = fresh + process.overlap * left[0, resting]
         future.take(rested)
         jumped = rested & (reached <= 0)

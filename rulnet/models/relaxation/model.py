@@ -55,6 +55,7 @@ class Relaxation(RestModel):
             Below 1 it allows for a pace that wanders, so that a slow start does not override the fleet's prior.
         break_in: whether the extended form leaves the first tenth of a typical life out of the fade, since a new
             cell's pace says little of its later one.
+        common_draws: give every cell the same random numbers, so that no forecast depends on the others in its batch.
     """
 
     name = "relaxation"
@@ -77,8 +78,9 @@ class Relaxation(RestModel):
         until_reading: bool = True,
         tempering: float = 0.05,
         break_in: bool = True,
+        common_draws: bool = True,
     ) -> None:
-        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering)
+        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering, common_draws)
         breaks_in = break_in and not self.paper
         self.register_buffer("break_in_cycles", torch.zeros((), dtype=torch.float64) if breaks_in else None)
         self.gain = nn.Parameter(torch.zeros((), dtype=torch.float64))  # of a typical rest, in cycle_unit
@@ -210,16 +212,16 @@ class Relaxation(RestModel):
         shuffled = levels[torch.randperm(self.paths, generator=generator, device=state.device)]
         lives = lives + remaining_quantile(present.mean[:, None], present.variance[:, None], shuffled)
         future = self.future(state, self.paths, generator)
-        return Empirical(self._lengthened(lives.flatten(), future, generator).view_as(lives))
+        return Empirical(self._lengthened(lives.flatten(), future).view_as(lives))
 
-    def _lengthened(self, lives: Tensor, future: FutureRests, generator: torch.Generator) -> Tensor:
+    def _lengthened(self, lives: Tensor, future: FutureRests) -> Tensor:
         """Each future takes its rests in turn for as long as it lives, and each adds its useful time."""
         index, useful_time = torch.arange(len(lives), device=lives.device), self.useful_time
         while len(index):
             cycles, hours = future.upcoming()
             going = ((cycles <= lives[index]) & lives[index].isfinite()).nonzero()[:, 0]
             index = index[going]
-            added = useful_time.draw(self.pattern.relative(hours[going]), generator)
+            added = useful_time.draw(self.pattern.relative(hours[going]), future.normal(going, lives.dtype))
             lives[index] = (lives[index] + added).maximum(cycles[going])
             future.keep(going)
             future.take(torch.ones_like(going, dtype=torch.bool))

@@ -38,10 +38,11 @@ class UsefulTime(NamedTuple):
         """[recoveries] eq. 17."""
         return normal_log_pdf(found.cycles, *self.summed(found, length))
 
-    def draw(self, length: Tensor, generator: torch.Generator) -> Tensor:
-        """Normal in the paper's form. Otherwise log-normal with the same moments, since no rest takes cycles away."""
+    def draw(self, length: Tensor, normal: Tensor) -> Tensor:
+        """From standard `normal` draws. It is normal in the paper's form, and otherwise log-normal with the same
+        moments, since no rest takes cycles away.
+        """
         mean, variance = self.moments(length)
-        normal = torch.randn(mean.shape, generator=generator, dtype=mean.dtype, device=mean.device)
         if self.constant:
             return mean + variance.sqrt() * normal
         log_var = (variance / mean.clamp_min(1e-100) ** 2).log1p()

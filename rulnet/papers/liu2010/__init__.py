@@ -15,8 +15,8 @@ def run(record: Record) -> None:
     simulated = trials.simulated(record.seed, fleets=1 if record.quick else 6)
     comparison.run(record, "simulated", simulated)
 
-    record.section("Feedback and adaptation, on the first three simulated fleets")
-    ablation.run(record, simulated[:3])
+    record.section("Feedback and adaptation, on the first simulated fleet")
+    ablation.run(record, simulated[0])
 
     record.section("RLM against gradient descent, on the first simulated fleet")
     optimizers.run(record, simulated[0])

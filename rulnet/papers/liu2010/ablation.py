@@ -1,6 +1,6 @@
 """The paper's claims that feedback and adaptation improve the forecast."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -26,16 +26,16 @@ _ADAPTATION = {
 }
 
 
-def run(record: Record, trials: Sequence[Trial]) -> None:
+def run(record: Record, trial: Trial) -> None:
     def scored(model: Mapping[str, Any], optimizer: Mapping[str, Any]) -> dict[str, float]:
-        rows = pd.concat(forecasts(fitted(record, trial.training, model, optimizer), trial) for trial in trials)
-        found = scores(rows, trials[0].horizon)
+        found = scores(forecasts(fitted(record, trial.training, model, optimizer), trial), trial.horizon)
         return {key: found[key] for key in ("forecasts", "within_10%", "mae", "width90", "never")}
 
+    kinds = ("both", "none") if record.quick else tuple(_FEEDBACK)
     by_feedback = {
-        (form, feedback): scored({**model, **change}, optimizer)
+        (form, kind): scored({**model, **_FEEDBACK[kind]}, optimizer)
         for form, (model, optimizer) in _FORMS.items()
-        for feedback, change in _FEEDBACK.items()
+        for kind in kinds
     }
     record.table(
         "feedback",

@@ -57,9 +57,7 @@ def _laws(theta: Theta, count: int, generator: torch.Generator) -> tuple[Empiric
 
     start = Paths(*(value.expand(count) for value in (distance, drift, zero, zero, zero)))
     future = FutureRests(new, RestPattern(), count, generator)
-    lives = simulate_lives(
-        start, Process(theta.wiener, jumps, overlap=True), lambda _: jumps, Linear(), future, generator
-    )
+    lives = simulate_lives(start, Process(theta.wiener, jumps, overlap=True), lambda _: jumps, Linear(), future)
     closed = PhasedPassage(distance, drift, diffusion_var, jumps.decay, zero, zero, rests, *jumps[:4])
     return Empirical(lives[None]), closed, FirstPassage.known_distance(distance, drift, zero, diffusion_var)
 

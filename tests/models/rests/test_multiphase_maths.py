@@ -175,9 +175,7 @@ def simulate(distance, params, rests, count, transient=0.0, clock=None):
     paths = Paths(*(tensor([value]).repeat(count) for value in (distance, params["mu"], transient, 0.0, 0.0)))
     future = FutureRests(cells, RestPattern(), count, generator)
     with torch.no_grad():
-        return simulate_lives(
-            paths, Process(wiener, jumps, overlap=True), lambda _: jumps, clock or Linear(), future, generator
-        )
+        return simulate_lives(paths, Process(wiener, jumps, overlap=True), lambda _: jumps, clock or Linear(), future)
 
 
 @pytest.mark.parametrize(("name", "mass"), [("fixed", 1.016), ("random", 1.020), ("cs2", 1.041), ("cs2near", 1.053)])
