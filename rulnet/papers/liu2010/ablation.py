@@ -19,7 +19,7 @@ _FORMS: dict[str, tuple[Mapping[str, Any], Mapping[str, Any]]] = {
     "paper": (PAPER_MODEL, PAPER_OPTIMIZER),
     "default, no slow inputs": ({"name": "arnn", "slow_inputs": False}, {"name": "auto"}),
 }
-_ADAPTATION = {
+_ADAPTATION: dict[str, dict[str, Any]] = {
     "continued": {},
     "fresh, 12 steps": {"adaptation_rule": "fresh", "adaptation_steps": 12},
     "none": {"adaptation": 0.0},
