@@ -1,6 +1,6 @@
 # Particle filter with online parameter estimation (Hu et al. 2015)
 name: particle
-law: power_knee # or power, double_exponential (the paper's), or your own
+law: power_knee # or power, learned, double_exponential (the paper's), or your own
 ranges: null # such as {life: [400, 900], noise: 0.002}; training learns whatever is not typed
 sampler: resample_move # or the paper's uc, ae, ks; or tempered_ks
 particles: 512
@@ -15,3 +15,7 @@ horizon: null # a path that lasts longer counts as never failing
 training_particles: 192
 batch_cells: 128 # most training cells in one step
 precision: float32 # or float64
+groups: 6 # most groups of like cells in the learnt prior; a fleet gets one for each ten cells
+accelerated: true # let the learnt prior depend on the temperature and the covariates
+learn_law: true # train and save the law's own weights, if it has any
+follow_schedule: true # end a life as the data options define it, with readings as far apart as the latest ones

@@ -38,6 +38,11 @@ class Reading(NamedTuple):
     def take(self, rows: Tensor) -> "Reading":
         return Reading(*(values[rows] for values in self))
 
+    @classmethod
+    def history(cls, record: Tensor) -> "Reading":
+        """All steps of a [cells, steps, fields] record at once. Each field is then [steps, cells, 1]."""
+        return cls(*record[..., None].permute(2, 1, 0, 3).contiguous())
+
 
 class Run(NamedTuple):
     """A filter part of the way through some cells' histories."""
@@ -46,13 +51,17 @@ class Run(NamedTuple):
     steps: Tensor  # [cells] taken so far
     record: Tensor  # [cells, steps or more, the fields of Reading]; stays empty unless the sampler replays
 
+    def restarted(self, rows: Tensor, fresh: "Run") -> "Run":
+        """This run, with the cells at the rising indices `rows` back at their start, which is `fresh`."""
+        return Run(self.cloud.put(rows, fresh.cloud), self.steps.index_fill(0, rows, 0), self.record)
+
 
 class Step(NamedTuple):
     """What a sampler may need to know of the step at hand."""
 
     number: int
     reading: Reading
-    rows: Tensor  # the cells' places in `record`
+    rows: Tensor  # the cells' places in `record`, and among the cells of the filter's `space`
     record: Tensor
 
     def take(self, rows: Tensor) -> "Step":

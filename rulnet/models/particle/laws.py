@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rulnet.models.particle.law import Law, Range, Typical, Values
+from rulnet.models.particle.monotone import MonotoneCurve
 from rulnet.numerics.kalman import Entry, Transition, Vector
 
 
@@ -16,6 +17,18 @@ def _log_share(age: Tensor, life: Tensor) -> Tensor:
 
 def _power(log_base: Tensor, exponent: Tensor) -> Tensor:
     return (log_base * exponent).clamp(-40, 40).exp()
+
+
+def _settling(p: Values, age: Tensor) -> Tensor:
+    """Goes from 0 to -1 over the first `settle_time` or so."""
+    return (-age / p.settle_time.clamp_min(1e-30)).clamp_min(-30).exp() - 1
+
+
+def _settling_ranges(typical: Typical) -> dict[str, Range]:
+    return {
+        "settle": Range(-0.3 * typical.drop, 0.5 * typical.drop),
+        "settle_time": Range(typical.life / 50, typical.life / 2, log=True),
+    }
 
 
 class Power(Law):
@@ -49,19 +62,42 @@ class PowerKnee(Power):
     optional = (*Law.optional, ("settle", "settle_time"))
 
     def ranges(self, typical: Typical) -> dict[str, Range]:
-        return super().ranges(typical) | {
+        own = {
             "fade_power": Range(0.5, 1.6, log=True),
             "knee": Range(0.05, 10.0, log=True),
             "knee_power": Range(1.5, 12.0, log=True),
-            "settle": Range(-0.3 * typical.drop, 0.5 * typical.drop),
-            "settle_time": Range(typical.life / 50, typical.life / 2, log=True),
         }
+        return super().ranges(typical) | own | _settling_ranges(typical)
 
     def curve(self, p: Values, age: Tensor) -> Tensor:
         share = _log_share(age, p.life)
         lost = torch.addcmul(_power(share, p.fade_power), p.knee, _power(share, p.knee_power))
-        settling = (-age / p.settle_time.clamp_min(1e-30)).clamp_min(-30).exp() - 1
-        return torch.addcmul(p.start, p.drop / (1 + p.knee), lost, value=-1).addcmul(p.settle, settling)
+        return torch.addcmul(p.start, p.drop / (1 + p.knee), lost, value=-1).addcmul(p.settle, _settling(p, age))
+
+
+class Learned(Power):
+    """start - drop shape((age / life)^fade_power), with the settling of `PowerKnee`.
+
+    The monotone `shape` is the fleet's, and training learns it. Each cell stretches it by its own `life`, and bends
+    it by its own `fade_power`.
+    """
+
+    name = "learned"
+    optional = PowerKnee.optional
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.shape = MonotoneCurve()
+
+    def ranges(self, typical: Typical) -> dict[str, Range]:
+        return super().ranges(typical) | {"fade_power": Range(1 / 1.6, 1.6, log=True)} | _settling_ranges(typical)
+
+    def curve(self, p: Values, age: Tensor) -> Tensor:
+        lost = self.shape(_power(_log_share(age, p.life), p.fade_power))
+        return torch.addcmul(p.start, p.drop, lost, value=-1).addcmul(p.settle, _settling(p, age))
+
+    def penalty(self) -> Tensor:
+        return self.shape.roughness()
 
 
 class DoubleExponential(Law):

@@ -1,12 +1,12 @@
 """The particle filter as a model: its settings, its training and its state."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from rulnet.distributions import Empirical, RulLaw
 from rulnet.errors import RulnetError, unknown
@@ -17,9 +17,13 @@ from rulnet.models.particle import samplers, simulation
 from rulnet.models.particle.blocks import Grid, block_numbers, gather_blocks
 from rulnet.models.particle.cloud import Cloud
 from rulnet.models.particle.engine import Filter, Run
-from rulnet.models.particle.law import Typical, find_law
+from rulnet.models.particle.evidence import Evidence, Histories
+from rulnet.models.particle.law import Law, Typical, find_law
 from rulnet.models.particle.prior import Prior, Space
+from rulnet.models.particle.schedule import Schedule
+from rulnet.models.particle.stresses import Stresses
 from rulnet.models.settings import require_at_least
+from rulnet.numerics.random import seeded
 from rulnet.numerics.resampling import weights_of
 
 _PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
@@ -33,23 +37,16 @@ class State(NamedTuple):
     run: Run
     pending: Fleet  # the block that is still filling; it also holds the threshold
     origin: Tensor  # the cycle at age 0
-    last_cycle: Tensor
-    spacing: Tensor  # the least between two readings; inf before the second
-
-
-class Evidence(NamedTuple):
-    """Training cells' particles, weighted so that they give the likelihood of any prior near the present one."""
-
-    free: Tensor  # [cells, learnt parameters, particles]
-    log_weight: Tensor  # [cells, particles], with the likelihood multiplied in and the present prior divided out
-    fleet_size: int
+    schedule: Schedule
+    scores: Tensor  # [cells, stresses] that the filter's prior was given
+    history: Fleet | None  # kept only if there are stresses, to filter a cell afresh when they change
 
 
 class Particle(Model):
     """Estimates a cell's state together with the parameters of its degradation law (Hu et al. 2015).
 
     Args:
-        law: `power_knee`, `power`, the paper's `double_exponential`, or the name of your own `Law`.
+        law: `power_knee`, `power`, `learned`, the paper's `double_exponential`, or the name of your own `Law`.
         ranges: a number or [low, high] for any of the law's parameters. Training learns the others.
         sampler: `resample_move`, the paper's `uc`, `ae` and `ks`, or `tempered_ks`.
         particles: for each cell (the paper's N).
@@ -65,6 +62,11 @@ class Particle(Model):
         training_particles: for each training cell; a small fleet gets up to four times as many.
         batch_cells: the most training cells in one step.
         precision: of the particles.
+        groups: the most groups of like cells that the learnt prior tells apart. A small fleet gets fewer.
+        accelerated: let the learnt prior depend on the temperature and the covariates.
+        learn_law: train and save the law's own weights. If false, the law stays as its constructor makes it.
+        follow_schedule: end a life as the data options define it, with readings as far apart as the latest ones. If
+            false, it ends at a reading, and those come as close together as any two so far.
     """
 
     name = "particle"
@@ -73,6 +75,8 @@ class Particle(Model):
         "adam": {"steps": 40, "lr": 0.1, "schedule": "cosine"},
     }
     validation_folds = 1
+    reads: Collection[str] = ("covariates",)
+    law: Law
     grid: Tensor
     birth: Tensor
 
@@ -93,6 +97,10 @@ class Particle(Model):
         training_particles: int = 192,
         batch_cells: int = 128,
         precision: str = "float32",
+        groups: int = 6,
+        accelerated: bool = True,
+        learn_law: bool = True,
+        follow_schedule: bool = True,
     ) -> None:
         super().__init__()
         self.kinds: dict[str, tuple[type[Filter], dict[str, Any]]] = {
@@ -106,7 +114,7 @@ class Particle(Model):
             if value not in known:
                 raise unknown(f"model.{key}", value, known)
         require_at_least(32, particles=particles, training_particles=training_particles)
-        require_at_least(1, paths=paths, moves=moves, batch_cells=batch_cells)
+        require_at_least(1, paths=paths, moves=moves, batch_cells=batch_cells, groups=groups)
         require_at_least(0, evolution_variance=evolution_variance)
         _require_within("smoothing", smoothing, 0, 1)
         _require_within("resample_below", resample_below, 0.05, 0.95)
@@ -120,10 +128,18 @@ class Particle(Model):
         self.sampler, self.particles, self.training_particles = sampler, particles, training_particles
         self.resample_below, self.outlier_sigmas, self.block_share = resample_below, outlier_sigmas, block_share
         self.paths, self.horizon, self.batch_cells, self.precision = paths, horizon, batch_cells, precision
+        self.follow_schedule = follow_schedule
         self.cells_per_chunk = max(_CHUNK // max(particles, paths), 1)  # type: ignore[misc]
 
-        self.law = find_law(law)
-        self.prior = Prior(self.law, ranges or {})
+        found = find_law(law)
+        self.prior = Prior(found, ranges or {}, groups, accelerated)
+        if learn_law and nn.Module.state_dict(found):
+            self.law = found.to(_PRECISIONS[precision])
+        else:  # not as a submodule, so that torch neither saves nor touches it
+            vars(self)["law"] = found
+        self.stresses = Stresses() if accelerated and self.prior.learnable else None
+        if self.stresses is None:
+            self.reads = ()
         self.register_buffer("grid", torch.full((2,), torch.nan, dtype=torch.float64))  # offset and longest
         self.register_buffer("birth", torch.zeros((), dtype=torch.float64))
 
@@ -150,6 +166,10 @@ class Particle(Model):
         spread = (start - start.median()).square().mean().sqrt().maximum(0.1 * drop)
         self.prior.typical.copy_(torch.stack(Typical(start.median(), spread, drop, life.median())))  # type: ignore[arg-type]
         self.grid.copy_(torch.stack([life.quantile(0.1) / 4, life.max()]))
+        if self.stresses is not None:
+            self.stresses.choose(cells, life.log())
+        if self.prior.groups is not None:
+            self.prior.groups.prepare(self._scores(cells), seeded(self.seed, "groups", device=cells.device))
 
     @torch.no_grad()
     def batch(self, cells: Fleet, step: int, generator: torch.Generator) -> Evidence:
@@ -161,25 +181,39 @@ class Particle(Model):
             cells = cells.select(torch.randperm(size, generator=generator, device=generator.device)[: self.batch_cells])
         # A prior can bend to suit a few cells' few particles, and more of them cost a small fleet little.
         particles = self.training_particles * min(max(_SMALL_FLEET // len(cells), 1), 4)
-        engine = replace(self.filter("resample_move"), particles=particles, seed=seed)
+        scores = self._scores(cells)
+        engine = replace(self._exact_filter(scores), particles=particles, seed=seed)
         blocks = gather_blocks(cells, _ages(cells, self._origin(cells)), self._grid())
-        cloud = engine.advance(engine.start(len(cells)), blocks).cloud
-        free = cloud.particles.free[:, : engine.space.learnt].to(torch.float64, copy=True)
-        log_weight = cloud.log_weight + cloud.log_likelihood[:, None] - self.prior.learnt_log_density(free)
-        return Evidence(free, log_weight, size)
+        run = engine.advance(engine.start(len(cells)), blocks)
+        free = run.cloud.particles.free[:, : engine.space.learnt].to(torch.float64, copy=True)
+        log_weight = run.cloud.log_weight + run.cloud.log_likelihood[:, None] - engine.space.mixture.log_density(free)
+        histories = Histories.of(run, engine) if self._law_weights() else None
+        return Evidence(free, log_weight, scores, histories, size)
 
     def log_likelihood(self, batch: Evidence) -> Tensor:
-        """[cells] the marginal log-likelihood, with parameters and noise integrated over the prior. Differentiable."""
-        return (batch.log_weight + self.prior.learnt_log_density(batch.free)).logsumexp(1)
+        """[cells] the marginal log-likelihood, with each cell's parameters and noise integrated over its prior.
+
+        It is differentiable in the prior and in the law's own weights.
+        """
+        log_prior = self.prior.mixture(batch.scores).log_density(batch.free)
+        log_likelihood = (batch.log_weight + log_prior).logsumexp(1)
+        if batch.histories is None:
+            return log_likelihood
+        return log_likelihood + batch.histories.log_ratio(self._exact_filter(batch.scores))
 
     def objective(self, batch: Evidence) -> Tensor:
-        return self.prior.penalty() / batch.fleet_size - self.log_likelihood(batch).mean()
+        log_likelihood, penalty = self.log_likelihood(batch), self.prior.penalty()
+        if self.prior.groups is not None:  # the stresses' own distribution serves the cells that lack one
+            log_likelihood = log_likelihood + self.prior.groups.log_joint(batch.scores).logsumexp(1)
+        if batch.histories is not None:
+            penalty = penalty + self.law.penalty()
+        return penalty / batch.fleet_size - log_likelihood.mean()
 
     def shard(self, batch: Evidence, rank: int, processes: int) -> tuple[Evidence, float]:
         cells = len(batch.free)
         if rank >= cells:
             return batch, 0.0
-        mine = batch._replace(free=batch.free[rank::processes], log_weight=batch.log_weight[rank::processes])
+        mine = batch.take(slice(rank, None, processes))
         return mine, len(mine.free) / cells
 
     def diagnostics(self) -> dict[str, float]:
@@ -192,7 +226,7 @@ class Particle(Model):
     @torch.no_grad()
     def traces(self, cells: Fleet) -> dict[str, Tensor]:
         """The effective sample size, and each parameter's posterior mean, after each reading's block."""
-        engine, origin, read = self.filter(), self._origin(cells), _readable(cells)
+        engine, origin, read = self.filter(scores=self._scores(cells)), self._origin(cells), _readable(cells)
         blocks = gather_blocks(read, _ages(read, origin), self._grid())
         names = ["effective_sample_size", *(f"parameter_{name}" for name in engine.space.names)]
         table = blocks.age.new_full((len(names), *blocks.age.shape), torch.nan)
@@ -207,43 +241,56 @@ class Particle(Model):
         number = block_numbers(_ages(read, origin), self._grid()).gather(1, latest)
         return {name: values.gather(1, number) for name, values in zip(names, table, strict=True)}
 
-    def filter(self, sampler: str | None = None) -> Filter:
-        """The filter with this model's law, prior and settings."""
+    def filter(self, sampler: str | None = None, scores: Tensor | None = None) -> Filter:
+        """The filter with this model's law, prior and settings, for cells with these [cells, stresses] scores."""
         kind, settings = self.kinds[sampler or self.sampler]
-        space = Space(self.prior, _PRECISIONS[self.precision])
+        space = Space(self.prior, _PRECISIONS[self.precision], scores)
         return kind(self.law, space, self.particles, self.seed, self.resample_below, self.outlier_sigmas, **settings)
 
     @torch.no_grad()
     def init_state(self, cells: Fleet) -> State:
-        never = torch.full_like(cells.last_cycle, torch.inf)
-        run = self.filter().start(len(cells))
-        return self.update(State(run, cells.since(cells.count), self._origin(cells), -never, never), cells)
+        nothing = cells.since(cells.count)
+        scores = self._scores(cells)
+        run = self.filter(scores=scores).start(len(cells))
+        history = nothing if scores.shape[1] else None
+        return self.update(State(run, nothing, self._origin(cells), Schedule.empty(cells), scores, history), cells)
 
     @torch.no_grad()
     def update(self, state: State, readings: Fleet) -> State:
-        gaps = readings.cycle.diff(dim=1, prepend=state.last_cycle[:, None])
-        spacing = gaps.where(readings.mask & (gaps > 0), torch.inf).amin(1).minimum(state.spacing)
-        last_cycle = readings.last_cycle.where(readings.count > 0, state.last_cycle)
         cells, grid = _readable(readings), self._grid()
-        if grid is not None:
+        if state.history is not None:
+            state, cells = self._with_stresses(state, readings)
+        elif grid is not None:
             cells = state.pending.extend(cells)
         blocks = gather_blocks(cells, _ages(cells, state.origin), grid)
         taken = cells.count
         if grid is not None:  # the last block may yet grow
             blocks = blocks._replace(filled=(blocks.filled - 1).clamp_min(0))
             taken = taken - blocks.size.gather(1, blocks.filled[:, None])[:, 0].long()
-        run = self.filter().advance(state.run, blocks) if blocks.filled.any() else state.run
-        return State(run, cells.since(taken), state.origin, last_cycle, spacing)
+        run = self.filter(scores=state.scores).advance(state.run, blocks) if blocks.filled.any() else state.run
+        return state._replace(run=run, pending=cells.since(taken), schedule=state.schedule.extended(readings))
+
+    def _with_stresses(self, state: State, readings: Fleet) -> tuple[State, Fleet]:
+        """The state under the stresses as they are now known, and the readings that its filter has yet to take in."""
+        assert state.history is not None
+        history = state.history.extend(readings)
+        scores = self._scores(history)
+        changed = ~scores.isclose(state.scores, equal_nan=True).all(1)
+        run = state.run
+        if len(rows := changed.nonzero()[:, 0]):
+            run = run.restarted(rows, self.filter(scores=scores[rows]).start(len(rows)))
+        taken = (_readable(state.history).count - state.pending.count).where(~changed, 0)
+        return state._replace(run=run, scores=scores, history=history), _readable(history).since(taken)
 
     @torch.no_grad()
     def posterior(self, state: State) -> Cloud:
         """The particles after every reading, those of the unfinished block included."""
         blocks = gather_blocks(state.pending, _ages(state.pending, state.origin), self._grid())
-        return self.filter().advance(state.run, blocks).cloud
+        return self.filter(scores=state.scores).advance(state.run, blocks).cloud
 
     @torch.no_grad()
     def futures(self, state: State, generator: torch.Generator) -> simulation.Paths:
-        now = (state.last_cycle - state.origin).clamp_min(0)
+        now = (state.schedule.last_cycle - state.origin).clamp_min(0)
         return simulation.Paths.draw(self.law, self.filter().space, self.posterior(state), now, self.paths, generator)
 
     def estimates(self, state: State, generator: torch.Generator) -> dict[str, Tensor]:
@@ -253,13 +300,35 @@ class Particle(Model):
         return {name: values.expand_as(paths.age).reshape(-1, self.paths).double() for name, values in draws.items()}
 
     def forecast(self, state: State, generator: torch.Generator) -> RulLaw:
-        unknown_spacing = (self.grid[1] / 1000).nan_to_num(1.0)
-        spacing = state.spacing.where(state.spacing.isfinite(), unknown_spacing)
-        paths = self.futures(state, generator)
-        return Empirical(simulation.lives(paths, state.pending.threshold, spacing, self.horizon))
+        schedule, threshold = state.schedule, state.pending.threshold
+        interval = schedule.interval() if self.follow_schedule else schedule.closest
+        interval = interval.where(interval.isfinite(), (self.grid[1] / 1000).nan_to_num(1.0))
+        crossings = simulation.crossings(self.futures(state, generator), threshold, interval, self.horizon)
+        if not self.follow_schedule:
+            lives = simulation.next_readings(crossings, interval, torch.zeros_like(interval))
+        elif state.pending.rule.interpolate:
+            lives = crossings
+        else:
+            lives = simulation.next_readings(crossings, interval, schedule.since_counted())
+        return Empirical(simulation.censored(lives, self.horizon))
 
     def curve(self, state: State, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         return simulation.health_quantiles(self.futures(state, generator), ahead, levels)
+
+    def _exact_filter(self, scores: Tensor) -> samplers.ResampleMove:
+        """The filter of training. It computes in the precision of the law's weights, should they have been cast."""
+        engine = self.filter("resample_move", scores)
+        assert isinstance(engine, samplers.ResampleMove)
+        weights = list(self._law_weights().values())
+        return replace(engine, space=Space(self.prior, weights[0].dtype, scores)) if weights else engine
+
+    def _law_weights(self) -> dict[str, Tensor]:
+        """Those of the law's own weights that training fits."""
+        named = self.named_parameters()
+        return {name: weights for name, weights in named if name.startswith("law.") and weights.requires_grad}
+
+    def _scores(self, cells: Fleet) -> Tensor:
+        return cells.cycle.new_zeros(len(cells), 0) if self.stresses is None else self.stresses.scores(cells)
 
     def _origin(self, cells: Fleet) -> Tensor:
         return cells.cycle[:, 0].minimum(self.birth)

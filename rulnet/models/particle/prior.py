@@ -9,26 +9,31 @@ import torch
 from torch import Tensor, nn
 
 from rulnet.errors import RulnetError, unknown
+from rulnet.models.particle.groups import Groups
 from rulnet.models.particle.law import Law, Range, Typical, Values
+from rulnet.models.particle.mixture import Mixture, log_determinant, lower_triangular
+from rulnet.numerics.random import seeded
 
 _EDGE = 2.0  # a range's ends, in free coordinates
-_TAILS = 8  # degrees of freedom of the learnt Student's t
-_T_95 = 1.8595  # its 95% point
-_PRIOR_CELLS, _PRIOR_SPREAD = 3.0, 0.3  # its scale is drawn towards this spread, as if by so many more cells
+#: The learnt scale is drawn towards `_PRIOR_SPREAD`, as if by so many more cells.
+_PRIOR_CELLS = 3.0
+_PRIOR_SPREAD = 0.3
+_QUANTILE_DRAWS = 4096
 
 
 class Prior(nn.Module):
-    """Typed ranges are uniform and stay as typed. All other parameters share one learnt Student's t.
+    """Typed ranges are uniform and stay as typed. The others share a learnt Student's t, or `Groups` of them.
 
     Particles hold free coordinates, [cells, parameters, particles], in which each range spans -2 to 2. The
     learnt parameters come first, and constants have no coordinate.
     """
 
     typical: Tensor
+    law: Law
 
-    def __init__(self, law: Law, typed: Mapping[str, Any]) -> None:
+    def __init__(self, law: Law, typed: Mapping[str, Any], groups: int = 1, stressed: bool = False) -> None:
         super().__init__()
-        self.law = law
+        vars(self)["law"] = law  # not as a submodule: the model saves the law's weights
         self.register_buffer("typical", torch.full((len(Typical._fields),), torch.nan, dtype=torch.float64))
         known = self._own_ranges(Typical(start=1.0, spread=0.01, drop=0.2, life=500.0))
         self.typed = {name: _typed_range(name, value, known, name in law.any_sign) for name, value in typed.items()}
@@ -37,6 +42,7 @@ class Prior(nn.Module):
         self.mean = nn.Parameter(torch.zeros(size, dtype=torch.float64), requires_grad=size > 0)
         # The inverse of the scale's Cholesky factor, with the logarithm of its diagonal.
         self.whitening = nn.Parameter(torch.zeros(size, size, dtype=torch.float64), requires_grad=size > 0)
+        self.groups = Groups(size, groups) if size and (groups > 1 or stressed) else None
 
     def ranges(self) -> tuple[dict[str, Range], list[str]]:
         """Every parameter's range, and the names of the learnt ones."""
@@ -52,25 +58,21 @@ class Prior(nn.Module):
             )
         return dict.fromkeys(own, Range(0.0, 0.0)) | self.typed, []
 
-    def factor(self) -> Tensor:
-        return self.whitening.tril(-1) + self.whitening.diagonal().clamp(-10, 10).exp().diag()
-
-    def root(self) -> Tensor:
-        """The Cholesky factor of the scale."""
-        identity = torch.eye(len(self.mean), dtype=self.mean.dtype, device=self.mean.device)
-        return torch.linalg.solve_triangular(self.factor(), identity, upper=False)
-
-    def learnt_log_density(self, free: Tensor) -> Tensor:
-        """[cells, particles], up to a constant, of the learnt coordinates."""
-        factor = self.factor()
-        white = factor @ (free.double() - self.mean[:, None])
-        return factor.diagonal().log().sum() - (_TAILS + len(factor)) / 2 * (white.square().sum(1) / _TAILS).log1p()
+    def mixture(self, scores: Tensor | None = None) -> Mixture:
+        """The learnt coordinates' prior for cells with these [cells, stresses] scores, or for a cell without any."""
+        whitening = lower_triangular(self.whitening)
+        if self.groups is None:
+            return Mixture(self.mean.new_zeros(1, 1), self.mean[None, None], whitening[None, None])
+        if scores is None or not scores.shape[1]:
+            scores = torch.full_like(self.groups.lowest, torch.nan)[None]
+        return self.groups.mixture(self.mean, whitening, scores)
 
     def penalty(self) -> Tensor:
         """What keeps a prior learnt from few cells from closing on them."""
-        factor = self.factor()
-        spread = _PRIOR_SPREAD**2 * factor.square().sum() / 2 - factor.diagonal().log().sum()
-        return _PRIOR_CELLS * spread + self.mean.square().sum() / 2
+        whitening = lower_triangular(self.whitening)
+        spread = _PRIOR_SPREAD**2 * whitening.square().sum() / 2 - log_determinant(whitening)
+        own = _PRIOR_CELLS * spread + self.mean.square().sum() / 2
+        return own if self.groups is None else own + self.groups.penalty()
 
     def _own_ranges(self, typical: Typical) -> dict[str, Range]:
         given = self.law.ranges(typical)
@@ -88,9 +90,10 @@ class Prior(nn.Module):
 
 
 class Space:
-    """A prior's coordinates, laid out once for a run of the filter."""
+    """A prior's coordinates, laid out once for a run of the filter over cells with these [cells, stresses] scores."""
 
-    def __init__(self, prior: Prior, dtype: torch.dtype) -> None:
+    def __init__(self, prior: Prior, dtype: torch.dtype, scores: Tensor | None = None) -> None:
+        self.scores = scores
         ranges, learnt = prior.ranges()
         self.prior, self.learnt, self.like = prior, len(learnt), prior.typical.new_zeros((), dtype=dtype)
         self.names = learnt + [name for name, (low, high, _) in ranges.items() if low != high and name not in learnt]
@@ -103,18 +106,22 @@ class Space:
         self.centre, self.unit = ((high + low) / 2).to(dtype), ((high - low) / (2 * _EDGE)).to(dtype)
 
     @cached_property
+    def mixture(self) -> Mixture:
+        """Each cell's prior over the learnt coordinates."""
+        return self.prior.mixture(self.scores)
+
+    @cached_property
     def deviations(self) -> Tensor:
-        """[parameters, 1] the prior's standard deviations."""
+        """[parameters, 1] the standard deviations of the whole fleet's prior."""
         uniform = self.like.new_full((len(self.names) - self.learnt,), _EDGE**2 / 3)
-        learnt = self.prior.root().square().sum(1)[: self.learnt] * _TAILS / (_TAILS - 2)
+        learnt = self.prior.mixture().variance()[0, : self.learnt]
         return torch.cat([learnt.to(uniform), uniform]).sqrt()[:, None]
 
     def learnt_quantiles(self) -> dict[str, Tensor]:
-        """The 5%, 50% and 95% points of each learnt parameter."""
-        reach = _T_95 * self.prior.root().square().sum(1, keepdim=True).sqrt()
-        learnt = (self.prior.mean[:, None] + reach * reach.new_tensor([-1, 0, 1]))[: self.learnt].to(self.like)
-        p = self.values(torch.nn.functional.pad(learnt, (0, 0, 0, len(self.names) - self.learnt))[None])
-        return {name: getattr(p, name)[0].sort().values for name in self.names[: self.learnt]}
+        """The 5%, 50% and 95% points of each learnt parameter, for the first cell."""
+        p = self.values(self.sample(_QUANTILE_DRAWS, seeded(0, "quantiles", device=self.like.device)))
+        levels = self.like.new_tensor([0.05, 0.5, 0.95])
+        return {name: getattr(p, name)[0].quantile(levels) for name in self.names[: self.learnt]}
 
     def values(self, free: Tensor) -> Values:
         if self._last is None or self._last[0] is not free:  # between resamplings, parameters may stay as they are
@@ -130,20 +137,19 @@ class Space:
         return Values(**varied, **self.constants)
 
     def sample(self, particles: int, generator: torch.Generator) -> Tensor:
-        """[parameters, particles] draws."""
-        prior, where = self.prior, self.like.device
-        shape = (len(self.names) - self.learnt, particles)
-        uniform = _EDGE * (2 * torch.rand(shape, generator=generator, device=where, dtype=self.like.dtype) - 1)
+        """[cells, parameters, particles] draws. The first axis has one entry if all cells have the same prior."""
+        shape = (1, len(self.names) - self.learnt, particles)
+        uniform = torch.rand(shape, generator=generator, device=self.like.device, dtype=self.like.dtype)
+        typed = _EDGE * (2 * uniform - 1)
         if not self.learnt:
-            return uniform
-        normal = torch.randn(self.learnt + _TAILS, particles, generator=generator, device=where, dtype=torch.float64)
-        white = normal[: self.learnt] / normal[self.learnt :].square().mean(0).sqrt()
-        return torch.cat([(prior.mean[:, None] + prior.root() @ white).to(uniform), uniform])
+            return typed
+        learnt = self.mixture.sample(particles, generator).to(typed)
+        return torch.cat([learnt, typed.expand(len(learnt), -1, -1)], 1)
 
-    def log_density(self, free: Tensor) -> Tensor:
-        """[cells, particles], up to a constant."""
+    def log_density(self, free: Tensor, rows: Tensor) -> Tensor:
+        """[cells, particles], up to a constant, for the cells at `rows`."""
         inside = (free[:, self.learnt :].abs() <= _EDGE).all(1)
-        learnt = self.prior.learnt_log_density(free[:, : self.learnt]).to(free) if self.learnt else self.like
+        learnt = self.mixture.take(rows).log_density(free[:, : self.learnt]).to(free) if self.learnt else self.like
         return learnt.where(inside, -torch.inf)
 
 

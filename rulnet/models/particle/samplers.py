@@ -1,6 +1,7 @@
 """The ways of keeping a cell's parameters alive while the readings thin them out."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -95,22 +96,21 @@ class ResampleMove(Filter):
         return cloud.replayed + step.number + 1 <= _REPLAYS * (step.number + 1) if self.space.names else None
 
     def rejuvenate(self, cloud: Cloud, step: Step, taken: Tensor, generator: torch.Generator) -> Cloud:
-        history = Reading(*step.record[step.rows, : step.number + 1, :, None].permute(2, 1, 0, 3).contiguous())
-        surprises = (history.outlier_var + history.jump_var > 0).flatten(1).any(1).tolist()
+        history = Reading.history(step.record[step.rows, : step.number + 1])
 
         def log_target(particles: Particles) -> Tensor:
-            return self.space.log_density(particles.free) + particles.fit + taken[:, None] * particles.last
+            return self.space.log_density(particles.free, step.rows) + particles.fit + taken[:, None] * particles.last
 
         now = cloud.particles
         height = log_target(now)
         for _ in range(self.moves):
             free, bias = self._propose(now.free, generator)
-            trial = self._replay(free, history, surprises)
+            trial = self._replay(free, history)
             reached = log_target(trial)
             accept = reached - height + bias > self._uniform(generator).log()
             now = trial.where(accept, now)
             height = reached.where(accept, height)
-        return cloud._replace(particles=now, replayed=cloud.replayed + len(surprises))
+        return cloud._replace(particles=now, replayed=cloud.replayed + step.number + 1)
 
     def _uniform(self, generator: torch.Generator) -> Tensor:
         like = self.space.like
@@ -128,16 +128,24 @@ class ResampleMove(Filter):
         moved = (1 - length**2).sqrt() * white + length * self.normals(size, generator)
         return (mean + factor @ moved).to(free), ((moved.square() - white.square()).sum(1) / 2).to(free)
 
-    def _replay(self, free: Tensor, history: Reading, surprises: list[bool]) -> Particles:
-        """New particles' filters after the whole `history`, whose fields are [steps, cells, 1]."""
+    def kalman_steps(self, free: Tensor, history: Reading) -> Iterator[tuple[kalman.Gaussian, Tensor]]:
+        """New particles' state and the reading's log-density at each step of a `Reading.history`. Differentiable."""
         p = self.space.values(free)
-        fit = last = torch.zeros_like(free[:, 0])
-        state = kalman.Gaussian(kalman.filled(self.law.start(p), fit))
+        like = free.new_zeros(len(free), free.shape[2])
+        state = kalman.Gaussian(kalman.filled(self.law.start(p), like))
+        surprises = (history.outlier_var + history.jump_var > 0).flatten(1).any(1).tolist()
         readings = zip(map(Reading, *history), surprises, strict=True)
         # With few particles the cost lies in the number of calls, so the law is asked for many steps at once.
-        span = max(_AT_ONCE // fit.numel(), 1)
+        span = max(_AT_ONCE // like.numel(), 1)
         for before, elapsed in zip(history.before.split(span), history.elapsed.split(span), strict=True):
-            for step in self.law.step(p, before, elapsed).unstack(len(before), fit.dim()):
-                fit = fit + last
-                state, last = self.correct(kalman.predict(state, step), p, *next(readings))
+            for step in self.law.step(p, before, elapsed).unstack(len(before), like.dim()):
+                state, log_density = self.correct(kalman.predict(state, step), p, *next(readings))
+                yield state, log_density
+
+    def _replay(self, free: Tensor, history: Reading) -> Particles:
+        """New particles' filters after the whole `history`."""
+        fit = last = torch.zeros_like(free[:, 0])
+        for state, log_density in self.kalman_steps(free, history):
+            fit = fit + last
+            last = log_density
         return Particles(free, state, fit, last)

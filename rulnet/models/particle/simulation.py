@@ -62,7 +62,15 @@ class Paths:
 
 
 def lives(paths: Paths, threshold: Tensor, spacing: Tensor, horizon: float | None, stride: float = _STRIDE) -> Tensor:
-    """[cells, paths] the time until each path's first reading at or below the threshold (eq. 18), else `inf`.
+    """[cells, paths] the time until each path's first reading at or below the threshold (eq. 18), else `inf`."""
+    found = crossings(paths, threshold, spacing, horizon, stride)
+    return censored(next_readings(found, spacing, torch.zeros_like(spacing)), horizon)
+
+
+def crossings(
+    paths: Paths, threshold: Tensor, spacing: Tensor, horizon: float | None, stride: float = _STRIDE
+) -> Tensor:
+    """[cells, paths] the time until each path meets the threshold, else `inf`.
 
     Readings come every `spacing`. Steps start that short and lengthen by `stride`, so a far end of life costs
     little more than a near one; the crossing is interpolated within its step.
@@ -86,8 +94,19 @@ def lives(paths: Paths, threshold: Tensor, spacing: Tensor, horizon: float | Non
         index, limit, gap, lead, farthest, margin, ahead, found = (
             values[going] for values in (index, limit, gap, lead, farthest, margin, ahead, found)
         )
-    readings = (ends.double().reshape(len(spacing), -1) / spacing[:, None]).ceil().clamp_min(1) * spacing[:, None]
-    return readings.where(readings <= (torch.inf if horizon is None else horizon), torch.inf)
+    return ends.double().reshape(len(spacing), -1)
+
+
+def next_readings(crossings: Tensor, spacing: Tensor, since: Tensor) -> Tensor:
+    """[cells, paths] the time until the reading that shows each crossing. The last one was [cells] `since` ago."""
+    spacing, since = spacing[:, None], since[:, None]
+    number = ((crossings + since) / spacing).ceil().maximum((since / spacing).floor() + 1)
+    return number * spacing - since
+
+
+def censored(lives: Tensor, horizon: float | None) -> Tensor:
+    """With `inf` for the lives beyond the horizon."""
+    return lives if horizon is None else lives.where(lives <= horizon, torch.inf)
 
 
 def health_quantiles(paths: Paths, ahead: Tensor, levels: Tensor) -> Tensor:

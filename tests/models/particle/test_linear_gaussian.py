@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 import torch
+from torch import nn
 from torch.distributions import MultivariateNormal, StudentT
 
 from rulnet.fleet import Fleet
@@ -26,6 +27,23 @@ class Line(Law):
 
     def curve(self, p, age):
         return 1 - p.slope * age
+
+
+class Bowed(Line):
+    """The line, less a square term that the fleet shares."""
+
+    name = "test_bowed"
+
+    def __init__(self):
+        super().__init__()
+        self.bow = nn.Parameter(torch.tensor(0.08))
+
+    def curve(self, p, age):
+        return super().curve(p, age) - self.bow * (age / 20) ** 2
+
+
+def bowed_likelihood(slope, bow, wander, noise):
+    return joint(slope, wander, noise)[0].log_prob(READINGS + bow * (AGE / 20) ** 2)
 
 
 def joint(slope, wander, noise):
@@ -100,6 +118,35 @@ def test_the_training_likelihood_its_gradient_and_the_posterior_against_quadratu
             torch.stack([found, *gradient, draws["slope"].mean(), draws["slope"].std(), draws["health"].mean()])
         )
     assert_within_error(runs, expected.detach(), 0.02)
+
+
+def test_with_known_parameters_the_gradient_of_a_laws_weight_is_the_kalman_filters():
+    model = Particle(ranges=KNOWN | {"pace": 0, "memory": 0}, training_particles=32, **PLAIN | {"law": Bowed.name})
+    model.prepare(CELL)
+    batch, bow = model.batch(CELL, 0, seeded(0)), model.law.bow
+    for _ in ("where the filter ran", "away from there"):
+        (found,) = model.log_likelihood(batch)
+        expected = bowed_likelihood(torch.tensor(KNOWN["slope"], dtype=torch.float64), bow, 0.01, 0.025)
+        torch.testing.assert_close(found, expected)
+        torch.testing.assert_close(torch.autograd.grad(found, bow), torch.autograd.grad(expected, bow))
+        bow.data += 0.05
+
+
+def test_the_gradient_of_a_laws_weight_across_resampling_and_moves_against_quadrature():
+    typed = {"slope": [-0.03, 0.05], "wander": 0.004, "noise": 0.008, "pace": 0, "memory": 0}
+    model = Particle(ranges=typed, training_particles=64, **PLAIN | {"law": Bowed.name})
+    model.prepare(CELL)
+    assert model.posterior(model.init_state(CELL)).replayed > 0
+
+    slopes, bow = torch.linspace(-0.03, 0.05, 1201).double(), model.law.bow
+    likelihood = bowed_likelihood(slopes, bow, 0.004, 0.008).logsumexp(0) - math.log(len(slopes))
+    expected = torch.stack([likelihood, *torch.autograd.grad(likelihood, bow)])
+
+    runs = []
+    for seed in SEEDS:
+        (found,) = model.log_likelihood(model.batch(CELL, 0, seeded(seed)))
+        runs.append(torch.stack([found, *torch.autograd.grad(found, bow)]))
+    assert_within_error(runs, expected.detach(), 0.1)
 
 
 @pytest.mark.parametrize("sampler", ["uc", "resample_move"])
