@@ -9,11 +9,10 @@ particle's log-density over its whole history. Ścibior and Wood (2021) reach th
 particle's weight keep its ancestor's gradient. Here each particle's Kalman filter gives f(y | theta) exactly, so the
 gradient also holds across Metropolis moves, and no graph of the filter need be kept.
 
-The prior's ratio and the law's are averaged apart, the law's over fewer particles. Their product has the same
-gradient at q0 and f0.
+The prior's part of the ratio is cheap, and is averaged over all particles. What the law adds to it is averaged over
+a few draws.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -32,6 +31,7 @@ class Histories(NamedTuple):
     free: Tensor  # [cells, parameters, draws]
     record: Tensor  # [cells, steps, the fields of Reading]
     taken: Tensor  # [cells, steps] false in the padding
+    log_prior: Tensor  # [cells, draws] under the prior as it was
     log_density: Tensor  # [cells, draws] of all readings, under the law as it was
 
     @classmethod
@@ -41,7 +41,8 @@ class Histories(NamedTuple):
         number = torch.arange(int(run.steps.max()), device=run.steps.device)
         # The padding repeats a cell's last step, so that its arithmetic stays finite.
         record = run.record.take_along_dim(number.minimum(run.steps[:, None] - 1)[..., None], 1)
-        unscored = cls(drawn.free.clone(), record, number < run.steps[:, None], drawn.fit)
+        free, taken = drawn.free.clone(), number < run.steps[:, None]
+        unscored = cls(free, record, taken, _log_prior(free, engine), drawn.fit)
         return unscored._replace(log_density=unscored.replayed(engine))
 
     def replayed(self, engine: ResampleMove) -> Tensor:
@@ -53,7 +54,12 @@ class Histories(NamedTuple):
 
     def log_ratio(self, engine: ResampleMove) -> Tensor:
         """[cells] how much the log-likelihood has risen with the changes to the law since the filter ran."""
-        return (self.replayed(engine) - self.log_density).logsumexp(1) - math.log(self.free.shape[2])
+        log_weight = (_log_prior(self.free, engine) - self.log_prior).log_softmax(1)
+        return (log_weight + self.replayed(engine) - self.log_density).logsumexp(1)
+
+
+def _log_prior(free: Tensor, engine: ResampleMove) -> Tensor:
+    return engine.space.mixture.log_density(free[:, : engine.space.learnt])
 
 
 class Evidence(NamedTuple):

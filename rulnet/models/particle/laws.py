@@ -151,4 +151,5 @@ class DoubleExponential(Law):
 def _compounded(rate: Tensor, elapsed: Tensor) -> Tensor:
     """The standard deviation of `elapsed` unit shocks, each grown by exp(rate) a cycle since. Exactly 1 for one."""
     twice = 2 * rate.where(rate.abs() > 1e-20, 1e-20)
-    return ((twice * elapsed).clamp_max(80).expm1() / twice.clamp_max(80).expm1()).sqrt()
+    variance = (twice * elapsed).clamp_max(80).expm1() / twice.clamp_max(80).expm1()
+    return variance.clamp_min(torch.finfo(variance.dtype).tiny).sqrt()  # at 0, the root has no gradient

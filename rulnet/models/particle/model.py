@@ -132,11 +132,11 @@ class Particle(Model):
         self.cells_per_chunk = max(_CHUNK // max(particles, paths), 1)  # type: ignore[misc]
 
         found = find_law(law)
-        self.prior = Prior(found, ranges or {}, groups, accelerated)
         if learn_law and nn.Module.state_dict(found):
             self.law = found.to(_PRECISIONS[precision])
         else:  # not as a submodule, so that torch neither saves nor touches it
             vars(self)["law"] = found
+        self.prior = Prior(found, ranges or {}, groups, stressed=accelerated, expanded=bool(self._law_weights()))
         self.stresses = Stresses() if accelerated and self.prior.learnable else None
         if self.stresses is None:
             self.reads = ()
@@ -319,13 +319,13 @@ class Particle(Model):
         """The filter of training. It computes in the precision of the law's weights, should they have been cast."""
         engine = self.filter("resample_move", scores)
         assert isinstance(engine, samplers.ResampleMove)
-        weights = list(self._law_weights().values())
+        weights = self._law_weights()
         return replace(engine, space=Space(self.prior, weights[0].dtype, scores)) if weights else engine
 
-    def _law_weights(self) -> dict[str, Tensor]:
+    def _law_weights(self) -> list[Tensor]:
         """Those of the law's own weights that training fits."""
         named = self.named_parameters()
-        return {name: weights for name, weights in named if name.startswith("law.") and weights.requires_grad}
+        return [weights for name, weights in named if name.startswith("law.") and weights.requires_grad]
 
     def _scores(self, cells: Fleet) -> Tensor:
         return cells.cycle.new_zeros(len(cells), 0) if self.stresses is None else self.stresses.scores(cells)

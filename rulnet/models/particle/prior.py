@@ -26,12 +26,16 @@ class Prior(nn.Module):
 
     Particles hold free coordinates, [cells, parameters, particles], in which each range spans -2 to 2. The
     learnt parameters come first, and constants have no coordinate.
+
+    An `expanded` prior adds an `offset` to the learnt coordinates. That is redundant beside the mean, but it carries
+    all particles along. A law's own weight can then move far in one step, with the cells' parameters making room for
+    it, where it would otherwise creep. This is the parameter expansion of EM.
     """
 
     typical: Tensor
     law: Law
 
-    def __init__(self, law: Law, typed: Mapping[str, Any], groups: int = 1, stressed: bool = False) -> None:
+    def __init__(self, law: Law, typed: Mapping[str, Any], groups: int, stressed: bool, expanded: bool) -> None:
         super().__init__()
         vars(self)["law"] = law  # not as a submodule: the model saves the law's weights
         self.register_buffer("typical", torch.full((len(Typical._fields),), torch.nan, dtype=torch.float64))
@@ -42,6 +46,7 @@ class Prior(nn.Module):
         self.mean = nn.Parameter(torch.zeros(size, dtype=torch.float64), requires_grad=size > 0)
         # The inverse of the scale's Cholesky factor, with the logarithm of its diagonal.
         self.whitening = nn.Parameter(torch.zeros(size, size, dtype=torch.float64), requires_grad=size > 0)
+        self.offset = nn.Parameter(torch.zeros_like(self.mean)) if size and expanded else None
         self.groups = Groups(size, groups) if size and (groups > 1 or stressed) else None
 
     def ranges(self) -> tuple[dict[str, Range], list[str]]:
@@ -71,7 +76,8 @@ class Prior(nn.Module):
         """What keeps a prior learnt from few cells from closing on them."""
         whitening = lower_triangular(self.whitening)
         spread = _PRIOR_SPREAD**2 * whitening.square().sum() / 2 - log_determinant(whitening)
-        own = _PRIOR_CELLS * spread + self.mean.square().sum() / 2
+        mean = self.mean if self.offset is None else self.mean + self.offset
+        own = _PRIOR_CELLS * spread + mean.square().sum() / 2
         return own if self.groups is None else own + self.groups.penalty()
 
     def _own_ranges(self, typical: Typical) -> dict[str, Range]:
@@ -103,7 +109,10 @@ class Space:
         ends = [[math.log(abs(end)) if log else end for end in (low, high)] for low, high, log in varied]
         low, high = prior.typical.new_tensor(ends).reshape(-1, 2, 1).unbind(1)
         self._last: tuple[Tensor, Values] | None = None
-        self.centre, self.unit = ((high + low) / 2).to(dtype), ((high - low) / (2 * _EDGE)).to(dtype)
+        centre, unit = (high + low) / 2, (high - low) / (2 * _EDGE)
+        if prior.offset is not None and learnt:
+            centre = centre + unit * nn.functional.pad(prior.offset, (0, len(self.names) - len(learnt)))[:, None]
+        self.centre, self.unit = centre.to(dtype), unit.to(dtype)
 
     @cached_property
     def mixture(self) -> Mixture:

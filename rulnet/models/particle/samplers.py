@@ -145,7 +145,7 @@ class ResampleMove(Filter):
     def _replay(self, free: Tensor, history: Reading) -> Particles:
         """New particles' filters after the whole `history`."""
         fit = last = torch.zeros_like(free[:, 0])
-        for state, log_density in self.kalman_steps(free, history):
+        for outcome in self.kalman_steps(free, history):
             fit = fit + last
-            last = log_density
+            state, last = outcome
         return Particles(free, state, fit, last)

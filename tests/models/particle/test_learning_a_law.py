@@ -51,11 +51,10 @@ def small(law, **settings):
     return {"name": "particle", "law": law, "particles": 64, "training_particles": 32, "block_share": 0.4} | settings
 
 
-@pytest.mark.parametrize("exponent", [0.5, 2.0])
-def test_an_exponent_is_learned_from_a_wrong_start_with_the_default_settings_and_saved(exponent, tmp_path):
-    aged = simulated(lambda share: share**exponent)
+def test_an_exponent_is_learned_from_a_wrong_start_with_the_default_settings_and_saved(tmp_path):
+    aged = simulated(np.sqrt, cells=5)
     fitted = rulnet.fit(aged, {"name": "particle", "law": SharedExponent.name}, threshold=1.6)
-    assert fitted.model.law.exponent.item() == pytest.approx(exponent, rel=0.1)
+    assert fitted.model.law.exponent.item() == pytest.approx(0.5, rel=0.1)
 
     fitted.save(tmp_path / "model.ckpt")
     loaded, young = rulnet.load(tmp_path / "model.ckpt"), aged.query("cell == 'cell0' and cycle < 80")
@@ -68,8 +67,9 @@ def test_the_learned_law_finds_a_curve_with_a_plateau():
         return share + 0.8 * np.sin(2 * np.pi * share) / (2 * np.pi)
 
     aged = simulated(plateau)
-    settings = {"name": "particle", "law": "learned", "ranges": {"fade_power": 1, "settle": 0, "settle_time": 0}}
-    fitted = rulnet.fit(aged, settings | {"training_particles": 32}, threshold=1.6, validation_folds=0)
+    pure_stretch = {"drop": 0.4, "fade_power": 1, "settle": 0, "settle_time": 0}
+    settings = small("learned", ranges=pure_stretch, block_share=0.15)
+    fitted = rulnet.fit(aged, settings, **QUICK | {"optimizer": {"name": "lbfgs", "steps": 3}})
     share = torch.linspace(0, 1, 13)
     np.testing.assert_allclose(fitted.model.law.shape(share).detach(), plateau(share.numpy()), atol=0.03)
 

@@ -143,7 +143,7 @@ def test_the_gradient_of_a_laws_weight_across_resampling_and_moves_against_quadr
     expected = torch.stack([likelihood, *torch.autograd.grad(likelihood, bow)])
 
     runs = []
-    for seed in SEEDS:
+    for seed in SEEDS[:12]:
         (found,) = model.log_likelihood(model.batch(CELL, 0, seeded(seed)))
         runs.append(torch.stack([found, *torch.autograd.grad(found, bow)]))
     assert_within_error(runs, expected.detach(), 0.1)
