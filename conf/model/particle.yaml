@@ -15,7 +15,7 @@ horizon: null # a path that lasts longer counts as never failing
 training_particles: 192
 batch_cells: 128 # most training cells in one step
 precision: float32 # or float64
-groups: 6 # most groups of like cells in the learnt prior; a fleet gets one for each ten cells
-accelerated: true # let the learnt prior depend on the temperature and the covariates
+groups: 1 # most groups of like cells in the learnt prior, and no more than one for each ten cells; try 6
+accelerated: false # true lets the learnt prior depend on the temperature and the covariates
 learn_law: true # train and save the law's own weights, if it has any
 follow_schedule: true # end a life as the data options define it, with readings as far apart as the latest ones

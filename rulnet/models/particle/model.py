@@ -1,7 +1,7 @@
 """The particle filter as a model: its settings, its training and its state."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -75,7 +75,6 @@ class Particle(Model):
         "adam": {"steps": 40, "lr": 0.1, "schedule": "cosine"},
     }
     validation_folds = 1
-    reads: Collection[str] = ("covariates",)
     law: Law
     grid: Tensor
     birth: Tensor
@@ -97,8 +96,8 @@ class Particle(Model):
         training_particles: int = 192,
         batch_cells: int = 128,
         precision: str = "float32",
-        groups: int = 6,
-        accelerated: bool = True,
+        groups: int = 1,
+        accelerated: bool = False,
         learn_law: bool = True,
         follow_schedule: bool = True,
     ) -> None:
@@ -138,8 +137,7 @@ class Particle(Model):
             vars(self)["law"] = found
         self.prior = Prior(found, ranges or {}, groups, stressed=accelerated, expanded=bool(self._law_weights()))
         self.stresses = Stresses() if accelerated and self.prior.learnable else None
-        if self.stresses is None:
-            self.reads = ()
+        self.reads = () if self.stresses is None else ("covariates",)
         self.register_buffer("grid", torch.full((2,), torch.nan, dtype=torch.float64))  # offset and longest
         self.register_buffer("birth", torch.zeros((), dtype=torch.float64))
 

@@ -5,7 +5,7 @@ QUICK = {"name": "lbfgs", "steps": 2, "iterations": 8}
 
 
 class TestContract(ModelContract):
-    model = SMALL
+    model = SMALL | {"groups": 2, "accelerated": True}
     optimizer = QUICK
 
 
