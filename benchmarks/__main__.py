@@ -15,8 +15,13 @@ _SAVED = _ROOT / ".benchmarks"
 
 
 def main(names: list[str]) -> None:
+    if "gpu" in names:  # it has checks of its own, and is no part of the page
+        if len(names) > 1:
+            raise RulnetError("Run `scripts/benchmark gpu` by itself.")
+        importlib.import_module("benchmarks.gpu").main()
+        return
     for name in set(names).difference(NAMES):
-        raise unknown("benchmark", name, NAMES)
+        raise unknown("benchmark", name, [*NAMES, "gpu"])
     _SAVED.mkdir(exist_ok=True)
     ratios = []
     for name in names or NAMES:
@@ -51,7 +56,8 @@ def _page() -> str:
         "",
         "`scripts/benchmark` measures everything here and writes this page; `scripts/benchmark NAME` measures one part.",
         "It needs the Severson table in `RULNET_DATA` (see [your own data](data.md)). Each ratio is the peer's time over",
-        "ours in the same run, so above 1 is faster. Times are CPU times on one thread unless a part says otherwise.",
+        "ours in the same run, so above 1 is faster. Whole commands and reading are compared in wall time, and the rest in CPU",
+        "time on one thread.",
         "",
         f"Hardware: {'; '.join(sorted({part['hardware'] for part in saved.values()}))}. GPU speed is unmeasured.",
         "",

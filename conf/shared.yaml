@@ -5,6 +5,8 @@ defaults:
   - data: demo
   - optimizer: auto
   - trainer: cpu
+  - callbacks: default
+  - logger: tensorboard
 
 seed: 0
 validation_folds: null # that choose settings and calibrate intervals; null is the model's own number, 0 none
@@ -46,6 +48,9 @@ data:
   cell_table: null
   voltage_curves: null
   expected_life: null
+  initial_from: null
+  strict: null
+  cache: null
 
 eval:
   situation: aged # or few, new_condition, running, late_start; docs/evaluation.md explains each

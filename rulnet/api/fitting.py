@@ -1,9 +1,12 @@
 """`rulnet.fit`."""
 
+import filecmp
 import logging
 import platform
+import shutil
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
@@ -21,13 +24,18 @@ from rulnet.data.inputs import INPUT_KINDS, NO_INPUTS, Inputs
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import check_threshold, to_fleet
 from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.evaluation.held_out import HeldOut
+from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.splits import training_part
-from rulnet.files import PathLike
+from rulnet.evaluation.truth import Truth, stated_lives
+from rulnet.files import PathLike, replacing
 from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.fleet.giveaways import giveaways
 from rulnet.models.registry import DEFAULT_MODEL, build
 from rulnet.training.fitting import Fitted, Recipe, fit_model
+from rulnet.training.folder import claimed
+from rulnet.training.monitoring import EarlyStopping, Watch, checks_from
 from rulnet.training.settings import Choice, Hardware, named
 from rulnet.version import __version__
 from rulnet.wording import option
@@ -46,6 +54,7 @@ def fit(
     run_dir: PathLike | None = None,
     resume: bool = False,
     impedance: Tests | None = None,
+    early_stopping: bool | Mapping[str, Any] = False,
     **options: Any,
 ) -> Forecaster:
     """Fit a model on every cell given, failed or censored. With a `split_column`, only those marked `train` count.
@@ -60,6 +69,8 @@ def fit(
         run_dir: A folder for model.ckpt, the logs and the state to resume from. Without one, nothing is written.
         resume: Whether to go on with the interrupted fit in `run_dir`.
         impedance: Impedance tests of the same cells. The model then learns from R_E + R_CT, mapped to capacity.
+        early_stopping: Whether to stop at the step that is best on validation cells, which are a quarter of `cells`.
+            A dictionary may set its `checks`, `patience` and `min_delta`.
         **options: The data options of `read`, such as `threshold`, `signals`, `covariates` or `voltage_curves`.
 
     Returns:
@@ -67,12 +78,29 @@ def fit(
     """
     if resume and run_dir is None:
         raise RulnetError("resume=True needs the run_dir of the interrupted fit.")
-    recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device))
-    folder = None if run_dir is None else Path(run_dir).expanduser()
-    forecaster = fit_cells(as_cells(cells, DataOptions(), options), recipe, folder, resume, impedance)
-    if folder is not None:
-        forecaster.save(folder / "model.ckpt")
+    stopping = checks_from(EarlyStopping, "early_stopping", early_stopping)
+    recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device), early_stopping=stopping)
+    read = as_cells(cells, DataOptions(), options)
+    if run_dir is None:
+        return fit_cells(read, recipe, impedance=impedance)
+    folder = Path(run_dir).expanduser()
+    with claimed(folder):
+        forecaster = fit_cells(read, recipe, folder, resume, impedance)
+        save_in_run(forecaster, folder, resume)
     return forecaster
+
+
+def save_in_run(forecaster: Forecaster, folder: Path, resume: bool) -> None:
+    """Write the run's model.ckpt. The one that it replaces becomes previous.ckpt."""
+    path = folder / "model.ckpt"
+    with replacing(path) as new:
+        forecaster.save(new)
+        # Resuming a finished run makes the same model again, which must not push out the one before it.
+        if path.exists() and not (resume and filecmp.cmp(path, new, shallow=False)):
+            with replacing(folder / "previous.ckpt") as copy:
+                copy.touch(mode=0o600)
+                shutil.copy(path, copy)
+            log.info("The model that was in %s is kept as previous.ckpt.", folder)
 
 
 def training_fleet(cells: Cells, inputs: Inputs = NO_INPUTS) -> Fleet:
@@ -113,9 +141,14 @@ def announce_inputs(cells: Cells, fleet: Fleet, used: Inputs) -> None:
 
 
 def fit_cells(
-    cells: Cells, recipe: Recipe, folder: Path | None = None, resume: bool = False, impedance: Tests | None = None
+    cells: Cells,
+    recipe: Recipe,
+    folder: Path | None = None,
+    resume: bool = False,
+    impedance: Tests | None = None,
+    tested: tuple[Cells, Protocol] | None = None,
 ) -> Forecaster:
-    """The work of `fit`, on cells that are read. It writes no checkpoint."""
+    """The work of `fit`, on cells that are read. It writes no checkpoint. Only the logs see the `tested` cells."""
     cells = training_part(cells)
     mapped = None
     if impedance is not None:
@@ -125,7 +158,10 @@ def fit_cells(
     inputs, used = training_inputs(cells, recipe)
     fleet = training_fleet(cells, used)
     announce_inputs(cells, fleet, used)
-    fitted = fit_model(fleet, recipe, folder, resume)
+    watch = None
+    if folder is not None and tested is not None and impedance is None and recipe.monitoring.scores_fold():
+        watch = Watch(folder, recipe.monitoring, as_held_out(*tested, used))
+    fitted = fit_model(fleet, recipe, folder, resume, watch)
     model, validation = fitted.model, fitted.validation
     if model.calibrate and model.validation_folds and recipe.validation_folds != 0 and not validation.metrics:
         warnings.warn(
@@ -144,6 +180,15 @@ def fit_cells(
         capacity_map=mapped,
         inputs=inputs,
     )
+
+
+def as_held_out(cells: Cells, protocol: Protocol, inputs: Inputs) -> HeldOut | None:
+    """Test cells for the curves of a fit. Whatever is amiss with them is said later, when the model is scored."""
+    with suppress(RulnetError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RulnetWarning)
+        truth = Truth.of(to_fleet(cells, inputs=inputs), stated_lives(cells, protocol.life_column))
+        return HeldOut(truth, protocol.settled(truth))
+    return None
 
 
 def _record(cells: Cells, fleet: Fleet, used: Inputs, fitted: Fitted) -> TrainingRecord:

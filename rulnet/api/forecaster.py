@@ -21,6 +21,7 @@ from rulnet.distributions.calibrated import Calibration
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.files import PathLike
 from rulnet.models.registry import DEFAULT_MODEL, build, full_arguments, rebuild
+from rulnet.numerics.repeatable import repeatable
 from rulnet.training.settings import Choice, checked_device, named
 from rulnet.wording import option
 
@@ -57,7 +58,8 @@ class Forecaster(TrainedModel):
         Returns:
             A distribution for each cell and starting cycle.
         """
-        return forecast_cells(self, self.cells(cells, options), every, rests, seed, progress)
+        with repeatable(self.device):
+            return forecast_cells(self, self.cells(cells, options), every, rests, seed, progress)
 
     def track(self, history: Source | None = None, *, cell: str | None = None, **options: Any) -> Tracker:
         """Follow one cell, a reading at a time.
@@ -74,6 +76,17 @@ class Forecaster(TrainedModel):
             return Tracker.before_any_reading(self, cell or "cell", options)
         cells = self.cells(history, options)
         return Tracker(self, cells if cell is None else cells.select([cell]))
+
+    def restore(self, path: PathLike) -> Tracker:
+        """Go on with a tracker that was saved, by this model or by an earlier one of the same health column.
+
+        Args:
+            path: The file that `Tracker.save` wrote. It holds no code, and opening it runs none from it.
+
+        Returns:
+            A tracker with the same readings, inputs and data options.
+        """
+        return Tracker.restored(self, path)
 
     def cells(self, source: Source, options: dict[str, Any]) -> Cells:
         """The cells in `source` as this model reads them, under its own options and these `options` above them."""

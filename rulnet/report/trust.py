@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 
 from rulnet.data.inputs import Inputs
-from rulnet.data.reading.account import WARNING, counted
+from rulnet.data.reading.account import WARNING, counted, listed
 from rulnet.report.content import Labels, number, rounded
 from rulnet.report.page import Text
+from rulnet.wording import option
 
 _FEW_FAILURES = 5
 _LEAST_COVERAGE, _MOST_COVERAGE = 0.8, 0.98  # of a 90% interval that deserves no remark
@@ -16,6 +17,9 @@ _MOST_NOTES = 4
 
 #: What each status and note means, and whether it is a reason for doubt.
 _REMARKS = {
+    "file_unreadable": ("a file could not be read, so readings may be missing; run again once it is written", True),
+    "readings_stopped": ("the record goes on without usable readings, so the forecast starts from an old one", True),
+    "step": ("health jumped and went on as before; the forecast takes the new level to last", True),
     "sudden_drop": ("health is falling far faster than before, so the end may come sooner than forecast", True),
     "unfamiliar": ("unlike the cells that the model learned from, or off its forecast, so it may well miss", True),
     "late_start": (
@@ -120,6 +124,26 @@ def about_remarks(rows: pd.DataFrame) -> list[Text]:
             who = f"{counted(len(names), 'cell')} ({some}{', …' if len(names) > 3 else ''})"
             said.append(Text(f"{who} marked {word}: {meaning}.", doubtful))
     return said
+
+
+def meanings(notes: Iterable[str]) -> dict[str, str]:
+    """What each of these notes means, where that is known."""
+    return {note: _REMARKS[note][0] for note in dict.fromkeys(notes) if note in _REMARKS}
+
+
+def about_unscored(lives: pd.Series, protocol: Mapping[str, Any], labels: Labels) -> list[Text]:
+    """Of the failed cells that an evaluation has no forecast of. `lives` is indexed by their names."""
+    if lives.empty:
+        return []
+    lives = lives.sort_values(kind="stable")
+    ends = " to ".join(dict.fromkeys(map(number, (lives.iloc[0], lives.iloc[-1]))))
+    said = (
+        f"These scores leave out {counted(len(lives), 'failed cell')} ({listed(lives.index, 3)}), which ended at "
+        f"{labels.age.lower()} {ends} with no forecast before that. They say nothing of such early failures."
+    )
+    if protocol["every"] is not None and lives.iloc[0] <= protocol["every"]:
+        said += f" To score them, give {option('every')} a value below {number(lives.iloc[0])}."
+    return [Text(said, warning=True)]
 
 
 def about_reading(notes: Iterable[str], dropped: pd.DataFrame) -> list[Text]:

@@ -10,12 +10,11 @@ from rulnet.models.fleetnet.ensemble import Draws
 from rulnet.models.fleetnet.episodes import Library, References, build_library, spread_shares
 from rulnet.models.fleetnet.features import HINT, Snapshots
 from rulnet.models.fleetnet.forest import Forest, tree_inputs
-from rulnet.models.fleetnet.generation import one_cycle
 from rulnet.models.fleetnet.generation2.checkups import crossing
 from rulnet.models.fleetnet.generation2.features import describe
 from rulnet.models.fleetnet.generation2.foretelling import Evidence, Foreteller, compared_readings, regressors
-from rulnet.models.fleetnet.generation2.inputs import CurveBasis, input_columns
-from rulnet.models.fleetnet.generation2.views import View, thinned, without_inputs
+from rulnet.models.fleetnet.generation2.inputs import CurveBasis, input_columns, latest_inputs
+from rulnet.models.fleetnet.generation2.views import View, first_age, thinned, without_inputs
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.records import late_starts
 from rulnet.models.fleetnet.target import log_life
@@ -24,12 +23,15 @@ from rulnet.models.fleetnet.thresholds import with_raised_threshold
 
 #: With fewer ended lives than this, nothing can show which inputs matter, and none is used.
 FEWEST_LIVES = 8
+#: Over the root of the number of lives, the gain that useless inputs can show, since the kernel is fitted to them.
+_CHANCE_GAIN = 0.6
 _DRAWS = Draws(fewest=2, most=8, most_snapshots=700)
 _TREES = 96
 _TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS = 60, 5000
 _TREE_INPUT_COLUMNS = 40  # the inputs are repeated up to about this many, so that the trees try them often
 _FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)  # whose features count as familiar too
 _LEAST_DOUBT = 1e-3
+_WILD = 10  # widths of a range
 
 
 class Range(NamedTuple):
@@ -49,6 +51,11 @@ class Range(NamedTuple):
         """How far each value lies outside; 0 where it or the range is unknown."""
         return (values - values.clamp(self.lowest, self.highest)).abs().nan_to_num(0.0)
 
+    def is_wild(self, values: Tensor) -> Tensor:
+        """Whether each value lies so far outside that it is a fault, or says nothing that the references can read."""
+        width = self.highest - self.lowest
+        return (self.excess(values) > _WILD * width) & (width > 0)
+
 
 class ReferenceSet(NamedTuple):
     """All that forecasts in one view need, beside the network."""
@@ -62,6 +69,7 @@ class ReferenceSet(NamedTuple):
     input_range: Range
     end: Tensor  # [cells] of each life or record
     failed: Tensor  # [cells]
+    lived: Tensor  # [cells] false for one that had failed by its first reading, unless all had
 
     @property
     def learns_inputs(self) -> bool:
@@ -80,7 +88,11 @@ class ViewedReferences:
         self.cells = thinned(cells, view.thinning)
         self.basis = CurveBasis.of(self.cells, view.curves_cut_off)
         self.learns_inputs = int(self.failed.sum()) >= FEWEST_LIVES
+        self.ignores_inputs = False
         self.foreteller = Foreteller(self._evidence())
+        if self.learns_inputs and self._inputs_are_useless():
+            self.ignores_inputs = True
+            self.foreteller = Foreteller(self._evidence())
 
     def library(self, snapshots: int) -> Library:
         return self._library_and_inputs(snapshots)[0]
@@ -89,6 +101,8 @@ class ViewedReferences:
         references = _DRAWS.of(self.library, len(self.cells), self.generator)
         per_cell = min(_TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS // max(int(self.failed.sum()), 1))
         library, inputs = self._library_and_inputs(per_cell)
+        input_range = Range.of(inputs.flatten(0, 1))
+        inputs = self._heeded(inputs)
         usual_inputs = inputs.flatten(0, 1).nanmedian(0).values
 
         ended = library.usable & library.failed[:, None]
@@ -100,6 +114,7 @@ class ViewedReferences:
 
         young, _ = self._describe(self.cells.count.new_tensor(_FIRST_READINGS).minimum(self.cells.count[:, None] - 1))
         features = torch.cat([young.features, library.snapshots.features], 1)
+        lived = ~self.failed | (self.end > self.cells.cycle[:, 0])
         return ReferenceSet(
             references=references,
             forest=forest,
@@ -107,16 +122,26 @@ class ViewedReferences:
             basis=self.basis,
             usual_inputs=usual_inputs,
             feature_range=Range.of(features.flatten(0, 1)),
-            input_range=Range.of(inputs.flatten(0, 1)),
+            input_range=input_range,
             end=self.end,
             failed=self.failed,
+            lived=lived | ~lived.any(),
         )
 
     def _describe(self, end: Tensor) -> tuple[Snapshots, Tensor]:
         """The snapshots at the readings `end` [cells, snapshots], and their inputs."""
         start = late_starts(self.cells, end, self.view.lost) if self.view.lateness else torch.zeros_like(end)
-        snapshots = describe(self.cells, end, start, one_cycle(self.cells))
+        snapshots = describe(self.cells, end, start, first_age(self.cells))
         return snapshots, input_columns(self.cells, start, end, self.basis).float()
+
+    def _inputs_are_useless(self) -> bool:
+        columns = latest_inputs(self.cells, self.basis).shape[1]
+        by_chance = _CHANCE_GAIN / int(self.failed.sum()) ** 0.5
+        return columns > 0 and self.foreteller.gain([True] * columns) < by_chance
+
+    def _heeded(self, inputs: Tensor) -> Tensor:
+        """A column that no reference has gets no weight, in the regression or the forest."""
+        return torch.full_like(inputs, torch.nan) if self.ignores_inputs else inputs
 
     def _evidence(self) -> Evidence:
         """A censored cell's life is completed by the forecast from its history alone, and counts for less."""
@@ -124,10 +149,11 @@ class ViewedReferences:
         alone = self.network.encode(last)
         completed = log_life(alone.mean, last.log_age).float()
         doubt = (log_life(alone.mean + alone.spread, last.log_age).float() - completed).clamp_min(_LEAST_DOUBT)
-        log_lives = self.life.clamp_min(one_cycle(self.cells)).log().float().where(self.failed, completed)
+        log_lives = self.life.clamp_min(first_age(self.cells)).log().float().where(self.failed, completed)
 
         ages, readings, alive = compared_readings(self.cells, self.end)
-        columns = regressors(self.network, *self._describe(readings)).transpose(0, 1)
+        snapshots, inputs = self._describe(readings)
+        columns = regressors(self.network, snapshots, self._heeded(inputs)).transpose(0, 1)
         return Evidence.of(ages, columns, log_lives, doubt * ~self.failed, alive)
 
     def _library_and_inputs(self, count: int) -> tuple[Library, Tensor]:
@@ -158,7 +184,7 @@ def forest_inputs(network: Network, snapshots: Snapshots, inputs: Tensor, usual_
     hint = snapshots.traits[:, HINT]
     if hint.isnan().all():
         return history
-    inputs = inputs.where(inputs.isfinite(), usual_inputs).nan_to_num(0.0)
+    inputs = inputs.where(inputs.isfinite(), usual_inputs)[:, usual_inputs.isfinite()]
     repeats = max(_TREE_INPUT_COLUMNS // max(inputs.shape[1], 1), 1)
     forms = torch.stack([hint, hint - snapshots.log_age, hint.exp() - snapshots.log_age.exp()], 1)
     return torch.cat([history, inputs.repeat(1, repeats), forms.repeat(1, 3)], 1)
