@@ -57,20 +57,32 @@ class Posterior(NamedTuple):
     residual: Tensor  # of the targets from the prior mean
     covariance: Tensor  # of what was observed
     differences: Differences | None = None  # None: the targets themselves were observed
-    factors: tuple[Tensor, Tensor] | None = None
+    whitener: Tensor | None = None  # W, such that W' W is the targets' precision matrix
 
     def factorised(self) -> Self:
-        """For many forecasts without gradients."""
-        return self._replace(factors=torch.linalg.lu_factor(self.covariance))
+        """For many forecasts without gradients. W loses half as many digits to rounding as a stored inverse would."""
+        factor, faults = torch.linalg.cholesky_ex(self.covariance.double())
+        if faults.any():
+            return self
+        identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+        whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
+        if self.differences is not None:
+            whitener = self.differences.apply_transposed(whitener.mT).mT
+        return self._replace(whitener=whitener.to(self.covariance))
+
+    def regress(self, cross: Tensor) -> tuple[Tensor, Tensor]:
+        """K^-1 r, and k' K^-1 k for each row k of `cross` [fleets, kernels, queries, snapshots]."""
+        if self.whitener is not None:
+            coefficients = self.whitener.mT @ (self.whitener @ self.residual[..., None])
+            return coefficients[..., 0], torch.linalg.vector_norm(cross @ self.whitener.mT, dim=-1).square()
+        solved = self.solve(torch.cat([self.residual[..., None], cross.mT], -1))
+        return solved[..., 0], (solved[..., 1:].mT * cross).sum(-1)
 
     def solve(self, right: Tensor) -> Tensor:
         """The targets' precision matrix times `right` [fleets, kernels, snapshots, columns]."""
         if self.differences is not None:
             right = self.differences.apply(right)
-        if self.factors is None:  # its gradient costs far less than a factorisation's
-            solved = torch.linalg.solve(self.covariance, right)
-        else:
-            solved = torch.linalg.lu_solve(*self.factors, right)
+        solved = torch.linalg.solve(self.covariance, right)  # its gradient costs far less than a factorisation's
         return solved if self.differences is None else self.differences.apply_transposed(solved)
 
 
@@ -128,15 +140,13 @@ def reference_covariance(points: KernelPoints, condition: Tensor, log_age: Tenso
 def predict(posterior: Posterior, points: KernelPoints, condition: Tensor) -> Prediction:
     """mean = m + k' K^-1 r and variance = k(x, x) - k' K^-1 k, plus the query's own part and noise."""
     cross, alike = covariance_between(points, condition, posterior.points, posterior.condition)
-    solved = posterior.solve(torch.cat([posterior.residual[..., None], cross.mT], -1))
-    coefficients = solved[..., 0]
-    weights = solved[..., 1:].mT
+    coefficients, explained = posterior.regress(cross)
     shift = (cross @ coefficients[..., None])[..., 0]
     mean = points.mean + shift
 
     by_condition = points.by_condition * (condition >= 0)[:, None]
     shared_variance = points.amplitude**2 + points.basis.square().sum(-1) + by_condition**2
-    unexplained = (shared_variance - (weights * cross).sum(-1)).clamp_min(0) + _JITTER
+    unexplained = (shared_variance - explained).clamp_min(0) + _JITTER
     spread = (unexplained + points.own**2 + points.noise**2).sqrt()
 
     near_residual, near_variance, near_surprise = _among_the_nearest(posterior, coefficients, alike)

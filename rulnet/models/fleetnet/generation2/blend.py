@@ -76,6 +76,11 @@ def blend(opinions: Opinions, support: Support) -> Tensor:
     return widened(quantiles, _widening(support, share_left, sparse_spread) + _WIDENING_CENSORED * (1 - finished))
 
 
+def heeds_history_alone(ended: Tensor) -> bool:
+    """Whether `Opinions.alone` gets any weight, and so is worth its cost."""
+    return bool((ended < _MOST_ENDED).any())
+
+
 def without_references(quantiles: Tensor) -> Tensor:
     share_used = 1 - quantiles[:, MEDIAN, None].sigmoid()
     widening = _WIDENING_ALONE_EARLY + (_WIDENING_ALONE_LATE - _WIDENING_ALONE_EARLY) * share_used

@@ -9,7 +9,7 @@ from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.ensemble import Ensemble
 from rulnet.models.fleetnet.episodes import Queries
 from rulnet.models.fleetnet.features import HINT, TEMPERATURE
-from rulnet.models.fleetnet.generation2.blend import Opinions, Support, blend
+from rulnet.models.fleetnet.generation2.blend import Opinions, Support, blend, heeds_history_alone
 from rulnet.models.fleetnet.generation2.foretelling import Foreteller, as_quantiles, regressors
 from rulnet.models.fleetnet.generation2.inputs import latest_inputs
 from rulnet.models.fleetnet.generation2.references import FEWEST_LIVES, Range, ReferenceSet, forest_inputs
@@ -53,17 +53,17 @@ class Consultant:
 
         by_network, likeness = self.ensemble(queries._replace(snapshots=snapshots))
         columns = forest_inputs(self.network, snapshots, inputs, known.usual_inputs)
+        ended = self._ended(cells.last_cycle).to(log_age)
         opinions = Opinions(
             network=by_network,
             forest=known.forest.quantiles(columns, log_age.exp()),
             regression=as_quantiles(hint, hint_spread, log_age),
-            alone=self.network.without_references(queries),
+            alone=self.network.without_references(queries) if heeds_history_alone(ended) else by_network,
         )
         novelty = self._novelty_of_history(queries)
         input_novelty = self._novelty_of_inputs(inputs, len(cells.covariates)).masked_fill(wild, _MOST_INPUT_NOVELTY)
         # Inputs that are not used must hardly move the forecast either.
         felt = novelty.maximum(input_novelty.clamp_max(_MOST_INPUT_NOVELTY) * min(self._lives / FEWEST_LIVES, 1) ** 2)
-        ended = self._ended(cells.last_cycle).to(log_age)
         nearest = likeness.amax(1, keepdim=True)
         support = Support(self._lives, self._spread, self._input_gain, ended[:, None], felt[:, None], nearest)
         outlived = (cells.last_cycle > _OUTLIVED * self._end.max()) & self._failed.all()
