@@ -129,7 +129,8 @@ def test_the_initial_level_of_checkups_is_the_first_and_that_of_cycles_the_media
 
 
 def test_a_released_checkpoint_keeps_the_initial_level_that_it_learned(tmp_path):
-    model = rulnet.fit(CHECKUPS, "polynomial", threshold="80%initial", validation_folds=0)
+    as_released = {"name": "polynomial", "until_reading": False}
+    model = rulnet.fit(CHECKUPS, as_released, threshold="80%initial", validation_folds=0)
     model.save(tmp_path / "model.ckpt")
     by_cell = CHECKUPS.groupby("cell", sort=False).capacity_ah
     assert rulnet.load(tmp_path / "model.ckpt").predict(CHECKUPS).to_frame().threshold.tolist() == pytest.approx(
