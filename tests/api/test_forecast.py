@@ -147,6 +147,7 @@ def wiener_fleet(cells, seed):
 
 
 @pytest.mark.parametrize(("name", "folds"), [("wpme", None), ("fleetnet", 0)])  # fleetnet's folds only measure
+@pytest.mark.slow
 def test_the_share_that_fails_before_replace_by_is_the_risk(name, folds):
     """Pooled over fleets, since the luck of 120 training cells alone moves a 30% share by 4 points."""
     shares = []

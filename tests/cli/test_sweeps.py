@@ -56,6 +56,7 @@ def test_a_mistake_in_the_data_stops_a_sweep_at_once(command):
     assert not list(Path().rglob("trial.json"))
 
 
+@pytest.mark.slow
 def test_a_killed_search_resumes_to_its_number_of_trials(command, tmp_path):
     words = ("evaluate", "-m", "search=wpme", *DATA, "hydra.sweeper.n_trials=6", "hydra.sweep.dir=search")
     with subprocess.Popen([sys.executable, "-m", "rulnet", *words], stderr=subprocess.DEVNULL) as process:
@@ -75,6 +76,7 @@ def test_a_killed_search_resumes_to_its_number_of_trials(command, tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["launcher=joblib", "hydra/launcher=submitit_local"])
+@pytest.mark.slow
 def test_a_launcher_gives_the_same_trials(command, launcher):
     words = ("evaluate", "-m", *DATA, "model=wpme", "model.update=bayes,heuristic")
     command(*words, "hydra.sweep.dir=here")

@@ -108,6 +108,7 @@ def test_the_analytic_path_trains_an_ensemble_as_autograd_does():
     torch.testing.assert_close(fast, slow, rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_steps_in_float32_stay_positive_definite():
     """The paper's network, on inputs that repeat and so leave most directions unexcited."""
     network = Network(6, (6, 8, 4), hidden_depth=1)

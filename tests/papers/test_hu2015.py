@@ -33,12 +33,14 @@ def test_the_accuracy_index_agrees_with_the_reference(name):
     assert (np.abs(found.mean()[list(RULS)] - np.array(REFERENCE[name])) < 3 * found.sem()[list(RULS)] + 0.02).all()
 
 
+@pytest.mark.slow
 def test_the_default_sampler_is_accurate_and_covers():
     found = scores(30, {}).mean()
     assert found["accuracy_index"][20] <= 0.06
     assert (found["cover90"] >= 0.85).all()
 
 
+@pytest.mark.slow
 def test_a_quick_run_draws_every_figure_and_the_experiment_reads_its_cells(tmp_path, command):
     hu2015.run(record := Record(tmp_path, quick=True))
     assert {path.stem for path in tmp_path.glob("*.png")} == {f"figure{number}" for number in range(3, 13)}

@@ -34,6 +34,7 @@ def test_scores_count_a_forecast_of_never_at_the_horizon():
     assert found == {"forecasts": 2} | expected
 
 
+@pytest.mark.slow
 def test_a_quick_run_compares_every_predictor(tmp_path):
     record = Record(tmp_path, quick=True)
     liu2010.run(record)

@@ -66,6 +66,7 @@ def test_after_ctrl_c_a_resumed_run_ends_as_an_unbroken_one(command, monkeypatch
     assert_same_weights(folder, "unbroken")
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_change_nothing(command):
     words = ("train", *EVERY_STEP, "model=arnn", "model.members=6", "optimizer.steps=120", "resume=true")
     command(*words, "hydra.run.dir=unbroken")
@@ -84,6 +85,7 @@ def test_kills_at_random_moments_change_nothing(command):
     assert_same_weights("killed", "unbroken")
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(command):
     words = ("train", *DATA, *AVERAGED, "model=wpme", "model.time_scale=power", "optimizer.steps=20")
     words += ("validation_folds=0", "data.test_cells=cell1")
