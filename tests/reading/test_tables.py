@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from rulnet.data.export import write_csv
@@ -164,6 +164,8 @@ def test_what_is_kept_does_not_depend_on_later_cycles(rows, until):
 @given(
     st.lists(st.text("=+-@'\t ,\"a1\n", min_size=1, max_size=5).map(str.strip).filter(bool), min_size=1, unique=True)
 )
+@example(names=["1\n\n1"])
+@example(names=['"\n\n1'])
 def test_a_written_name_is_no_formula_and_reads_back(tmp_path, names):
     write_csv(pd.DataFrame({"cell": names, "cycle": 1, "capacity_ah": 2.0}), tmp_path / "out.csv")
     with (tmp_path / "out.csv").open(newline="") as stream:

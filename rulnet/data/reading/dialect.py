@@ -88,9 +88,9 @@ def records(lines: Iterable[str], separator: str, multiline: bool = True) -> Ite
                 fields, used = next(reader), reader.line_num
             except csv.Error:
                 fields = ["\n"]
-            # Lines inside a true quotation do not look like rows.
-            swallowed = [text for text in span[1:used] if text.count(separator) >= max(line.count(separator), 1)]
-            if (fields[-1].endswith("\n") and used == len(span)) or len(swallowed) > (used == 2):
+            # Lines inside a true quotation do not look like rows. Its last one holds the rest of its own row.
+            swallowed = [text for text in span[1 : used - 1] if text.count(separator) >= max(line.count(separator), 1)]
+            if (fields[-1].endswith("\n") and used == len(span)) or swallowed:
                 fields, used = [text.strip('"') for text in line.split(separator)], 1
         start += used
         yield fields, start
