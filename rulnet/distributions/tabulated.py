@@ -6,6 +6,10 @@ from torch import Tensor
 from rulnet.distributions.law import RulLaw, per_cell
 from rulnet.numerics.windows import interpolate
 
+_TAIL = (1e-4, 1e-3, 0.005, 0.01)
+#: The levels at which a law is tabulated.
+TABLE_LEVELS = (*_TAIL, *(step / 40 for step in range(1, 40)), *(1 - level for level in reversed(_TAIL)), 1.0)
+
 
 class Tabulated(RulLaw):
     """The piecewise linear cdf through (0, 0) and the points (`cycles`, `levels`).

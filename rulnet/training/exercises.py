@@ -25,9 +25,9 @@ from rulnet.models.fleetnet.episodes import (
 )
 from rulnet.models.fleetnet.features import HINT, Snapshots
 from rulnet.models.fleetnet.generation import Predictor
-from rulnet.models.fleetnet.generation2.checkups import crossing
 from rulnet.models.fleetnet.records import late_starts
 from rulnet.models.fleetnet.tensor_trees import take
+from rulnet.models.schedules.checkups import crossing
 
 _SNAPSHOTS = 12  # of each cell
 _AFTER_ACCIDENT = 6  # of them, in a cell that has one

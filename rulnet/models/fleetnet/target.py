@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from rulnet.distributions import Tabulated
+from rulnet.distributions.tabulated import TABLE_LEVELS
 
 #: Keeps the last cycles of a life from counting for more than all the others.
 FLOOR = 0.03
@@ -11,9 +12,6 @@ FLOOR = 0.03
 LEVELS = (0.005, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995)
 MEDIAN = LEVELS.index(0.5)
 
-_TAIL = (1e-4, 1e-3, 0.005, 0.01)
-#: The levels at which a law is tabulated.
-TABLE_LEVELS = (*_TAIL, *(step / 40 for step in range(1, 40)), *(1 - level for level in reversed(_TAIL)), 1.0)
 _LAST_SCORE = 4.5  # the normal score that stands for the level 1
 
 

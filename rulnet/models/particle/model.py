@@ -20,8 +20,8 @@ from rulnet.models.particle.engine import Filter, Run
 from rulnet.models.particle.evidence import Evidence, Histories
 from rulnet.models.particle.law import Law, Typical, find_law
 from rulnet.models.particle.prior import Prior, Space
-from rulnet.models.particle.schedule import Schedule
 from rulnet.models.particle.stresses import Stresses
+from rulnet.models.schedules.streamed import Schedule
 from rulnet.models.settings import require_at_least
 from rulnet.numerics.random import seeded
 from rulnet.numerics.resampling import weights_of
@@ -65,7 +65,7 @@ class Particle(Model):
         groups: the most groups of like cells that the learnt prior tells apart. A small fleet gets fewer.
         accelerated: let the learnt prior depend on the temperature and the covariates.
         learn_law: train and save the law's own weights. If false, the law stays as its constructor makes it.
-        follow_schedule: end a life as the data options define it, with readings as far apart as the latest ones. If
+        until_reading: end a life as the data options define it, with readings as far apart as the latest ones. If
             false, it ends at a reading, and those come as close together as any two so far.
     """
 
@@ -99,7 +99,7 @@ class Particle(Model):
         groups: int = 1,
         accelerated: bool = False,
         learn_law: bool = True,
-        follow_schedule: bool = True,
+        until_reading: bool = True,
     ) -> None:
         super().__init__()
         self.kinds: dict[str, tuple[type[Filter], dict[str, Any]]] = {
@@ -127,7 +127,7 @@ class Particle(Model):
         self.sampler, self.particles, self.training_particles = sampler, particles, training_particles
         self.resample_below, self.outlier_sigmas, self.block_share = resample_below, outlier_sigmas, block_share
         self.paths, self.horizon, self.batch_cells, self.precision = paths, horizon, batch_cells, precision
-        self.follow_schedule = follow_schedule
+        self.until_reading = until_reading
         self.cells_per_chunk = max(_CHUNK // max(particles, paths), 1)  # type: ignore[misc]
 
         found = find_law(law)
@@ -299,10 +299,10 @@ class Particle(Model):
 
     def forecast(self, state: State, generator: torch.Generator) -> RulLaw:
         schedule, threshold = state.schedule, state.pending.threshold
-        interval = schedule.interval() if self.follow_schedule else schedule.closest
+        interval = schedule.interval() if self.until_reading else schedule.closest
         interval = interval.where(interval.isfinite(), (self.grid[1] / 1000).nan_to_num(1.0))
         crossings = simulation.crossings(self.futures(state, generator), threshold, interval, self.horizon)
-        if not self.follow_schedule:
+        if not self.until_reading:
             lives = simulation.next_readings(crossings, interval, torch.zeros_like(interval))
         elif state.pending.rule.interpolate:
             lives = crossings

@@ -16,12 +16,12 @@ KNOWN = {"start": 2, "drop": 0.4, "life": CROSSING, "fade_power": 1, "noise": 1e
 THINNING = [0, 10, 20, 100, 200, 300, 400, 500]
 
 
-def end_of_life(cycles, rule, follow_schedule=True):
+def end_of_life(cycles, rule, until_reading=True):
     """Of a cell on a known line, with a check-up every 100 cycles. Its history comes in two parts."""
     cycles = np.array(cycles, float)
     cell = Fleet.from_series([cycles], [2 - 0.4 * cycles / CROSSING], 1.6)
     cell = replace(cell, checkup=cell.cycle % 100 == 0, rule=rule)
-    model = Particle(law="power", ranges=KNOWN, particles=32, paths=4, follow_schedule=follow_schedule)
+    model = Particle(law="power", ranges=KNOWN, particles=32, paths=4, until_reading=until_reading)
     state = model.update(model.init_state(cell.until(450)), cell.since(cell.count_until(450)))
     return cycles[-1] + float(model.forecast(state, seeded(0)).quantile(torch.tensor([0.5])))
 
@@ -41,4 +41,4 @@ def test_a_life_ends_where_the_rule_will_find_it(cycles, rule, expected):
 
 
 def test_otherwise_readings_come_as_close_together_as_any_two():
-    assert end_of_life([0, 7, *THINNING[3:]], LifeRule(interpolate=True), follow_schedule=False) == 745
+    assert end_of_life([0, 7, *THINNING[3:]], LifeRule(interpolate=True), until_reading=False) == 745

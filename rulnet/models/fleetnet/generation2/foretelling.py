@@ -10,10 +10,10 @@ from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.features import LOG_SIZE, TEMPERATURE, Snapshots, feature_group, in_cycles
 from rulnet.models.fleetnet.generation2.features import FEATURES
 from rulnet.models.fleetnet.generation2.process import Kernel, Processes, Sample, fit_log_weights
-from rulnet.models.fleetnet.generation2.views import typical_length
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.target import LEVELS, log_life, to_target
 from rulnet.models.fleetnet.tensor_trees import take
+from rulnet.models.schedules.spacing import typical_length
 from rulnet.numerics.windows import interpolate
 
 #: The ages at which the references are compared, as shares of their median life.

@@ -12,7 +12,6 @@ from rulnet.models.fleetnet.episodes import Library, Queries, condition_codes
 from rulnet.models.fleetnet.features import LOG_SIZE, Snapshots, is_erratic
 from rulnet.models.fleetnet.generation import Assessment, Predictor
 from rulnet.models.fleetnet.generation2.blend import without_references
-from rulnet.models.fleetnet.generation2.checkups import until_reading
 from rulnet.models.fleetnet.generation2.consulting import Consultant
 from rulnet.models.fleetnet.generation2.features import describe
 from rulnet.models.fleetnet.generation2.inputs import CURVES, input_names, input_of_each_column, latest_inputs
@@ -24,13 +23,14 @@ from rulnet.models.fleetnet.generation2.views import (
     choose_views,
     counted_from_new,
     first_age,
-    is_thinned,
     without_inputs,
 )
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.target import to_cycles, to_law
 from rulnet.models.fleetnet.tensor_trees import combine, from_plain, take, to_device, to_plain
 from rulnet.models.fleetnet.thresholds import match_thresholds
+from rulnet.models.schedules.checkups import until_reading
+from rulnet.models.schedules.spacing import is_thinned
 from rulnet.numerics.random import seeded
 
 _CELLS_PER_CONDITION = 2  # on average, for a condition that no reference has to be a new one and not just a label

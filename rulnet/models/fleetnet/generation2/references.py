@@ -10,7 +10,6 @@ from rulnet.models.fleetnet.ensemble import Draws
 from rulnet.models.fleetnet.episodes import Library, References, build_library, spread_shares
 from rulnet.models.fleetnet.features import HINT, Snapshots
 from rulnet.models.fleetnet.forest import Forest, tree_inputs
-from rulnet.models.fleetnet.generation2.checkups import crossing
 from rulnet.models.fleetnet.generation2.features import describe
 from rulnet.models.fleetnet.generation2.foretelling import Evidence, Foreteller, compared_readings, regressors
 from rulnet.models.fleetnet.generation2.inputs import CurveBasis, input_columns, latest_inputs
@@ -20,6 +19,7 @@ from rulnet.models.fleetnet.records import late_starts
 from rulnet.models.fleetnet.target import log_life
 from rulnet.models.fleetnet.tensor_trees import combine, take
 from rulnet.models.fleetnet.thresholds import with_raised_threshold
+from rulnet.models.schedules.checkups import crossing
 
 #: With fewer ended lives than this, nothing can show which inputs matter, and none is used.
 FEWEST_LIVES = 8

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rulnet.distributions.tabulated import TABLE_LEVELS
 from rulnet.fleet import Fleet
 from rulnet.fleet.outliers import repair_outliers
 from rulnet.fleet.sudden_drop import sudden_drop
-from rulnet.models.fleetnet.target import TABLE_LEVELS
 from rulnet.numerics.windows import nanmedian, windows
 
 _RUNS = (*range(1, 13), 14, 16, 18, 20, 23, 26, 30, 35, 40, 50, 64)  # lengths, in readings, that a shortfall may have

@@ -11,18 +11,17 @@ from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.generation import one_cycle
 from rulnet.models.fleetnet.generation2.inputs import CURVES, CurveBasis, covariate_input, curve_window, lacks
 from rulnet.models.fleetnet.thresholds import match_thresholds
+from rulnet.models.schedules.spacing import is_thinned, median_interval, rarity, typical_length, typical_span
 
 _LATE = 0.02  # of the references' typical length, by which a late record starts after theirs
 #: The log odds of the share of its age that a record lacks are rounded to this step, within this range.
 _LATENESS_STEP = 0.4
 _LEAST_LOG_ODDS, _MOST_LOG_ODDS = -3.6, 4.0
 _LATE_THRESHOLD_STEPS = 4  # late records share a view if their thresholds lie within so many steps
-_LEAST_RARITY = 3.5  # times the references' interval between readings
-_FEWEST_THINNED_READINGS, _MOST_THINNED_READINGS = 3, 200  # in a typical reference
+_FEWEST_THINNED_READINGS = 3  # in a typical reference
 _WINDOW_STEP, _MOST_CUT_OFF = 0.05, 0.5  # shares of the references' voltages; curves that lack more are not used
 _MAJOR_INPUTS = 3
 _CALENDAR = 5  # typical lengths; records that all start later than this count from some date, not from new
-_JUST_STARTED = 0.05  # of the longest record
 _MOST_SPANS = 100  # without references, an age is believed up to this many lengths of the record
 
 
@@ -50,12 +49,12 @@ def choose_views(
     `basis` and `gains` are those of the references' inputs. An input counts as missing in the cells where it is `wild`.
     """
     first = cells.cycle[:, 0]
-    late = first - references.cycle[:, 0].median() > _LATE * _length(references)
+    late = first - references.cycle[:, 0].median() > _LATE * typical_span(references)
     log_odds = (first / cells.last_cycle).clamp(0, 1).logit().clamp(_LEAST_LOG_ODDS, _MOST_LOG_ODDS)
     lateness = (1 + (log_odds - _LEAST_LOG_ODDS) / _LATENESS_STEP).round().where(late, 0)
 
-    most_thinning = _length(references) / _FEWEST_THINNED_READINGS / _interval(references).nanmedian()
-    thinning = _rarity(references, cells).minimum(most_thinning).log2().round().clamp_min(0)
+    most_thinning = typical_span(references) / _FEWEST_THINNED_READINGS / median_interval(references).nanmedian()
+    thinning = rarity(references, cells).minimum(most_thinning).log2().round().clamp_min(0)
 
     # A late record's first readings are not its initial health, so its threshold is no share of the references'.
     as_they_are = match_thresholds(replace(references, initial_share=None), cells).steps
@@ -99,21 +98,12 @@ def without_inputs(cells: Fleet, names: tuple[str, ...]) -> Fleet:
     )
 
 
-def is_thinned(references: Fleet, cells: Fleet) -> Tensor:
-    """[cells] whether each is read far more seldom than the references were, and seldom enough for that to matter."""
-    matters = _interval(cells) * _MOST_THINNED_READINGS > _length(references)
-    return matters & (_rarity(references, cells) >= _LEAST_RARITY)
-
-
-def _rarity(references: Fleet, cells: Fleet) -> Tensor:
-    return _interval(cells) / _interval(references).nanmedian()
-
-
 def thinned(references: Fleet, doublings: int) -> Fleet:
     """With about one reading in `2 ** doublings`, the first and the last among them."""
     if not doublings:
         return references
-    period = ((references.cycle - references.cycle[:, :1]) / (_interval(references).nanmedian() * 2**doublings)).floor()
+    interval = median_interval(references).nanmedian() * 2**doublings
+    period = ((references.cycle - references.cycle[:, :1]) / interval).floor()
     opens_period = period.diff(dim=1, prepend=period[:, :1] - 1) > 0
     return references.where(opens_period | (references.cycle == references.last_cycle[:, None]))
 
@@ -127,7 +117,7 @@ def counted_from_new(cells: Fleet, references: Fleet | None) -> Fleet:
         if (expected := cells.expected_life) is not None:
             # An expected life that is less than the origin cannot be on the scale of the record's numbers.
             cells = replace(cells, expected_life=expected.where(expected <= origin, expected - origin))
-    elif 0 <= references.cycle[:, 0].median() <= _CALENDAR * _length(references):
+    elif 0 <= references.cycle[:, 0].median() <= _CALENDAR * typical_span(references):
         return cells
     else:
         origin = first
@@ -135,21 +125,6 @@ def counted_from_new(cells: Fleet, references: Fleet | None) -> Fleet:
     return replace(cells, cycle=cells.cycle - origin[:, None], voltage_curves=curves)
 
 
-def typical_length(lengths: Tensor) -> Tensor:
-    """The median of the references' `lengths`, without those whose test has only just started."""
-    return lengths[lengths >= (_JUST_STARTED * lengths.max()).minimum(lengths.max())].median()
-
-
 def first_age(references: Fleet | None) -> float:
     """The age that a cell is taken to have at its first cycle."""
     return one_cycle(references, typical_length)
-
-
-def _length(references: Fleet) -> Tensor:
-    return typical_length(references.last_cycle - references.cycle[:, 0])
-
-
-def _interval(cells: Fleet) -> Tensor:
-    """[cells] the median interval between readings; NaN for a lone reading."""
-    intervals = cells.cycle.diff(dim=1, prepend=cells.cycle[:, :1])
-    return intervals.where(intervals > 0, torch.nan).nanmedian(1).values

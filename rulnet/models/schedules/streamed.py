@@ -1,4 +1,4 @@
-"""When a cell's next readings will come. A life ends at a reading, and a check-up may come long after the crossing."""
+"""When a cell's next readings will come, for a model that takes them one by one and keeps no history."""
 
 from typing import NamedTuple
 

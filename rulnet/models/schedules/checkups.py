@@ -1,15 +1,15 @@
 """Between a cell's health crossing its threshold and the reading that shows it.
 
-A life ends at a reading, which in a record of check-ups may come a long while after the crossing. The network learns
-and forecasts the crossing, which does not depend on the schedule, and the wait for the next check-up is added last.
+A life ends at a reading, which in a record of check-ups may come a long while after the crossing. A model forecasts the
+crossing, which does not depend on the schedule, and the wait for the next check-up is added last.
 Under a rule that interpolates, the crossing is the end of life, and there is no wait.
 """
 
 import torch
 from torch import Tensor
 
+from rulnet.distributions.tabulated import TABLE_LEVELS
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.target import TABLE_LEVELS
 from rulnet.numerics.windows import nanmedian, windows
 
 _LEAST_INTERVAL = 0.02  # of the life; with closer readings, the wait is just half an interval

@@ -1,15 +1,15 @@
-"""From when health crosses the threshold to the end of life, which is the reading that shows it."""
+"""The wait for a reading, for a model that keeps each history and the training cells' schedules."""
 
 import torch
 from torch import Tensor, nn
 
 from rulnet.distributions import RulLaw, Tabulated
 from rulnet.distributions.observed import Observed
+from rulnet.distributions.tabulated import TABLE_LEVELS
 from rulnet.fleet import Fleet
 from rulnet.fleet.fleet import PER_READING
-from rulnet.models.fleetnet.generation2 import checkups
-from rulnet.models.fleetnet.generation2.views import is_thinned
-from rulnet.models.fleetnet.target import TABLE_LEVELS
+from rulnet.models.schedules import checkups
+from rulnet.models.schedules.spacing import is_thinned
 
 #: A checkpoint keeps about this many of the training cells' reading times, from whole cells.
 _MOST_READINGS = 8192
