@@ -1,22 +1,29 @@
 """The manual's commands and code run, page by page in order, on small simulated files."""
 
 import importlib
+import io
 import re
 import shlex
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
+from datetime import date
 from pathlib import Path
 
 import pytest
 
 import rulnet
 import rulnet.models
+from rulnet.cli import main
 from tests.models.contract import simulated_table, training_table
 from tests.models.inputs import stressed_cells
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), *(ROOT / "checkpoints").glob("*.md")]
 ADDING = ROOT / "docs" / "adding-a-model.md"
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+DATE = r"\d{4}-\d\d-\d\d"
+FIGURE = rf"((?<![\w.])(?:{DATE}|\d+(?:,\d{{3}})*(?:\.\d+)?))"  # the digits in a name are not one
 
 
 def blocks(page, *languages):
@@ -48,6 +55,35 @@ def shortened(words):
     return [word for word in words if word.partition("=")[0] not in keys] + added
 
 
+def is_near(shown, printed):
+    """Whether two figures differ by no more than another processor's rounding could make them."""
+    if re.fullmatch(DATE, shown):
+        return abs(date.fromisoformat(shown) - date.fromisoformat(printed)).days <= 1
+    shown, printed = (float(figure.replace(",", "")) for figure in (shown, printed))
+    return printed == pytest.approx(shown, rel=0.03, abs=1 if shown >= 10 else 0.01)
+
+
+def shows(shown, printed):
+    """Whether the `printed` text has the words that are `shown`, and nearly its figures. `...` stands for any text."""
+    parts = re.split(FIGURE, " ".join(shown.split()))
+    wording = FIGURE.join(re.escape(words).replace(re.escape("..."), ".*?") for words in parts[::2])
+    found = re.fullmatch(wording, " ".join(printed.split()))
+    return bool(found) and all(map(is_near, parts[1::2], found.groups()))
+
+
+def on_the_terminal(words):
+    """Both streams of a command, in the order of writing, without the progress bars that it erases."""
+    with redirect_stdout(io.StringIO()) as terminal, redirect_stderr(terminal):
+        code = main(words)
+    assert code == 0, terminal.getvalue()
+    return "\n".join(line.rpartition("\r")[2] for line in terminal.getvalue().split("\n"))
+
+
+@pytest.fixture(scope="module")
+def trained():
+    return rulnet.fit(training_table(), threshold=1.6, validation_folds=0)
+
+
 @pytest.fixture
 def files(tmp_path):
     aged, young = training_table(), simulated_table([85, 100], 1, "new").query("cycle <= 40")
@@ -64,10 +100,15 @@ def files(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if page != ADDING and blocks(page, "console", "python")], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if page not in (ADDING, TUTORIAL) and blocks(page, "console", "python")],
+    ids=lambda page: page.name,
 )
 @pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")
-def test_a_page_runs(page, command, files, request):
+def test_a_page_runs(page, command, files, tmp_path, request):
+    shown = "".join(text for _, text in blocks(page, "console"))
+    if "--checkpoint run/model.ckpt" in shown and "hydra.run.dir=run" not in shown:
+        request.getfixturevalue("trained").save(tmp_path / "run" / "model.ckpt")
     names = {"__name__": "manual"}
     for language, text in blocks(page, "console", "python"):
         if re.search(r"""(data=|name=["'])(nasa|calce|severson)""", text):
@@ -76,6 +117,41 @@ def test_a_page_runs(page, command, files, request):
             exec(compile(text, page.name, "exec"), names)
         for words in filter(None, map(shortened, commands(text) if language == "console" else [])):
             assert command(*words)
+
+
+@pytest.mark.filterwarnings("always::rulnet.RulnetWarning")
+def test_the_tutorial_shows_what_its_commands_print(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (_, making), *steps = blocks(TUTORIAL, "python", "console", "text")
+    exec(making, {})
+    for (_, typed), (_, shown) in zip(steps[::2], steps[1::2], strict=True):
+        (words,) = commands(typed)
+        if words[0] == "train":  # these change nothing that is printed: a fit on 18 lives keeps none of its steps
+            words += ["optimizer.steps=0", "logger=none", "report=false"]
+        printed = on_the_terminal(words)
+        assert shows(shown, printed), printed
+
+
+@pytest.mark.parametrize(
+    ("printed", "agrees"),
+    [
+        ("a_1 met  1,460 0.012 2025-03-01\nb_2 rest\nend", True),
+        ("a_1 missed 1,450 0 2025-02-28 b_2 end", False),
+        ("a_2 met 1,450 0.01 2025-02-28 b_2 end", False),
+        ("a_1 met 1,550 0.01 2025-02-28 b_2 end", False),
+        ("a_1 met 1,450 0.05 2025-02-28 b_2 end", False),
+        ("a_1 met 1,450 0.01 2025-03-28 b_2 end", False),
+        ("a_1 met 1,450 0.01 2025-02-28 b_2 end and more", False),
+    ],
+)
+def test_only_rounding_may_differ_from_what_is_shown(printed, agrees):
+    assert shows("a_1 met 1,450 0.01 2025-02-28\n...\nend", printed) == agrees
+
+
+def test_the_readme_gives_the_accuracy_pages_figures():
+    table = re.search(r"^\| You have .*\n.*\n((?:\|.*\n)+)", (ROOT / "README.md").read_text(), re.MULTILINE)
+    for row in table[1].splitlines():
+        assert row.removesuffix("|") in (ROOT / "docs" / "accuracy.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

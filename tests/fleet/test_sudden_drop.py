@@ -70,7 +70,7 @@ def test_a_record_is_late_only_if_much_of_it_is_missing():
 @pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")
 @pytest.mark.parametrize("name", ["nasa", "calce", "tju", "sdu"])
 def test_a_drop_is_rare_in_the_first_half_of_real_lives(name, real_data):
-    """These fleets have the most. docs/predict.md gives the rates on all twelve."""
+    """These fleets have the most. docs/state.md gives the rates on all twelve."""
     if not (real_data / SETS[name].file_name).exists():
         pytest.skip(f"{SETS[name].file_name} is not in RULNET_DATA")
     cells = to_fleet(rulnet.read(name=name))
