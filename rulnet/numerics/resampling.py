@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import threshold
 
 _NEGLIGIBLE = -40.0  # smaller weights, once squared, would be subnormal in float32, which is very slow
 _HALVINGS = 32.0  # the least piece of a likelihood is 2^-32 of it
@@ -35,7 +35,7 @@ def finite(log_density: Tensor) -> Tensor:
 
 def weights_of(log_weight: Tensor) -> Tensor:
     """The weights of normalised log-weights, with exact zeros for the negligible ones."""
-    return log_weight.clamp_min(_NEGLIGIBLE).exp() * (log_weight > _NEGLIGIBLE)
+    return threshold(log_weight.clamp_min(_NEGLIGIBLE - 1).exp_(), math.exp(_NEGLIGIBLE), 0.0)
 
 
 def largest_exponent(log_weight: Tensor, log_density: Tensor, most: Tensor, effective: float) -> Tensor:
@@ -53,16 +53,20 @@ def largest_exponent(log_weight: Tensor, log_density: Tensor, most: Tensor, effe
 
 def systematic(log_weight: Tensor, uniform: Tensor, draws: int) -> Tensor:
     """[rows, draws] ancestors from one `uniform` in [0, 1). Each particle gets draws * weight, rounded up or down."""
-    cumulative = weights_of(log_weight.detach()).double().cumsum(1)
-    passed = (cumulative / cumulative[:, -1:] * draws - uniform).ceil().long().clamp(0, draws)
+    cumulative = weights_of(log_weight.detach()).double().cumsum_(1)
+    passed = (cumulative / cumulative[:, -1:]).mul_(draws).sub_(uniform).ceil_().long().clamp_(0, draws)
     # Counting the particles that end before each draw is linear, where a search would not be.
-    ended = pad(torch.zeros_like(passed[:, :1]), (0, draws)).scatter_add_(1, passed, torch.ones_like(passed))
+    ended = passed.new_zeros(len(passed), draws + 1).scatter_(1, passed, 1, reduce="add")
     return ended[:, :-1].cumsum(1)
 
 
-def even_weights(inherited: Tensor) -> Tensor:
-    """The log-weights after resampling, given the ancestors'. They are equal, but keep the ancestors' gradient.
+def even_weights(log_weight: Tensor, ancestors: Tensor) -> Tensor:
+    """The log-weights after resampling. They are equal, but keep the ancestors' gradient.
 
     Without that, the gradient of the likelihood is biased.
     """
-    return inherited - inherited.detach() - math.log(inherited.shape[1])
+    even = log_weight.new_full(ancestors.shape, -math.log(ancestors.shape[1]))
+    if not log_weight.requires_grad:
+        return even
+    inherited = log_weight.gather(1, ancestors)
+    return inherited - inherited.detach() + even

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rulnet.numerics.random import seeded
-from rulnet.numerics.resampling import finite, largest_exponent, normalise, systematic
+from rulnet.numerics.resampling import finite, largest_exponent, normalise, systematic, weights_of
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=60)
 
@@ -39,3 +39,11 @@ def test_tempering_keeps_just_the_wanted_sample_size():
     power = largest_exponent(torch.zeros(3, 1000), density, torch.ones(3), 500)[:, None]
     assert (normalise(power * density).effective >= 500).all()
     assert (normalise(1.1 * power * density).effective < 500).all()
+
+
+def test_negligible_weights_are_zero_and_the_others_keep_their_gradient():
+    log_weight = torch.tensor([[-0.1, -3.0, -39.0, -40.5, -1e30]], requires_grad=True)
+    expected = log_weight.detach().exp() * torch.tensor([1, 1, 1, 0, 0])
+    weight = weights_of(log_weight)
+    torch.testing.assert_close(weight, expected, atol=0, rtol=1e-6)
+    torch.testing.assert_close(torch.autograd.grad(weight.sum(), log_weight)[0], expected, atol=0, rtol=1e-6)

@@ -78,5 +78,5 @@ class Cloud(NamedTuple):
     def resampled(self, generator: torch.Generator, draws: int | None = None) -> "Cloud":
         uniform = torch.rand((), generator=generator, dtype=torch.float64, device=self.age.device)
         ancestors = systematic(self.log_weight, uniform, draws or self.log_weight.shape[1])
-        log_weight = even_weights(self.log_weight.gather(1, ancestors))
+        log_weight = even_weights(self.log_weight, ancestors)
         return self._replace(particles=self.particles.pick(ancestors), log_weight=log_weight)

@@ -15,7 +15,7 @@ from rulnet.models.particle.cloud import Cloud, Particles
 from rulnet.models.particle.law import Law, Values
 from rulnet.models.particle.prior import Space
 from rulnet.numerics import kalman
-from rulnet.numerics.random import seeded
+from rulnet.numerics.random import seeded, standard_normals
 from rulnet.numerics.resampling import finite, weights_of
 from rulnet.numerics.special import normal_cdf
 
@@ -137,8 +137,7 @@ class Filter:
         return seeded(self.seed, "particle", *purpose, device=self.space.like.device)
 
     def normals(self, rows: int, generator: torch.Generator) -> Tensor:
-        like = self.space.like
-        return torch.randn(rows, self.particles, generator=generator, dtype=like.dtype, device=like.device)
+        return standard_normals(rows, self.particles, generator, self.space.like)
 
     def evolve(self, cloud: Cloud, generator: torch.Generator) -> Tensor:
         """The parameters' coordinates for the next step (g2 of eq. 8)."""
@@ -216,8 +215,11 @@ class Filter:
         if not low.any():
             return result
 
-        power = left = torch.ones_like(result.effective) if left is None else left
         allowed = self.may_temper(cloud, step) if piece < _MOST_PIECES else None
+        if allowed is None and self.outlier_sigmas is None:
+            return self._resampled(result, low, step, piece)
+
+        power = left = torch.ones_like(result.effective) if left is None else left
         split = torch.zeros_like(low) if allowed is None else low & allowed
         if len(pieces := split.nonzero()[:, 0]):
             power = cloud.bearable(power, pieces, enough)
@@ -228,11 +230,17 @@ class Filter:
         if power is not left:
             result = cloud.weighed(power)
 
-        if len(plain := (low & ~split).nonzero()[:, 0]):
-            result = result.put(plain, result.take(plain).resampled(self.generator("resample", step.number, piece)))
+        result = self._resampled(result, low & ~split, step, piece)
         if len(pieces):
             generator = self.generator("move", step.number, piece)
             step, left = step.take(pieces), (left - power)[pieces]
             moved = self.rejuvenate(result.take(pieces).resampled(generator), step, 1 - left, generator)
             result = result.put(pieces, self._weigh(moved, step, left, piece + 1))
         return result
+
+    def _resampled(self, cloud: Cloud, chosen: Tensor, step: Step, piece: int) -> Cloud:
+        """The cloud, with the cells under the mask `chosen` resampled."""
+        rows = chosen.nonzero()[:, 0]
+        if not len(rows):
+            return cloud
+        return cloud.put(rows, cloud.take(rows).resampled(self.generator("resample", step.number, piece)))

@@ -9,6 +9,7 @@ from rulnet.models.particle.cloud import Cloud
 from rulnet.models.particle.law import Law, Values
 from rulnet.models.particle.prior import Space
 from rulnet.numerics import kalman
+from rulnet.numerics.random import standard_normals
 
 _STRIDE = 0.05  # a step's length, as a share of the time ahead plus a fifth of the age
 _FARTHEST = 1e5  # without a horizon, "never" lies this many times the first step's scale ahead
@@ -43,8 +44,7 @@ class Paths:
         return per_cell.to(self.age).repeat_interleave(self.lanes)
 
     def normals(self) -> list[Tensor]:
-        shape = (len(self.state), self.lanes)
-        drawn = torch.randn(shape, generator=self.generator, dtype=self.age.dtype, device=self.age.device)
+        drawn = standard_normals(len(self.state), self.lanes, self.generator, self.age)
         return [row.index_select(0, self.lane) for row in drawn]
 
     def advance(self, elapsed: Tensor) -> None:
