@@ -11,7 +11,8 @@ The paper's eq. 5 prints R(n-1), with which training fails. H is never formed or
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -57,6 +58,14 @@ class Settings:
         return self.damping > 0 and self.damping_factor > 1
 
 
+class _Slot(NamedTuple):
+    """Views of the pending rows, for the downdate that comes after some of them."""
+
+    earlier: Tensor  # [members, rows, q]
+    transposed: Tensor  # [members, q, rows]
+    row: Tensor  # [members, 1, q] its own
+
+
 @dataclass
 class Recursion:
     """What is carried from sample to sample. R = scale (base - pending' pending), over the first `rows` rows."""
@@ -85,6 +94,10 @@ class Recursion:
             scale=float(settings.initial_variance),
         )
 
+    def state(self) -> dict[str, Any]:
+        """The keywords that make this recursion again."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     def matrix(self) -> Tensor:
         """R, as [members, q, q]."""
         pending = self.pending[:, : self.rows]
@@ -100,9 +113,25 @@ class Recursion:
             return self.base
         return torch.diag_embed(torch.ones_like(self.pending[:, 0]))
 
-    def _make_room(self) -> None:
-        if self.rows < self.pending.shape[1]:
-            return
+    @cached_property
+    def _slots(self) -> dict[int, _Slot]:
+        """By the number of earlier rows. They are kept, since a view costs as much as a small operation."""
+        return {}
+
+    @cached_property
+    def _one(self) -> Tensor:
+        return self.pending.new_ones(())
+
+    def _next_slot(self) -> _Slot:
+        if self.rows == self.pending.shape[1]:
+            self._apply_pending()
+        if self.rows not in self._slots:
+            earlier = self.pending[:, : self.rows]
+            self._slots[self.rows] = _Slot(earlier, earlier.mT, self.pending[:, self.rows, None])
+        self.rows += 1
+        return self._slots[self.rows - 1]
+
+    def _apply_pending(self) -> None:
         self.base = self._base().baddbmm_(self.pending.mT, self.pending, beta=self.scale, alpha=-self.scale)
         self.rows, self.scale = 0, 1.0
         if self.growth > 2:  # asymmetry is never corrected by the data and grows as forgetting ** -n
@@ -110,30 +139,29 @@ class Recursion:
 
     def damp(self) -> None:
         """Add q damping to one diagonal entry of H: the second column of eq. 7, weighted by eq. 8."""
-        self._make_room()
+        slot = self._next_slot()
         size = self.pending.shape[2]
         index = self.samples % size
         if self.base is None:
-            column = torch.zeros_like(self.pending[:, :1])
+            column = torch.zeros_like(slot.row)
             column[:, :, index] = 1
         else:
-            column = self.base[:, index : index + 1]
-        pending = self.pending[:, : self.rows]
-        column = torch.baddbmm(column, pending[:, :, index : index + 1].mT, pending, alpha=-1)
-        spread = self.damping.reciprocal().div_(size * self.scale).add_(column[:, :, index : index + 1])
-        torch.mul(column, spread.rsqrt_(), out=self.pending[:, self.rows : self.rows + 1])
-        self.rows += 1
+            column = self.base.narrow(1, index, 1)
+        column = torch.baddbmm(column, slot.transposed.narrow(1, index, 1), slot.earlier, alpha=-1)
+        spread = torch.addcdiv(column.narrow(2, index, 1), self._one, self.damping, value=1 / (size * self.scale))
+        torch.mul(column, spread.rsqrt_(), out=slot.row)
 
-    def observe(self, gradient: Tensor) -> Tensor:
-        """Add phi phi' to H, for the `gradient` phi [members, 1, q], and return the new R phi (eq. 6)."""
-        self._make_room()
-        pending = self.pending[:, : self.rows]
-        direction = gradient.clone() if self.base is None else torch.bmm(gradient, self.base)
-        direction.baddbmm_(torch.bmm(gradient, pending.mT), pending, alpha=-1)
-        root = (direction * gradient).sum(2, keepdim=True).add_(1 / self.scale).rsqrt_()
-        row = torch.mul(direction, root, out=self.pending[:, self.rows : self.rows + 1])
-        self.rows += 1
-        return row * root
+    def observe(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """Add phi phi' to H, for the `gradient` phi [members, 1, q] (eq. 6).
+
+        Returns the new R phi as two factors, [members, 1, q] and [members, 1, 1].
+        """
+        slot = self._next_slot()
+        # The pending rows come first, since the pass over R drives them out of the processor's cache.
+        correction = torch.bmm(torch.bmm(gradient, slot.transposed), slot.earlier)
+        direction = gradient - correction if self.base is None else torch.bmm(gradient, self.base).sub_(correction)
+        root = (direction * gradient).sum(2, keepdim=True).add_(self._one, alpha=1 / self.scale).rsqrt_()
+        return torch.mul(direction, root, out=slot.row), root
 
 
 @dataclass(frozen=True)
@@ -152,12 +180,13 @@ def update(weights: Tensor, recursion: Recursion, sample: Linearization, setting
 
     Returns each member's squared error before the update, [members].
     """
-    errors, jacobian = sample.errors[:, :, None], sample.jacobian
-    loss = errors.square().sum(1, keepdim=True)
+    errors, jacobian = sample.errors.unsqueeze(2), sample.jacobian
+    outputs = errors.shape[1]
+    loss = errors * errors if outputs == 1 else errors.square().sum(1, keepdim=True)
     if settings.adapts_damping:
         # Eq. 4's running sum would drive the damping to zero or infinity, so successive errors are compared.
         worse = (loss - recursion.last_loss).nan_to_num_(0.0).sign_()
-        recursion.damping.mul_(worse.mul_(math.log(settings.damping_factor)).exp_())
+        recursion.damping.mul_(torch.pow(settings.damping_factor, worse))
         recursion.damping.clamp_(settings.damping / settings.damping_range, settings.damping * settings.damping_range)
     recursion.last_loss = loss
     recursion.scale /= settings.forgetting
@@ -166,10 +195,19 @@ def update(weights: Tensor, recursion: Recursion, sample: Linearization, setting
         recursion.damp()
     recursion.samples += 1
 
-    gradient, *others = jacobian.split(1, dim=1)
-    change = recursion.observe(gradient).mul_(errors[:, :1])  # eq. 5, with R(n)
-    for output, gradient in enumerate(others, 1):
-        remaining = errors[:, output : output + 1] - (gradient * change).sum(2, keepdim=True)
-        change.addcmul_(recursion.observe(gradient), remaining)
-    weights.sub_(change[:, 0])
-    return loss[:, 0, 0]
+    if outputs == 1:
+        row, factor = recursion.observe(jacobian)
+        weights.unsqueeze(1).addcmul_(row, factor.mul_(errors), value=-1)  # eq. 5, with R(n)
+    else:
+        weights.sub_(_joint_change(recursion, errors, jacobian))
+    return loss.view(-1)
+
+
+def _joint_change(recursion: Recursion, errors: Tensor, jacobian: Tensor) -> Tensor:
+    """[members, q] eq. 5 for several outputs: each is observed with what the earlier ones leave of its error."""
+    change = torch.zeros_like(jacobian[:, :1])
+    for gradient, error in zip(jacobian.split(1, dim=1), errors.split(1, dim=1), strict=True):
+        remaining = error - (gradient * change).sum(2, keepdim=True)
+        row, factor = recursion.observe(gradient)
+        change.addcmul_(row, factor * remaining)
+    return change[:, 0]

@@ -1,5 +1,6 @@
 """Recursive Levenberg-Marquardt as a `torch.optim.Optimizer`."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, fields
 from typing import Any
@@ -111,7 +112,7 @@ class RecursiveLM(Optimizer):
                     for parameter, part in zip(parameters, weights.split([f.shape[1] for f in flat], 1), strict=True):
                         parameter.copy_(part.reshape(parameter.shape))
         finally:
-            state["recursion"] = vars(recursion)
+            state["recursion"] = recursion.state()
         if not losses:
             raise RulnetError("The closure of RecursiveLM.step gave no sample.")
         if isinstance(result, Continued):
@@ -172,10 +173,12 @@ def linearize(errors: Tensor, parameters: Sequence[Tensor], members: int = 1) ->
 def _finite(sample: Linearization, weights: Tensor) -> Linearization:
     """`sample`, with each error that is not finite left out: one missing target would ruin R for good."""
     errors, jacobian = sample
-    if errors.ndim != 2 or jacobian.shape != (len(weights), errors.shape[1], weights.shape[1]):
+    if errors.ndim != 2 or jacobian.shape != (weights.shape[0], errors.shape[1], weights.shape[1]):
         raise RulnetError(
             f"A Linearization needs errors [{len(weights)}, outputs] and a Jacobian [{len(weights)}, outputs, "
             f"{weights.shape[1]}], not {list(errors.shape)} and {list(jacobian.shape)}."
         )
+    if errors.is_cpu and math.isfinite(errors.sum()):  # on another device, looking would mean waiting for it
+        return sample
     usable = errors.isfinite()
     return Linearization(errors.where(usable, 0), jacobian.where(usable[:, :, None], 0))

@@ -96,33 +96,18 @@ class Network:
 
         `hidden` counts as a constant unless its `sensitivity` is given. Each Jacobian overwrites the one before.
         """
-        weights = weights.detach()
-        matrices = self.matrices(weights)
-        backward = [matrix[:, :-1].mT for matrix in matrices]
-        jacobian = torch.empty_like(weights)
-        blocks = self.matrices(jacobian)
-        # Activations are written in front of a constant 1, so that no layer treats its bias apart.
-        seen = [weights.new_ones(len(weights), 1, rows) for rows, _ in self.shapes]
-        active, columns = [signal[:, :, :-1] for signal in seen], [signal.mT for signal in seen]
-        last, one = len(matrices) - 1, weights.new_ones(len(weights), 1, 1)
-        rows = zip(torch.cat([inputs, hidden], 2).detach().split(1, 1), targets.split(1, 1), strict=True)
-        for row, (signal, target) in enumerate(rows):
-            active[0].copy_(signal)
-            slopes = []
-            for layer in range(last):
-                activation = torch.bmm(seen[layer], matrices[layer]).tanh_()
-                active[layer + 1].copy_(activation)
-                slopes.append(torch.addcmul(one, activation, activation, value=-1))
-            errors = torch.bmm(seen[last], matrices[last])[:, 0] - target
-            blocks[last].copy_(columns[last])
-            delta = one
-            for layer in reversed(range(last)):
-                delta = torch.bmm(delta, backward[layer + 1]).mul_(slopes[layer])
-                torch.mul(columns[layer], delta, out=blocks[layer])
+        work = _Backpropagation(self, weights.detach())
+        feedback = work.matrices[0][:, self.inputs : -1].mT
+        seen = torch.cat([inputs, hidden, torch.ones_like(inputs[:, :, :1])], 2).detach().transpose(0, 1)
+        rows = zip(seen[:, :, None], seen[..., None], targets.detach().T[..., None], strict=True)
+        for row, (signal, column, target) in enumerate(rows):
+            errors = work.forward(signal) - target
+            delta = work.backward(column)
             if sensitivity is not None:
-                through_hidden = torch.bmm(delta, backward[0][:, :, self.inputs :])
-                jacobian[:, : self.bounds[1]] += torch.bmm(through_hidden, sensitivity[:, row])[:, 0]
-            yield Linearization(errors.clamp_(-error_limit, error_limit), jacobian[:, None])
+                work.jacobian[:, :, : self.bounds[1]] += delta @ feedback @ sensitivity[:, row]
+            if error_limit < math.inf:
+                errors.clamp_(-error_limit, error_limit)
+            yield Linearization(errors, work.jacobian)
 
     def _first_layer(self, weights: Tensor, inputs: Tensor, hidden: Tensor) -> Tensor:
         first = weights[:, : self.bounds[1]].view(-1, *self.shapes[0])
@@ -130,6 +115,47 @@ class Network:
 
     def _shifted(self, newest: Tensor, older: Tensor) -> Tensor:
         return newest if newest.shape[2] == self.memory else torch.cat([newest, older], 2)[:, :, : self.memory]
+
+
+class _Backpropagation:
+    """The output and its Jacobian for one sample of each network.
+
+    The tensors are so small that the cost lies in the number of calls. So every buffer and view is made once.
+    """
+
+    def __init__(self, network: Network, weights: Tensor) -> None:
+        networks = len(weights)
+        self.matrices = network.matrices(weights)
+        self.transposed = [matrix[:, :-1].mT for matrix in self.matrices]
+        self.jacobian = weights.new_empty(networks, 1, network.size)
+        self.blocks = network.matrices(self.jacobian[:, 0])
+        # The tanh layers lie side by side. A constant 1 follows each, so that no layer treats its bias apart.
+        sizes = [rows for rows, _ in network.shapes[1:]]
+        self.signals = weights.new_ones(networks, 1, sum(sizes))
+        self.seen = self.signals.split(sizes, 2)
+        self.columns = [signal.mT for signal in self.seen]
+        self.activations = [signal[:, :, :-1] for signal in self.seen]
+        self.all_slopes = torch.empty_like(self.signals)
+        self.slopes = [slope[:, :, :-1] for slope in self.all_slopes.split(sizes, 2)]
+        self.one = weights.new_ones(())
+
+    def forward(self, signal: Tensor) -> Tensor:
+        """The output [networks, 1], for the first layer's `signal` [networks, 1, fan-in + 1]."""
+        for layer, activation in enumerate(self.activations):
+            activation.copy_(torch.bmm(signal, self.matrices[layer]).tanh_())
+            signal = self.seen[layer]
+        return torch.bmm(signal, self.matrices[-1]).squeeze(2)
+
+    def backward(self, column: Tensor) -> Tensor:
+        """Fill `jacobian`, given the last signal as a `column`. Returns the derivative by the first layer's sums."""
+        torch.addcmul(self.one, self.signals, self.signals, value=-1, out=self.all_slopes)
+        self.blocks[-1].copy_(self.columns[-1])
+        delta = self.transposed[-1] * self.slopes[-1]
+        for layer in range(len(self.slopes) - 1, 0, -1):
+            torch.mul(self.columns[layer - 1], delta, out=self.blocks[layer])
+            delta = torch.bmm(delta, self.transposed[layer]).mul_(self.slopes[layer - 1])
+        torch.mul(column, delta, out=self.blocks[0])
+        return delta
 
 
 def _affine(matrix: Tensor, signal: Tensor) -> Tensor:
