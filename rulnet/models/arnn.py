@@ -1,8 +1,8 @@
 """The adaptive recurrent neural network of Liu, Saxena, Goebel, Saha and Wang (2010)."""
 
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +20,22 @@ from rulnet.optim.recursion import Continued, Linearization, Recursion, Settings
 
 _LARGE_FLEET = 100  # cells
 _ADAPTATION_RULES = ("fresh", "continued")
+
+
+class _Steps(NamedTuple):
+    """What one cell teaches the networks."""
+
+    inputs: Tensor  # [steps, inputs]
+    hidden: Tensor  # [members, steps, memory]
+    targets: Tensor  # [steps]
+
+    def begins_with(self, other: "_Steps") -> bool:
+        steps = len(other.targets)
+        return (
+            self.targets[:steps].equal(other.targets)
+            and self.inputs[:steps].equal(other.inputs)
+            and self.hidden[:, :steps].equal(other.hidden)
+        )
 
 
 class Arnn(ClosedLoop):
@@ -157,19 +173,36 @@ class Arnn(ClosedLoop):
         if self.recursion is None or not self.recursion.samples:
             return self._adapted_afresh(trained, history, hidden)
         each = zip(history.inputs, hidden.unbind(1), history.targets, history.valid, strict=True)
-        return torch.stack([self._continued(self.recursion, *cell) for cell in each], 1)
+        cells = [_Steps(inputs[valid], states[:, valid], targets[valid]) for inputs, states, targets, valid in each]
+        return self._continued(self.recursion, cells)
 
-    def _continued(self, kept: KeptRecursion, inputs: Tensor, hidden: Tensor, targets: Tensor, valid: Tensor) -> Tensor:
-        """[members, weights] after one cell's steps. Cells take turns, since each needs its own q-by-q matrices."""
+    def _continued(self, kept: KeptRecursion, cells: Sequence[_Steps]) -> Tensor:
+        """[members, cells, weights] after each cell's steps. Cells take turns, since each needs its own matrices.
+
+        Forecasts of one cell from several ages share a turn, if the longer history passes through the shorter ones.
+        """
+        adapted = self.weights.detach()[:, None].repeat(1, len(cells), 1)
+        lengths = [len(cell.targets) for cell in cells]
+        waiting = sorted(range(len(cells)), key=lengths.__getitem__)
+        while waiting:
+            longest = cells[waiting.pop()]
+            served = [number for number, cell in enumerate(cells) if cell is longest or longest.begins_with(cell)]
+            waiting = [number for number in waiting if number not in served]
+            for taken, weights in enumerate(self._weights_along(kept, longest), 1):
+                for number in served:
+                    if lengths[number] == taken:
+                        adapted[:, number] = weights
+        return adapted
+
+    def _weights_along(self, kept: KeptRecursion, cell: _Steps) -> Iterator[Tensor]:
+        """[members, weights] after each of the steps. Each overwrites the one before."""
         weights = self.weights.detach().clone()
-        if not valid.any():
-            return weights
         recursion = kept.resumed(weights)
-        inputs = inputs[valid].expand(self.members, -1, -1)
-        targets = targets[valid].expand(self.members, -1)
-        for sample in self.network.linearize(weights, inputs, hidden[:, valid], targets, float(self.error_limit)):
+        inputs = cell.inputs.expand(self.members, -1, -1)
+        targets = cell.targets.expand(self.members, -1)
+        for sample in self.network.linearize(weights, inputs, cell.hidden, targets, float(self.error_limit)):
             update(weights, recursion, sample, kept.settings)
-        return weights
+            yield weights
 
     def _adapted_afresh(self, trained: Tensor, history: Tracks, hidden: Tensor) -> Tensor:
         inputs, targets, valid = (torch.cat([values] * self.members) for values in history)

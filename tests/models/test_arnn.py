@@ -1,6 +1,7 @@
 import copy
 from functools import partial
 from typing import ClassVar
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,9 @@ import rulnet
 from rulnet.data.tensors import to_fleet
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
+from rulnet.models import arnn
 from rulnet.models.closed_loop.levels import PHASES, levels_at, smoothed
+from rulnet.models.closed_loop.signals import Tracks
 from rulnet.models.registry import build
 from rulnet.numerics.random import seeded
 from rulnet.optim import RecursiveLM
@@ -150,6 +153,26 @@ def test_continued_adaptation_is_trainings_own_optimizer_going_on():
             output, _ = model.network.respond(weights, inputs, hidden[:, cell, step, None])
             going_on.step(partial(torch.sub, output, history.targets[cell, step]))
         torch.testing.assert_close(found[:, cell], weights.detach())
+
+
+def test_one_run_of_the_continued_recursion_serves_a_cell_at_several_ages(monkeypatch):
+    model, cells = prepared(adaptation_rule="continued", adaptation_steps=None)
+    RecursiveLM(model.parameters(), ensemble=True).step(partial(model.linearize, model.batch(cells, 0, seeded(0))))
+    inputs = torch.randn(8, model.signals.width, generator=seeded(0), dtype=torch.float64)
+    hidden = torch.randn(2, 8, model.network.memory, generator=seeded(1), dtype=torch.float64)
+    targets = torch.randn(8, generator=seeded(2), dtype=torch.float64)
+    # Histories end together, so a younger copy is rolled to the right. The last differs in one target.
+    late = torch.tensor([3, 0, 5, 3, 2])
+    order = (torch.arange(8) - late[:, None]) % 8
+    history = Tracks(inputs[order], targets[order], torch.arange(8) >= late[:, None])
+    history.targets[-1, 4] += 1
+    hidden = hidden[:, order]
+    alone = [model.weights_for(Tracks(*(x[[cell]] for x in history)), hidden[:, [cell]]) for cell in range(5)]
+
+    counted = Mock(wraps=arnn.update)
+    monkeypatch.setattr(arnn, "update", counted)
+    assert torch.equal(model.weights_for(history, hidden), torch.cat(alone, 1))
+    assert counted.call_count == 7 + 5
 
 
 def test_with_no_recursion_to_go_on_with_a_fresh_one_starts():
