@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
+from rulnet.numerics.sorting import ascending
 
 _LEAST_RARITY = 3.5  # times the references' interval between readings
 _MOST_THINNED_READINGS = 200  # in a typical reference
@@ -12,8 +13,9 @@ _JUST_STARTED = 0.05  # of the longest record
 
 def is_thinned(references: Fleet, cells: Fleet) -> Tensor:
     """[cells] whether each is read far more seldom than the references were, and seldom enough for that to matter."""
-    matters = median_interval(cells) * _MOST_THINNED_READINGS > typical_span(references)
-    return matters & (rarity(references, cells) >= _LEAST_RARITY)
+    interval = median_interval(cells)
+    matters = interval * _MOST_THINNED_READINGS > typical_span(references)
+    return matters & (interval / median_interval(references).nanmedian() >= _LEAST_RARITY)
 
 
 def rarity(references: Fleet, cells: Fleet) -> Tensor:
@@ -23,8 +25,11 @@ def rarity(references: Fleet, cells: Fleet) -> Tensor:
 
 def median_interval(cells: Fleet) -> Tensor:
     """[cells] the median interval between readings; NaN for a lone reading."""
-    intervals = cells.cycle.diff(dim=1, prepend=cells.cycle[:, :1])
-    return intervals.where(intervals > 0, torch.nan).nanmedian(1).values
+    intervals = ascending(cells.cycle.diff(dim=1, prepend=cells.cycle[:, :1]))
+    # The first reading and the padding have intervals of 0, which sort first. Of two middle ones, this is the lower.
+    zeros = torch.searchsorted(intervals, intervals.new_zeros(len(cells), 1), right=True)
+    median = intervals.gather(1, (zeros + intervals.shape[1] - 1) // 2)[:, 0]
+    return median.where(median > 0, torch.nan)
 
 
 def typical_span(references: Fleet) -> Tensor:
