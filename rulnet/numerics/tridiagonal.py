@@ -1,15 +1,18 @@
-"""Determinants and quadratic forms of many tridiagonal systems at once, by cyclic reduction.
+"""Determinants and quadratic forms of many tridiagonal systems at once, in time that is linear in their rows.
 
-Each level eliminates the even rows, which leaves a tridiagonal system in the odd ones. The work is linear in the
-rows and takes log2 of the largest block in vectorised steps. Rolling wraps the first row round to the end, where
-the link is zero.
+There are two ways to them. LAPACK eliminates one row after another, which is the quicker on a CPU. Cyclic reduction
+takes a few vectorised steps, and runs on any device.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+
+#: With fewer rows, as of one cell, importing LAPACK would take longer than it saves.
+_FEWEST_LAPACK_ROWS = 10_000
 
 
 def logdet_and_gram(diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
@@ -21,8 +24,102 @@ def logdet_and_gram(diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tens
     return _LogdetAndGram.apply(diagonal, link, vectors, sizes)
 
 
+class _Inverse(NamedTuple):
+    """All that the gradient needs of S^-1."""
+
+    middle: Tensor  # [rows] its diagonal
+    beside: Tensor  # [rows] its off-diagonal
+    solved: Tensor  # [vectors, rows] S^-1 V
+
+
+class _LogdetAndGram(torch.autograd.Function):
+    """With X = S^-1 V, d log det S = tr(S^-1 dS) and d (V S^-1 V') = dV X' + X dV' - X dS X'."""
+
+    @staticmethod
+    def forward(context: Any, diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        system = (diagonal, link, vectors, sizes)
+        context.factors, context.sizes = _Elimination.of(*system) or _CyclicReduction(*system), sizes
+        logdet, *products = context.factors.sums
+        count = len(vectors)
+        pairs = _lower_triangle(count)
+        gram = [products[pairs.index((max(i, j), min(i, j)))] for i in range(count) for j in range(count)]
+        return logdet.clone(), torch.stack(gram, 1).unflatten(1, (count, count))
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, by_logdet: Tensor, by_gram: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        middle, beside, solved = context.factors.inverse()
+        weight = _by_row(by_logdet, context.sizes)
+        by_link = (beside * weight).mul_(2)
+        by_diagonal = weight.mul_(middle)
+        by_gram = by_gram + by_gram.mT
+        by_vectors = _by_row(by_gram[:, :, 0].T, context.sizes).mul_(solved[0])
+        for j in range(1, len(solved)):
+            by_vectors.addcmul_(_by_row(by_gram[:, :, j].T, context.sizes), solved[j])
+        for row, by_row in zip(solved, by_vectors, strict=True):
+            by_diagonal.addcmul_(row, by_row, value=-0.5)
+            by_link[:-1].addcmul_(row[:-1], by_row[1:], value=-1)
+        return by_diagonal, by_link, by_vectors, None
+
+
+def _by_row(values: Tensor, sizes: Tensor) -> Tensor:
+    """[..., blocks] values as [..., rows]. On a CPU, NumPy repeats them several times as fast as torch."""
+    if values.is_cpu:
+        return torch.from_numpy(values.detach().numpy().repeat(sizes.numpy(), -1))
+    return values.repeat_interleave(sizes, -1)
+
+
+def _lower_triangle(count: int) -> list[tuple[int, int]]:
+    return [(i, j) for i in range(count) for j in range(i + 1)]
+
+
+class _Elimination(NamedTuple):
+    """S = L D L' by LAPACK, where D holds the pivots and L has the multipliers below a unit diagonal."""
+
+    sums: Tensor  # [1 + pairs, blocks] log det S, then the lower triangle of V S^-1 V'
+    pivots: np.ndarray
+    multipliers: np.ndarray
+    solved: Tensor
+
+    @classmethod
+    def of(cls, diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor) -> Self | None:
+        """None for a system that LAPACK is not suited to, or on which it breaks down, spoiling every later block."""
+        if not (diagonal.is_cpu and diagonal.dtype == torch.float64 and len(diagonal) >= _FEWEST_LAPACK_ROWS):
+            return None
+        from scipy.linalg.lapack import dpttrf, dpttrs
+
+        pivots, multipliers, fault = dpttrf(diagonal.detach().numpy(), link.detach().numpy()[:-1])
+        if fault:
+            return None
+        solved = torch.from_numpy(dpttrs(pivots, multipliers, vectors.detach().numpy().T)[0].T)
+
+        lengths, pairs = sizes.numpy(), _lower_triangle(len(vectors))
+        has_rows = lengths > 0
+        starts = (lengths.cumsum() - lengths)[has_rows]
+        sums = np.zeros((1 + len(pairs), len(lengths)))
+        terms = torch.from_numpy(pivots).log()
+        sums[0, has_rows] = np.add.reduceat(terms.numpy(), starts)
+        for pair, (i, j) in enumerate(pairs, 1):
+            torch.mul(vectors[i], solved[j], out=terms)
+            sums[pair, has_rows] = np.add.reduceat(terms.numpy(), starts)
+        return cls(torch.from_numpy(sums), pivots, multipliers, solved) if np.isfinite(sums).all() else None
+
+    def inverse(self) -> _Inverse:
+        """The diagonal m of S^-1 follows m[i] = 1 / pivot[i] + multiplier[i]^2 m[i + 1], a bidiagonal system."""
+        from scipy.linalg.blas import dtbsv
+
+        rows = len(self.pivots)
+        beside = np.zeros(rows)
+        np.negative(self.multipliers, out=beside[:-1])
+        band = np.empty((2, rows), order="F")  # the system's transpose, of which BLAS reads only the subdiagonal
+        np.multiply(self.multipliers, beside[:-1], out=band[1, :-1])
+        middle = dtbsv(1, band, 1 / self.pivots, lower=1, trans=1, diag=1, overwrite_x=1)
+        beside[:-1] *= middle[1:]
+        return _Inverse(torch.from_numpy(middle), torch.from_numpy(beside), self.solved)
+
+
 class _Level(NamedTuple):
-    """The rows that one level eliminated."""
+    """The rows that one level of a cyclic reduction eliminated."""
 
     inverse: Tensor  # of the pivot
     after: Tensor  # the link to the next row, over the pivot
@@ -30,34 +127,24 @@ class _Level(NamedTuple):
     vectors: Tensor
 
 
-def _pairs(values: Tensor) -> tuple[Tensor, Tensor]:
-    return values[..., ::2], values[..., 1::2]
+class _CyclicReduction:
+    """Each level eliminates the even rows, which leaves a tridiagonal system in the odd ones.
 
-
-def _woven(even: Tensor, odd: Tensor) -> Tensor:
-    both = even.new_empty(*even.shape[:-1], 2 * even.shape[-1])
-    both[..., ::2], both[..., 1::2] = even, odd
-    return both
-
-
-class _LogdetAndGram(torch.autograd.Function):
-    """The gradient needs S^-1 V and the three middle diagonals of S^-1. One pass back up the levels gives them
-    for a third of what autograd spends on the reduction.
+    The levels number log2 of the largest block. Rolling wraps the first row round to the end, where the link is zero.
     """
 
-    @staticmethod
-    def forward(context: Any, diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
-        depth, rows, count = max(int(sizes.max()) - 1, 0).bit_length(), len(diagonal), len(vectors)
-        spare = (0, -rows % 2**depth)
+    def __init__(self, diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor) -> None:
+        depth, pairs = max(int(sizes.max()) - 1, 0).bit_length(), _lower_triangle(len(vectors))
+        self.rows = len(diagonal)
+        self.levels: list[_Level] = []
+        spare = (0, -self.rows % 2**depth)
         diagonal, link, vectors = pad(diagonal, spare, value=1.0), pad(link, spare), pad(vectors, spare)
         bounds = pad(sizes.cumsum(0), (1, 0))  # of the blocks, at the present level
-        pairs = [(i, j) for i in range(count) for j in range(i + 1)]
-        context.sizes, context.rows, context.levels = sizes, rows, []
         sums: list[Tensor] = []
 
         def collect(inverse: Tensor, gone: Tensor, offsets: Tensor) -> None:
             scaled, plain = (gone * inverse).unbind(), gone.unbind()
-            terms = (inverse.log(), *(scaled[i] * plain[j] for i, j in pairs))
+            terms = (inverse.log().neg_(), *(scaled[i] * plain[j] for i, j in pairs))
             sums.extend(torch.segment_reduce(term, "sum", offsets=offsets, unsafe=True) for term in terms)
 
         for _ in range(depth):
@@ -70,19 +157,17 @@ class _LogdetAndGram(torch.autograd.Function):
             odd = bounds >> 1
             collect(inverse, gone, bounds - odd)
             bounds = odd
-            context.levels.append(_Level(inverse, after, onwards.roll(1), gone))
-        context.top = inverse, vectors = diagonal.reciprocal(), vectors  # no two of these rows share a block
+            self.levels.append(_Level(inverse, after, onwards.roll(1), gone))
+        self.top = inverse, vectors = diagonal.reciprocal(), vectors  # no two of these rows share a block
         collect(inverse, vectors, bounds)
-        log_inverse, *products = torch.stack(sums).unflatten(0, (depth + 1, -1)).sum(0)
-        gram = [products[pairs.index((max(i, j), min(i, j)))] for i in range(count) for j in range(count)]
-        return -log_inverse, torch.stack(gram, 1).unflatten(1, (count, count))
+        #: [1 + pairs, blocks] log det S, then the lower triangle of V S^-1 V'.
+        self.sums = torch.stack(sums).unflatten(0, (depth + 1, -1)).sum(0)
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, by_logdet: Tensor, by_gram: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
-        middle, vectors = context.top  # the diagonal of S^-1
-        beside, solved = torch.zeros_like(middle), vectors * middle  # its off-diagonal, and S^-1 V
-        for inverse, after, before, gone in reversed(context.levels):
+    def inverse(self) -> _Inverse:
+        """By one pass back up the levels, for a third of what autograd would spend on the reduction."""
+        middle, vectors = self.top
+        beside, solved = torch.zeros_like(middle), vectors * middle
+        for inverse, after, before, gone in reversed(self.levels):
             own = (gone * inverse).addcmul_(after, solved, value=-1).addcmul_(before, solved.roll(1, -1), value=-1)
             across = beside.roll(1)
             with_next = (after * middle).addcmul_(before, across).neg_()
@@ -90,14 +175,14 @@ class _LogdetAndGram(torch.autograd.Function):
             own_middle = inverse.addcmul(after, with_next, value=-1).addcmul_(before, with_previous, value=-1)
             solved, middle = _woven(own, solved), _woven(own_middle, middle)
             beside = _woven(with_next, with_previous.roll(-1))
+        return _Inverse(middle[: self.rows], beside[: self.rows], solved[:, : self.rows])
 
-        owner = torch.repeat_interleave(context.sizes, output_size=context.rows)
-        solved, weight = solved[:, : len(owner)], by_logdet.index_select(0, owner)
-        by_diagonal, by_link = middle[: len(owner)].mul(weight), beside[: len(owner)].mul(weight).mul_(2)
-        by_vectors, by_gram = torch.zeros_like(solved), by_gram + by_gram.mT
-        for i, (row, by_row) in enumerate(zip(solved, by_vectors, strict=True)):
-            for j, other in enumerate(solved):
-                by_row.addcmul_(by_gram[:, i, j].index_select(0, owner), other)
-            by_diagonal.addcmul_(row, by_row, value=-0.5)
-            by_link[:-1].addcmul_(row[:-1], by_row[1:], value=-1)
-        return by_diagonal, by_link, by_vectors, None
+
+def _pairs(values: Tensor) -> tuple[Tensor, Tensor]:
+    return values[..., ::2], values[..., 1::2]
+
+
+def _woven(even: Tensor, odd: Tensor) -> Tensor:
+    both = even.new_empty(*even.shape[:-1], 2 * even.shape[-1])
+    both[..., ::2], both[..., 1::2] = even, odd
+    return both
