@@ -151,9 +151,12 @@ class Fleet:
         index = torch.as_tensor(cells, device=self.device)
         index = index.nonzero()[:, 0] if index.dtype == torch.bool else index.long()
         listed = index.tolist()
+        positions = torch.arange(len(self), device=self.device)[index]  # `index_select` takes no negative index
         width = max(int(self.count[index].max()), 1) if listed else 1
         return replace(
-            self.map_readings(lambda values: values[:, :width][index])._map_cells(lambda values: values[index]),
+            self.map_readings(lambda values: _rows(values[:, :width], positions))._map_cells(
+                lambda values: values[index]
+            ),
             voltage_curves=self.voltage_curves and self.voltage_curves.select(index),
             names=tuple(self.names[i] for i in listed),
             conditions=tuple(self.conditions[i] for i in listed),
@@ -207,6 +210,8 @@ class Fleet:
 
     def _slice(self, start: Tensor, count: Tensor) -> Self:
         width = max(int(count.max()), 1) if len(self) else 1
+        if width == self.cycle.shape[1] and torch.equal(count, self.count) and not start.any():
+            return self
         offset = torch.arange(width, device=self.device).minimum(count[:, None] - 1)
         index = (start[:, None] + offset).clamp(0, self.cycle.shape[1] - 1)
         return replace(self.map_readings(lambda values: values.gather(1, index)), count=count)
@@ -230,6 +235,13 @@ class Fleet:
         }
         curves = self.voltage_curves and self.voltage_curves.until(self.last_cycle)
         return replace(self, covariates={**self.covariates, **known}, voltage_curves=curves)
+
+
+def _rows(values: Tensor, positions: Tensor) -> Tensor:
+    """Those rows of `values`. A column that nobody measured is one number, expanded, and takes no more room here."""
+    if values.numel() > 1 and not any(values.stride()):
+        return values[:1].expand(len(positions), -1)
+    return values.index_select(0, positions)
 
 
 def _mapped(tensors: Mapping[str, Tensor], function: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:

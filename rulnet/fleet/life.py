@@ -53,6 +53,13 @@ class LifeRule:
 
     def first_crossing(self, cycle: Tensor, health: Tensor, count: Tensor, threshold: Tensor, skip: int = 0) -> Tensor:
         """The index of each cell's end of life, or -1. The first `skip` readings serve only as neighbours."""
+        first = torch.full_like(count, -1)
+        touched = ~(health.amin(1) > threshold)
+        if touched.any():
+            first[touched] = self._search(cycle[touched], health[touched], count[touched], threshold[touched], skip)
+        return first
+
+    def _search(self, cycle: Tensor, health: Tensor, count: Tensor, threshold: Tensor, skip: int) -> Tensor:
         width = health.shape[1]
         index = torch.arange(width, device=health.device)
         valid = index < count[:, None]

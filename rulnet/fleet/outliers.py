@@ -20,10 +20,12 @@ def repair_outliers(cycle: Tensor, measured: Tensor, count: Tensor) -> Tensor:
     """
     index = torch.arange(measured.shape[1], device=measured.device)
     jumped = torch.zeros_like(measured, dtype=torch.bool)
+    least_jump = measured.abs().mul_(_DIP / 2)
     for lag in (1, 2):
-        earlier = measured[:, :-lag]
-        jumped[:, lag:] |= (measured[:, lag:] - earlier).abs() > _DIP / 2 * earlier.abs()
-    row, column = (jumped & (index >= 3) & (index < count[:, None])).nonzero(as_tuple=True)
+        jumped[:, lag:] |= (measured[:, lag:] - measured[:, :-lag]).abs_() > least_jump[:, :-lag]
+    row, column = jumped.nonzero(as_tuple=True)
+    is_judged = (column >= 3) & (column < count[row])
+    row, column = row[is_judged], column[is_judged]
 
     before = windows(measured, count, row, column, LOOK_BACK, -1)
     near = cycle[row, column, None] - windows(cycle, count, row, column, _LEVEL_READINGS, -1) <= _REACH

@@ -11,7 +11,7 @@ from rulnet.numerics.windows import interpolate, nanmedian, windows
 _LEVEL_READINGS = 11
 #: The recent fade is that of the last so many cycles, or of the fewest readings if they reach further back.
 _FADE_CYCLES, _FEWEST_FADE_READINGS = 50, 4
-#: A knee is sought at so many even ages, each the median of a few, after the share of the record in which new cells
+#: A knee is sought at so many even ages, each the median of three, after the share of the record in which new cells
 #: settle. It needs so many of those ages on each side, and so many readings in all and after it.
 _KNEE_AGES, _PER_AGE, _SETTLING = 96, 3, 0.1
 _KNEE_MARGIN = 4
@@ -52,7 +52,8 @@ def knee_cycle(cells: Fleet) -> Tensor:
     first, span = cells.cycle[:, :1], cells.last_cycle[:, None] - cells.cycle[:, :1]
     shares = torch.linspace(_SETTLING, 1, _KNEE_AGES * _PER_AGE, dtype=first.dtype, device=cells.device)
     health = interpolate(first + span * shares, cells.cycle, _without_dips(cells))
-    health = health.unflatten(1, (-1, _PER_AGE)).median(2).values
+    early, middle, late = health.unflatten(1, (-1, _PER_AGE)).unbind(2)
+    health = middle.clamp(early.minimum(late), early.maximum(late))  # their median
     share = shares.unflatten(0, (-1, _PER_AGE)).mean(1)
 
     # health = level - fade * share - added_fade * max(share - bend, 0), by least squares for every bend at once.

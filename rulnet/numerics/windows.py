@@ -3,19 +3,22 @@
 import torch
 from torch import Tensor
 
+from rulnet.numerics.sorting import ascending
+
 
 def nanmedian(values: Tensor) -> Tensor:
     """The median of the last axis, skipping NaN. Unlike torch's, it averages the middle two of an even count."""
-    ordered = values.sort(dim=-1).values  # NaN sorts last
+    ordered = ascending(values)
     count = (~values.isnan()).sum(-1, keepdim=True).clamp_min(1)
     return (ordered.gather(-1, (count - 1) // 2) + ordered.gather(-1, count // 2)).squeeze(-1) / 2
 
 
 def windows(values: Tensor, count: Tensor, row: Tensor, column: Tensor, before: int, after: int) -> Tensor:
     """The entries around each (row, column), as [points, before + 1 + after]; NaN outside the row's `count`."""
+    width = values.shape[1]
     index = column[:, None] + torch.arange(-before, after + 1, device=values.device)
     inside = (index >= 0) & (index < count[row, None])
-    return values[row[:, None], index.clamp(0, values.shape[1] - 1)].where(inside, torch.nan)
+    return values.take(row[:, None] * width + index.clamp(0, width - 1)).where(inside, torch.nan)
 
 
 def interpolate(x: Tensor, knots: Tensor, values: Tensor) -> Tensor:
