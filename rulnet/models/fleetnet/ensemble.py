@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from rulnet.models.fleetnet.episodes import Library, Queries, References, choose_references
-from rulnet.models.fleetnet.network import Network
+from rulnet.models.fleetnet.network import Encoding, Network
+from rulnet.models.fleetnet.peers import compare_with_each_fleet
 from rulnet.models.fleetnet.tensor_trees import combine, stack
 
 _SNAPSHOTS_PER_CELL = 12
@@ -36,10 +37,20 @@ class Ensemble:
         self.network, self.references, self.cells = network, references, cells
         self.context = network.condition_on(references).factorised()
 
-    def __call__(self, queries: Queries) -> tuple[Tensor, Tensor]:
-        """Quantiles [queries, LEVELS] of the target, and each query's likeness to each reference cell."""
+    def __call__(self, queries: Queries, encoding: Encoding) -> tuple[Tensor, Tensor]:
+        """Quantiles [queries, LEVELS] of the target, and each query's likeness to each reference cell.
+
+        The queries' `encoding` does not depend on the references, and so serves every draw.
+        """
         draws = len(self.references.cell)
-        output = self.network(self.context, combine(lambda values: values.expand(draws, *values.shape), queries))
+
+        def for_each_draw(values: Tensor) -> Tensor:
+            return values.expand(draws, *values.shape)
+
+        standing = compare_with_each_fleet(self.context.peers, queries.snapshots)
+        output = self.network.respond(
+            self.context, combine(for_each_draw, queries), combine(for_each_draw, encoding), standing
+        )
         to_snapshots = (output.likeness * self.references.present[:, None]).transpose(0, 1).flatten(1)
         cell = self.references.cell.flatten().expand_as(to_snapshots)
         to_cells = to_snapshots.new_zeros(len(to_snapshots), self.cells).scatter_reduce(1, cell, to_snapshots, "amax")

@@ -15,6 +15,7 @@ from rulnet.models.fleetnet.records import BIN_EDGES, Records, pick
 _LIMIT = 8  # on the size of any feature
 _EARLY_READINGS = (0, 1, 3, 6, 12, 24, 48, 96)  # the same at every age, since they mark a batch or a protocol
 _MOST_COUNTED_READINGS = 3000
+_LONGEST_LAG = 8  # in readings, of the differences that measure roughness
 
 # Each kind of quantity enters linearly up to its knee, and logarithmically beyond. All are in the unit of the level.
 _LEVEL_KNEE = 0.01
@@ -130,11 +131,14 @@ def _early_changes(records: Records) -> Tensor:
 def _roughness(records: Records) -> Tensor:
     """Noise (robustly, at lag 1 and at lag 4), recoveries and repaired dips: overall, and in the last quarter."""
     margin = records.margin
-    position = torch.arange(margin.shape[1], device=margin.device)
+    padded = torch.cat([margin[:, :1].expand(-1, _LONGEST_LAG), margin], 1)
     last_quarter = records.start + (records.end - records.start) * 3 // 4
 
     def lagged(lag: int) -> Tensor:
-        return margin[:, (position - lag).clamp_min(0)]
+        return padded[:, _LONGEST_LAG - lag : -lag]
+
+    def curvature(lag: int) -> Tensor:
+        return margin.sub(lagged(lag), alpha=2).add_(lagged(2 * lag)).abs_()
 
     def means(values: Tensor, reach: int) -> Tensor:
         """`values` at a reading depend on the `reach` readings before it, which must lie in the record."""
@@ -144,13 +148,13 @@ def _roughness(records: Records) -> Tensor:
         sums = total.gather(1, records.end)[..., None] - pick(total, since.maximum(incomplete[..., None]))
         return sums / (records.end[..., None] - since).clamp_min(1)
 
-    jitter = (margin - 2 * lagged(1) + lagged(2)).abs()
+    jitter = curvature(1)
     parts = [
         means(jitter.sqrt(), 2) ** 2,
         means(jitter, 2),
-        means((margin - 2 * lagged(4) + lagged(8)).abs(), 8),
-        means((margin - lagged(1)).clamp_min(0), 1),
-        means((records.cells.health - records.cells.measured).abs(), 1),
+        means(curvature(4), 8),
+        means((margin - lagged(1)).clamp_min_(0), 1),
+        means((records.cells.health - records.cells.measured).abs_(), 1),
     ]
     return _log_roughness(torch.cat(parts, -1) / records.scale + _LEAST_ROUGHNESS)
 

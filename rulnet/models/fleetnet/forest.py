@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from rulnet.models.fleetnet.features import Snapshots, feature_group, in_cycles
-from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.target import LEVELS, to_target
 from rulnet.models.fleetnet.trees import Trees, grow_trees
+from rulnet.numerics.sorting import ascending
 
 _TRIES = 32  # random cuts at each node
 _LOG_OFFSET = 0.2  # of the median RUL, so that the last cycles of a life do not take all the cuts
@@ -28,13 +28,18 @@ class Forest(NamedTuple):
 
     def quantiles(self, inputs: Tensor, age: Tensor) -> Tensor:
         """[cells, LEVELS] of the network's target, among the samples that share a leaf with each row of `inputs`."""
-        remaining = self.remaining[self.trees.neighbours(inputs)]
-        return to_target(remaining / age[:, None]).quantile(age.new_tensor(LEVELS), 1).T
+        remaining = ascending(self.remaining.take(self.trees.neighbours(inputs)))
+        rank = age.new_tensor(LEVELS) * (remaining.shape[1] - 1)
+        below, above = (to_target(remaining[:, side.long()] / age[:, None]) for side in (rank.floor(), rank.ceil()))
+        return below.lerp(above, rank.frac())
 
 
-def tree_inputs(network: Network, snapshots: Snapshots) -> Tensor:
-    """[snapshots, inputs]. Trees draw their inputs at random, so repeating the strongest has them tried more often."""
-    alone = network.encode(snapshots).mean[:, None]
+def tree_inputs(snapshots: Snapshots, alone: Tensor) -> Tensor:
+    """[snapshots, inputs]. `alone` [snapshots] is the network's mean from the history alone.
+
+    Trees draw their inputs at random, so repeating the strongest has them tried more often.
+    """
+    alone = alone[:, None]
     log_age = snapshots.log_age[:, None]
     standing = feature_group(snapshots.features, "standing")
     traits = snapshots.traits.nan_to_num(0.0)

@@ -133,10 +133,13 @@ class Network(nn.Module, ABC):
 
     def forward(self, context: Context, queries: Queries) -> Output:
         """Each query is forecast on its own: nothing passes between them."""
+        with full_precision(queries.snapshots.features):
+            standing = compare(context.peers, queries.snapshots)
+        return self.respond(context, queries, self.encode(queries.snapshots), standing)
+
+    def respond(self, context: Context, queries: Queries, encoding: Encoding, standing: Tensor) -> Output:
+        """The rest of `forward`, from the queries' `encoding` and their `standing` among the peers."""
         snapshots = queries.snapshots
-        encoding = self.encode(snapshots)
-        with full_precision(snapshots.features):
-            standing = compare(context.peers, snapshots)
         everyone = torch.ones_like(queries.condition, dtype=torch.bool)
         hidden, points = self._kernel_points(snapshots, encoding, context.summary, standing, everyone)
         with full_precision(hidden):

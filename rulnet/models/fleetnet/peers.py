@@ -63,6 +63,14 @@ def compare(peers: Peers, snapshots: Snapshots) -> Tensor:
     return _standing(_compared(snapshots), smoother.line @ peers.values, smoother.mean @ peers.moments, smoother.mass)
 
 
+def compare_with_each_fleet(peers: Peers, snapshots: Snapshots) -> Tensor:
+    """The same for `snapshots` [snapshots] that all the fleets are asked about. Those of one age share their peers."""
+    log_ages, position = snapshots.log_age.unique(return_inverse=True)
+    smoother = by_age(log_ages[None], peers.log_age, peers.weight[:, None])
+    at_each_age = smoother.line @ peers.values, smoother.mean @ peers.moments, smoother.mass
+    return _standing(_compared(snapshots), *(values.index_select(1, position) for values in at_each_age))
+
+
 def by_age(log_age: Tensor, peer_log_age: Tensor, weight: Tensor) -> Smoother:
     """Local regression on log age, for `log_age` [fleets, snapshots] from peers with `weight` [fleets, *, peers]."""
     distance = (peer_log_age[:, None] - log_age[:, :, None]) / _BANDWIDTH
@@ -82,13 +90,18 @@ def _compared(snapshots: Snapshots) -> Tensor:
     return torch.cat([snapshots.features, traits], -1).nan_to_num(0.0)
 
 
+def _asinh(values: Tensor) -> Tensor:
+    """By its formula, which is vectorised where torch's own is not. It has no gradient at 0, and scores need none."""
+    return (values.abs() + (values.square() + 1).sqrt()).log().copysign(values)
+
+
 def _standing(compared: Tensor, usual: Tensor, moments: Tensor, mass: Tensor) -> Tensor:
     """Each value's standard score among the peers, and what those scores together say of the life."""
     widths = [compared.shape[-1], _OUTCOMES]
     variance, covariance = moments.chunk(2, -1)
     usual_value, usual_outcome = usual.split(widths, -1)
     spread, outcome_spread = (variance.sqrt() + _LEAST_SPREAD).split(widths, -1)
-    score = ((compared - usual_value) / spread).asinh()
+    score = _asinh((compared - usual_value) / spread)
 
     # A value counts for more where it has gone with life in this fleet, once enough peers show that.
     correlation = covariance[..., :-_OUTCOMES] / (spread * outcome_spread[..., :1]) * mass / (mass + _HALF_TRUST_MASS)

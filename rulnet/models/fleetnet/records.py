@@ -40,7 +40,7 @@ class Records:
         self.cells, self.start, self.end = cells, start, end
         self.cycle = cells.cycle.contiguous()
         self.margin = cells.health - cells.threshold[:, None]
-        trapezia = self.cycle.diff(dim=1) * (self.margin[:, 1:] + self.margin[:, :-1]) / 2
+        trapezia = (self.margin[:, 1:] + self.margin[:, :-1]).mul_(self.cycle.diff(dim=1)).mul_(0.5)
         self._area = torch.nn.functional.pad(trapezia.cumsum(1), (1, 0))
 
         self.first = self.cycle.gather(1, start)

@@ -16,6 +16,7 @@ _OWN_DECAY = 0.7  # of the correlation between one cell's errors, for each unit 
 # The diagonal gains this share of itself and this much, so that single precision can factorise any covariance.
 _RELATIVE_JITTER = 1e-4
 _JITTER = 1e-5
+_BAND_ROWS = 96  # narrower bands would skip more zeros, in products that are less efficient
 EVIDENCE = 8  # numbers that each kernel tells the decoder
 
 
@@ -48,6 +49,25 @@ class Differences(NamedTuple):
         return self.anchor[:, None, :, None].expand_as(like)
 
 
+class Factors(NamedTuple):
+    """What many forecasts from one posterior share."""
+
+    coefficients: Tensor  # K^-1 r
+    #: Bands of the rows of W, where W' W = K^-1. W is about triangular, and each band ends where its zeros begin.
+    whitener: tuple[Tensor, ...]
+
+    def explained(self, cross: Tensor) -> Tensor:
+        """k' K^-1 k = |W k|^2 for each row k of `cross`."""
+        norms = [torch.linalg.vector_norm(cross[..., : band.shape[-1]] @ band.mT, dim=-1) for band in self.whitener]
+        return torch.stack(norms).square().sum(0)
+
+
+def _without_last_zeros(band: Tensor) -> Tensor:
+    """`band` [..., columns] up to its last column that is not zero throughout."""
+    used = (band != 0).flatten(0, -2).any(0).nonzero()
+    return band[..., : int(used[-1]) + 1 if len(used) else 1].contiguous()
+
+
 class Posterior(NamedTuple):
     """The processes, conditioned on the reference snapshots."""
 
@@ -57,7 +77,7 @@ class Posterior(NamedTuple):
     residual: Tensor  # of the targets from the prior mean
     covariance: Tensor  # of what was observed
     differences: Differences | None = None  # None: the targets themselves were observed
-    whitener: Tensor | None = None  # W, such that W' W is the targets' precision matrix
+    factors: Factors | None = None
 
     def factorised(self) -> Self:
         """For many forecasts without gradients. W loses half as many digits to rounding as a stored inverse would."""
@@ -68,13 +88,15 @@ class Posterior(NamedTuple):
         whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
         if self.differences is not None:
             whitener = self.differences.apply_transposed(whitener.mT).mT
-        return self._replace(whitener=whitener.to(self.covariance))
+        whitener = whitener.to(self.covariance)
+        coefficients = (whitener.mT @ (whitener @ self.residual[..., None]))[..., 0]
+        bands = tuple(_without_last_zeros(band) for band in whitener.split(_BAND_ROWS, -2))
+        return self._replace(factors=Factors(coefficients, bands))
 
     def regress(self, cross: Tensor) -> tuple[Tensor, Tensor]:
         """K^-1 r, and k' K^-1 k for each row k of `cross` [fleets, kernels, queries, snapshots]."""
-        if self.whitener is not None:
-            coefficients = self.whitener.mT @ (self.whitener @ self.residual[..., None])
-            return coefficients[..., 0], torch.linalg.vector_norm(cross @ self.whitener.mT, dim=-1).square()
+        if self.factors is not None:
+            return self.factors.coefficients, self.factors.explained(cross)
         solved = self.solve(torch.cat([self.residual[..., None], cross.mT], -1))
         return solved[..., 0], (solved[..., 1:].mT * cross).sum(-1)
 
@@ -103,7 +125,7 @@ def likeness(left: Tensor, right: Tensor) -> Tensor:
     """The rational quadratic kernel 1 / (1 + |left - right|^2) of two sets of positions, by one matrix product."""
     left = torch.cat([-2 * left, left.square().sum(-1, keepdim=True) + 1, torch.ones_like(left[..., :1])], -1)
     right = torch.cat([right, torch.ones_like(right[..., :1]), right.square().sum(-1, keepdim=True)], -1)
-    return (left @ right.mT).reciprocal()
+    return (left @ right.mT).reciprocal_()
 
 
 def covariance_between(
@@ -114,7 +136,7 @@ def covariance_between(
     left_local, left_global = _loadings(left, left_condition[:, None, :, None] == conditions)
     right_local, right_global = _loadings(right, right_condition[:, None, :, None] == conditions)
     alike = likeness(left.position, right.position)
-    return (left_global @ right_global.mT).addcmul(alike, left_local @ right_local.mT), alike
+    return (left_global @ right_global.mT).addcmul_(alike, left_local @ right_local.mT), alike
 
 
 def _loadings(points: KernelPoints, in_condition: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,7 +163,7 @@ def predict(posterior: Posterior, points: KernelPoints, condition: Tensor) -> Pr
     """mean = m + k' K^-1 r and variance = k(x, x) - k' K^-1 k, plus the query's own part and noise."""
     cross, alike = covariance_between(points, condition, posterior.points, posterior.condition)
     coefficients, explained = posterior.regress(cross)
-    shift = (cross @ coefficients[..., None])[..., 0]
+    shift = (coefficients[..., None, :] @ cross.mT)[..., 0, :]
     mean = points.mean + shift
 
     by_condition = points.by_condition * (condition >= 0)[:, None]
@@ -174,6 +196,6 @@ def _among_the_nearest(posterior: Posterior, coefficients: Tensor, alike: Tensor
     residual, points = posterior.residual, posterior.points
     surprise = coefficients**2 * (points.own**2 + points.noise**2)
     present = posterior.present[:, None].to(residual).expand_as(residual)
-    sums = alike.square().square() @ torch.stack([residual, residual**2, surprise, present], -1)
+    sums = alike.square().square_() @ torch.stack([residual, residual**2, surprise, present], -2).mT
     mean, mean_square, mean_surprise = (sums[..., :-1] / (sums[..., -1:] + 1e-4)).unbind(-1)
     return mean, (mean_square - mean**2).clamp_min(0), mean_surprise

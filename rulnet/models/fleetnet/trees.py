@@ -21,10 +21,18 @@ class Trees(NamedTuple):
 
     def neighbours(self, features: Tensor) -> Tensor:
         """[queries, trees * _KEPT] the samples that share a leaf with each row of `features`."""
-        node = self.roots.expand(len(features), -1)
+        # As [trees, queries], so that the nodes of one tree stay in the cache while all the queries pass them.
+        by_feature, feature, left = features.T.contiguous(), self.feature.long(), self.left.int()
+        node = self.roots.int()[:, None].expand(-1, len(features))
         for _ in range(_DEEPEST):
-            node = self.left[node] + (features.gather(1, self.feature[node].long()) > self.cut[node])
-        return self.samples[node].flatten(1).long()
+            is_above = by_feature.gather(0, _at(feature, node)) > _at(self.cut, node)
+            node = _at(left, node).add_(is_above)
+        return _at(self.samples, node.T).flatten(1).long()
+
+
+def _at(values: Tensor, index: Tensor) -> Tensor:
+    """`values[index]`, in a quarter of the time."""
+    return values.index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
 class _Level:

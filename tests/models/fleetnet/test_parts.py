@@ -10,8 +10,10 @@ from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.fleet.fleet import PER_READING
 from rulnet.models.fleetnet import regression, stored_fleet
+from rulnet.models.fleetnet.ensemble import Ensemble
 from rulnet.models.fleetnet.episodes import build_library, choose_references
 from rulnet.models.fleetnet.features import in_cycles
+from rulnet.models.fleetnet.forest import Forest
 from rulnet.models.fleetnet.generation1 import FirstPredictor
 from rulnet.models.fleetnet.generation2 import SecondPredictor
 from rulnet.models.fleetnet.network import complete
@@ -147,6 +149,30 @@ def test_the_trees_find_a_signal_and_the_noise_round_it():
     found = target[grow_trees(features[:2000], target[:2000], 32, 6, seeded(2)).neighbours(features[2000:])]
     assert (found.mean(1) - signal[2000:]).abs().mean() < 0.2
     assert float(found.std(1).median()) == pytest.approx(0.5, rel=0.2)
+
+
+def test_the_forests_quantiles_are_those_of_the_samples_in_the_leaves_that_a_cell_reaches():
+    features, remaining = torch.rand(305, 4, generator=seeded(0)), 500 * torch.rand(300, generator=seeded(1))
+    forest, age = Forest.grow(features[:300], remaining, 7, seeded(2)), torch.arange(1.0, 6) * 100
+    trees = forest.trees
+    for row, own_age, found in zip(features[300:], age, forest.quantiles(features[300:], age), strict=True):
+        samples = []
+        for node in trees.roots.tolist():
+            while trees.left[node] != node:
+                node = int(trees.left[node]) + int(row[int(trees.feature[node])] > trees.cut[node])
+            samples += trees.samples[node].tolist()
+        expected = np.quantile((remaining[samples] / own_age + FLOOR).log(), LEVELS)
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@torch.no_grad()
+def test_an_ensemble_forecasts_as_the_network_does_from_each_draw(model, batch):
+    references = take(batch.episodes.references, slice(2))
+    queries = take(batch.episodes.queries, (0, [0, 1, 2, 1, 0]))  # some share their age
+    ensemble = Ensemble(model.network, references, int(references.cell.max()) + 1)
+    found, _ = ensemble(queries, model.network.encode(queries.snapshots))
+    each = [model.network(model.network.condition_on(take(references, [n])), take(queries, None)) for n in range(2)]
+    torch.testing.assert_close(found, (each[0].quantiles + each[1].quantiles)[0] / 2, rtol=0, atol=1e-3)
 
 
 def test_normal_quantiles_give_a_shifted_log_normal_law():

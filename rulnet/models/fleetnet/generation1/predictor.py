@@ -118,8 +118,9 @@ class FirstPredictor(Predictor):
         usual[HINT] = torch.nan  # the references in some checkpoints still have their hours per cycle
         snapshots = queries.snapshots.completed(usual)
         age = snapshots.log_age.exp()
-        by_network, likeness = ensemble(queries._replace(snapshots=snapshots))
-        by_forest = known.forest.quantiles(tree_inputs(self.network, snapshots), age)
+        encoding = self.network.encode(snapshots)
+        by_network, likeness = ensemble(queries._replace(snapshots=snapshots), encoding)
+        by_forest = known.forest.quantiles(tree_inputs(snapshots, encoding.mean), age)
 
         outside = snapshots.features - snapshots.features.clamp(known.lowest, known.highest)
         novelty = outside.square().mean(1).sqrt() / (_NOVEL * (1 + 3 / ensemble.cells))
@@ -150,7 +151,8 @@ class FirstPredictor(Predictor):
         weight = _FOREST_WEIGHT * min(2 * lives / len(cells), 1) * min(lives / 2, 1)
         ended[0, 0] |= not lives  # a stump, of weight 0
         remaining = (library.end[:, None] - library.cycle)[ended]
-        forest = Forest.grow(tree_inputs(self.network, take(library.snapshots, ended)), remaining, _TREES, generator)
+        samples = take(library.snapshots, ended)
+        forest = Forest.grow(tree_inputs(samples, self.network.encode(samples).mean), remaining, _TREES, generator)
 
         first_readings = cells.count.new_tensor(_FIRST_READINGS).minimum(cells.count[:, None] - 1)
         young = self.describe(cells, first_readings, first_age=one_cycle(cells))

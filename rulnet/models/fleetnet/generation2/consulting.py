@@ -48,11 +48,12 @@ class Consultant:
         known, log_age = self.known, queries.snapshots.log_age
         inputs = latest_inputs(cells, known.basis)
         inputs = inputs.masked_fill(known.input_range.is_wild(inputs), torch.nan)
-        hint, hint_spread = self.foreteller.predict(regressors(self.network, queries.snapshots, inputs), log_age)
+        encoding = self.network.encode(queries.snapshots)
+        hint, hint_spread = self.foreteller.predict(regressors(queries.snapshots, encoding.mean, inputs), log_age)
         snapshots = queries.snapshots.with_trait(HINT, hint).completed(known.references.snapshots.usual_traits())
 
-        by_network, likeness = self.ensemble(queries._replace(snapshots=snapshots))
-        columns = forest_inputs(self.network, snapshots, inputs, known.usual_inputs)
+        by_network, likeness = self.ensemble(queries._replace(snapshots=snapshots), encoding)
+        columns = forest_inputs(snapshots, encoding.mean, inputs, known.usual_inputs)
         ended = self._ended(cells.last_cycle).to(log_age)
         opinions = Opinions(
             network=by_network,

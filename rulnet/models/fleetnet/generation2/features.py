@@ -43,7 +43,7 @@ def _latest_trends(records: Records) -> Tensor:
 def _raw_readings(records: Records) -> Tensor:
     """The latest readings as they were measured, since the rule for outliers hides the start of a collapse."""
     index = records.before_end(range(max(_RAW_WINDOWS) + _MEDIAN_OF))
-    raw = pick(records.cells.measured - records.cells.threshold[:, None], index) / records.scale
+    raw = (pick(records.cells.measured, index) - records.cells.threshold[:, None, None]) / records.scale
     medians = raw.unfold(-1, _MEDIAN_OF, 1).median(-1).values
     cycles = pick(records.cycle, index[..., _MEDIAN_OF // 2 :])
     windows = list(_RAW_WINDOWS)

@@ -10,7 +10,6 @@ from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.features import LOG_SIZE, TEMPERATURE, Snapshots, feature_group, in_cycles
 from rulnet.models.fleetnet.generation2.features import FEATURES
 from rulnet.models.fleetnet.generation2.process import Kernel, Processes, Sample, fit_log_weights
-from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.target import LEVELS, log_life, to_target
 from rulnet.models.fleetnet.tensor_trees import take
 from rulnet.models.schedules.spacing import typical_length
@@ -140,12 +139,15 @@ def compared_readings(references: Fleet, end: Tensor) -> tuple[Tensor, Tensor, T
     return ages, reading, alive.T
 
 
-def regressors(network: Network, snapshots: Snapshots, inputs: Tensor) -> Tensor:
-    """[..., columns] the size, the temperature and the age, then the history in brief, then the `inputs`."""
+def regressors(snapshots: Snapshots, alone: Tensor, inputs: Tensor) -> Tensor:
+    """[..., columns] the size, the temperature and the age, then the history in brief, then the `inputs`.
+
+    `alone` is the network's mean from the history alone.
+    """
     parts = [
         snapshots.traits[..., [LOG_SIZE, TEMPERATURE]],
         snapshots.log_age[..., None],
-        log_life(network.encode(snapshots).mean, snapshots.log_age)[..., None],
+        log_life(alone, snapshots.log_age)[..., None],
         in_cycles(snapshots).log_fades[..., _FADE_WINDOWS],
         *(feature_group(snapshots.features, name, FEATURES)[..., positions] for name, positions in _HISTORY.items()),
         inputs,

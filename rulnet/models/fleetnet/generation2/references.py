@@ -107,7 +107,8 @@ class ViewedReferences:
 
         ended = library.usable & library.failed[:, None]
         ended[0, 0] |= not ended.any()  # a stump, which gets no weight
-        columns = forest_inputs(self.network, take(library.snapshots, ended), inputs[ended], usual_inputs)
+        samples = take(library.snapshots, ended)
+        columns = forest_inputs(samples, self.network.encode(samples).mean, inputs[ended], usual_inputs)
         forest = Forest.grow(
             columns, (library.end[:, None] - library.cycle)[ended].clamp_min(0), _TREES, self.generator
         )
@@ -153,7 +154,7 @@ class ViewedReferences:
 
         ages, readings, alive = compared_readings(self.cells, self.end)
         snapshots, inputs = self._describe(readings)
-        columns = regressors(self.network, snapshots, self._heeded(inputs)).transpose(0, 1)
+        columns = regressors(snapshots, self.network.encode(snapshots).mean, self._heeded(inputs)).transpose(0, 1)
         return Evidence.of(ages, columns, log_lives, doubt * ~self.failed, alive)
 
     def _library_and_inputs(self, count: int) -> tuple[Library, Tensor]:
@@ -174,13 +175,13 @@ class ViewedReferences:
         cells, count = snapshots.log_age.shape
         flat = combine(lambda values: values.flatten(0, 1), snapshots)
         cell = torch.arange(cells, device=inputs.device).repeat_interleave(count)
-        columns = regressors(self.network, flat, inputs.flatten(0, 1))
+        columns = regressors(flat, self.network.encode(flat).mean, inputs.flatten(0, 1))
         return self.foreteller.held_out(columns, flat.log_age, cell).view(cells, count)
 
 
-def forest_inputs(network: Network, snapshots: Snapshots, inputs: Tensor, usual_inputs: Tensor) -> Tensor:
+def forest_inputs(snapshots: Snapshots, alone: Tensor, inputs: Tensor, usual_inputs: Tensor) -> Tensor:
     """[snapshots, columns] the history; and where there is a hint, the inputs and three forms of the hint."""
-    history = tree_inputs(network, snapshots)
+    history = tree_inputs(snapshots, alone)
     hint = snapshots.traits[:, HINT]
     if hint.isnan().all():
         return history

@@ -87,10 +87,9 @@ def _back_on_trend(cells: Fleet) -> tuple[Tensor, Fleet]:
     runs = cells.count.new_tensor(_RUNS)
     before = reach + 1 - runs[:, None] - _TREND_READINGS + torch.arange(_TREND_READINGS, device=cells.device)
     level, slope, deviation = _trends(ago[:, before], health[:, before])
-    in_run = torch.arange(reach, -1, -1, device=cells.device) < runs[:, None]
-    shortfall = (level[..., None] + slope[..., None] * ago[:, None] - measured[:, None]).where(in_run, torch.nan)
+    shortfall = level + slope * _means_of_last(ago, runs) - _means_of_last(measured, runs)
     # A trend's own error grows with the distance from it, and so a longer run must fall further short.
-    significance = shortfall.nanmean(2) / deviation * runs**0.5 / (1 + runs / _TREND_READINGS)
+    significance = shortfall / deviation * runs**0.5 / (1 + runs / _TREND_READINGS)
     significance = significance.nan_to_num(0.0).masked_fill(cells.count[:, None] < runs + _FEWEST_TREND_READINGS, 0)
     greatest, best = significance.max(1, keepdim=True)
     fell = greatest[:, 0] > _SIGNIFICANT
@@ -102,6 +101,11 @@ def _back_on_trend(cells: Fleet) -> tuple[Tensor, Fleet]:
     return fell, replace(
         fallen, health=restored.where(in_run, fallen.health), measured=restored.where(in_run, fallen.measured)
     )
+
+
+def _means_of_last(values: Tensor, runs: Tensor) -> Tensor:
+    """[cells, runs] the mean of so many of the last `values` [cells, readings]."""
+    return values.flip(1).cumsum(1)[:, runs - 1] / runs
 
 
 def _following_collapse(cells: Fleet, remaining: Tensor) -> Tensor:

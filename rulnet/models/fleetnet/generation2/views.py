@@ -53,9 +53,6 @@ def choose_views(
     log_odds = (first / cells.last_cycle).clamp(0, 1).logit().clamp(_LEAST_LOG_ODDS, _MOST_LOG_ODDS)
     lateness = (1 + (log_odds - _LEAST_LOG_ODDS) / _LATENESS_STEP).round().where(late, 0)
 
-    most_thinning = typical_span(references) / _FEWEST_THINNED_READINGS / median_interval(references).nanmedian()
-    thinning = rarity(references, cells).minimum(most_thinning).log2().round().clamp_min(0)
-
     # A late record's first readings are not its initial health, so its threshold is no share of the references'.
     as_they_are = match_thresholds(replace(references, initial_share=None), cells).steps
     coarse = _LATE_THRESHOLD_STEPS * (as_they_are / _LATE_THRESHOLD_STEPS).round().long()
@@ -67,7 +64,7 @@ def choose_views(
         lacking[CURVES] |= (below + above) * _WINDOW_STEP > _MOST_CUT_OFF
         below, above = below * ~lacking[CURVES], above * ~lacking[CURVES]
 
-    numbers = [threshold_steps, lateness.long(), thinning.where(is_thinned(references, cells), 0).long(), below, above]
+    numbers = [threshold_steps, lateness.long(), _thinning(references, cells), below, above]
     keys = torch.stack([*numbers, *_missing(lacking, gains)], 1)
     views = {}
     for key in keys.unique(dim=0):
@@ -76,6 +73,15 @@ def choose_views(
         view = View(steps, late_by, thinned_by, (low * _WINDOW_STEP, high * _WINDOW_STEP), missing)
         views[view] = (keys == key).all(1)
     return views
+
+
+def _thinning(references: Fleet, cells: Fleet) -> Tensor:
+    """[cells] the doublings of the references' interval between readings that each cell's view has."""
+    doublings = torch.zeros_like(cells.count)
+    if (seldom := is_thinned(references, cells)).any():
+        most = typical_span(references) / _FEWEST_THINNED_READINGS / median_interval(references).nanmedian()
+        doublings[seldom] = rarity(references, cells)[seldom].minimum(most).log2().round().clamp_min(0).long()
+    return doublings
 
 
 def _missing(lacking: dict[str, Tensor], gains: dict[str, float]) -> list[Tensor]:
