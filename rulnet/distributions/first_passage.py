@@ -12,6 +12,7 @@ from rulnet.distributions.law import RulLaw, per_cell
 from rulnet.numerics.special import gauss_legendre, normal_cdf, normal_log_pdf, positive_part_mean
 
 _NODES = 32
+_POINTS_AT_ONCE = 4096  # each has its own nodes, so this bounds the memory
 _SIGMAS = 6.5  # beyond this many standard deviations, a normal's mass is below 1e-10
 _TINY, _HUGE = 1e-150, 1e60
 _LOG_RANGE = 80.0  # quantiles are sought within this many e-folds of the first guess
@@ -63,13 +64,20 @@ class FirstPassage(RulLaw):
         return (weight * width * positive_part_mean(centre / width) / time).where(cycles > 0, 0)
 
     def cdf(self, cycles: Tensor) -> Tensor:
-        time = per_cell(cycles, self.distance_mean).clamp(_TINY, _HUGE)
+        cycles = per_cell(cycles, self.distance_mean)
+        time = cycles.clamp(_TINY, _HUGE)
         u, p, m, v, s, c = self._columns()
-        slope = c / p
-        v = (v - c * slope).clamp_min(0)  # the drift, given the distance
+        v = (v - c * (c / p)).clamp_min(0)  # the drift, given the distance
         if not self.distance_var.any():
             return known_distance_cdf(time, u, m, v, s).where(cycles > 0, 0)
+        rows = max(_POINTS_AT_ONCE // max(time.shape[1], 1), 1)
+        parts = zip(*(values.split(rows) for values in (time, u, p, m, v, s, c)), strict=True)
+        return torch.cat([self._over_distances(*part) for part in parts]).where(cycles > 0, 0)
 
+    @staticmethod
+    def _over_distances(time: Tensor, u: Tensor, p: Tensor, m: Tensor, v: Tensor, s: Tensor, c: Tensor) -> Tensor:
+        """The cdf, by quadrature over the distance. `v` is the drift's variance given the distance."""
+        slope = c / p
         # Short distances have surely been covered and long ones surely not, so the nodes go to those between.
         low = (u - _SIGMAS * p.sqrt()).clamp_min(0)
         high = u + (u.clamp_max(0) ** 2 + _SIGMAS**2 * p).sqrt()
@@ -84,7 +92,7 @@ class FirstPassage(RulLaw):
         time, u, p, m, v, s, slope, log_mass = (x[..., None] for x in (time, u, p, m, v, s, slope, log_mass))
         weights = weights * (normal_log_pdf(distance, u, p) - log_mass).exp()
         between = (weights * known_distance_cdf(time, distance, m + slope * (distance - u), v, s)).sum(-1)
-        return (sure + between).clamp(0, 1).where(cycles > 0, 0)
+        return (sure + between).clamp(0, 1)
 
     def never(self) -> Tensor:
         return 1 - self.cdf(self.distance_mean.new_tensor(torch.inf))[:, 0]
