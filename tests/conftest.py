@@ -58,3 +58,10 @@ def command(tmp_path, monkeypatch, capsys):
         return printed.err if fails else printed.out
 
     return run
+
+
+@pytest.fixture
+def two_threads():
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(1)

@@ -1,5 +1,6 @@
 """The notes that the forecasts of every model get. Each rests on the readings up to the starting cycle alone."""
 
+import threading
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
@@ -18,6 +19,8 @@ from rulnet.fleet.life import INITIAL_READINGS
 from rulnet.fleet.status import Status
 from rulnet.fleet.sudden_drop import sudden_drop
 
+#: Held to find cells by name. pandas fills an index's hash table on first use, and another thread may see it half full.
+NAME_LOOKUP = threading.Lock()
 _FAMILIAR_SIZE = 1.5  # how many times larger or smaller than every training cell a cell may be
 _NEW_SHARE_OF_RATING = 0.97
 
@@ -50,7 +53,8 @@ def common_notes(
     tensors["step"] = stop.rise != 0
     tensors["late_start"] = lacks_early_cycles(history) | (_starts_worn(forecaster, history, options) & ~odd_size)
     flags = {name: flag.cpu().numpy() for name, flag in tensors.items()}
-    flags |= values.notes(history.names, history.last_cycle.cpu().numpy())
+    with NAME_LOOKUP:
+        flags |= values.notes(history.names, history.last_cycle.cpu().numpy())
     if not forecaster.model.scale_free:
         flags["unfamiliar"] |= odd_size.cpu().numpy()
     return flags

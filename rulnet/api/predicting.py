@@ -13,10 +13,10 @@ import torch
 from rulnet.api.cell_state import rated_health, state_columns
 from rulnet.api.forecast import Forecast
 from rulnet.api.histories import ChunkedHistories
-from rulnet.api.notes import common_notes, record_notes, worded_notes
+from rulnet.api.notes import NAME_LOOKUP, common_notes, record_notes, worded_notes
 from rulnet.api.prediction import Piece
 from rulnet.api.surprise import ends_too_soon, left_the_band
-from rulnet.api.trained import TrainedModel, input_values, inputs_of
+from rulnet.api.trained import TrainedModel, input_values, inputs_of, uses_threads
 from rulnet.data.cells import Cells
 from rulnet.data.input_values import InputValues
 from rulnet.data.inputs import NO_INPUTS
@@ -30,6 +30,7 @@ from rulnet.evaluation.walk import Stop, grid_readings, last_readings, walk
 from rulnet.files import PathLike
 from rulnet.fleet import Fleet
 from rulnet.fleet.status import status
+from rulnet.numerics.threads import map_batches
 
 Progress = Callable[[int, int], None]
 _PACE_READINGS = 50
@@ -56,15 +57,22 @@ def forecast_cells(
     histories = ChunkedHistories(usable, values, plans, model.cells_per_chunk, forecaster.device)
 
     seed = model.seed if seed is None else seed
-    pieces: list[Piece] = []
-    faults: dict[str, Exception] = {}
-    done = 0
     rated = rated_health(usable)
-    for fleet in histories(None):
-        pieces += _isolating_faults(forecaster, histories, rated, fleet, every, seed, faults)
+    done = 0
+
+    def forecast_chunk(fleet: Fleet) -> tuple[list[Piece], dict[str, Exception]]:
+        faults: dict[str, Exception] = {}
+        return _isolating_faults(forecaster, histories, rated, fleet, every, seed, faults), faults
+
+    def count(fleet: Fleet) -> None:
+        nonlocal done
         done += len(fleet)
         if progress:
             progress(done, len(usable))
+
+    chunks = map_batches(forecast_chunk, histories(None), uses_threads(forecaster), count)
+    pieces = [piece for own, _ in chunks for piece in own]
+    faults = {name: fault for _, own in chunks for name, fault in own.items()}
     if faults:
         name, fault = next(iter(faults.items()))
         if not pieces:
@@ -129,9 +137,9 @@ def _start_times(cells: Cells, stop: Stop) -> np.ndarray | None:
     if "start_time" not in cells.table:
         return None
     cell = cells.table["cell"]
-    first = cell.cat.codes.to_numpy().searchsorted(
-        cell.cat.categories.get_indexer(list(stop.history.names)).astype(cell.cat.codes.dtype)
-    )
+    with NAME_LOOKUP:
+        position = cell.cat.categories.get_indexer(list(stop.history.names))
+    first = cell.cat.codes.to_numpy().searchsorted(position.astype(cell.cat.codes.dtype))
     return cells.table["start_time"].to_numpy()[first + stop.history.count.cpu().numpy() - 1]
 
 

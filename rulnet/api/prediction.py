@@ -15,7 +15,7 @@ from rulnet.api.changes import changes, eol_change, warn_if_unlike
 from rulnet.api.curves import health_bands
 from rulnet.api.decisions import check_questions, dates_after, decision_columns, has_dates, summarise
 from rulnet.api.histories import Histories
-from rulnet.api.trained import TrainedModel
+from rulnet.api.trained import TrainedModel, uses_threads
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
 from rulnet.data.previous import read_previous
@@ -24,6 +24,7 @@ from rulnet.errors import RulnetError, unknown
 from rulnet.evaluation.columns import DEFAULT_LEVELS, checked_levels, column_name
 from rulnet.files import PathLike
 from rulnet.numerics.random import seeded
+from rulnet.numerics.threads import map_batches
 
 _PUBLIC = ("cell", "cycle", "status", "threshold")
 _PRIVATE = ("condition", "whole_cycles", "start_time", "hours_per_cycle", *STATE_COLUMNS)
@@ -129,7 +130,7 @@ class Prediction:
             Cycles, as [rows, draws].
         """
         generator = seeded(self._seed if seed is None else seed, "sample", device=self.forecaster.device)
-        return self._each(lambda law, _: law.sample(draws, generator), draws, 0.0)
+        return self._each(lambda law, _: law.sample(draws, generator), draws, 0.0, in_turn=True)
 
     def to_frame(
         self,
@@ -240,12 +241,21 @@ class Prediction:
     def _tensor(self, values: Any) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.forecaster.device)
 
-    def _each(self, function: Callable[[RulLaw, np.ndarray], Tensor], width: int, if_failed: float) -> np.ndarray:
-        """[rows, width]. `function` gets a law, and for each of its entries the row in the order of the pieces."""
-        found, start = np.full((len(self), width), np.nan), 0
-        for piece in self._pieces:
-            index = start + (piece.wanted.cumsum() - 1).clip(min=0)
+    def _each(
+        self, function: Callable[[RulLaw, np.ndarray], Tensor], width: int, if_failed: float, in_turn: bool = False
+    ) -> np.ndarray:
+        """[rows, width]. `function` gets a law, and for each of its entries the row in the order of the pieces.
+
+        One that draws from a generator must be given the laws `in_turn`.
+        """
+        found = np.full((len(self), width), np.nan)
+        starts = np.cumsum([0, *(len(piece.rows) for piece in self._pieces)])
+
+        def fill(number: int) -> None:
+            piece = self._pieces[number]
+            index = starts[number] + (piece.wanted.cumsum() - 1).clip(min=0)
             with torch.no_grad():
                 found[index[piece.wanted]] = function(piece.law, index).cpu().numpy()[piece.wanted]
-            start += len(piece.rows)
+
+        map_batches(fill, range(len(self._pieces)), uses_threads(self.forecaster) and not in_turn)
         return np.where((self._rows["status"] == "failed").to_numpy()[:, None], if_failed, found[self._order])

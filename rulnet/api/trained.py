@@ -56,6 +56,11 @@ class TrainedModel:
     inputs: Inputs = NO_INPUTS
 
 
+def uses_threads(forecaster: TrainedModel) -> bool:
+    """Whether several chunks of cells are worked on at once. A GPU gains nothing by that."""
+    return forecaster.model.thread_safe and forecaster.device == "cpu"
+
+
 def inputs_of(forecaster: TrainedModel, cells: Cells) -> Inputs:
     """The inputs of a forecast of `cells`. A named one that cannot be used gives a warning."""
     return inputs_for_forecast(forecaster.inputs, cells, forecaster.model.reads)

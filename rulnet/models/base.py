@@ -38,6 +38,8 @@ class Model(nn.Module, ABC):
     widen_for_survivors: ClassVar[bool] = False
     #: Most cells in one call of `init_state` or `forecast`; it bounds the memory.
     cells_per_chunk: ClassVar[int] = 512
+    #: Whether `predict` may give it several chunks at once, each on a thread of its own.
+    thread_safe: ClassVar[bool] = False
     #: Whether `forecast` reads `Fleet.planned_rests`.
     uses_planned_rests: ClassVar[bool] = False
     #: Whether cells of any size are alike to it. If not, one unlike every training cell is noted `unfamiliar`.

@@ -18,7 +18,7 @@ from rulnet.models.schedules import Schedules, end_of_life
 from rulnet.models.wiener import updates
 from rulnet.models.wiener.acceleration import Acceleration
 from rulnet.models.wiener.estimation import two_step, two_step_cost
-from rulnet.models.wiener.inference import Increments, Parameters, dealt, evidence, last_error
+from rulnet.models.wiener.inference import Adapted, Increments, Parameters, dealt, evidence, last_error
 from rulnet.models.wiener.recoveries import Recoveries
 from rulnet.models.wiener.time_scale import TIME_SCALES
 from rulnet.numerics.search import minimise
@@ -50,7 +50,7 @@ class Wpme(Model):
         "lbfgs": {"steps": 6},
         "adam": {"steps": 150, "lr": 0.05},
     }
-    cells_per_chunk = 128  # few enough for the reduction to stay in the cache
+    thread_safe = True
     reads: Collection[str] = ("covariates",)
     drift_unit: Tensor
 
@@ -67,7 +67,7 @@ class Wpme(Model):
         remove_recoveries: bool = False,
     ) -> None:
         super().__init__()
-        adapters: dict[str, Callable[[Increments, Tensor, Parameters], Parameters]] = {
+        adapters: dict[str, Callable[[Increments, Tensor, Parameters], Adapted]] = {
             "bayes": updates.bayes,
             "heuristic": partial(updates.heuristic, interval=iteration_interval),
             "em": partial(updates.em, iterations=em_iterations),
@@ -174,13 +174,13 @@ class Wpme(Model):
     def passage(self, cells: Fleet) -> FirstPassage:
         """Each cell's law of remaining time on the model's clock."""
         steps = self._increments(cells)
-        elapsed = self._elapsed(steps)
-        own = self.adapt(steps, elapsed, self._prior_of(steps))
+        adapted = self.adapt(steps, self._elapsed(steps), self._prior_of(steps))
+        own = adapted.parameters
         margin = cells.health[:, -1] - cells.threshold
         zero = torch.zeros_like(margin)
         error, variance, covariance = zero, own.noise_var if self.distance == "reading" else zero, zero
         if self.distance == "filtered":
-            error, variance, covariance = last_error(steps, elapsed, own)
+            error, variance, covariance = last_error(adapted)
         law = FirstPassage(margin + error, variance, own.drift_mean, own.drift_var, own.diffusion_var, covariance)
         return law if self.recoveries is None else self.recoveries.restored(law)
 

@@ -35,6 +35,25 @@ def test_the_table(model, cells):
     assert np.isnan(table.rul_q50[3])
 
 
+@pytest.mark.parametrize("name", ["wpme", "fleetnet"])
+def test_chunks_on_two_threads_give_exactly_what_one_thread_gives(model, name, monkeypatch, request):
+    forecaster = model if name == "wpme" else rulnet.untrained(threshold=1.6)
+    monkeypatch.setattr(type(forecaster.model), "cells_per_chunk", 2)
+    table = simulated_table(list(range(70, 105, 5)), 1, "new").query("cycle <= 60")
+
+    def answers():
+        reports = []
+        forecast = forecaster.predict(table, progress=lambda *report: reports.append(report))
+        assert reports == [(2, 7), (4, 7), (6, 7), (7, 7)]
+        return forecast.to_frame(horizon=20), forecast.sample(5), forecast.sample(5, joint=True)
+
+    frame, *draws = answers()
+    request.getfixturevalue("two_threads")
+    again, *draws_again = answers()
+    pd.testing.assert_frame_equal(again, frame, check_exact=True)
+    np.testing.assert_array_equal(draws_again, draws)
+
+
 def test_a_band_of_many_levels_agrees_with_one_of_few(model, cells):
     forecast = model.predict(cells)
     few, many = (forecast.curve(levels, horizon=100) for levels in ([0.05, 0.5, 0.95], np.arange(1, 100) / 100))

@@ -53,6 +53,7 @@ class FleetNet(Model):
     validation_folds = 3
     calibrate = False  # pretraining has taught it how far a few reference cells can be trusted
     works_untrained = True
+    thread_safe = True
 
     def __init__(self, weights: str | None = SHIPPED, generation: int | None = None) -> None:
         super().__init__()

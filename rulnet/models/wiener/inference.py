@@ -62,7 +62,7 @@ class Increments:
     def reduce(self, diffusion: Tensor, noise_var: Tensor, vectors: list[Tensor]) -> tuple[Tensor, Tensor]:
         """log det S and the Gram matrix of `vectors` under S^-1, for S = diag(diffusion) + noise_var P (eq. 15)."""
         noise = self.spread(noise_var)
-        diagonal = diffusion + noise * self.noise_weight
+        diagonal = diffusion.addcmul(noise, self.noise_weight)
         return logdet_and_gram(diagonal, noise * self.link, torch.stack(vectors), self.sizes)
 
 
@@ -109,14 +109,28 @@ def evidence(steps: Increments, elapsed: Tensor, diffusion_var: Tensor, noise_va
     return Evidence(steps.sizes, logdet, gram[:, 0, 0], gram[:, 0, 1], gram[:, 1, 1])
 
 
-def last_error(steps: Increments, elapsed: Tensor, posterior: Parameters) -> tuple[Tensor, Tensor, Tensor]:
+class Adapted(NamedTuple):
+    """What each cell's own readings make of the parameters."""
+
+    parameters: Parameters  # each [cells], with the drift given the readings
+    last_step: Tensor  # [cells, 3] e' S^-1 (e, dt, dy) at these variances, where e marks the cell's last step
+
+
+def evidence_and_last_step(
+    steps: Increments, elapsed: Tensor, diffusion_var: Tensor, noise_var: Tensor
+) -> tuple[Evidence, Tensor]:
+    """The `evidence`, and from the same reduction `Adapted.last_step`."""
+    vectors = [steps.link + 1, elapsed, steps.wear]
+    logdet, gram = steps.reduce(steps.spread(diffusion_var) * elapsed, noise_var, vectors)
+    return Evidence(steps.sizes, logdet, gram[:, 1, 1], gram[:, 1, 2], gram[:, 2, 2]), gram[:, 0]
+
+
+def last_error(adapted: Adapted) -> tuple[Tensor, Tensor, Tensor]:
     """The last reading's error in wear: its mean, its variance and its covariance with the drift, each [cells].
 
-    This is what a Kalman filter ends with. `posterior` holds the drift given the same readings.
+    This is what a Kalman filter ends with.
     """
-    drift, drift_var, diffusion_var, noise_var = posterior
-    vectors = [steps.link + 1, elapsed, steps.wear]
-    _, gram = steps.reduce(steps.spread(diffusion_var) * elapsed, noise_var, vectors)
-    own, by_drift, by_wear = (noise_var * column for column in gram[:, 0].unbind(1))
+    drift, drift_var, _, noise_var = adapted.parameters
+    own, by_drift, by_wear = (noise_var * column for column in adapted.last_step.unbind(1))
     variance = (noise_var * (1 - own)).clamp_min(0) + by_drift**2 * drift_var
     return by_wear - by_drift * drift, variance, -by_drift * drift_var

@@ -4,24 +4,24 @@ import torch
 from torch import Tensor
 
 from rulnet.models.wiener.estimation import em_step, own_mle
-from rulnet.models.wiener.inference import Increments, Parameters, evidence
+from rulnet.models.wiener.inference import Adapted, Increments, Parameters, evidence_and_last_step
 
 _FEWEST_STEPS = 4  # with fewer, a cell cannot tell its own drift and two variances apart
 
 
-def bayes(steps: Increments, elapsed: Tensor, prior: Parameters, times: Tensor | float = 1.0) -> Parameters:
-    """Eq. 25. Every field of the result is [cells]."""
-    seen = evidence(steps, elapsed, prior.diffusion_var, prior.noise_var)
+def bayes(steps: Increments, elapsed: Tensor, prior: Parameters, times: Tensor | float = 1.0) -> Adapted:
+    """Eq. 25."""
+    seen, last_step = evidence_and_last_step(steps, elapsed, prior.diffusion_var, prior.noise_var)
     drift = seen.posterior(prior.drift_mean, prior.drift_var, times)
-    return Parameters(*torch.broadcast_tensors(*drift, prior.diffusion_var, prior.noise_var))
+    return Adapted(Parameters(*torch.broadcast_tensors(*drift, prior.diffusion_var, prior.noise_var)), last_step)
 
 
-def heuristic(steps: Increments, elapsed: Tensor, prior: Parameters, interval: int) -> Parameters:
+def heuristic(steps: Increments, elapsed: Tensor, prior: Parameters, interval: int) -> Adapted:
     """Section 4.2: one EM step on the drift for each `interval` (L_it) readings, then Bayes."""
     return bayes(steps, elapsed, prior, 1 + (steps.sizes - 1).clamp_min(0) // interval)
 
 
-def em(steps: Increments, elapsed: Tensor, prior: Parameters, iterations: int) -> Parameters:
+def em(steps: Increments, elapsed: Tensor, prior: Parameters, iterations: int) -> Adapted:
     """Section 4.1: EM on all four parameters, then Bayes."""
     current = prior
     for _ in range(iterations):
@@ -29,11 +29,15 @@ def em(steps: Increments, elapsed: Tensor, prior: Parameters, iterations: int) -
     return _unless_short(bayes(steps, elapsed, current), steps, elapsed, prior)
 
 
-def mle(steps: Increments, elapsed: Tensor, prior: Parameters) -> Parameters:
+def mle(steps: Increments, elapsed: Tensor, prior: Parameters) -> Adapted:
     """Theorem 3."""
-    return _unless_short(own_mle(steps, elapsed), steps, elapsed, prior)
+    own = own_mle(steps, elapsed)
+    _, last_step = evidence_and_last_step(steps, elapsed, own.diffusion_var, own.noise_var)
+    return _unless_short(Adapted(own, last_step), steps, elapsed, prior)
 
 
-def _unless_short(own: Parameters, steps: Increments, elapsed: Tensor, prior: Parameters) -> Parameters:
+def _unless_short(own: Adapted, steps: Increments, elapsed: Tensor, prior: Parameters) -> Adapted:
     enough = steps.sizes >= _FEWEST_STEPS
-    return Parameters(*(a.where(enough, b) for a, b in zip(own, bayes(steps, elapsed, prior), strict=True)))
+    usual = bayes(steps, elapsed, prior)
+    parameters = Parameters(*(a.where(enough, b) for a, b in zip(own.parameters, usual.parameters, strict=True)))
+    return Adapted(parameters, own.last_step.where(enough[:, None], usual.last_step))

@@ -68,8 +68,9 @@ def test_own_mle():
 @pytest.mark.parametrize("case", ["tang.likelihood_posterior_P11_1", "tang.likelihood_posterior_P11_2"])
 def test_likelihood_and_posterior(case):
     (steps, elapsed), start = paths(case), prior(case)
-    seen, posterior = evidence(steps, elapsed, *start[2:]), updates.bayes(steps, elapsed, start)
-    error, variance, covariance = last_error(steps, elapsed, posterior)
+    seen, adapted = evidence(steps, elapsed, *start[2:]), updates.bayes(steps, elapsed, start)
+    posterior = adapted.parameters
+    error, variance, covariance = last_error(adapted)
     check(
         case,
         loglik_drift_fixed_at_m0=seen.log_likelihood(start.drift_mean),
@@ -97,7 +98,7 @@ def test_em_step():
 
 def test_em_on_the_drift_alone():
     case = "tang.em_drift_only"
-    found = updates.bayes(*paths(case), prior(case), tensor(CASES[case]["inputs"]["iterations"]))
+    found = updates.bayes(*paths(case), prior(case), tensor(CASES[case]["inputs"]["iterations"])).parameters
     check(case, m0=found.drift_mean, v0=found.drift_var)
 
 
