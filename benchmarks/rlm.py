@@ -76,6 +76,24 @@ def batched_rlm(network: Network, start: Tensor, seen: Tensor, targets: Tensor) 
     return train
 
 
+def products_with_r(weights: Tensor, samples: int, generator: torch.Generator) -> Callable[[], None]:
+    """The products with the whole of R that `Recursion` makes for `weights` [members, q], with its arguments."""
+    (members, size), forgetting = weights.shape, Settings().forgetting
+    matrix, gradient = torch.eye(size).repeat(members, 1, 1), weights[:, None].clone()
+    pending = 1e-3 * torch.randn(members, PENDING_ROWS, size, generator=generator)
+    period = PENDING_ROWS // 2  # a sample takes one row for its damping, and one for its gradient
+
+    def products() -> None:
+        for number in range(period, samples):  # until the pending rows first fill up, R is never formed
+            if number % period == 0:
+                # The scale matters to the time: with beta=1, the BLAS takes another path.
+                scale = forgetting ** -(period + 1 if number == period else period)
+                matrix.baddbmm_(pending.mT, pending, beta=scale, alpha=-scale)
+            torch.bmm(gradient, matrix)
+
+    return products
+
+
 def measure() -> Result:
     torch.set_num_threads(1)
     generator, network = torch.Generator().manual_seed(0), Network(INPUTS, LAYERS, 1)
@@ -89,15 +107,7 @@ def measure() -> Result:
         optimizer.step(lambda: network.linearize(weights, inputs, hidden, targets))
         return weights.detach()
 
-    matrix, gradient = torch.eye(size).repeat(MEMBERS, 1, 1), start[:, None].clone()
-    pending = 1e-3 * torch.randn(MEMBERS, PENDING_ROWS, size, generator=generator)
-
-    def products() -> None:
-        for number in range(1, SAMPLES + 1):
-            torch.bmm(gradient, matrix)
-            if 2 * number % PENDING_ROWS == 0:
-                matrix.baddbmm_(pending.mT, pending, alpha=-1)
-
+    products = products_with_r(start, SAMPLES, generator)
     plain = plain_rlm(start[0], seen[0], targets[0])
     batched = batched_rlm(network, start, seen, targets)
     outputs = network.respond(ensemble(damping_factor=1), inputs, hidden)[0]
