@@ -21,6 +21,9 @@ _FEWEST_KNEE_READINGS, _FEWEST_AFTER_KNEE = 6, 2
 _KNEE_FACTOR = 2.5
 _KNEE_LOSS = 0.015
 _KNEE_SCATTERS = 6.0
+#: The added fade is this many times its standard error. Before an early bend there are few readings, whose noise can
+#: tilt the earlier trend, and the loss beyond that trend then grows along all the rest of the record.
+_KNEE_ERRORS = 4.0
 _DIP_SIDE = 3  # readings on each side of an outlier
 
 
@@ -65,12 +68,17 @@ def knee_cycle(cells: Fleet) -> Tensor:
     added_fade = explained / norms[best]
     fade = -slope - added_fade * hinge_slope[best]
     scatter = (curved + added_fade[:, None] * hinges[best]).std(1)
+    # Ages that are interpolated between the same readings share their noise.
+    ages_per_reading = (_KNEE_AGES / cells.count).clamp_min(1)
+    standard_error = scatter * ages_per_reading.sqrt() / norms[best]
 
     knee = first[:, 0] + span[:, 0] * bends[best]
     loss = (added_fade + fade.clamp_max(0)) * (1 - bends[best])
     is_plain = loss > (_KNEE_LOSS * size_of(cells)).maximum(_KNEE_SCATTERS * scatter)
     is_seen = (cells.count >= _FEWEST_KNEE_READINGS) & (cells.count - cells.count_until(knee) >= _FEWEST_AFTER_KNEE)
-    return knee.where(is_plain & is_seen & (fade + added_fade > _KNEE_FACTOR * fade), torch.nan)
+    is_faster = fade + added_fade > _KNEE_FACTOR * fade
+    is_significant = added_fade > _KNEE_ERRORS * standard_error
+    return knee.where(is_plain & is_seen & is_faster & is_significant, torch.nan)
 
 
 def _without_dips(cells: Fleet) -> Tensor:

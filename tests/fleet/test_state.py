@@ -112,6 +112,20 @@ def test_a_knee_is_found_where_it_is_and_only_once_it_shows(knee):
     assert knee_cycle(cells.until(knee + 3)).isnan()
 
 
+def test_no_knee_of_that_range_is_misplaced_or_found_early():
+    knees = torch.arange(80.0, 261)
+    cells = fleet(*(SOUND - 0.002 * (CYCLE - knee).clip(0) for knee in knees.tolist()))
+    assert knee_cycle(cells).tolist() == pytest.approx(knees.tolist(), abs=5)
+    assert knee_cycle(cells.until(knees + 3)).isnan().all()
+
+
+@pytest.mark.parametrize(("readings", "gap"), [(14, 25), (60, 1), (120, 1), (300, 1)])
+def test_noise_on_a_straight_fade_is_seldom_taken_for_a_knee(readings, gap):
+    noise = np.random.default_rng(2).normal(0, 0.006, (1000, readings))
+    cells = fleet(*(2 - 0.0006 * gap * CYCLE[:readings] + noise), gap=gap)
+    assert knee_cycle(cells).isfinite().double().mean() < 0.01
+
+
 def test_steady_slowing_flat_and_short_records_have_no_knee():
     flat = SOUND + 0.0006 * CYCLE
     assert knee_cycle(fleet(SOUND, flat - 0.02 * CYCLE**0.5, flat, np.full(50, 2.0), [2, 2, 1.9], [2.0])).isnan().all()
