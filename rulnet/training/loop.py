@@ -70,8 +70,9 @@ def train(
         restore(model, run.weights)
 
     steps = range(run.step if run else 0, stop_at or settings["steps"])
-    is_observed = bool(watch or run or callbacks)
-    if steps and (model.keeps_steps() or is_observed):
+    is_observed = bool(callbacks or (watch and watch.shows_steps(hardware)))
+    # A launcher's processes wait for one another at each step, and none knows what the others log.
+    if steps and (model.keeps_steps() or is_observed or hardware.cluster):
         with _contained(), torch.enable_grad():
             module = FitModule(model, settings, run.optimizer if run else None, hardware.deterministic)
             curves = curve_callbacks(watch, source.cells) if watch else []

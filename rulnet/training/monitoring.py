@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 
 from rulnet.errors import RulnetError, unknown
 from rulnet.evaluation.held_out import HeldOut
-from rulnet.training.settings import whole_number
+from rulnet.training.settings import Hardware, whole_number
 
 _Settings = TypeVar("_Settings", bound="Checks")
 
@@ -97,6 +97,10 @@ class Watch:
     folder: Path
     monitoring: Monitoring = field(default_factory=Monitoring)
     held_out: HeldOut | None = None
+
+    def shows_steps(self, hardware: Hardware) -> bool:
+        """Whether a logger, a callback or a profiler sees the steps of a fit on this `hardware`."""
+        return bool(self.monitoring.loggers or self.monitoring.callbacks or hardware.profiler)
 
     def aside(self, name: str, held_out: HeldOut | None = None) -> Self:
         """For a fit that only serves this one. It logs its curves in a folder within, and nothing else."""
