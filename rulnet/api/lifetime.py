@@ -85,7 +85,7 @@ def lifetime(
         method = "weibull"
         doubts.append(f"A table of lives has no histories to forecast from, so {option('method', method)} was used.")
 
-    groups = group_names(lives, by)
+    groups = group_names(lives)
     divisions = divide(lives, groups, stresses)
     chosen: Method
     if method == "forecast":
@@ -116,7 +116,7 @@ def _read_lives(
 ) -> Lives:
     given = DataOptions().updated(**options)
     if is_table_of_lives(source, given):
-        lives = lives_of_table(source, given, list(filter(None, [by, *stresses])))
+        lives = lives_of_table(source, given, by, stresses)
     else:
         cells = as_cells(source, DataOptions(), options) if model is None else model.cells(source, options)
         lives = lives_of_histories(cells, by, stresses)

@@ -1,8 +1,9 @@
 """One life for each cell, ended or not, from histories or from a plain table of lives."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from rulnet.api.stresses import is_celsius
 from rulnet.data.cells import Cells
 from rulnet.data.named_columns import as_levels, as_numbers, column_of, find_column, is_stated, stated_for_each_cell
 from rulnet.data.options import DataOptions
+from rulnet.data.reading import values
 from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.small import read_small_table, side_column, side_sheets
 from rulnet.data.tensors import check_threshold, fleet_chunks, unrated
@@ -30,9 +32,9 @@ class Lives:
     """The cells that say something of their population."""
 
     #: Indexed by cell. `life` is a running cell's age, `interval` is that between the two readings around it (NaN where
-    #: unknown), and `failed` and `condition` follow.
+    #: unknown), and `failed` and `condition` follow. Cells that are grouped have a `group`, missing where blank.
     table: pd.DataFrame
-    #: The columns that were asked for, under the names asked and with the same index: numbers, or else text.
+    #: The stresses, under the names asked and with the same index: numbers, or else text.
     named: pd.DataFrame
     #: The histories, if there were any.
     cells: Cells | None = None
@@ -63,8 +65,8 @@ def is_table_of_lives(source: Source, options: DataOptions) -> bool:
     return find_column("life", labels) is not None and side_column(sheet, "cycle") is None
 
 
-def lives_of_table(source: Source, options: DataOptions, names: Sequence[str]) -> Lives:
-    """The lives in a table of `cell, life, failed`, with its columns of these `names`."""
+def lives_of_table(source: Source, options: DataOptions, by: str | None, stresses: Sequence[str]) -> Lives:
+    """The lives in a table of `cell, life, failed`, with the column to group `by` and the `stresses`."""
     assert not isinstance(source, Cells)
     if options.cell_table is not None:
         raise RulnetError(f"A table of lives takes no {option('cell_table')}. Put those columns in the table itself.")
@@ -89,7 +91,9 @@ def lives_of_table(source: Source, options: DataOptions, names: Sequence[str]) -
     table = pd.DataFrame(
         {"life": life, "interval": np.nan, "failed": _failed(frame, cells), "condition": condition}, cells
     )
-    named = {name: _typed(frame[_label(name, frame.columns)], options) for name in names}
+    if by:
+        table["group"] = _as_groups(frame[_label(by, frame.columns)])
+    named = {name: _typed(frame[_label(name, frame.columns)], options) for name in stresses}
     return _with_positive_lives(Lives(table, pd.DataFrame(named, cells)))
 
 
@@ -109,7 +113,9 @@ def lives_of_histories(cells: Cells, by: str | None, stresses: Sequence[str]) ->
             f"that {cells.health} is {cells.options.direction} ({option('direction')})."
         )
     table["failed"] = table["failed"].eq(True)
-    named = {name: _of_each_cell(cells, name, may_vary=name != by) for name in filter(None, [by, *stresses])}
+    if by:
+        table["group"] = _of_each_cell(cells, by, _as_groups)
+    named = {name: _of_each_cell(cells, name, partial(_typed, options=cells.options)) for name in stresses}
     lives = Lives(table, pd.DataFrame(named, index), cells)
     if (early := started_past & (table["life"] > 0)).any():
         lives.doubts.append(
@@ -129,7 +135,7 @@ def _ends(fleet: Fleet) -> pd.DataFrame:
         "failed": failed,
         "started_past": failed & (end == 0),
     }
-    table = pd.DataFrame({name: values.numpy() for name, values in columns.items()}, list(fleet.names))
+    table = pd.DataFrame({name: column.numpy() for name, column in columns.items()}, list(fleet.names))
     return table.assign(condition=fleet.conditions)
 
 
@@ -160,16 +166,24 @@ def _typed(column: pd.Series, options: DataOptions) -> np.ndarray:
     return as_levels(column).to_numpy(object) if is_text.any() else numbers
 
 
-def _of_each_cell(cells: Cells, name: str, may_vary: bool) -> np.ndarray:
-    """[cells] the cell table's value, else that of the readings: their median, if it is a number that `may_vary`."""
+def _as_groups(column: pd.Series) -> np.ndarray:
+    """The column as names, so that 25C keeps its unit. Spellings of one number, such as 01 and 1, take the first."""
+    if column.dtype.kind == "f":
+        return as_levels(column.where(np.isfinite(column))).to_numpy(object)
+    spellings = pd.Series(values.names(column), dtype=object)
+    return spellings.groupby(as_levels(column)).transform("first").to_numpy(object)
+
+
+def _of_each_cell(cells: Cells, name: str, convert: Callable[[pd.Series], np.ndarray]) -> np.ndarray:
+    """[cells] the cell table's value, else that of the readings: their median, if `convert` gives numbers."""
     label = _label(name, [*dict.fromkeys([*cells.table.columns, *cells.cell_table.columns])])
-    stated = _typed(stated_for_each_cell(cells, label).value, cells.options)
+    stated = convert(stated_for_each_cell(cells, label).value)
     if (column := column_of(cells.table, label)) is None:
         return stated
     in_cell_table = column_of(cells.cell_table, label)
     from_readings = np.full(len(cells), True) if in_cell_table is None else ~is_stated(in_cell_table)
-    readings = pd.Series(_typed(column, cells.options)).groupby(cells.table["cell"].array, observed=False)
-    if may_vary and stated.dtype.kind == "f":
+    readings = pd.Series(convert(column)).groupby(cells.table["cell"].array, observed=False)
+    if stated.dtype.kind == "f":
         return np.where(from_readings, readings.median(), stated)
     if (varies := from_readings & (readings.nunique().to_numpy() > 1)).any():
         raise RulnetError(

@@ -11,7 +11,6 @@ import torch
 from rulnet.api.life_methods import Method, TooLittleError
 from rulnet.api.lives import Lives
 from rulnet.api.stresses import Setting, Stresses, setting_text
-from rulnet.data.named_columns import as_levels
 from rulnet.data.reading.account import listed
 from rulnet.errors import RulnetError
 from rulnet.population.estimate import Estimate, Quantity
@@ -104,11 +103,11 @@ class Group:
         return Population(self.name, self.members, no_stresses, method=self.population.method).tested[0]
 
 
-def group_names(lives: Lives, by: str | None) -> np.ndarray:
+def group_names(lives: Lives) -> np.ndarray:
     """[cells] the name of each cell's group."""
-    if by is None:
+    if "group" not in lives.table:
         return np.full(len(lives.table), ALL, object)
-    return as_levels(lives.named[by]).fillna("(none)").to_numpy(object)
+    return lives.table["group"].fillna("(none)").to_numpy(object)
 
 
 def alike_cells(lives: Lives, groups: np.ndarray, stress: list[str]) -> np.ndarray:

@@ -69,6 +69,39 @@ def test_a_test_that_has_barely_begun_gets_no_verdict():
     assert any("too few readings for a verdict" in warning for warning in found.warnings)
 
 
+@pytest.mark.parametrize(
+    "names", [["5C", "25C", "40C"], ["1 A", "2 A", "3 A"], ["01", "02", "10"], ["25C", "25F", "hot"]], ids=str
+)
+def test_groups_keep_the_names_that_the_user_gave(command, names):
+    FINISHED.assign(condition=FINISHED["temperature_c"].map(dict(zip((35, 45, 55), names, strict=True)))).to_csv(
+        "histories.csv", index=False
+    )
+    table([*SIX["life"]] * 3, condition=np.repeat(names, 6)).to_csv("lives.csv", index=False)
+    for words in (["histories.csv", "--threshold", "80%"], ["lives.csv"]):
+        command("lifetime", *words, "--method", "weibull", "--by", "condition", "--b", "50", "--out", "out.csv")
+        assert pd.read_csv("out.csv", dtype=str)["group"].tolist() == names
+
+
+def test_a_column_is_a_name_as_a_group_and_a_number_as_a_stress():
+    lives = table([800, 900, 400, 450, 200, 225], condition=np.repeat(["1C", "2C", "3C"], 2))
+    found = rulnet.lifetime(lives, "lognormal", by="condition", stress="condition")
+    assert found.to_frame(50)["group"].tolist() == ["1C", "2C", "3C"]
+    assert found.to_frame(50, at={"condition": 2.5})["life"].iloc[0] == pytest.approx(300, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("by", "column", "groups"),
+    [
+        ("lot", [0.5, 0.5, 2.0, 2.0, np.nan, np.inf], ["0.5", "2", "(none)"]),
+        ("condition", ["01", "1.0", "02", "2", "", "n/a"], ["01", "02", "(none)"]),
+        ("condition", [None] * 6, ["(none)"]),
+    ],
+)
+def test_a_number_is_one_group_however_it_is_spelled_and_blanks_are_another(by, column, groups):
+    found = rulnet.lifetime(SIX.assign(**{by: column}), "weibull", by=by)
+    assert found.to_frame(50)["group"].tolist() == groups
+
+
 def test_histories_and_their_table_of_lives_agree():
     from_histories = rulnet.lifetime(RUNNING, "weibull", by="supplier", **RULE)
     from_table = rulnet.lifetime(from_histories.lives(), by="group")
