@@ -134,6 +134,41 @@ def test_the_fleets_picture_has_every_cells_fade_and_end_and_leads_to_the_cell(b
     assert opened == [living["cell"].iloc[-1]]
 
 
+def test_a_small_fleets_lives_are_named_row_by_row_on_screen_and_in_print(browse, model, demo, tmp_path):
+    long_name = "first_" + "x" * 100 + "_last"
+    table = demo.table.assign(cell=demo.table["cell"].astype(str).replace("aged_03", long_name))
+    forecast = model.predict(table)
+    forecast.report(tmp_path / "named.html")
+    script = """
+        const seen = () => {
+          const svg = all("#fleet .panels > svg")[1];
+          return [ticks(svg), paths(svg), all("#fleet .name").map((name) => name.getBBox().x)];
+        };
+        const shown = seen();
+        frame.contentWindow.onbeforeprint();
+        return [shown, seen()];
+    """
+    rows = forecast.to_frame().set_index("cell")
+    ends = rows["eol_cycle"].where(rows["status"] == "failed", rows["cycle"] + rows["rul_q50"])
+    for ticks, paths, left_edges in browse(tmp_path / "named.html", script):
+        names = {round(tick["y"]): tick["text"] for tick in ticks if tick["axis"] == "y"}
+        dots = paths["ended"] + paths["end"]
+        beside_dots = [names[round(float(y))] for y in re.findall(r"M[\d.]+ ([\d.]+)", dots)]
+        whole_names = [re.sub("^first_x+…x+_last$", long_name, name) for name in beside_dots]
+        assert sorted(whole_names) == sorted(ends.index)
+        assert drawn(ticks, dots)[0] == pytest.approx(ends[whole_names].to_numpy(), abs=1)
+        assert min(np.diff(list(names))) >= 12
+        assert min(left_edges) >= 0
+
+
+def test_a_large_fleets_lives_are_named_once_a_search_leaves_few(browse, fleet_page):
+    script = 'const before = texts("#fleet .name"); find("05_1-6"); return [before, texts("#fleet .name"), names()];'
+    before, after, listed = browse(fleet_page, script)
+    assert before == []
+    assert sorted(after) == sorted(listed)
+    assert len(after) == 11
+
+
 @pytest.mark.filterwarnings("ignore:The capacity of rising")
 def test_a_fleet_of_mixed_sizes_and_odd_cells_is_drawn_in_shares(browse, model, tmp_path):
     cycle = np.arange(1.0, 101)

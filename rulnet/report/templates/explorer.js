@@ -64,7 +64,7 @@ function showFleet(panelWidth) {
   (onPhone.matches ? byId("similar") : fleetsPlace).before(byId("fleet"));
   const describe = (row) => `${names[row]}: ${data.cells[row].verdict}`;
   const open = (row) => go({ cell: names[row] }, "pushState");
-  drawFleet(byId("fleet"), fleet, view.rows, data.labels, { describe, open, panelWidth });
+  drawFleet(byId("fleet"), fleet, view.rows, data.labels, { names, describe, open, panelWidth });
 }
 
 // Numbers and dates are searched only for words, such as "failed", or cell 12 would be lost among the twelves.

@@ -1,7 +1,10 @@
 // The whole fleet: every cell's fade in one panel, and its life with the expected end in the other.
 // The cells of a kind share one path, so that ten thousand stay a few elements.
 
-const FLEET_HEIGHT = 250;
+const FLEET_HEIGHT = 250; // the least; a small fleet's panels grow until each row has room for its name
+const MARGINS = { left: 52, right: 14, top: 6, bottom: 34 };
+// A named row's height, the gap beside a name, the share of the panel's width that names may take, and the most rows.
+const NAMES = { height: 12, gap: 5, share: 0.4, most: 40 };
 const FLEET_HINT = "Point at a line to name its cell, and click to go to it.";
 const FADE_POINTS = { all: 100000, fewest: 8, most: 50 }; // of the whole picture, and of one cell
 const MIXED_SIZES = 1.5; // cells that differ by more than this factor are drawn as shares of their first readings
@@ -90,14 +93,35 @@ function drawFades(svg, box, fleet, courses, labels) {
   return courses.map(({ fade, ahead }) => placed([...fade, ...ahead]));
 }
 
-function drawLives(svg, box, fleet, courses, labels) {
+// A name that is too wide loses its middle, since the names of a fleet mostly differ at one end.
+function shorten(text, room) {
+  const letters = [...text.textContent];
+  for (let kept = Math.min(letters.length >> 1, 40); kept > 0 && text.getComputedTextLength() > room; kept--) {
+    text.textContent = [...letters.slice(0, kept), "…", ...letters.slice(-kept)].join("");
+  }
+}
+
+// Writes each row's name at its left, and returns the part of the box that is left for the rows.
+function nameRows(svg, box, rows, names) {
+  const texts = rows.map(({ row, y }) =>
+    shape(svg, "text", { class: "name", y: y + 4, "text-anchor": "end" }, names[row]),
+  );
+  for (const text of texts) shorten(text, NAMES.share * box.right);
+  const left = Math.max(box.left, highest(texts.map((text) => text.getComputedTextLength())) + 2 * NAMES.gap);
+  for (const text of texts) text.setAttribute("x", left - NAMES.gap);
+  return { ...box, left };
+}
+
+function drawLives(svg, whole, fleet, courses, labels, names) {
+  const pitch = (whole.bottom - whole.top) / Math.max(courses.length, 1);
+  const rows = courses.map((own, index) => ({ ...own, y: whole.top + (index + 0.5) * pitch }));
+  const isNamed = pitch >= NAMES.height;
+  const box = isNamed ? nameRows(svg, whole, rows, names) : whole;
   const scaled = ageAxis(svg, box, fleet.ages, labels.age);
   const x = (age) => clamp(scaled(age), box.left, box.right);
-  valueAxis(svg, box, [0, 1], "Cells, the earliest end first", []);
-  const pitch = (box.bottom - box.top) / Math.max(courses.length, 1);
+  if (!isNamed) valueAxis(svg, box, [0, 1], "Cells, the earliest end first", []);
   svg.style.setProperty("--row", clamp(0.8 * pitch, 1, 8));
   svg.style.setProperty("--dot", clamp(pitch, 3, 7));
-  const rows = courses.map((own, index) => ({ ...own, y: box.top + (index + 0.5) * pitch }));
   const bar = (from, to, y) => line([[x(from), y], [x(to), y]]);
   const dots = (own, at = "end") => own.map((row) => [x(row[at]), row.y]);
   const failed = rows.filter(({ hasFailed }) => hasFailed);
@@ -114,7 +138,7 @@ function drawLives(svg, box, fleet, courses, labels) {
 
 // Only the cells in `rows` are drawn, on the axes of all. `describe` and `open` take the row of the one pointed at.
 // Without a `panelWidth`, the panels are drawn for the room that they have.
-function drawFleet(figure, fleet, rows, labels, { describe, open, panelWidth }) {
+function drawFleet(figure, fleet, rows, labels, { names, describe, open, panelWidth }) {
   const [panels, readout] = [".panels", "small"].map((part) => figure.querySelector(part));
   const wanted = new Set(rows);
   const courses = fleet.courses.filter(({ row }) => wanted.has(row));
@@ -127,9 +151,15 @@ function drawFleet(figure, fleet, rows, labels, { describe, open, panelWidth }) 
     shape(panels, "svg", { role: "img", "aria-label": title }),
   );
   const width = panelWidth ?? Math.max(fades.getBoundingClientRect().width, 300);
-  const box = { left: 52, right: width - 14, top: 6, bottom: FLEET_HEIGHT - 34 };
-  for (const svg of [fades, lives]) svg.setAttribute("viewBox", `0 0 ${width} ${FLEET_HEIGHT}`);
-  const outlines = [drawFades(fades, box, fleet, courses, labels), drawLives(lives, box, fleet, courses, labels)];
+  // The whole fleet sets the height, so that a search does not move the page.
+  const namedRows = fleet.courses.length <= NAMES.most ? fleet.courses.length : 0;
+  const height = Math.max(FLEET_HEIGHT, MARGINS.top + namedRows * NAMES.height + MARGINS.bottom);
+  const box = { left: MARGINS.left, right: width - MARGINS.right, top: MARGINS.top, bottom: height - MARGINS.bottom };
+  for (const svg of [fades, lives]) svg.setAttribute("viewBox", `0 0 ${width} ${height}`);
+  const outlines = [
+    drawFades(fades, box, fleet, courses, labels),
+    drawLives(lives, box, fleet, courses, labels, names),
+  ];
   drawLegend(figure.querySelector(".legend"), panels);
 
   const highlights = [fades, lives].map((svg) => shape(clipped(svg, box), "path", { class: "chosen" }));
