@@ -29,7 +29,8 @@ def read(source: Source | None = None, *, name: str | None = None, **options: An
     """Read cells' histories.
 
     Args:
-        source: A DataFrame; or files, folders, archives or globs; or cells that are already read.
+        source: A DataFrame; or files, folders, archives or globs; or cells that are already read. A data set's name
+            will do too, unless a file has that name.
         name: A data set such as "nasa" or "demo", in place of `source`.
         **options: The data options of docs/data.md, such as `threshold`, `signals` or `cell_table`.
 
@@ -45,6 +46,10 @@ def read(source: Source | None = None, *, name: str | None = None, **options: An
 
 def as_cells(source: Source, stored: DataOptions, given: dict[str, Any]) -> Cells:
     """Cells whose options are those `given`, else those that they were read with, else those `stored`."""
+    if name := named.name_in(source):
+        # These three are inherited below, and only where the cells say nothing of their own.
+        options = replace(stored, rated_ah=None, condition_column=None, expected_life=None).updated(**given)
+        return as_cells(_asked_for(_named_set(name, options), given), stored, {})
     if isinstance(source, Cells):
         cells = _with_late_options(source, given)
         settled = source.asked | cells.options.chosen().keys() | _keys(given)

@@ -9,7 +9,6 @@ import pandas as pd
 from rulnet.api.reading import read
 from rulnet.cli.arguments import add_data_options, data_options, parser
 from rulnet.cli.terminal import plain, print_table, say
-from rulnet.data import named
 from rulnet.data.cells import Cells
 from rulnet.data.export import write_csv, write_table
 from rulnet.data.inputs import KEY_COLUMNS, STANDARD_COLUMNS
@@ -42,9 +41,8 @@ def main(argv: list[str]) -> None:
     if arguments.out and Path(arguments.out).suffix.lower() in (".xlsx", ".xls", ".parquet", ".json"):
         raise RulnetError(f"--out writes CSV, which {arguments.out} would not suggest. End the name with .csv.")
 
-    (first, *others), most = arguments.files, None if arguments.all else _SHOWN
-    is_set = not others and first in ("demo", *named.SETS) and not Path(first).exists()
-    cells = read(name=first, **options) if is_set else read(arguments.files, **options)
+    most = None if arguments.all else _SHOWN
+    cells = read(arguments.files, **options)
     refuse_overwriting(cells.files, [arguments.out, arguments.curves])
     if arguments.curves and not cells.voltage_curves:
         raise RulnetError("--curves found no discharge curves to write. They come from a time series with a voltage.")

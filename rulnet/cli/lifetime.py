@@ -15,9 +15,10 @@ from rulnet.api.lifetime import METHODS, Lifetime, lifetime
 from rulnet.cli.arguments import add_data_options, data_options, parser
 from rulnet.cli.results import FORMATS, check_result_names, write_result
 from rulnet.cli.terminal import print_table, say
+from rulnet.data import named
 from rulnet.data.reading.sources import find
 from rulnet.errors import RulnetError
-from rulnet.files import refuse_overwriting
+from rulnet.files import PathLike, refuse_overwriting
 
 _EXAMPLES = """
 rulnet lifetime test.csv --threshold 80% --by supplier --target 1000
@@ -30,7 +31,7 @@ _MOST_COMPARED = 6  # groups whose pairs fit a screen
 def _arguments(argv: list[str]) -> argparse.Namespace:
     command = parser("lifetime", "What a test says of the whole population, while it runs or after it.", _EXAMPLES)
     add = command.add_argument
-    add("files", nargs="+", metavar="FILE", help="histories, or a table of cell, life, failed")
+    add("files", nargs="+", metavar="FILE", help="histories, a data set such as demo, or a table of cell, life, failed")
     add("--by", metavar="COLUMN", help="answer for each value of this column, and compare them")
     add(
         "--b",
@@ -60,7 +61,8 @@ def main(argv: list[str]) -> None:
     if at and not given.stress:
         raise RulnetError(f"--at needs the columns that life is to depend on. Add --stress {','.join(at)}.")
     check_result_names(given.out)
-    inputs = [file.path for file in find(given.files)]
+    name = named.name_in(given.files)
+    inputs: list[PathLike] = [*named.files_of(name)] if name else [file.path for file in find(given.files)]
     inputs += filter(None, (given.checkpoint, given.cell_table, given.voltage_curves))
     refuse_overwriting(inputs, (given.out, given.report))
 

@@ -32,7 +32,7 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
 
     usual = command.add_argument_group("what most forecasts need")
     add = usual.add_argument
-    add("files", nargs="+", metavar="FILE", help="tables, cycler exports, folders or globs")
+    add("files", nargs="+", metavar="FILE", help="tables, cycler exports, folders, globs, or a data set such as demo")
     add_data_options(usual, only=("threshold", "rated_ah"))
     add("--checkpoint", metavar="FILE", help="a trained model.ckpt (default: the shipped weights)")
     add("--horizon", type=float, metavar="N", help="add p_fail, the chance of failing within N more cycles")

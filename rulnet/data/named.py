@@ -1,8 +1,11 @@
 """Public ageing data by name, each set with its usual cells, rating and threshold."""
 
 import os
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+
+import pandas as pd
 
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
@@ -58,6 +61,21 @@ def locate(file_name: str) -> Path:
             "capacity_ah, and set RULNET_DATA to its folder."
         )
     raise MissingDataError(f"{file_name} is not in {' or '.join(map(str, folders))}. {cure}")
+
+
+def name_in(source: object) -> str | None:
+    """The data set that `source` stands for: its name as text, given alone, where no file or folder has that name."""
+    if not isinstance(source, Iterable) or isinstance(source, pd.DataFrame | Iterator):  # a look would use one up
+        return None
+    match [source] if isinstance(source, str) else list(source):
+        case [str(name)] if name in ("demo", *SETS) and not Path(name).exists():
+            return name
+    return None
+
+
+def files_of(name: str) -> list[Path]:
+    """What the named set is read from. The demo has no file."""
+    return [locate(SETS[name].file_name)] if name in SETS else []
 
 
 def load(name: str, options: DataOptions | None = None) -> Cells:
