@@ -6,13 +6,15 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 from numbers import Real
-from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias
 
 import pandas as pd
 
 from rulnet.errors import RulnetError, unknown
 from rulnet.files import PathLike
-from rulnet.fleet import LifeRule
+
+if TYPE_CHECKING:
+    from rulnet.fleet import LifeRule
 
 #: A table that accompanies the readings: a DataFrame, or one or more files.
 SideTable: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
@@ -149,7 +151,9 @@ class DataOptions:
         return 1.0 if self.direction == "falling" else -1.0
 
     @property
-    def rule(self) -> LifeRule:
+    def rule(self) -> "LifeRule":
+        from rulnet.fleet import LifeRule  # here, so that reading does not wait for torch
+
         initial_near = self.is_of_initial and self.initial_from == "near"
         return LifeRule(self.eol_window, self.eol_on == "checkup", self.eol_between == "interpolate", initial_near)
 

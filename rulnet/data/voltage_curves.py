@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
-import torch
 
-from rulnet.fleet.voltage_curves import VOLTAGE_RATIO, VoltageCurves
+from rulnet.numerics.voltage_grid import VOLTAGE_RATIO
+
+if TYPE_CHECKING:
+    from rulnet.fleet import VoltageCurves
 
 #: A cell's first curves are all kept. After those, the age since its first curve must have grown by this factor
 #: since the last curve that was kept. That leaves about 90 curves of 1,000 cycles, and 140 of 10,000.
@@ -30,6 +32,12 @@ def is_due(cycle: float, kept: Sequence[float]) -> bool:
     if kept and cycle <= kept[-1]:
         return False
     return len(kept) < FIRST_CURVES or cycle - kept[0] >= AGE_GROWTH * (kept[-1] - kept[0])
+
+
+def due_cycles(cycles: np.ndarray) -> np.ndarray:
+    """The cycles whose curves are kept, of a cell that has a curve at each of these `cycles`."""
+    ordered = np.unique(cycles[np.isfinite(cycles)])
+    return ordered[_due(np.zeros(len(ordered), int), ordered)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,8 +148,12 @@ class CurveTable:
             }
         )
 
-    def tensors(self, names: Sequence[str]) -> VoltageCurves:
+    def tensors(self, names: Sequence[str]) -> "VoltageCurves":
         """The curves of these cells, in this order, as a model sees them. A cell without curves is all padding."""
+        import torch  # here, so that reading does not wait for it
+
+        from rulnet.fleet import VoltageCurves
+
         position = pd.Index(self.names, dtype=object).get_indexer(list(names))
         begin = np.searchsorted(self.cell, position)
         count = np.searchsorted(self.cell, position, side="right") - begin

@@ -14,7 +14,7 @@ import numpy as np
 
 from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.repair import rescale_time
-from rulnet.data.reading.samples import RESET, Samples, Stretches, filled, moves, usual
+from rulnet.data.reading.samples import RESET, Samples, Stretches, filled, following, moves, usual
 
 _GAP_SECONDS, _GAP_RATIO = 1800.0, 30.0  # an interval this long, and this many times its neighbours, was not logged
 _DISAGREEMENT = 0.03
@@ -44,19 +44,20 @@ def throughput(samples: Samples, stretches: Stretches, account: Account) -> Thro
 def _integral(samples: Samples, new_step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The Ah that flowed in before each row, and whether that time was logged."""
     current, passed = samples.current, moves(samples.time)
-    flow = current.copy()
-    flow[1:] += current[:-1]
-    flow *= passed / 7200
-    # Testers log the end of each step, so the time up to the next step's first row belongs to the next step.
     first = np.flatnonzero(new_step)
+    flow = np.empty_like(passed)
+    np.add(current[1:], current[:-1], out=flow[1:])
+    flow[1:] *= passed[1:]
+    flow[1:] /= 7200
+    # Testers log the end of each step, so the time up to the next step's first row belongs to the next step.
     flow[first] = current[first] * passed[first] / 3600
     logged = passed <= _GAP_SECONDS
     long = np.flatnonzero(~logged)
-    logged[long] = passed[long] <= _GAP_RATIO * np.maximum(passed[long - 1], np.append(passed, 0)[long + 1])
+    logged[long] = passed[long] <= _GAP_RATIO * np.maximum(passed[long - 1], following(passed, long, 0))
     # A step may be logged only where it begins and ends.
-    logged[long] |= new_step[long - 1] & np.append(new_step, True)[long + 1]
-    following = np.max([passed[np.minimum(first + ahead, len(passed) - 1)] for ahead in (1, 2)], axis=0)
-    logged[first] = passed[first] <= 3 * following
+    logged[long] |= new_step[long - 1] & following(new_step, long, True)
+    interval = np.max([passed[np.minimum(first + ahead, len(passed) - 1)] for ahead in (1, 2)], axis=0)
+    logged[first] = passed[first] <= 3 * interval
     flow[~logged] = 0
     return flow, logged
 
@@ -89,7 +90,13 @@ def _by_integral(samples: Samples, stretches: Stretches, account: Account) -> Th
             f"The log has {counted(int(gaps.sum()), 'gap')} within a discharge, first at "
             f"{samples.time[gaps.argmax() - 1]:.10g} s. No current was counted across a gap."
         )
-    return Throughput(np.maximum(-flow, 0) * (direction < 0), np.maximum(flow, 0) * (direction > 0), logged)
+    return Throughput(_one_way(flow, direction, -1), _one_way(flow, direction, 1), logged)
+
+
+def _one_way(flow: np.ndarray, direction: np.ndarray, way: int) -> np.ndarray:
+    """[rows] the Ah that flowed this `way` in the rows of that direction, and 0 in the others."""
+    amounts = np.multiply(flow, way, out=np.zeros(len(flow)), where=direction == way)
+    return np.maximum(amounts, 0, out=amounts)
 
 
 def _by_counters(samples: Samples, stretches: Stretches, account: Account) -> Throughput | None:
@@ -117,8 +124,8 @@ def _by_counters(samples: Samples, stretches: Stretches, account: Account) -> Th
         into, charged_before = _gains(charge, 1, samples.charge is None, flow, samples, stretches)
         into[0] = np.nan_to_num(charged_before)
     else:
-        into = np.maximum(flow, 0) * (direction > 0) * (1 if scale is None else ratio)
-    if scale is not None:
+        into = _one_way(flow, direction, 1) * (1 if scale is None else ratio)
+    if scale not in (None, 1):
         out, into, opening = out * scale, into * scale, opening * scale
     return Throughput(out, into, np.ones_like(logged), True, opening)
 

@@ -3,12 +3,14 @@
 Nothing here reads a segment that is later than the cycle's discharge. The segments have the column `discharging`.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.part import one_name
 from rulnet.data.reading.segments import FIXED, SIGNAL
-from rulnet.data.voltage_curves import CurveTable
+from rulnet.data.voltage_curves import CurveTable, due_cycles
 
 #: The columns that models read by default.
 SIGNALS = ("resistance_ohm", "coulombic_efficiency", "energy_efficiency", "mean_discharge_voltage_v", "charge_time_h")
@@ -72,29 +74,50 @@ def finished(rows: pd.DataFrame) -> pd.DataFrame:
     return rows
 
 
+class _Trace(NamedTuple):
+    """One segment of a cycle's discharge."""
+
+    points: np.ndarray  # [points, (volts, Ah still to come in the segment)]
+    out: float  # the Ah drawn in the segment
+    by_end: float  # the Ah drawn in the cycle by the segment's end
+
+
 def traces(segments: pd.DataFrame) -> pd.Series:
-    """By cycle, [points, (volts, Ah drawn)] of its discharge."""
+    """By cycle, the list of the traces that make up its discharge."""
     discharges = segments[segments["discharging"] & segments["trace"].notna()]
     # Pulses before the cycle's charge would reach the low voltages first.
     piece = (segments["into"] > segments["out"].groupby(segments["cycle"]).transform("sum") / 2).cumsum()
     in_piece = discharges["out"].groupby([discharges["cycle"], piece[discharges.index]]).transform("sum")
     discharges = discharges[in_piece == in_piece.groupby(discharges["cycle"]).transform("max")]
     by_end = discharges.groupby("cycle")["out"].cumsum()
-    found: dict[float, list[np.ndarray]] = {}
-    for cycle, trace, out, end in zip(discharges["cycle"], discharges["trace"], discharges["out"], by_end, strict=True):
-        # Where files overlap, a segment counts only from where the earlier file stopped.
-        points = trace[trace[:, 1] <= 1.0001 * out]
-        found.setdefault(cycle, []).append(np.column_stack([points[:, 0], end - points[:, 1]]))
-    return pd.Series({cycle: np.concatenate(parts) for cycle, parts in found.items()}, dtype=object)
+    found: dict[float, list[_Trace]] = {}
+    for cycle, *trace in zip(discharges["cycle"], discharges["trace"], discharges["out"], by_end, strict=True):
+        found.setdefault(cycle, []).append(_Trace(*trace))
+    return pd.Series(found, dtype=object)
 
 
 def curves(name: str, rows: pd.DataFrame) -> CurveTable:
-    """The curves of one cell's cycles, from their `trace`. Each ends at its cycle's capacity."""
+    """The curves that are kept of one cell's cycles, from their `trace`. Each ends at its cycle's capacity."""
     rows = rows[rows["trace"].notna() & (rows["capacity_ah"] > 0)]
-    counts = np.array([len(trace) for trace in rows["trace"]], int)
-    points = np.concatenate([np.empty((0, 2)), *rows["trace"]])
+    # Few curves are kept of a long record. The others are needed only if one of those few proves to be no curve.
+    due = due_cycles(rows["cycle"].to_numpy(float))
+    table = _curves_of(name, rows[rows["cycle"].isin(due)])
+    return table if len(table) == len(due) else _curves_of(name, rows)
+
+
+def _curves_of(name: str, rows: pd.DataFrame) -> CurveTable:
+    discharges = [np.concatenate([_drawn_by_voltage(trace) for trace in own]) for own in rows["trace"]]
+    counts = np.array([len(discharge) for discharge in discharges], int)
+    points = np.concatenate([np.empty((0, 2)), *discharges])
     with np.errstate(all="ignore"):
-        scale = rows["capacity_ah"].to_numpy() / [trace[:, 1].max(initial=0) for trace in rows["trace"]]
+        scale = rows["capacity_ah"].to_numpy() / [discharge[:, 1].max(initial=0) for discharge in discharges]
         drawn = points[:, 1] * np.repeat(scale, counts)
     cycle = np.repeat(rows["cycle"].to_numpy(float), counts)
     return CurveTable.from_points(one_name(name, len(cycle)), cycle, points[:, 0], drawn)
+
+
+def _drawn_by_voltage(trace: _Trace) -> np.ndarray:
+    """[points, (volts, Ah drawn in the cycle)]."""
+    # Where files overlap, a segment counts only from where the earlier file stopped.
+    points = trace.points[trace.points[:, 1] <= 1.0001 * trace.out]
+    return np.column_stack([points[:, 0], trace.by_end - points[:, 1]])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import Account, counted, listed
-from rulnet.data.reading.samples import Samples, changes, filled, is_net, moves, usual
+from rulnet.data.reading.samples import Samples, changes, filled, is_net, moves, signs, usual
 from rulnet.wording import option
 
 _SECONDS = {"milliseconds": 1e-3, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
@@ -15,7 +15,7 @@ _NOISE_AMPERES, _STILL_VOLTAGE = 0.002, 0.02  # the latter is a share of the vol
 
 def in_order(samples: Samples, account: Account) -> Samples:
     """The samples with a time that never goes back, and is in seconds."""
-    if (np.diff(samples.time) < 0).any():
+    if (samples.time[1:] < samples.time[:-1]).any():
         samples = _sorted(samples, account)
         samples.time = _monotone(samples, account)
     if samples.cycle is not None:
@@ -27,9 +27,8 @@ def in_order(samples: Samples, account: Account) -> Samples:
     comparable = (passed > 0) & (elapsed > 0)
     if comparable.any():
         rescale_time(samples, float(np.median(passed[comparable] / elapsed[comparable])), "dates", account)
-    samples.clock = np.where(
-        np.isfinite(samples.clock), samples.clock, samples.time + filled(samples.clock - samples.time)
-    )
+    if not (is_dated := np.isfinite(samples.clock)).all():
+        samples.clock = np.where(is_dated, samples.clock, samples.time + filled(samples.clock - samples.time))
     if (back := np.diff(samples.clock) < -60).any():
         when = np.datetime64(int(samples.clock[back.argmax()]), "s")
         account.warn(
@@ -111,22 +110,21 @@ def _monotone(samples: Samples, account: Account) -> np.ndarray:
 
 def orient(samples: Samples, account: Account) -> np.ndarray:
     """Make the current positive in charge. Returns 1 for each row of charge, -1 for discharge and 0 for rest."""
-    size = np.abs(samples.current)
-    high = _high_current(size)
-    sign = (np.sign(samples.current) * (size > _RESTING_SHARE * high)).astype(np.int8)
+    high = _high_current(samples.current)
+    sign = signs(samples.current, _RESTING_SHARE * high)
     if _is_noise(sign, high, samples):
         return np.zeros_like(sign)
     told, witness = _told_direction(samples)
     if not (sign.min() < 0 < sign.max()) and told is not None and told.min() < 0 < told.max():
         account.note(f"The current has no sign, so its direction was taken from the {witness}.")
         told = filled(np.where(told == 0, np.nan, told)).astype(np.int8)
-        samples.current = size * told
+        samples.current = np.abs(samples.current) * told
         return np.abs(sign) * told
     if account.options.discharge_sign:
         flip, witness = account.options.discharge_sign == "positive", "option"
     elif told is not None and (agreement := int(np.sum(told * sign, dtype=np.int64))):
         flip = agreement < 0
-    elif samples.voltage is not None and (rise := np.nan_to_num(np.diff(samples.voltage)) * sign[1:]).any():
+    elif samples.voltage is not None and (rise := _rise_under(sign, samples.voltage)).any():
         flip, witness = rise.sum() < 0, "voltage"
         if not sign.min() < 0 < sign.max() and abs(rise.sum()) < 0.3 * np.abs(rise).sum():
             account.warn(
@@ -147,16 +145,25 @@ def orient(samples: Samples, account: Account) -> np.ndarray:
     return -sign if flip else sign
 
 
-def _high_current(size: np.ndarray) -> float:
-    flowing = size[size > 0]
-    flowing = np.sort(flowing[:: len(flowing) // 100_000 + 1])
+def _rise_under(sign: np.ndarray, voltage: np.ndarray) -> np.ndarray:
+    """Each change of the voltage times the sign of the current that brought it, and 0 where it is unknown."""
+    rise = np.diff(voltage)
+    if not np.isfinite(rise).all():
+        rise = np.nan_to_num(rise)
+    rise *= sign[1:]
+    return rise
+
+
+def _high_current(current: np.ndarray) -> float:
+    flowing = current[signs(current) != 0]
+    flowing = np.sort(np.abs(flowing[:: len(flowing) // 100_000 + 1]))
     # In a long storage test, rows of noise outnumber those of the charge that it began with.
     return max(float(np.quantile(flowing, 0.98)), usual(flowing[:-_SPIKES])) if len(flowing) else 0.0
 
 
 def _is_noise(sign: np.ndarray, high: float, samples: Samples) -> bool:
     """Whether the cell is only stored: its voltage stands still, under a current that is tiny or only flickers."""
-    flickers = (changes(sign) & (sign != 0)).sum() > max((sign != 0).sum() / 3, 2)
+    flickers = np.count_nonzero(changes(sign) & (sign != 0)) > max(np.count_nonzero(sign) / 3, 2)
     if samples.voltage is None or not np.isfinite(samples.voltage).any():
         return bool(flickers and high < _NOISE_AMPERES)
     low, top = np.nanmin(samples.voltage), np.nanmax(samples.voltage)
@@ -170,7 +177,13 @@ def _told_direction(samples: Samples) -> tuple[np.ndarray | None, str]:
         return None, ""
     if is_net(samples.discharge):
         return -np.sign(moves(filled(samples.discharge))).astype(np.int8), "capacity counter"
-    told = -(np.diff(np.abs(samples.discharge), prepend=np.nan) > 0).astype(np.int8)
+    told = -_grows(samples.discharge).astype(np.int8)
     if samples.charge is not None:
-        told += np.diff(np.abs(samples.charge), prepend=np.nan) > 0
+        told += _grows(samples.charge)
     return (told, "capacity counters") if told.any() else (None, "")
+
+
+def _grows(counter: np.ndarray) -> np.ndarray:
+    """True at each row where the counter is further from zero than in the row before."""
+    size = np.abs(counter)
+    return np.append(False, size[1:] > size[:-1])

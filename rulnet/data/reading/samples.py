@@ -73,7 +73,9 @@ class Stretches:
     def mean(self, values: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
         """[segments] the weighted mean of the values that are known."""
         known = np.isfinite(values)
-        return self.total(np.where(known, values, 0) * weights) / self.total(known * weights)
+        if not known.all():
+            values, weights = np.where(known, values, 0), known * weights
+        return self.total(values * weights) / self.total(np.broadcast_to(weights, values.shape))
 
 
 def filled(values: np.ndarray, first: float | None = None) -> np.ndarray:
@@ -92,15 +94,28 @@ def changes(values: np.ndarray) -> np.ndarray:
 
 def moves(values: np.ndarray) -> np.ndarray:
     """Each value less the one before it, and 0 at the first."""
-    return np.diff(values, prepend=values[:1])
+    moved = np.empty_like(values)
+    np.subtract(values[:1], values[:1], out=moved[:1])
+    np.subtract(values[1:], values[:-1], out=moved[1:])
+    return moved
+
+
+def following(values: np.ndarray, rows: np.ndarray, at_end: float) -> np.ndarray:
+    """The value in the row after each of these `rows`, and `at_end` after the very last."""
+    return np.where(rows + 1 < len(values), values.take(rows + 1, mode="clip"), at_end)
+
+
+def signs(values: np.ndarray, beyond: float = 0.0) -> np.ndarray:
+    """1 or -1 for each value that is further than `beyond` from zero, and 0 for the others and for unknown ones."""
+    return (values > beyond).view(np.int8) - (values < -beyond).view(np.int8)
 
 
 def is_net(counter: np.ndarray) -> bool:
     """Whether a counter goes back row after row. One that only starts again does so in a single row."""
-    grown = np.diff(np.abs(counter))
-    large = np.abs(grown) > 1e-7 * np.fmax.reduce(np.abs(counter))  # not the jitter of a counter that stands still
-    shrinks = large & (grown < 0)
-    return bool((shrinks[1:] & shrinks[:-1]).sum() > 0.1 * (large & (grown > 0)).sum())
+    size = np.abs(counter)
+    way = signs(np.diff(size), 1e-7 * np.fmax.reduce(size))  # not the jitter of a counter that stands still
+    shrinks = way < 0
+    return bool(np.count_nonzero(shrinks[1:] & shrinks[:-1]) > 0.1 * np.count_nonzero(way > 0))
 
 
 def usual(amounts: np.ndarray) -> float:

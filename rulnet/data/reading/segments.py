@@ -11,8 +11,9 @@ import pandas as pd
 from rulnet.data.reading.account import Account
 from rulnet.data.reading.counters import Throughput, throughput
 from rulnet.data.reading.repair import in_order, orient
-from rulnet.data.reading.samples import Samples, Stretches, filled, moves, usual
-from rulnet.fleet.voltage_curves import VOLTAGE_RATIO
+from rulnet.data.reading.samples import Samples, Stretches, filled, following, moves, signs, usual
+from rulnet.data.reading.threads import in_parallel
+from rulnet.numerics.voltage_grid import VOLTAGE_RATIO
 
 #: What stands before the name of a segments' column that holds a named signal, or a value that is kept as it is.
 SIGNAL, FIXED = "signal ", "fixed "
@@ -37,12 +38,11 @@ def record(samples: Samples, account: Account) -> Recording:
         samples = in_order(samples, account)
         stretches = Stretches.of(samples, orient(samples, account))
         passed = throughput(samples, stretches, account)
-        segments = pd.DataFrame(
-            _timing(samples, stretches, passed)
-            | _voltages(samples, stretches, passed)
-            | _measurements(samples, stretches, passed)
-        )
-    interval = float(np.quantile(moves(samples.time)[:: len(samples.time) // 100_000 + 1], 0.95))
+        groups = (_timing, _voltages, _traces, _measurements)
+        found = in_parallel(lambda columns_of: columns_of(samples, stretches, passed), groups)
+        segments = pd.DataFrame({name: column for columns in found for name, column in columns.items()})
+    some = np.arange(0, len(samples.time), len(samples.time) // 100_000 + 1)
+    interval = float(np.quantile(samples.time[some] - samples.time[np.maximum(some - 1, 0)], 0.95))
     dated = samples.clock is not None
     return Recording(segments, account, dated, samples.timed, interval, float(samples.current[0]), passed.opening)
 
@@ -51,10 +51,13 @@ def _timing(samples: Samples, stretches: Stretches, passed: Throughput) -> dict[
     start, last = stretches.start, stretches.last
     seconds = moves(samples.time)
     clock = samples.time if samples.clock is None else samples.clock
+    pause = np.maximum.reduceat(seconds, start)
+    if samples.clock is not None:
+        pause = np.maximum(pause, np.maximum.reduceat(moves(clock), start))
     out, current = stretches.total(passed.out), np.abs(stretches.total(samples.current)) / (last - start + 1)
     # One row may stand for a whole step, but not if it covers a mere moment of it, or no counter vouches for it.
     covered = 3600 * out / current
-    is_stub = (covered < _BRIEF_SECONDS) & (covered < 0.1 * np.append(seconds, 0)[last + 1])
+    is_stub = (covered < _BRIEF_SECONDS) & (covered < 0.1 * following(seconds, last, 0))
     is_stub |= not passed.is_counted and usual((last - start + 1.0)[stretches.direction[start] < 0]) > 3
     return {
         "cycle": stretches.cycle,
@@ -67,7 +70,7 @@ def _timing(samples: Samples, stretches: Stretches, passed: Throughput) -> dict[
         "lead": np.where(seconds[start] <= 1.5 * seconds[np.minimum(start + 1, last)], seconds[start], 0),
         "clock_start": clock[start],
         "clock_end": clock[last],
-        "pause": np.maximum.reduceat(np.maximum(seconds, moves(clock)), start),
+        "pause": pause,
         "current": np.abs(samples.current[last]),
         "mean_current": current,
         "stub": (start == last) & is_stub,
@@ -76,12 +79,14 @@ def _timing(samples: Samples, stretches: Stretches, passed: Throughput) -> dict[
 
 def _voltages(samples: Samples, stretches: Stretches, passed: Throughput) -> dict[str, np.ndarray]:
     start, last, time = stretches.start, stretches.last, samples.time
-    if (voltage := samples.voltage) is None or not np.nan_to_num(voltage).any():
+    if (voltage := samples.voltage) is None or not signs(voltage).any():
         unknown = np.full(len(start), np.nan)
-        return dict.fromkeys(("voltage", "knee", "mean_voltage", "step_ohm", "trace"), unknown)
+        return dict.fromkeys(("voltage", "knee", "mean_voltage", "step_ohm"), unknown)
     late = np.searchsorted(time, time[last] - 0.05 * (time[last] - time[start]), "right")
     late = (late - 1).clip(start, last)
-    midway = voltage - moves(voltage) / 2
+    midway = moves(voltage)
+    midway /= -2
+    midway += voltage
     midway[start] = voltage[start]
     before = np.maximum(start - 1, 0)
     return {
@@ -90,24 +95,36 @@ def _voltages(samples: Samples, stretches: Stretches, passed: Throughput) -> dic
         "knee": (voltage[late] - voltage[last]) / (voltage[start] - voltage[last]),
         "mean_voltage": stretches.mean(midway, np.where(stretches.direction < 0, passed.out, passed.into)),
         "step_ohm": (voltage[start] - voltage[before]) / (samples.current[start] - samples.current[before]),
-        "trace": _traces(voltage, passed.out, stretches),
     }
 
 
-def _traces(voltage: np.ndarray, out: np.ndarray, stretches: Stretches) -> np.ndarray:
+def _traces(samples: Samples, stretches: Stretches, passed: Throughput) -> dict[str, np.ndarray]:
     """For each segment of discharge, [points, (volts, Ah still to come)] at the rows that the voltage grid needs."""
-    rows = np.flatnonzero((stretches.direction < 0) & (voltage > 0))
-    segment = np.searchsorted(stretches.start, rows, side="right") - 1
-    crossed = (np.diff(np.floor(np.log(voltage[rows]) / np.log(VOLTAGE_RATIO))) != 0) | (np.diff(segment) != 0)
-    needed = (np.append(True, crossed) | np.append(crossed, True))[: len(rows)]
-    rows, segment = rows[needed], segment[needed]
-    drawn = np.cumsum(out)
-    points = np.column_stack([voltage[rows], drawn[stretches.last[segment]] - drawn[rows]]).astype(np.float32)
-    owners, firsts = np.unique(segment, return_index=True)
     traces = np.full(len(stretches.start), np.nan, object)
-    for owner, trace in zip(owners, np.split(points, firsts[1:]), strict=False):
-        traces[owner] = trace
-    return traces
+    if (voltage := samples.voltage) is None:
+        return {"trace": traces}
+    rows = _beside_grid_steps(voltage, stretches)
+    bounds = np.append(np.searchsorted(rows, stretches.start), len(rows))
+    counts = np.diff(bounds)
+    drawn = np.cumsum(passed.out)
+    points = np.empty((len(rows), 2), np.float32)
+    points[:, 0] = voltage[rows]
+    points[:, 1] = np.repeat(drawn[stretches.last], counts) - drawn[rows]
+    for segment in np.flatnonzero(counts).tolist():
+        traces[segment] = points[bounds[segment] : bounds[segment + 1]]
+    return {"trace": traces}
+
+
+def _beside_grid_steps(voltage: np.ndarray, stretches: Stretches) -> np.ndarray:
+    """The rows of discharge on either side of each voltage of the grid, and the first and last of each segment."""
+    rows = np.flatnonzero((stretches.direction < 0) & (voltage > 0))
+    step = np.log(voltage[rows])
+    step /= np.log(VOLTAGE_RATIO)
+    np.floor(step, out=step)
+    parted = np.ones(len(rows) + 1, bool)  # before each row, and after the last
+    parted[1:-1] = step[1:] != step[:-1]
+    parted[np.searchsorted(rows, stretches.start)] = True
+    return rows[parted[:-1] | parted[1:]]
 
 
 def _measurements(samples: Samples, stretches: Stretches, passed: Throughput) -> dict[str, np.ndarray]:

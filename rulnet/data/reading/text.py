@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
@@ -17,6 +18,7 @@ from rulnet.data.reading.dialect import SEPARATORS, Dialect, encoding_of, record
 from rulnet.data.reading.layers import flattened, is_layered
 from rulnet.data.reading.sheet import HEAD_ROWS, Sheet
 from rulnet.data.reading.sources import File
+from rulnet.data.reading.threads import in_parallel
 from rulnet.data.reading.values import STRING
 from rulnet.errors import RulnetError
 
@@ -149,18 +151,27 @@ class _Loader:
 
     def load(self, blocks: Iterator[str]) -> pd.DataFrame:
         tables, self.line = [], self.dialect.skip
-        for index, block in enumerate(blocks):
-            if index == 0:
-                block = "".join(block.split("\n", self.dialect.skip)[self.dialect.skip :])
-            block = block if block.endswith("\n") else self._ended(block)
-            lines = block.count("\n")
-            table = self._regular(block, lines)
+        for block, lines, table in in_parallel(self._parsed, self._below_header(blocks)):
             tables.append(self._irregular(block) if table is None else table)
             self.line += lines
         self._report(sum(map(len, tables)))
         chunks = {label: [chunk for table in tables for chunk in table[label].chunks] for label in self.types}
         del tables, table  # so that each column's chunks are freed as soon as they are joined
         return pd.DataFrame({label: _series(chunks.pop(label)) for label in self.types}, copy=False)
+
+    def _below_header(self, blocks: Iterator[str]) -> Iterator[str]:
+        for index, block in enumerate(blocks):
+            if index == 0:
+                block = "".join(block.split("\n", self.dialect.skip)[self.dialect.skip :])
+            yield block if block.endswith("\n") else self._ended(block)
+
+    def _parsed(self, block: str) -> tuple[str, int, pa.Table | None]:
+        """The block, its number of lines, and its table if it is regular. This changes nothing, so any thread may."""
+        data = pa.BufferOutputStream(_POOL)  # Arrow's own memory, which its threads can free while Python shuts down
+        data.write(block.encode())
+        buffer = data.getvalue()
+        lines = int(np.count_nonzero(np.frombuffer(buffer, np.uint8) == ord("\n")))
+        return block, lines, self._regular(block, buffer, lines)
 
     def _ended(self, block: str) -> str:
         """The last block, whose last line has no line end and so may have been cut."""
@@ -178,7 +189,7 @@ class _Loader:
             self.account.warn(f"The last line has no line end, and its last value, {last[-1]!r}, may be cut short.")
         return block + "\n"
 
-    def _regular(self, block: str, lines: int) -> pa.Table | None:
+    def _regular(self, block: str, buffer: pa.Buffer, lines: int) -> pa.Table | None:
         dialect = self.dialect
         if dialect.separator == " " or (dialect.separator + ' "' in block if '"' in block else False):
             return None
@@ -187,9 +198,6 @@ class _Loader:
         spare = [f" {position}" for position in range(len(self.labels), width)]
         if any(map(str.strip, dialect.header[width:])) or not set(self.types).issubset(self.labels[:width]):
             return None
-        data = pa.BufferOutputStream(_POOL)  # Arrow's own memory, which its threads can free while Python shuts down
-        data.write(block.encode())
-        buffer = data.getvalue()
         for types in (
             self.types,
             {label: _NAME if kind == _NAME else pa.string() for label, kind in self.types.items()},
@@ -265,6 +273,9 @@ def _series(chunks: list[pa.Array]) -> pd.Series:
     chunks = [chunk for chunk in chunks if len(chunk)]
     if len({chunk.type for chunk in chunks}) != 1:
         chunks = [chunk.cast(pa.string()) for chunk in chunks]
+    if chunks and chunks[0].type in (pa.float64(), pa.timestamp("us")):
+        # NumPy asks the system for large pages, which fill several times as fast as the memory that Arrow asks for.
+        return pd.Series(np.concatenate([chunk.to_numpy(zero_copy_only=False) for chunk in chunks]), copy=False)
     joined = pa.chunked_array(chunks, chunks[0].type if chunks else pa.string())
     series = joined.to_pandas(memory_pool=_POOL, types_mapper={pa.string(): STRING}.get, use_threads=False)
     return series.copy() if len(chunks) == 1 else series  # a single chunk is only lent, and cannot be written to
