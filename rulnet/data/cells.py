@@ -5,11 +5,19 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from rulnet.data.options import DataOptions
 from rulnet.data.voltage_curves import CurveTable
 from rulnet.errors import unknown
+
+
+def rows_per_cell(table: pd.DataFrame) -> np.ndarray:
+    """The number of rows of each cell of a clean table, which has them grouped in the order of the cells' names."""
+    cell = table["cell"].array
+    ends = cell.codes.searchsorted(np.arange(len(cell.categories), dtype=cell.codes.dtype), side="right")
+    return np.diff(ends, prepend=0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,6 +6,7 @@ import math
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
@@ -94,7 +95,7 @@ def _guarded(table: pd.DataFrame) -> pd.DataFrame:
     safe = table.set_axis([guard(str(name)) for name in table.columns], axis=1)
     for position, (_, values) in enumerate(table.items()):
         if values.dtype.kind == "O":
-            changed = {text: _one_line(text) for text in values.unique() if isinstance(text, str)}
+            changed = {text: _one_line(text) for text in np.asarray(values.unique()) if isinstance(text, str)}
             changed = {text: new for text, new in changed.items() if new != text}
             if changed:
                 plain = values.astype(object)

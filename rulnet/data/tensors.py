@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rulnet.data.cells import Cells
+from rulnet.data.cells import Cells, rows_per_cell
 from rulnet.data.input_choice import choose_inputs
 from rulnet.data.input_values import InputValues
 from rulnet.data.inputs import NO_INPUTS, STANDARD_COLUMNS, Inputs
@@ -26,7 +26,7 @@ _WRONG_UNIT = 5.0  # a threshold this many times above or below every reading is
 
 def reading_counts(cells: Cells) -> np.ndarray:
     """The number of usable readings of each cell, in the order of `cells.names`."""
-    return np.bincount(cells.table["cell"].cat.codes.to_numpy(), minlength=len(cells))
+    return rows_per_cell(cells.table)
 
 
 def to_fleet(cells: Cells, options: DataOptions | None = None, inputs: Inputs | None = None) -> Fleet:
@@ -149,7 +149,7 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
     def column(name: str) -> Tensor:
         if name not in table:
             return unknown
-        return torch.from_numpy(table[name].take(rows.ravel()).to_numpy(float, na_value=np.nan).reshape(rows.shape) + 0)
+        return torch.from_numpy(_floats_at(table[name], rows))
 
     cycle = column("cycle")
     measured = options.sign * column(cells.health)
@@ -178,6 +178,13 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
         **standard,
     )
     return _with_threshold(values.attach(fleet, chosen, rows), cells, options, chosen)
+
+
+def _floats_at(column: pd.Series, rows: np.ndarray) -> np.ndarray:
+    """A new array of the column's values at these `rows`, with NaN for a blank."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+        return np.add(column.to_numpy().take(rows), 0, dtype=float)  # adding turns -0 into 0
+    return column.take(rows.ravel()).to_numpy(float, na_value=np.nan).reshape(rows.shape) + 0
 
 
 def _gap_hours(times: np.ndarray, rows: np.ndarray) -> Tensor:

@@ -235,3 +235,14 @@ def test_nasa_impedance_inside_nested_archives(tmp_path):
     np.testing.assert_allclose(cells.table["re_ohm"], [0.040, 0.041, 0.042, 0.043, 0.044])
     # Beside a capacity stands only what was measured before it.
     np.testing.assert_allclose(read(tmp_path / "outer.zip").table["re_ohm"], [np.nan, 0.040, 0.041, 0.042, 0.043])
+
+
+@pytest.mark.parametrize("flat_cycle", [None, 3, 23])
+def test_a_discharge_at_one_voltage_takes_no_place_among_the_kept_curves(flat_cycle):
+    samples = log(np.linspace(1.1, 1.0, 50))
+    samples.loc[(samples.cycle == flat_cycle) & (samples.current < 0), "voltage"] = 3.5
+    expected = []
+    for cycle in (cycle for cycle in range(1, 51) if cycle != flat_cycle):
+        if len(expected) < 20 or cycle - 1 >= 1.05 * (expected[-1] - 1):
+            expected.append(cycle)
+    assert read(arbin(samples)).voltage_curves.cycle.tolist() == expected

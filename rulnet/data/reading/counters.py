@@ -9,12 +9,14 @@ Either may run on for ever, or start again by cycle, by step or at will, and may
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.repair import rescale_time
 from rulnet.data.reading.samples import RESET, Samples, Stretches, filled, following, moves, usual
+from rulnet.data.reading.threads import over_rows
 
 _GAP_SECONDS, _GAP_RATIO = 1800.0, 30.0  # an interval this long, and this many times its neighbours, was not logged
 _DISAGREEMENT = 0.03
@@ -90,13 +92,16 @@ def _by_integral(samples: Samples, stretches: Stretches, account: Account) -> Th
             f"The log has {counted(int(gaps.sum()), 'gap')} within a discharge, first at "
             f"{samples.time[gaps.argmax() - 1]:.10g} s. No current was counted across a gap."
         )
-    return Throughput(_one_way(flow, direction, -1), _one_way(flow, direction, 1), logged)
+    out, into = over_rows(partial(_one_way, flow, direction), (-1, 1), len(flow))
+    return Throughput(out, into, logged)
 
 
 def _one_way(flow: np.ndarray, direction: np.ndarray, way: int) -> np.ndarray:
     """[rows] the Ah that flowed this `way` in the rows of that direction, and 0 in the others."""
-    amounts = np.multiply(flow, way, out=np.zeros(len(flow)), where=direction == way)
-    return np.maximum(amounts, 0, out=amounts)
+    amounts = flow * way
+    np.maximum(amounts, 0, out=amounts)
+    amounts *= direction == way
+    return amounts
 
 
 def _by_counters(samples: Samples, stretches: Stretches, account: Account) -> Throughput | None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from rulnet.data.cells import rows_per_cell
 from rulnet.data.options import DataOptions, Threshold
 from rulnet.data.reading.account import Account, listed
 from rulnet.data.reading.partial import SCATTER
@@ -50,7 +51,7 @@ def far_beyond(cell: np.ndarray, cycle: np.ndarray, health_at: Callable[[np.ndar
 
 
 def warn_of_names(names: pd.Index, account: Account) -> None:
-    folded = pd.Series([name.casefold() for name in names], dtype=object)
+    folded = pd.Series([name.casefold() for name in names.tolist()], dtype=object)
     if (twins := folded.duplicated(keep=False)).any():
         pairs = pd.Series(names)[twins].groupby(folded[twins], sort=False).agg(" and ".join)
         account.warn(f"These names differ only in case, and were read as separate cells: {listed(pairs)}.")
@@ -59,7 +60,7 @@ def warn_of_names(names: pd.Index, account: Account) -> None:
 def warn_of_capacities(table: pd.DataFrame, options: DataOptions, account: Account) -> None:
     """Warn, by cell, of capacities that keep rising, are in another unit than the rest, or are of partial cycles."""
     capacity = table["capacity_ah"].to_numpy()
-    counts = np.bincount(table["cell"].cat.codes.to_numpy(), minlength=len(table["cell"].cat.categories))
+    counts = rows_per_cell(table)
     names, counts = table["cell"].cat.categories[counts > 0], counts[counts > 0]
     first, last = counts.cumsum() - counts, counts.cumsum() - 1
 

@@ -12,7 +12,7 @@ from rulnet.data.reading.account import Account
 from rulnet.data.reading.counters import Throughput, throughput
 from rulnet.data.reading.repair import in_order, orient
 from rulnet.data.reading.samples import Samples, Stretches, filled, following, moves, signs, usual
-from rulnet.data.reading.threads import in_parallel
+from rulnet.data.reading.threads import over_rows
 from rulnet.numerics.voltage_grid import VOLTAGE_RATIO
 
 #: What stands before the name of a segments' column that holds a named signal, or a value that is kept as it is.
@@ -39,7 +39,7 @@ def record(samples: Samples, account: Account) -> Recording:
         stretches = Stretches.of(samples, orient(samples, account))
         passed = throughput(samples, stretches, account)
         groups = (_timing, _voltages, _traces, _measurements)
-        found = in_parallel(lambda columns_of: columns_of(samples, stretches, passed), groups)
+        found = over_rows(lambda columns_of: columns_of(samples, stretches, passed), groups, len(samples.time))
         segments = pd.DataFrame({name: column for columns in found for name, column in columns.items()})
     some = np.arange(0, len(samples.time), len(samples.time) // 100_000 + 1)
     interval = float(np.quantile(samples.time[some] - samples.time[np.maximum(some - 1, 0)], 0.95))

@@ -33,12 +33,14 @@ def as_cycles(part: Part, health: Column, frame: pd.DataFrame, sheet: Sheet) -> 
         blame(rows, direction >= 0, "not a discharge")
     if part.health != "capacity_ah" or rows.empty:
         return
-    capacity = rows["capacity_ah"].to_numpy()
+    as_typed = rows["capacity_ah"].to_numpy()
     if part.of_steps:
-        capacity = _own_steps(capacity, direction, health, rows, sheet)
+        capacity = _own_steps(as_typed, direction, health, rows, sheet)
     else:
-        capacity = _own_cycles(_unsigned(capacity, sheet), rows, sheet)
-    rows["capacity_ah"] = _against_the_current(capacity, part, direction, frame, sheet)
+        capacity = _own_cycles(_unsigned(as_typed, sheet), rows, sheet)
+    capacity = _against_the_current(capacity, part, direction, frame, sheet)
+    if capacity is not as_typed:  # pandas would copy it
+        rows["capacity_ah"] = capacity
     if part.of_steps:
         _add_up_steps(rows, direction, frame, sheet)
     else:

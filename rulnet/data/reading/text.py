@@ -18,7 +18,7 @@ from rulnet.data.reading.dialect import SEPARATORS, Dialect, encoding_of, record
 from rulnet.data.reading.layers import flattened, is_layered
 from rulnet.data.reading.sheet import HEAD_ROWS, Sheet
 from rulnet.data.reading.sources import File
-from rulnet.data.reading.threads import in_parallel
+from rulnet.data.reading.threads import in_parallel, over_rows
 from rulnet.data.reading.values import STRING
 from rulnet.errors import RulnetError
 
@@ -154,10 +154,12 @@ class _Loader:
         for block, lines, table in in_parallel(self._parsed, self._below_header(blocks)):
             tables.append(self._irregular(block) if table is None else table)
             self.line += lines
-        self._report(sum(map(len, tables)))
+        rows = sum(map(len, tables))
+        self._report(rows)
         chunks = {label: [chunk for table in tables for chunk in table[label].chunks] for label in self.types}
         del tables, table  # so that each column's chunks are freed as soon as they are joined
-        return pd.DataFrame({label: _series(chunks.pop(label)) for label in self.types}, copy=False)
+        columns = over_rows(lambda label: _series(chunks.pop(label)), self.types, rows)
+        return pd.DataFrame(dict(zip(self.types, columns, strict=True)), copy=False)
 
     def _below_header(self, blocks: Iterator[str]) -> Iterator[str]:
         for index, block in enumerate(blocks):

@@ -12,6 +12,8 @@ import pyarrow as pa
 #: One thread decodes a file for all the others, and cannot feed more than this many.
 _MOST_THREADS = 8
 _WAITING_PER_THREAD = 2
+#: Work on fewer rows is done before threads could be started.
+_MANY_ROWS = 100_000
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -36,3 +38,8 @@ def in_parallel(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterat
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def over_rows(work: Callable[[Item], Result], items: Iterable[Item], rows: int) -> list[Result]:
+    """The `work` on each item, which goes over so many `rows`: in parallel if they are many."""
+    return list(in_parallel(work, items) if rows >= _MANY_ROWS else map(work, items))

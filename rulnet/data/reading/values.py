@@ -132,11 +132,25 @@ def _ambiguous(sheet: Sheet, label: str, text: str) -> RulnetError:
 
 def names(values: pd.Series) -> pd.Categorical:
     """Names as typed, but for the space around them, in order of first appearance. A blank is missing."""
-    codes, found = pd.factorize(values)
-    typed = [_name(value) for value in found.tolist()]
+    codes, found = _factorised(values)
+    typed = [_name(value) for value in found]
     positions = {name: position for position, name in enumerate(dict.fromkeys(filter(None, typed)))}
-    recoded = np.array([*(positions.get(name, -1) for name in typed), -1], np.int32)[codes]
+    recoding = np.array([*(positions.get(name, -1) for name in typed), -1], np.int32)
+    is_unchanged = np.array_equal(recoding[:-1], np.arange(len(typed)))
+    recoded = codes.copy() if is_unchanged else recoding[codes]
     return pd.Categorical.from_codes(recoded, pd.Index(list(positions), dtype=str), validate=False)
+
+
+def _factorised(values: pd.Series) -> tuple[np.ndarray, list[object]]:
+    """Each value's position among the distinct ones, or -1 for a blank; and those, in order of first appearance."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        # Text is parsed into categories that are in this order already, which the first row of each run shows.
+        codes, found = values.array.codes, values.dtype.categories
+        opening = np.append(codes[:1], codes[1:][codes[1:] != codes[:-1]])
+        if np.array_equal(pd.unique(opening), np.arange(len(found))):
+            return codes, found.tolist()
+    codes, found = pd.factorize(values)
+    return codes, found.tolist()
 
 
 def _name(value: object) -> str:

@@ -1,0 +1,52 @@
+"""Reading on several threads gives what reading on one does."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from rulnet.data.reading import text, threads
+from tests.reading.cycler import CAPACITIES, arbin, log, read, read_noting
+
+
+@pytest.fixture(autouse=True)
+def four_threads(monkeypatch):
+    monkeypatch.setattr(pa, "cpu_count", lambda: 4)
+    monkeypatch.setattr(threads, "_MANY_ROWS", 1)
+    monkeypatch.setattr(text, "_FIRST_BLOCK", 2000)
+    monkeypatch.setattr(text, "_BLOCK", 200)
+
+
+def test_results_keep_their_order_and_few_items_are_taken_ahead():
+    items = iter(range(1000))
+    squares = threads.in_parallel(lambda number: number**2, items)
+    assert [next(squares) for _ in range(50)] == [number**2 for number in range(50)]
+    assert next(items) < 70
+    squares.close()
+
+
+def test_a_thread_keeps_the_callers_treatment_of_floating_point_errors():
+    with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
+        list(threads.in_parallel(np.log, [1.0, 0.0]))
+
+
+def test_rows_and_line_numbers_survive_irregular_blocks(tmp_path):
+    rows = [(f"cell{9 - row // 100}", row % 100 + 1, round(2 - row / 2000, 4)) for row in range(600)]
+    lines = ["cell,cycle,capacity_ah", *(",".join(map(str, row)) for row in rows)]
+    for number, line in ((200, ""), (300, "a,1,2,3"), (450, "checked"), (550, "b,1,2,3")):
+        lines.insert(number - 1, line)
+    (tmp_path / "cells.csv").write_text("\n".join(lines) + "\n")
+    cells, said = read_noting(tmp_path / "cells.csv")
+    assert list(cells.table.itertuples(index=False, name=None)) == rows
+    assert [warning.rsplit(": ", 1)[1] for warning in said] == ["line 300, 550.", "line 450."]
+
+
+@pytest.mark.parametrize("without", [[], ["Charge_Capacity(Ah)", "Discharge_Capacity(Ah)"]])
+def test_a_time_series(tmp_path, monkeypatch, without):
+    arbin(log()).drop(columns=without).to_csv(tmp_path / "cell.csv", index=False)
+    cells = read(tmp_path / "cell.csv")
+    np.testing.assert_allclose(cells.table["capacity_ah"], CAPACITIES, rtol=1e-3)
+    monkeypatch.setattr(pa, "cpu_count", lambda: 1)
+    alone = read(tmp_path / "cell.csv")
+    pd.testing.assert_frame_equal(cells.table, alone.table, check_exact=True)
+    pd.testing.assert_frame_equal(cells.voltage_curves.to_frame(), alone.voltage_curves.to_frame(), check_exact=True)
