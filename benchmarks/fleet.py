@@ -9,14 +9,14 @@ from pyarrow import csv
 
 import rulnet
 from benchmarks import simulated
-from benchmarks.harness import Ratio, Result, Times, least_times, run
+from benchmarks.harness import Ratio, Result, Times, default_threads, least_times, run
 
 _TARGET = 1 / 8
 
 
 def measure() -> Result:
     ratios, figures = [], []
-    with tempfile.TemporaryDirectory() as name:
+    with tempfile.TemporaryDirectory() as name, default_threads():
         folder = Path(name)
         table = pa.Table.from_pandas(simulated.fleet(10_000, 1000, aged=False, seed=1), preserve_index=False)
         csv.write_csv(table, folder / "fleet.csv", csv.WriteOptions(quoting_style="none"))
@@ -35,7 +35,8 @@ def measure() -> Result:
     return Result(
         ratios,
         f"""
-        The cells are simulated, and each model was trained on 40 others. `read_csv` alone takes {reading}.
+        The cells are simulated, and each model was trained on 40 others. No limit is set on either side's threads.
+        `read_csv` alone takes {reading}.
         The whole command, start-up included, takes {", and ".join(figures)}. The ratios are of wall times.
         """,
     )

@@ -6,12 +6,15 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 MAIN_MODELS = ("fleetnet", "wpme", "relaxation", "multiphase", "particle", "arnn")
+#: `scripts/benchmark` sets these to 1. A user's shell does not.
+_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 class Ratio(NamedTuple):
@@ -57,6 +60,21 @@ def least_times(*tasks: Callable[[], object], repeats: int = 5) -> list[Times]:
 
 def cpu_seconds(*tasks: Callable[[], object], repeats: int = 5) -> list[float]:
     return [times.cpu for times in least_times(*tasks, repeats=repeats)]
+
+
+@contextmanager
+def default_threads() -> Iterator[None]:
+    """Within this block, commands and Arrow use as many threads as they would for a user."""
+    import pyarrow as pa
+
+    limits = {name: os.environ.pop(name) for name in _THREAD_LIMITS if name in os.environ}
+    arrow_threads = pa.cpu_count()
+    pa.set_cpu_count(os.cpu_count() or 1)
+    try:
+        yield
+    finally:
+        pa.set_cpu_count(arrow_threads)
+        os.environ.update(limits)
 
 
 # A forked child starts with its parent's peak memory, so a small process in between does the measuring.

@@ -5,7 +5,7 @@ import tempfile
 from pathlib import Path
 
 import rulnet
-from benchmarks.harness import Ratio, Result, Times, run
+from benchmarks.harness import Ratio, Result, Times, default_threads, run
 
 #: The command turns off garbage collection while it imports, and so its peer does too.
 _BARE_IMPORT = "import gc; gc.disable(); import torch; gc.freeze()"
@@ -14,7 +14,7 @@ _TARGET = 1 / 1.5
 
 def measure() -> Result:
     cells = rulnet.read(name="demo")
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, default_threads():
         cells.select(["in_service_3"]).table.to_csv(Path(folder) / "cell.csv", index=False)
         rulnet.fit(cells, "wpme").save(Path(folder) / "wpme.ckpt")
         rulnet.fit(cells).save(Path(folder) / "default.ckpt")
@@ -31,6 +31,6 @@ def measure() -> Result:
     times = "; ".join(f"{name}, {time}" for name, time in zip(list(commands)[1:], own, strict=True))
     return Result(
         [Ratio("torch", bare.wall / max(own).wall, "Start-up of `predict` (the slowest of three models)", _TARGET)],
-        "The least wall time of seven runs, on a simulated cell. Neither side collects garbage while it imports. "
+        "The least wall time of seven runs, on a simulated cell. Neither side collects garbage while it imports, and no limit is set on its threads. "
         f"`import torch` takes {bare}. `predict` with {times}.",
     )
