@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from rulnet.archive import read_archive, write_archive
+from rulnet.archive import peek_archive, read_archive, write_archive
 from rulnet.errors import RulnetError
 from rulnet.files import PathLike
 from rulnet.version import __version__
@@ -57,6 +57,18 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
         return Checkpoint(**content)
     except (KeyError, TypeError, ValueError) as error:
         raise RulnetError(f"{path} is not a whole checkpoint ({error}). Copy it again, or train again.") from error
+
+
+def peek_options(path: PathLike) -> dict[str, Any] | None:
+    """The data options of the checkpoint at `path`, unverified and without importing torch.
+
+    None if it cannot be opened, or if its model reads impedance tests in place of histories.
+    """
+    content = peek_archive(path) or {}
+    options = content.get("options")
+    if not isinstance(options, dict) or content.get("capacity_map"):
+        return None
+    return _FORMAT_1_OPTIONS | options if content.get("version") == 1 else options
 
 
 #: Format 1 left out the data options that had these values, and all those that were null.

@@ -17,7 +17,7 @@ from rulnet.data.side_tables import read_with_side_tables, with_condition
 from rulnet.errors import RulnetError
 from rulnet.files import PathLike
 
-Source: TypeAlias = Cells | pd.DataFrame | PathLike | Sequence[PathLike]
+Source: TypeAlias = Cells | pd.DataFrame | PathLike | Sequence[PathLike] | reading.ReadAhead
 
 #: These say when a life ends, or is expected to. Cells that leave one open take the model's.
 LIFE_OPTIONS = ("threshold", "rated_ah", "direction", "eol_window", "eol_on", "initial_from", "expected_life")
@@ -57,8 +57,7 @@ def as_cells(source: Source, stored: DataOptions, given: dict[str, Any]) -> Cell
         cells = replace(cells, options=cells.options.updated(**inherited))
         rating_is_stored = "rated_ah" in inherited
     else:
-        options = replace(stored, condition_column=None).updated(**given)
-        cells = read_with_side_tables(partial(reading.read, source), options)
+        cells = read_with_side_tables(partial(reading.read, source), _for_files(stored, given))
         rating_is_stored = "rated_ah" not in _keys(given)
     if stored.condition_column and cells.options.condition_column is None:
         with contextlib.suppress(RulnetError):  # a forecast needs no condition, so a stored column may be absent
@@ -66,6 +65,21 @@ def as_cells(source: Source, stored: DataOptions, given: dict[str, Any]) -> Cell
     if rating_is_stored and stored.rated_ah is not None:
         cells = _with_own_ratings(cells, stored.rated_ah)
     return _asked_for(cells, given)
+
+
+def read_ahead(paths: Sequence[PathLike], stored: dict[str, Any], given: dict[str, Any]) -> Source:
+    """A source that stands for these `paths`, with the work done that `as_cells` would do under these options."""
+    try:
+        options = _for_files(DataOptions().updated(**stored), given)
+    except (RulnetError, TypeError):
+        return paths  # the fault is met again, in its turn
+    if options.cell_table is not None and options.condition_column is not None:
+        return paths  # how the histories are read depends on whether the cell table has that column
+    return reading.ReadAhead(paths, options.without_side_tables())
+
+
+def _for_files(stored: DataOptions, given: dict[str, Any]) -> DataOptions:
+    return replace(stored, condition_column=None).updated(**given)
 
 
 def _named_set(name: str, options: DataOptions) -> Cells:

@@ -1,13 +1,12 @@
 """The command line. Each command is a module with `main(argv)`, imported only when it is run."""
 
-import gc
-import importlib
 import logging
 import os
 import sys
 import warnings
 from typing import Any
 
+from rulnet.cli.importing import imported, own_process
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.version import __version__
 from rulnet.wording import worded_for
@@ -46,7 +45,8 @@ def main(argv: list[str] | None = None) -> int:
             raise unknown("command", words[0], _COMMANDS)
         with warnings.catch_warnings(), worded_for("flags"):
             speak_to_stderr()
-            _imported(words[0], own_process=argv is None).main(words[1:])
+            own_process.set(argv is None)
+            imported(f"rulnet.cli.{words[0]}").main(words[1:])
     except RulnetError as error:
         return _fail(f"error: {error}", 2)
     except KeyboardInterrupt as interrupt:
@@ -57,17 +57,6 @@ def main(argv: list[str] | None = None) -> int:
     except OSError as error:
         return _fail(f"error: {error}", 1)
     return 0
-
-
-def _imported(command: str, own_process: bool) -> Any:
-    """Importing torch makes a great many objects that live to the end. Collecting among them is wasted time."""
-    if own_process:
-        gc.disable()
-    module = importlib.import_module(f"rulnet.cli.{command}")
-    if own_process:
-        gc.freeze()
-        gc.enable()
-    return module
 
 
 def _fail(message: str, code: int) -> int:

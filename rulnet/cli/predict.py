@@ -1,29 +1,29 @@
-"""`rulnet predict`. Its start-up is measured, so it imports neither Hydra nor Lightning, nor matplotlib unasked."""
+"""`rulnet predict`. Its start-up is measured, so it imports neither Hydra nor Lightning, nor matplotlib unasked.
+
+This module does what needs no torch: it checks the arguments, and reads the files while torch is imported.
+"""
 
 import argparse
 from pathlib import Path
 
 import pandas as pd
 
-from rulnet.api.decisions import check_questions
-from rulnet.api.forecast import Forecast
-from rulnet.api.forecaster import load, untrained
-from rulnet.api.packs import pack_of_each_cell
+from rulnet.api.questions import check_questions
+from rulnet.api.reading import read_ahead
+from rulnet.checkpoint import peek_options
 from rulnet.cli.arguments import add_data_options, data_options, parser
-from rulnet.cli.forecast_text import explain, life_digits, show_changes, show_table
-from rulnet.cli.results import FORMATS, check_result_names, write_result
-from rulnet.cli.terminal import print_table, progress, say
+from rulnet.cli.importing import importing
+from rulnet.cli.results import FORMATS, check_result_names
+from rulnet.cli.terminal import say
 from rulnet.data.previous import read_previous
 from rulnet.errors import RulnetError
 from rulnet.evaluation.columns import DEFAULT_LEVELS, checked_levels
-from rulnet.files import refuse_overwriting
 
 _EXAMPLES = """
 rulnet predict cells.csv --threshold 80% --rated-ah 2
 rulnet predict cells.csv --checkpoint run/model.ckpt --horizon 200 --risk 0.1 --report report.html
 rulnet predict tests/ --checkpoint run/model.ckpt --previous rul.xlsx --out rul.xlsx
 """
-_FAILURE_LEVELS = (0.05, 0.95)  # the interval of the number of failures
 
 
 def _arguments(argv: list[str]) -> argparse.Namespace:
@@ -73,54 +73,12 @@ def main(argv: list[str]) -> None:
     if given.previous and given.out and 0.5 not in levels:
         raise RulnetError("--previous compares medians, which --out would lack tomorrow. Add 0.5 to --quantiles.")
     previous = _previous(given.previous, given.out)
-    forecaster = load(given.checkpoint, given.device) if given.checkpoint else untrained(device=given.device)
-    cells = forecaster.cells(given.files, data_options(given))
-    inputs = [*cells.files, *filter(None, (given.checkpoint, given.rests))]
-    refuse_overwriting(inputs, (given.out, given.curve, given.packs, given.report))
-    refuse_overwriting(filter(None, [given.previous]), (given.curve, given.packs, given.report))
-    if given.series:
-        pack_of_each_cell(cells, given.series)  # a wrong name is an error before the work
+    stored = peek_options(given.checkpoint) if given.checkpoint else {}
+    with importing("rulnet.cli.predict_run"):
+        source = given.files if stored is None else read_ahead(given.files, stored, data_options(given))
+    from rulnet.cli.predict_run import run
 
-    with progress("forecasting") as advance:
-        forecast = forecaster.predict(cells, every=given.every, rests=given.rests, seed=given.seed, progress=advance)
-    questions = {"horizon": given.horizon, "by_cycle": given.by_cycle}
-    table = forecast.to_frame(levels, risk=given.risk, previous=previous, **questions)
-    packs = forecast.packs(given.series, levels, horizon=given.horizon) if given.series else None
-    if given.curve:
-        write_result(forecast.curve(levels), given.curve)
-    if given.packs and packs is not None:
-        write_result(packs, given.packs)
-    if given.report:
-        _write_report(forecast, given, previous)
-    if given.out:  # last, since it may replace the previous table, which a run that failed must leave for the next
-        write_result(table, given.out)
-
-    if previous is not None:
-        show_changes(forecast.changes(previous))
-    show_table(table, bool(given.out), life_digits(table))
-    if given.horizon is not None or given.by_cycle is not None:
-        say()
-        print_table(forecast.summary(**questions, quantiles=_FAILURE_LEVELS).round(2))
-    if packs is not None:
-        say()
-        show_table(packs, bool(given.packs), life_digits(table))
-    explain(forecaster, cells, table)
-
-
-def _write_report(forecast: Forecast, given: argparse.Namespace, previous: pd.DataFrame | None) -> None:
-    """As `Forecast.report` does, and naming the checkpoint."""
-    from rulnet.api.forecast_pages import write_forecast_report
-
-    write_forecast_report(
-        forecast,
-        given.report,
-        horizon=given.horizon,
-        by_cycle=given.by_cycle,
-        risk=given.risk,
-        checkpoint=given.checkpoint,
-        previous=previous,
-        packs=forecast.packs(given.series, horizon=given.horizon) if given.series else None,
-    )
+    run(given, source, levels, previous)
 
 
 def _previous(path: str | None, out: str | None) -> pd.DataFrame | None:

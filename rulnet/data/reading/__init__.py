@@ -8,6 +8,7 @@ table, pairs, health, standard, tallies     a sheet of cycles or steps to rows
 series, currentless, repair, counters, segments     a cycler's time series to charges, discharges and rests
 runs, numbering, cycles, derived, partial       those to rows, signals and curves
 gather, losses      rows to their cells, and unreadable files to the cells that lack them
+threads     work on several cores
 cache       what was read from slow files, kept on disk
 clean, sanity       what is kept, in what order, and what looks wrong in it
 small, curves       the tables that stand beside the histories
@@ -15,6 +16,7 @@ small, curves       the tables that stand beside the histories
 
 import functools
 import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 
@@ -25,31 +27,71 @@ from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions, Threshold
 from rulnet.data.packing import pack_cells, unpack_cells
 from rulnet.data.reading import cache, checkups, limits, sanity
-from rulnet.data.reading.account import Account, counted, listed, warn_again
+from rulnet.data.reading.account import Account, counted, give_warnings, listed
 from rulnet.data.reading.clean import clean
 from rulnet.data.reading.gather import Gatherer
 from rulnet.data.reading.part import PERCENT, Part, join
 from rulnet.data.reading.sheet import frame_sheet
 from rulnet.data.reading.sources import File, Source, find
 from rulnet.errors import RulnetError
+from rulnet.files import PathLike
 from rulnet.wording import option
 
 #: Text and Parquet are read about as fast as the cache could be checked and filled.
 _SLOW_NAME = re.compile(r"(?i)\.(xls[xm]?|ods|ndax?|res|mat|zip)(\.gz)?$")
 
 
+class ReadAhead:
+    """Paths that are read at once, under the `options` that `read` is expected to be given with them later.
+
+    No warning or error is raised until then. Under other options the files are read again.
+    """
+
+    def __init__(self, paths: Sequence[PathLike], options: DataOptions) -> None:
+        self._paths = paths
+        self._options = options
+        self._files: list[File] | None = None  # kept, since a pipe can be read only once
+        self._outcome: Cells | RulnetError
+        try:
+            self._files = find(paths)
+            self._outcome = _read_files(self._files, options)
+        except RulnetError as error:
+            self._outcome = error
+
+    def __iter__(self) -> Iterator[PathLike]:
+        return iter(self._paths)
+
+    def under(self, options: DataOptions) -> Cells:
+        if self._files is not None and options != self._options:
+            return _read_files(self._files, options)
+        if isinstance(self._outcome, RulnetError):
+            raise self._outcome
+        return self._outcome
+
+
 def read(source: Source, options: DataOptions | None = None) -> Cells:
     """Read a DataFrame, or files, folders, archives and globs. docs/formats.md says what is understood."""
     options = options or DataOptions()
     if isinstance(source, pd.DataFrame):
-        gatherer = Gatherer(Account(options))
-        own = replace(gatherer.account, where="The table", guesses_dates=True)
-        gatherer.add_sheet(frame_sheet(source, own, "DataFrame"), PurePath("cell"))
-        return _cells(gatherer, [])
-    files = find(source)
+        cells = _read_frame(source, options)
+    elif isinstance(source, ReadAhead):
+        cells = source.under(options)
+    else:
+        cells = _read_files(find(source), options)
+    give_warnings(cells.notes)
+    return cells
+
+
+def _read_frame(frame: pd.DataFrame, options: DataOptions) -> Cells:
+    gatherer = Gatherer(Account(options))
+    own = replace(gatherer.account, where="The table", guesses_dates=True)
+    gatherer.add_sheet(frame_sheet(frame, own, "DataFrame"), PurePath("cell"))
+    return _cells(gatherer, [])
+
+
+def _read_files(files: list[File], options: DataOptions) -> Cells:
     key = _key(files, options)
     if key and (cells := cache.fetch(key, unpack_cells)) is not None:
-        warn_again(cells.notes)
         return cells
     gatherer = Gatherer(Account(options))
     try:
@@ -95,7 +137,7 @@ def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
         part.health,
         options.once_read(),
         dropped,
-        account.close(),
+        account.remarks(),
         tuple(paths),
         derived=derived,
         voltage_curves=curves,

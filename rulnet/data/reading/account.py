@@ -59,24 +59,25 @@ class Account:
         self._warnings.clear()
         self._warnings.update({text: {self.where: None}, **others})
 
+    def remarks(self) -> tuple[str, ...]:
+        """The notes, and the warnings behind them. The same remark on many files is made once."""
+        return (*_sentences(self._notes), *(WARNING + text for text in _sentences(self._warnings)))
+
     def close(self) -> tuple[str, ...]:
-        """Raise the warnings, and return them behind the notes. The same remark on many files is made once."""
-        doubts = _sentences(self._warnings)
-        _give(doubts)
-        return (*_sentences(self._notes), *(WARNING + text for text in doubts))
+        """Raise the warnings, and return the remarks."""
+        remarks = self.remarks()
+        give_warnings(remarks)
+        return remarks
 
 
-def warn_again(notes: Iterable[str]) -> None:
-    """Raise the warnings among the `notes` of an account that was closed in an earlier run."""
-    _give([note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)])
-
-
-def _give(doubts: list[str]) -> None:
+def give_warnings(remarks: Iterable[str]) -> None:
+    """Raise the warnings among an account's `remarks`."""
+    doubts = [text.removeprefix(WARNING) for text in remarks if text.startswith(WARNING)]
     shown, others = doubts[:MOST_WARNINGS], doubts[MOST_WARNINGS:]
     if others:
         shown.append(f"{counted(len(others), 'more warning')} can be seen with `rulnet inspect`.")
     for text in shown:
-        warnings.warn(text, RulnetWarning, stacklevel=5)
+        warnings.warn(text, RulnetWarning, stacklevel=4)
 
 
 def _sentences(remarks: dict[str, dict[str, None]]) -> list[str]:
