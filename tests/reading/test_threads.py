@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from rulnet.data.reading import text, threads
+from rulnet.data.reading import samples, text, threads
 from tests.reading.cycler import CAPACITIES, arbin, log, read, read_noting
 
 
@@ -13,6 +13,7 @@ from tests.reading.cycler import CAPACITIES, arbin, log, read, read_noting
 def four_threads(monkeypatch):
     monkeypatch.setattr(pa, "cpu_count", lambda: 4)
     monkeypatch.setattr(threads, "_MANY_ROWS", 1)
+    monkeypatch.setattr(samples, "_BATCH_ROWS", 30)
     monkeypatch.setattr(text, "_FIRST_BLOCK", 2000)
     monkeypatch.setattr(text, "_BLOCK", 200)
 
@@ -47,6 +48,9 @@ def test_a_time_series(tmp_path, monkeypatch, without):
     cells = read(tmp_path / "cell.csv")
     np.testing.assert_allclose(cells.table["capacity_ah"], CAPACITIES, rtol=1e-3)
     monkeypatch.setattr(pa, "cpu_count", lambda: 1)
+    monkeypatch.setattr(samples, "_BATCH_ROWS", 10**6)
     alone = read(tmp_path / "cell.csv")
     pd.testing.assert_frame_equal(cells.table, alone.table, check_exact=True)
-    pd.testing.assert_frame_equal(cells.voltage_curves.to_frame(), alone.voltage_curves.to_frame(), check_exact=True)
+    pd.testing.assert_frame_equal(
+        cells.voltage_curves.to_frame(), alone.voltage_curves.to_frame(), rtol=1e-6, atol=1e-9
+    )

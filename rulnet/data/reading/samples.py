@@ -1,6 +1,8 @@
 """One cell's time series as plain arrays, and the stretches of charge, discharge and rest that its rows form."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -8,6 +10,8 @@ import pandas as pd
 
 #: A counter that falls below this share of its value has started again.
 RESET = 0.9
+#: Arrays of about this many rows stay in the processor's cache, and need no fresh memory from the system.
+_BATCH_ROWS = 2**16
 
 
 @dataclass
@@ -65,6 +69,14 @@ class Stretches:
         start = np.flatnonzero(new_segment)
         last = np.append(start[1:], len(direction)) - 1
         return cls(direction, new_step, start, last, np.full(len(start), np.nan) if cycle is None else cycle[start])
+
+    def batches(self) -> Iterator[tuple[slice, Self]]:
+        """A few whole segments at a time: their rows, and their stretches as counted from the first of those."""
+        firsts = np.flatnonzero(changes(self.start // _BATCH_ROWS)).tolist()
+        for first, end in pairwise([*firsts, len(self.start)]):
+            start, last, cycle = self.start[first:end], self.last[first:end], self.cycle[first:end]
+            rows = slice(start[0], last[-1] + 1)
+            yield rows, type(self)(self.direction[rows], self.new_step[rows], start - start[0], last - start[0], cycle)
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """[segments] the sum of the rows' values."""

@@ -3,6 +3,7 @@
 Segments are few, so a cell's files can be joined after their rows have been let go.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,9 +39,11 @@ def record(samples: Samples, account: Account) -> Recording:
         samples = in_order(samples, account)
         stretches = Stretches.of(samples, orient(samples, account))
         passed = throughput(samples, stretches, account)
-        groups = (_timing, _voltages, _traces, _measurements)
-        found = over_rows(lambda columns_of: columns_of(samples, stretches, passed), groups, len(samples.time))
-        segments = pd.DataFrame({name: column for columns in found for name, column in columns.items()})
+        segments = pd.DataFrame(
+            _timing(samples, stretches, passed)
+            | _voltages(samples, stretches, passed)
+            | _measurements(samples, stretches, passed)
+        )
     some = np.arange(0, len(samples.time), len(samples.time) // 100_000 + 1)
     interval = float(np.quantile(samples.time[some] - samples.time[np.maximum(some - 1, 0)], 0.95))
     dated = samples.clock is not None
@@ -81,46 +84,56 @@ def _voltages(samples: Samples, stretches: Stretches, passed: Throughput) -> dic
     start, last, time = stretches.start, stretches.last, samples.time
     if (voltage := samples.voltage) is None or not signs(voltage).any():
         unknown = np.full(len(start), np.nan)
-        return dict.fromkeys(("voltage", "knee", "mean_voltage", "step_ohm"), unknown)
+        return dict.fromkeys(("voltage", "knee", "mean_voltage", "step_ohm", "trace"), unknown)
     late = np.searchsorted(time, time[last] - 0.05 * (time[last] - time[start]), "right")
     late = (late - 1).clip(start, last)
-    midway = moves(voltage)
-    midway /= -2
-    midway += voltage
-    midway[start] = voltage[start]
     before = np.maximum(start - 1, 0)
     return {
         "voltage": voltage[last],
         # The share of the voltage's fall that comes in the last twentieth of the time.
         "knee": (voltage[late] - voltage[last]) / (voltage[start] - voltage[last]),
-        "mean_voltage": stretches.mean(midway, np.where(stretches.direction < 0, passed.out, passed.into)),
+        "mean_voltage": _in_batches(_mean_voltage, stretches, voltage, passed.out, passed.into),
         "step_ohm": (voltage[start] - voltage[before]) / (samples.current[start] - samples.current[before]),
+        "trace": _in_batches(_traces, stretches, voltage, passed.out),
     }
 
 
-def _traces(samples: Samples, stretches: Stretches, passed: Throughput) -> dict[str, np.ndarray]:
+def _in_batches(work: Callable[..., np.ndarray], stretches: Stretches, *columns: np.ndarray) -> np.ndarray:
+    """[segments] `work(stretches, *columns)`, for work in which no segment depends on another."""
+
+    def work_on(batch: tuple[slice, Stretches]) -> np.ndarray:
+        rows, own = batch
+        return work(own, *(column[rows] for column in columns))
+
+    return np.concatenate(over_rows(work_on, stretches.batches(), len(stretches.direction)))
+
+
+def _mean_voltage(stretches: Stretches, voltage: np.ndarray, out: np.ndarray, into: np.ndarray) -> np.ndarray:
+    """[segments] weighted by the Ah that passed."""
+    midway = voltage - moves(voltage) / 2
+    midway[stretches.start] = voltage[stretches.start]
+    return stretches.mean(midway, np.where(stretches.direction < 0, out, into))
+
+
+def _traces(stretches: Stretches, voltage: np.ndarray, out: np.ndarray) -> np.ndarray:
     """For each segment of discharge, [points, (volts, Ah still to come)] at the rows that the voltage grid needs."""
     traces = np.full(len(stretches.start), np.nan, object)
-    if (voltage := samples.voltage) is None:
-        return {"trace": traces}
     rows = _beside_grid_steps(voltage, stretches)
     bounds = np.append(np.searchsorted(rows, stretches.start), len(rows))
     counts = np.diff(bounds)
-    drawn = np.cumsum(passed.out)
+    drawn = np.cumsum(out)
     points = np.empty((len(rows), 2), np.float32)
     points[:, 0] = voltage[rows]
     points[:, 1] = np.repeat(drawn[stretches.last], counts) - drawn[rows]
     for segment in np.flatnonzero(counts).tolist():
         traces[segment] = points[bounds[segment] : bounds[segment + 1]]
-    return {"trace": traces}
+    return traces
 
 
 def _beside_grid_steps(voltage: np.ndarray, stretches: Stretches) -> np.ndarray:
     """The rows of discharge on either side of each voltage of the grid, and the first and last of each segment."""
     rows = np.flatnonzero((stretches.direction < 0) & (voltage > 0))
-    step = np.log(voltage[rows])
-    step /= np.log(VOLTAGE_RATIO)
-    np.floor(step, out=step)
+    step = np.floor(np.log(voltage[rows]) / np.log(VOLTAGE_RATIO))
     parted = np.ones(len(rows) + 1, bool)  # before each row, and after the last
     parted[1:-1] = step[1:] != step[:-1]
     parted[np.searchsorted(rows, stretches.start)] = True
