@@ -83,7 +83,14 @@ _FORMAT_1_OPTIONS = {
 
 #: The settings that models have gained since format 1, each with the value under which they forecast as they did.
 _FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {
-    "particle": {"groups": 1, "accelerated": False, "learn_law": False, "until_reading": False},
+    "particle": {
+        "groups": 1,
+        "accelerated": False,
+        "learn_law": False,
+        "until_reading": False,
+        "corrected": False,
+        "bulk_guard": False,
+    },
     "fleetnet": {"generation": 1},
     "arnn": {"user_inputs": False, "until_reading": False, "adaptation_rule": "fresh"},
     "wpme": {"accelerated": False, "until_reading": False, "remove_recoveries": False},

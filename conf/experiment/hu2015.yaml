@@ -31,3 +31,5 @@ model:
   block_share: 0.0
   paths: 500
   horizon: 300
+  accelerated: false
+  corrected: false

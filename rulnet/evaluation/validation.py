@@ -20,6 +20,7 @@ from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.survivors import find_survivors
 from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
+from rulnet.models.abilities import memorises
 from rulnet.models.base import Model
 
 #: Changes of a model's constructor arguments.
@@ -31,6 +32,7 @@ _FORECASTS_PER_LIFE = 12
 _GAIN_FORECASTS_PER_LIFE = 6
 #: A calibration has only four numbers to fit, so a larger fleet is scored on a sample of about this many cells.
 _MOST_SCORED_CELLS = 400
+_FORGOTTEN_PARTS = 4
 
 
 @dataclass(frozen=True)
@@ -123,8 +125,17 @@ def _fit_folds(plan: _Folds, fit: Fit, candidate: Candidate) -> list[tuple[Model
         except RulnetError:  # what is left of a small fleet may not be enough to fit on
             continue
         if (held & plan.scored).any():
-            fitted.append((model, plan.cells.select(held & plan.scored)))
+            tested = plan.cells.select(held & plan.scored)
+            fitted += _without_memory(model, tested) if plan.in_sample else [(model, tested)]
     return fitted
+
+
+def _without_memory(model: Model, cells: Fleet) -> list[tuple[Model, Fleet]]:
+    """Parts of a model's own training `cells`, each with a copy of the model that has not memorised it."""
+    if not memorises(model):
+        return [(model, cells)]
+    parts = [cells.select(part) for part in split(cells, _FORGOTTEN_PARTS, seed=0)]
+    return [(model.without_cells(set(part.names)), part) for part in parts]
 
 
 def _forecast_folds(plan: _Folds, fitted: list[tuple[Model, Fleet]]) -> tuple[pd.DataFrame, np.ndarray] | None:

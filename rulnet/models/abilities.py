@@ -3,7 +3,7 @@
 A model declares an ability by defining the member of that ability's protocol. It need not inherit from the protocol.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, Protocol, TypeGuard, TypeVar
 
 from torch import Tensor
@@ -41,6 +41,17 @@ class Ensemble(Protocol):
     members: int
 
 
+class Memorising(Protocol):
+    """It keeps something of single training cells, which would flatter a calibration on those same cells."""
+
+    @property
+    def memorised_cells(self) -> Collection[str]:
+        """Their names."""
+
+    def without_cells(self, names: Collection[str]) -> Any:
+        """A copy that keeps nothing of these cells, made without another fit."""
+
+
 def stand_in(method: _Method) -> _Method:
     """Mark a method of `Model` that only holds an ability's place, so that inheriting it declares nothing."""
     _STAND_INS.add(method)
@@ -70,6 +81,11 @@ def linearises(model: object) -> TypeGuard[Linearising]:
 def is_ensemble(model: object) -> TypeGuard[Ensemble]:
     """Whether `model` is an `Ensemble`."""
     return _declares(model, "members")
+
+
+def memorises(model: object) -> TypeGuard[Memorising]:
+    """Whether `model` is `Memorising`, and holds any cell."""
+    return _declares(model, "without_cells") and bool(getattr(model, "memorised_cells", ()))
 
 
 def _declares(model: object, member: str) -> bool:

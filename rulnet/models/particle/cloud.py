@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rulnet.numerics.kalman import Gaussian
-from rulnet.numerics.resampling import even_weights, largest_exponent, normalise, systematic
+from rulnet.numerics.resampling import even_weights, largest_exponent, normalise, systematic, weights_of
 
 
 class Particles(NamedTuple):
@@ -63,6 +63,11 @@ class Cloud(NamedTuple):
             return whole.index_copy(0, rows, some)
 
         return Cloud(self.particles.map(merged, part.particles), *map(merged, self[1:], part[1:]))
+
+    def means(self) -> Tensor:
+        """[cells, means] of the parameters' coordinates, then of each state but the first, which carries the health."""
+        values = torch.cat([self.particles.free, *(state[:, None] for state in self.particles.state.mean[1:])], 1)
+        return (values * weights_of(self.log_weight)[:, None]).nansum(2).double()
 
     def weighed(self, power: Tensor | None) -> "Cloud":
         """With the weights multiplied by the last reading's density, or by this [cells] power of it."""

@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from rulnet.models.particle import outliers
 from rulnet.models.particle.blocks import Blocks
 from rulnet.models.particle.cloud import Cloud, Particles
 from rulnet.models.particle.law import Law, Values
@@ -17,7 +18,6 @@ from rulnet.models.particle.prior import Space
 from rulnet.numerics import kalman
 from rulnet.numerics.random import seeded, standard_normals
 from rulnet.numerics.resampling import finite, weights_of
-from rulnet.numerics.special import normal_cdf
 
 _MOST_PIECES = 16
 _LEAST_EFFECTIVE = 0.1  # share of the particles that a guarded filter keeps, if it cannot temper
@@ -82,6 +82,7 @@ class Filter:
     seed: int
     resample_below: float
     outlier_sigmas: float | None
+    bulk_guard: bool
 
     replays: ClassVar[bool] = False
 
@@ -193,15 +194,15 @@ class Filter:
     def _screen(self, cloud: Cloud, step: Step, seen: kalman.Innovation) -> tuple[Cloud, Step]:
         """Take a reading beyond all expectation for an outlier, or for a lasting jump if the last one was so too."""
         assert self.outlier_sigmas is not None
-        score = (seen.error * seen.variance.rsqrt()).detach()
-        weight = weights_of(cloud.log_weight.detach()) * score.isfinite()
+        seen = seen._replace(error=seen.error.detach(), variance=seen.variance.detach())
+        weight = weights_of(cloud.log_weight.detach()) * (seen.error * seen.variance.rsqrt()).isfinite()
         weight = weight / weight.sum(1, keepdim=True)
-        above = normal_cdf(score.nan_to_num(0.0).clamp(-8, 8))
-        tail = math.erfc(self.outlier_sigmas / math.sqrt(2)) / 2
-        side = ((weight * (1 - above)).sum(1) < tail).to(score) - ((weight * above).sum(1) < tail).to(score)
+        side = outliers.beyond_all(seen, weight, self.outlier_sigmas)
+        if self.bulk_guard:
+            side = side.where(side != 0, outliers.beyond_the_bulk(seen, weight, self.outlier_sigmas))
         if side.any():
             # The nearer particles set the distance, and the reading then lies two standard deviations from them.
-            nearness = (weight / seen.error.detach().abs()).nan_to_num(0.0, 0.0).sum(1)
+            nearness = (weight / seen.error.abs()).nan_to_num(0.0, 0.0).sum(1)
             variance = (2 * nearness).pow(-2).nan_to_num(0.0, 1e30).where(side != 0, 0)[:, None]
             lasting = (side == cloud.surprise)[:, None]
             reading = step.reading._replace(outlier_var=variance * ~lasting, jump_var=variance * lasting)

@@ -20,7 +20,7 @@ _SHARE_CELLS = 1.0
 _STRESS_CELLS = 0.3
 #: The standard deviations of the normal priors on shifts and slopes, in free coordinates.
 _SHIFT_SD = 0.5
-_SLOPE_SD = 0.5
+_SLOPE_SD = 0.2
 #: Groups start this far apart, or they would never part.
 _FIRST_SHIFT_SD = 0.3
 #: A stress beyond those of the training cells is taken as uncertain by this share of the excess.

@@ -1,9 +1,10 @@
 """The particle filter as a model: its settings, its training and its state."""
 
+import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,34 +13,25 @@ from rulnet.distributions import Empirical, RulLaw
 from rulnet.errors import RulnetError, unknown
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
-from rulnet.models.lives import in_service
-from rulnet.models.particle import samplers, simulation
-from rulnet.models.particle.blocks import Grid, block_numbers, gather_blocks
+from rulnet.models.particle import hindcasts, samplers, simulation
+from rulnet.models.particle.blocks import Grid, gather_blocks
 from rulnet.models.particle.cloud import Cloud
-from rulnet.models.particle.engine import Filter, Run
+from rulnet.models.particle.correction import FEWEST_LIVES, Correction, Outlook
+from rulnet.models.particle.engine import Filter
 from rulnet.models.particle.evidence import Evidence, Histories
+from rulnet.models.particle.histories import Scales, ages, readable, readable_lives
 from rulnet.models.particle.law import Law, Typical, find_law
 from rulnet.models.particle.prior import Prior, Space
+from rulnet.models.particle.state import State
 from rulnet.models.particle.stresses import Stresses
+from rulnet.models.particle.traces import filter_traces
 from rulnet.models.schedules.streamed import Schedule
-from rulnet.models.settings import require_at_least
+from rulnet.models.settings import require_at_least, require_within
 from rulnet.numerics.random import seeded
-from rulnet.numerics.resampling import weights_of
 
 _PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
 _SMALL_FLEET = 24  # cells
 _CHUNK = 2**17  # particles of all cells in one call
-
-
-class State(NamedTuple):
-    """Each cell's filter, and the few readings that it has not yet taken in. The tensors are [cells]."""
-
-    run: Run
-    pending: Fleet  # the block that is still filling; it also holds the threshold
-    origin: Tensor  # the cycle at age 0
-    schedule: Schedule
-    scores: Tensor  # [cells, stresses] that the filter's prior was given
-    history: Fleet | None  # kept only if there are stresses, to filter a cell afresh when they change
 
 
 class Particle(Model):
@@ -66,7 +58,9 @@ class Particle(Model):
         accelerated: let the learnt prior depend on the temperature and the covariates.
         learn_law: train and save the law's own weights. If false, the law stays as its constructor makes it.
         until_reading: end a life as the data options define it, with readings as far apart as the latest ones. If
-            false, it ends at a reading, and those come as close together as any two so far.
+            false, it ends at the paper's next step, and steps come as close together as any two readings so far.
+        corrected: stretch each forecast by the error that the filter made on like training cells, where that helps.
+        bulk_guard: a reading twice `outlier_sigmas` from most particles is an outlier too, though a few expect it.
     """
 
     name = "particle"
@@ -97,9 +91,11 @@ class Particle(Model):
         batch_cells: int = 128,
         precision: str = "float32",
         groups: int = 1,
-        accelerated: bool = False,
+        accelerated: bool = True,
         learn_law: bool = True,
         until_reading: bool = True,
+        corrected: bool = True,
+        bulk_guard: bool = True,
     ) -> None:
         super().__init__()
         self.kinds: dict[str, tuple[type[Filter], dict[str, Any]]] = {
@@ -115,11 +111,11 @@ class Particle(Model):
         require_at_least(32, particles=particles, training_particles=training_particles)
         require_at_least(1, paths=paths, moves=moves, batch_cells=batch_cells, groups=groups)
         require_at_least(0, evolution_variance=evolution_variance)
-        _require_within("smoothing", smoothing, 0, 1)
-        _require_within("resample_below", resample_below, 0.05, 0.95)
-        _require_within("block_share", block_share, 0, 1)
+        require_within("smoothing", smoothing, 0, 1)
+        require_within("resample_below", resample_below, 0.05, 0.95)
+        require_within("block_share", block_share, 0, 1)
         if outlier_sigmas is not None:
-            _require_within("outlier_sigmas", outlier_sigmas, 2, 5)
+            require_within("outlier_sigmas", outlier_sigmas, 2, 5)
         if horizon is not None:
             require_at_least(1e-9, horizon=horizon)
         if not isinstance(ranges or {}, Mapping):
@@ -127,7 +123,7 @@ class Particle(Model):
         self.sampler, self.particles, self.training_particles = sampler, particles, training_particles
         self.resample_below, self.outlier_sigmas, self.block_share = resample_below, outlier_sigmas, block_share
         self.paths, self.horizon, self.batch_cells, self.precision = paths, horizon, batch_cells, precision
-        self.until_reading = until_reading
+        self.until_reading, self.bulk_guard = until_reading, bulk_guard
         self.cells_per_chunk = max(_CHUNK // max(particles, paths), 1)  # type: ignore[misc]
 
         found = find_law(law)
@@ -137,6 +133,7 @@ class Particle(Model):
             vars(self)["law"] = found
         self.prior = Prior(found, ranges or {}, groups, stressed=accelerated, expanded=bool(self._law_weights()))
         self.stresses = Stresses() if accelerated and self.prior.learnable else None
+        self.correction = Correction() if corrected and self.prior.learnable else None
         self.reads = () if self.stresses is None else ("covariates",)
         self.register_buffer("grid", torch.full((2,), torch.nan, dtype=torch.float64))  # offset and longest
         self.register_buffer("birth", torch.zeros((), dtype=torch.float64))
@@ -149,30 +146,22 @@ class Particle(Model):
 
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
-        cells = _readable_lives(cells)
+        cells = readable_lives(cells)
         if not len(cells):
             raise RulnetError("particle needs a training cell with at least two readings before its end of life.")
-        # Counts that begin long after 0, such as dates, cannot be ages.
-        earliest, span = cells.cycle[:, 0].min(), (cells.last_cycle - cells.cycle[:, 0]).median()
-        self.birth.copy_(earliest.where(earliest > 3 * span, 0))
-        start, reached = cells.initial, cells.last_cycle - self._origin(cells)
-        margin = start - cells.threshold
-        drop = margin.abs().median().clamp_min(1e-6 * start.abs().max()).clamp_min(1e-30)
-        # A censored cell's life is guessed from its fade so far.
-        used = ((start - cells.health[:, -1]) / margin).nan_to_num(1.0).clamp(0.1, 1)
-        life = reached / used
-        spread = (start - start.median()).square().mean().sqrt().maximum(0.1 * drop)
-        self.prior.typical.copy_(torch.stack(Typical(start.median(), spread, drop, life.median())))  # type: ignore[arg-type]
-        self.grid.copy_(torch.stack([life.quantile(0.1) / 4, life.max()]))
+        birth, typical, lives = Scales.of(cells)
+        self.birth.copy_(birth)
+        self.prior.typical.copy_(typical)
+        self.grid.copy_(torch.stack([lives.quantile(0.1) / 4, lives.max()]))
         if self.stresses is not None:
-            self.stresses.choose(cells, life.log())
+            self.stresses.choose(cells, lives.log())
         if self.prior.groups is not None:
             self.prior.groups.prepare(self._scores(cells), seeded(self.seed, "groups", device=cells.device))
 
     @torch.no_grad()
     def batch(self, cells: Fleet, step: int, generator: torch.Generator) -> Evidence:
         """Filter the cells under the present prior. Whatever the sampler, training takes the exact one."""
-        cells = _readable_lives(cells)
+        cells = readable_lives(cells)
         size = len(cells)
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         if size > self.batch_cells:
@@ -181,7 +170,7 @@ class Particle(Model):
         particles = self.training_particles * min(max(_SMALL_FLEET // len(cells), 1), 4)
         scores = self._scores(cells)
         engine = replace(self._exact_filter(scores), particles=particles, seed=seed)
-        blocks = gather_blocks(cells, _ages(cells, self._origin(cells)), self._grid())
+        blocks = gather_blocks(cells, ages(cells, self._origin(cells)), self._grid())
         run = engine.advance(engine.start(len(cells)), blocks)
         free = run.cloud.particles.free[:, : engine.space.learnt].to(torch.float64, copy=True)
         log_weight = run.cloud.log_weight + run.cloud.log_likelihood[:, None] - engine.space.mixture.log_density(free)
@@ -214,6 +203,27 @@ class Particle(Model):
         mine = batch.take(slice(rank, None, processes))
         return mine, len(mine.free) / cells
 
+    @torch.no_grad()
+    def finish(self, cells: Fleet) -> None:
+        if self.correction is None:
+            return
+        self.correction = Correction().to(cells.device)
+        cells = hindcasts.sampled(cells, seeded(self.seed, "correction", device=cells.device))
+        if len(cells) and cells.life.isfinite().sum() >= FEWEST_LIVES:
+            life = self.prior.typical[Typical._fields.index("life")]
+            self.correction.fit(hindcasts.hindcast(cells, self._outlooks), cells.names, life)
+
+    @property
+    def memorised_cells(self) -> Collection[str]:
+        """The training cells whose errors the correction holds."""
+        return () if self.correction is None else self.correction.cells
+
+    def without_cells(self, names: Collection[str]) -> Self:
+        """A copy with the same prior, whose correction has not seen these cells."""
+        other = copy.deepcopy(self)
+        other.correction = self.correction and self.correction.without(names)
+        return other
+
     def diagnostics(self) -> dict[str, float]:
         """The learnt prior's 5%, 50% and 95% points."""
         points = self.filter().space.learnt_quantiles().items()
@@ -223,27 +233,14 @@ class Particle(Model):
 
     @torch.no_grad()
     def traces(self, cells: Fleet) -> dict[str, Tensor]:
-        """The effective sample size, and each parameter's posterior mean, after each reading's block."""
-        engine, origin, read = self.filter(scores=self._scores(cells)), self._origin(cells), _readable(cells)
-        blocks = gather_blocks(read, _ages(read, origin), self._grid())
-        names = ["effective_sample_size", *(f"parameter_{name}" for name in engine.space.names)]
-        table = blocks.age.new_full((len(names), *blocks.age.shape), torch.nan)
-
-        def watch(rows: Tensor, number: int, cloud: Cloud) -> None:
-            p, weight = engine.space.values(cloud.particles.free), weights_of(cloud.log_weight)
-            means = [(getattr(p, name) * weight).nansum(1) for name in engine.space.names]
-            table[:, rows, number] = torch.stack([cloud.effective, *means]).double()
-
-        engine.advance(engine.start(len(cells)), blocks, watch)
-        latest = (torch.searchsorted(read.cycle.contiguous(), cells.cycle.contiguous(), right=True) - 1).clamp_min(0)
-        number = block_numbers(_ages(read, origin), self._grid()).gather(1, latest)
-        return {name: values.gather(1, number) for name, values in zip(names, table, strict=True)}
+        return filter_traces(self.filter(scores=self._scores(cells)), cells, self._origin(cells), self._grid())
 
     def filter(self, sampler: str | None = None, scores: Tensor | None = None) -> Filter:
         """The filter with this model's law, prior and settings, for cells with these [cells, stresses] scores."""
         kind, settings = self.kinds[sampler or self.sampler]
         space = Space(self.prior, _PRECISIONS[self.precision], scores)
-        return kind(self.law, space, self.particles, self.seed, self.resample_below, self.outlier_sigmas, **settings)
+        guard = {"outlier_sigmas": self.outlier_sigmas, "bulk_guard": self.bulk_guard}
+        return kind(self.law, space, self.particles, self.seed, self.resample_below, **(settings | guard))
 
     @torch.no_grad()
     def init_state(self, cells: Fleet) -> State:
@@ -255,12 +252,12 @@ class Particle(Model):
 
     @torch.no_grad()
     def update(self, state: State, readings: Fleet) -> State:
-        cells, grid = _readable(readings), self._grid()
+        cells, grid = readable(readings), self._grid()
         if state.history is not None:
             state, cells = self._with_stresses(state, readings)
         elif grid is not None:
             cells = state.pending.extend(cells)
-        blocks = gather_blocks(cells, _ages(cells, state.origin), grid)
+        blocks = gather_blocks(cells, ages(cells, state.origin), grid)
         taken = cells.count
         if grid is not None:  # the last block may yet grow
             blocks = blocks._replace(filled=(blocks.filled - 1).clamp_min(0))
@@ -277,19 +274,19 @@ class Particle(Model):
         run = state.run
         if len(rows := changed.nonzero()[:, 0]):
             run = run.restarted(rows, self.filter(scores=scores[rows]).start(len(rows)))
-        taken = (_readable(state.history).count - state.pending.count).where(~changed, 0)
-        return state._replace(run=run, scores=scores, history=history), _readable(history).since(taken)
+        taken = (readable(state.history).count - state.pending.count).where(~changed, 0)
+        return state._replace(run=run, scores=scores, history=history), readable(history).since(taken)
 
     @torch.no_grad()
     def posterior(self, state: State) -> Cloud:
         """The particles after every reading, those of the unfinished block included."""
-        blocks = gather_blocks(state.pending, _ages(state.pending, state.origin), self._grid())
+        blocks = gather_blocks(state.pending, ages(state.pending, state.origin), self._grid())
         return self.filter(scores=state.scores).advance(state.run, blocks).cloud
 
     @torch.no_grad()
     def futures(self, state: State, generator: torch.Generator) -> simulation.Paths:
-        now = (state.schedule.last_cycle - state.origin).clamp_min(0)
-        return simulation.Paths.draw(self.law, self.filter().space, self.posterior(state), now, self.paths, generator)
+        cloud = self.posterior(state)
+        return simulation.Paths.draw(self.law, self.filter().space, cloud, state.age, self.paths, generator)
 
     def estimates(self, state: State, generator: torch.Generator) -> dict[str, Tensor]:
         """[cells, paths] posterior draws of each parameter, and of the noise-free `health` at the last reading."""
@@ -298,20 +295,43 @@ class Particle(Model):
         return {name: values.expand_as(paths.age).reshape(-1, self.paths).double() for name, values in draws.items()}
 
     def forecast(self, state: State, generator: torch.Generator) -> RulLaw:
-        schedule, threshold = state.schedule, state.pending.threshold
-        interval = schedule.interval() if self.until_reading else schedule.closest
-        interval = interval.where(interval.isfinite(), (self.grid[1] / 1000).nan_to_num(1.0))
-        crossings = simulation.crossings(self.futures(state, generator), threshold, interval, self.horizon)
+        outlook, interval = self._outlook(state, generator), self._interval(state)
+        crossings = outlook.crossings
+        if self.correction is not None and self.correction.is_active:
+            crossings = crossings * self.correction.stretch(outlook)[:, None]
         if not self.until_reading:
             lives = simulation.next_readings(crossings, interval, torch.zeros_like(interval))
         elif state.pending.rule.interpolate:
             lives = crossings
         else:
-            lives = simulation.next_readings(crossings, interval, schedule.since_counted())
+            lives = simulation.next_readings(crossings, interval, state.schedule.since_counted())
         return Empirical(simulation.censored(lives, self.horizon))
 
     def curve(self, state: State, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
+        if self.correction is not None and self.correction.is_active:
+            ahead = ahead / self.correction.stretch(self._outlook(state, generator))[:, None]
         return simulation.health_quantiles(self.futures(state, generator), ahead, levels)
+
+    @torch.no_grad()
+    def _outlook(self, state: State, generator: torch.Generator) -> Outlook:
+        """The filter's own forecast, before any correction."""
+        cloud = self.posterior(state)
+        paths = simulation.Paths.draw(self.law, self.filter().space, cloud, state.age, self.paths, generator)
+        crossings = simulation.crossings(paths, state.pending.threshold, self._interval(state), self.horizon)
+        return Outlook(state.age, torch.cat([cloud.means(), state.scores.nan_to_num(0.0)], 1), crossings)
+
+    def _outlooks(self, histories: Iterator[Fleet]) -> Iterator[Outlook]:
+        """On ever longer histories of the same cells."""
+        state, done = None, None
+        for history in histories:
+            state = self.init_state(history) if state is None else self.update(state, history.since(done))
+            done = history.count
+            yield self._outlook(state, seeded(self.seed, "hindcast", device=history.device))
+
+    def _interval(self, state: State) -> Tensor:
+        """[cells] between the readings to come."""
+        interval = state.schedule.interval() if self.until_reading else state.schedule.closest
+        return interval.where(interval.isfinite(), (self.grid[1] / 1000).nan_to_num(1.0))
 
     def _exact_filter(self, scores: Tensor) -> samplers.ResampleMove:
         """The filter of training. It computes in the precision of the law's weights, should they have been cast."""
@@ -334,24 +354,3 @@ class Particle(Model):
     def _grid(self) -> Grid | None:
         offset, longest = self.grid.tolist()
         return Grid(self.block_share, offset, longest) if self.block_share and not math.isnan(offset) else None
-
-
-def _require_within(name: str, value: Any, low: float, high: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
-        raise RulnetError(f"model.{name} must be a number from {low:g} to {high:g}, not {value!r}.")
-
-
-def _ages(cells: Fleet, origin: Tensor) -> Tensor:
-    return (cells.cycle - origin[:, None]).clamp_min(0)
-
-
-def _readable(cells: Fleet) -> Fleet:
-    """A missing reading skips the update."""
-    known = cells.health.isfinite()
-    return cells if known.all() else cells.where(known)
-
-
-def _readable_lives(cells: Fleet) -> Fleet:
-    """The readable part of each life, for the cells that have two readings of it."""
-    cells = _readable(in_service(cells))
-    return cells.select(cells.count > 1)

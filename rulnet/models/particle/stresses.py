@@ -10,7 +10,7 @@ from rulnet.models.wiener.acceleration import TEMPERATURE, Acceleration
 #: Fewer cells cannot tell a temperature's effect from the spread between cells.
 _FEWEST_CELLS = 5
 #: Scores are rounded to this, since a cell is filtered afresh whenever one changes, as a mean temperature does.
-_RESOLUTION = 1 / 16
+_RESOLUTION = 1 / 4
 #: A stress further from the training cells' mean, in their standard deviations, counts as lying this far.
 _FURTHEST_SCORE = 8.0
 

@@ -14,7 +14,7 @@ _JUST_STARTED = 0.05  # of the longest record
 def is_thinned(references: Fleet, cells: Fleet) -> Tensor:
     """[cells] whether each is read far more seldom than the references were, and seldom enough for that to matter."""
     interval = median_interval(cells)
-    matters = interval * _MOST_THINNED_READINGS > typical_span(references)
+    matters = interval * _MOST_THINNED_READINGS > reference_span(references)
     return matters & (interval / median_interval(references).nanmedian() >= _LEAST_RARITY)
 
 
@@ -32,7 +32,7 @@ def median_interval(cells: Fleet) -> Tensor:
     return median.where(median > 0, torch.nan)
 
 
-def typical_span(references: Fleet) -> Tensor:
+def reference_span(references: Fleet) -> Tensor:
     """The cycles from a typical reference's first reading to its last."""
     return typical_length(references.last_cycle - references.cycle[:, 0])
 

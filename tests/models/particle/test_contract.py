@@ -5,7 +5,7 @@ QUICK = {"name": "lbfgs", "steps": 2, "iterations": 8}
 
 
 class TestContract(ModelContract):
-    model = SMALL | {"groups": 2, "accelerated": True}
+    model = SMALL | {"groups": 2}
     optimizer = QUICK
 
 

@@ -15,7 +15,6 @@ from rulnet.models.particle.mixture import DEGREES_OF_FREEDOM, Mixture, lower_tr
 from rulnet.numerics.random import seeded
 
 SMALL = {"name": "particle", "law": "power", "particles": 256, "training_particles": 32, "block_share": 0.3}
-SMALL |= {"accelerated": True}
 LEVELS = [0.05, 0.5, 0.95]
 
 pytestmark = pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")

@@ -11,7 +11,7 @@ from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.generation import one_cycle
 from rulnet.models.fleetnet.generation2.inputs import CURVES, CurveBasis, covariate_input, curve_window, lacks
 from rulnet.models.fleetnet.thresholds import match_thresholds
-from rulnet.models.schedules.spacing import is_thinned, median_interval, rarity, typical_length, typical_span
+from rulnet.models.schedules.spacing import is_thinned, median_interval, rarity, reference_span, typical_length
 
 _LATE = 0.02  # of the references' typical length, by which a late record starts after theirs
 #: The log odds of the share of its age that a record lacks are rounded to this step, within this range.
@@ -49,7 +49,7 @@ def choose_views(
     `basis` and `gains` are those of the references' inputs. An input counts as missing in the cells where it is `wild`.
     """
     first = cells.cycle[:, 0]
-    late = first - references.cycle[:, 0].median() > _LATE * typical_span(references)
+    late = first - references.cycle[:, 0].median() > _LATE * reference_span(references)
     log_odds = (first / cells.last_cycle).clamp(0, 1).logit().clamp(_LEAST_LOG_ODDS, _MOST_LOG_ODDS)
     lateness = (1 + (log_odds - _LEAST_LOG_ODDS) / _LATENESS_STEP).round().where(late, 0)
 
@@ -79,7 +79,7 @@ def _thinning(references: Fleet, cells: Fleet) -> Tensor:
     """[cells] the doublings of the references' interval between readings that each cell's view has."""
     doublings = torch.zeros_like(cells.count)
     if (seldom := is_thinned(references, cells)).any():
-        most = typical_span(references) / _FEWEST_THINNED_READINGS / median_interval(references).nanmedian()
+        most = reference_span(references) / _FEWEST_THINNED_READINGS / median_interval(references).nanmedian()
         doublings[seldom] = rarity(references, cells)[seldom].minimum(most).log2().round().clamp_min(0).long()
     return doublings
 
@@ -123,7 +123,7 @@ def counted_from_new(cells: Fleet, references: Fleet | None) -> Fleet:
         if (expected := cells.expected_life) is not None:
             # An expected life that is less than the origin cannot be on the scale of the record's numbers.
             cells = replace(cells, expected_life=expected.where(expected <= origin, expected - origin))
-    elif 0 <= references.cycle[:, 0].median() <= _CALENDAR * typical_span(references):
+    elif 0 <= references.cycle[:, 0].median() <= _CALENDAR * reference_span(references):
         return cells
     else:
         origin = first

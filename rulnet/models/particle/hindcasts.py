@@ -1,0 +1,48 @@
+"""Forecasting along the training cells' own lives, for the correction to learn from."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from rulnet.fleet import Fleet
+from rulnet.models.particle.correction import Hindcasts, Outlook
+from rulnet.models.schedules.checkups import crossing
+
+_STOPS = 12  # along each life
+#: The regression's cost grows with the cube of the number of cells, so a larger fleet is sampled.
+_MOST_CELLS = 128
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+def sampled(cells: Fleet, generator: torch.Generator) -> Fleet:
+    """Of the cells that have a life to forecast, as many as the correction can take."""
+    cells = cells.select(cells.count_until(cells.end_cycle) > 2)
+    drawn = torch.randperm(len(cells), generator=generator, device=cells.device)[:_MOST_CELLS]
+    return cells.select(drawn.sort().values)
+
+
+def hindcast(cells: Fleet, outlooks: Callable[[Iterator[Fleet]], Iterator[Outlook]]) -> Hindcasts:
+    """Stop at even shares of each life. `outlooks` gives the filter's outlook on ever longer histories.
+
+    A short life has as many stops as a long one, so each stop is weighted by its life. Otherwise the correction would
+    learn that a cell of any age is more likely a short-lived one than it is.
+    """
+    index = torch.arange(len(cells), device=cells.device)
+    span = cells.end_cycle - cells.cycle[:, 0]
+    counts = _counts_at_stops(cells, span)
+    found = list(outlooks(cells.head(count) for count in counts))
+
+    censored = cells.life.isnan()
+    end = cells.last_cycle.where(censored, crossing(cells))
+    remaining = (end - cells.cycle.T.gather(0, counts - 1)).clamp_min(0)
+    outlook = Outlook(*map(torch.cat, zip(*found, strict=True)))
+    return Hindcasts(outlook, index.repeat(_STOPS), remaining.flatten(), censored.repeat(_STOPS), span.repeat(_STOPS))
+
+
+def _counts_at_stops(cells: Fleet, span: Tensor) -> Tensor:
+    """[stops, cells] the readings so far: at least two, and never the one that ends the life or the record."""
+    # Each cell has its own phase, so that the fleet's stops fall at every share of a life.
+    phase = (torch.arange(1, len(cells) + 1, device=cells.device) * _GOLDEN_RATIO).frac()
+    counts = [cells.count_until(cells.cycle[:, 0] + span * (stop + phase) / _STOPS) for stop in range(_STOPS)]
+    return torch.stack(counts).clamp_min(2)
