@@ -75,6 +75,11 @@ class Correction(nn.Module):
         """The training cells whose errors it holds. A correction from a checkpoint no longer knows them."""
         return set() if self._fitted is None else set(self._fitted.names)
 
+    def forget(self) -> None:
+        """Drop what an earlier fit learnt."""
+        self._fitted = None
+        self.scores, self.coefficients = self.scores[:0], self.coefficients[:0]
+
     def fit(self, hindcasts: Hindcasts, names: tuple[str, ...], life: Tensor) -> None:
         """Learn from the `hindcasts` of the cells with these `names`, if that clearly helps a cell that is left out."""
         self.life = life.clone()

@@ -1,6 +1,6 @@
 """Forecasting along the training cells' own lives, for the correction to learn from."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ def sampled(cells: Fleet, generator: torch.Generator) -> Fleet:
     return cells.select(drawn.sort().values)
 
 
-def hindcast(cells: Fleet, outlooks: Callable[[Iterator[Fleet]], Iterator[Outlook]]) -> Hindcasts:
+def hindcast(cells: Fleet, outlooks: Callable[[Sequence[Fleet]], Iterator[Outlook]]) -> Hindcasts:
     """Stop at even shares of each life. `outlooks` gives the filter's outlook on ever longer histories.
 
     A short life has as many stops as a long one, so each stop is weighted by its life. Otherwise the correction would
@@ -31,7 +31,7 @@ def hindcast(cells: Fleet, outlooks: Callable[[Iterator[Fleet]], Iterator[Outloo
     index = torch.arange(len(cells), device=cells.device)
     span = cells.end_cycle - cells.cycle[:, 0]
     counts = _counts_at_stops(cells, span)
-    found = list(outlooks(cells.head(count) for count in counts))
+    found = list(outlooks([cells.head(count) for count in counts]))
 
     censored = cells.life.isnan()
     end = cells.last_cycle.where(censored, crossing(cells))

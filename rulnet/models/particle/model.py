@@ -2,8 +2,9 @@
 
 import copy
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import torch
@@ -207,7 +208,7 @@ class Particle(Model):
     def finish(self, cells: Fleet) -> None:
         if self.correction is None:
             return
-        self.correction = Correction().to(cells.device)
+        self.correction.forget()
         cells = hindcasts.sampled(cells, seeded(self.seed, "correction", device=cells.device))
         if len(cells) and cells.life.isfinite().sum() >= FEWEST_LIVES:
             life = self.prior.typical[Typical._fields.index("life")]
@@ -239,8 +240,8 @@ class Particle(Model):
         """The filter with this model's law, prior and settings, for cells with these [cells, stresses] scores."""
         kind, settings = self.kinds[sampler or self.sampler]
         space = Space(self.prior, _PRECISIONS[self.precision], scores)
-        guard = {"outlier_sigmas": self.outlier_sigmas, "bulk_guard": self.bulk_guard}
-        return kind(self.law, space, self.particles, self.seed, self.resample_below, **(settings | guard))
+        guards = self.outlier_sigmas, self.bulk_guard
+        return kind(self.law, space, self.particles, self.seed, self.resample_below, *guards, **settings)
 
     @torch.no_grad()
     def init_state(self, cells: Fleet) -> State:
@@ -320,12 +321,11 @@ class Particle(Model):
         crossings = simulation.crossings(paths, state.pending.threshold, self._interval(state), self.horizon)
         return Outlook(state.age, torch.cat([cloud.means(), state.scores.nan_to_num(0.0)], 1), crossings)
 
-    def _outlooks(self, histories: Iterator[Fleet]) -> Iterator[Outlook]:
+    def _outlooks(self, histories: Sequence[Fleet]) -> Iterator[Outlook]:
         """On ever longer histories of the same cells."""
-        state, done = None, None
-        for history in histories:
-            state = self.init_state(history) if state is None else self.update(state, history.since(done))
-            done = history.count
+        state = self.init_state(histories[0])
+        for before, history in pairwise([histories[0], *histories]):
+            state = self.update(state, history.since(before.count))
             yield self._outlook(state, seeded(self.seed, "hindcast", device=history.device))
 
     def _interval(self, state: State) -> Tensor:

@@ -1,5 +1,7 @@
 """Correcting the forecast by the filter's errors on the training cells."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from rulnet.data.tensors import to_fleet
 from rulnet.evaluation import validation
 from rulnet.models.particle.correction import Correction, Hindcasts, Outlook
 from rulnet.numerics.random import seeded
+from tests.models.contract import _NoMeta
 
 #: A straight line, which cannot foresee the knee of the cells below.
 STRAIGHT = {"name": "particle", "law": "power", "ranges": {"fade_power": 1}, "particles": 128, "paths": 256}
@@ -143,3 +146,12 @@ def test_calibration_scores_each_training_cell_by_a_correction_that_has_not_seen
     validation.validate(cells, lambda *_: model.model, [{}], folds=1, calibrate=True, seed=0)
     assert sorted(name for names, _ in scored for name in names) == sorted(cells.names)
     assert all(memorised == set(cells.names) - names for names, memorised in scored)
+
+
+def test_the_correction_makes_no_tensor_on_the_wrong_device(model):
+    particle = copy.deepcopy(model.model)
+    cells = to_fleet(rulnet.read(with_knees(np.geomspace(100, 200, 9)), threshold=1.6))
+    with _NoMeta(), torch.device("meta"):
+        particle.finish(cells)
+        particle.forecast(particle.init_state(cells.until(40)), seeded(0, device=cells.device))
+    assert particle.correction.cells == set(cells.names)
