@@ -22,17 +22,21 @@ from rulnet.data import named
 from rulnet.data.inputs import NO_INPUTS
 from rulnet.data.stopped import stopped_cells
 from rulnet.data.tensors import to_fleet
+from rulnet.fleet.outliers import repair_outliers
 from rulnet.fleet.present import knee_cycle
 from rulnet.fleet.steps import levelled
+from rulnet.fleet.sudden_drop import sudden_drop
 
 STARTS = 20  # along each life
 ADDED_STEP, READINGS_AFTER_STEP = 0.03, 12
+ADDED_COLLAPSE, CYCLES_OF_COLLAPSE = 0.0025, 14  # the first is a share of the initial level in each cycle
 WORKBOOKS, CYCLES, REPEATS = 20, 300, 3
 
 
 def notes() -> None:
-    print("| Fleet | Cells | Readings | `step` | `readings_stopped` | Added step noted | Knee found |")
-    print("|---|---|---|---|---|---|---|")
+    headings = ["Fleet", "Cells", "Readings", "`step`", "`readings_stopped`", "`sudden_drop`"]
+    headings += ["Added step noted", "Added collapse noted", "Knee found"]
+    print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
     for name in named.SETS:
         cells = rulnet.read(name=name)
         fleet = to_fleet(cells, inputs=NO_INPUTS)
@@ -42,8 +46,10 @@ def notes() -> None:
         stopped = [_share_stopped(cells, fleet, start / STARTS) for start in range(1, STARTS + 1)]
         found = torch.stack([_finds_step(fleet, alive // 2, size) for size in (ADDED_STEP, -ADDED_STEP)])
         has_knee = knee_cycle(levelled(histories[-1]).cells).isfinite()
-        rare = f"{stepped.double().mean():.1%} | {np.mean(stopped):.1%}"
-        seen = f"{found.double().mean():.0%} | {has_knee.double().mean():.0%}"
+        dropping = torch.stack([sudden_drop(levelled(history).cells) for history in histories[: STARTS // 2]])
+        collapse = _finds_collapse(fleet, histories[STARTS // 2 - 1].last_cycle)
+        rare = f"{stepped.double().mean():.1%} | {np.mean(stopped):.1%} | {dropping.double().mean():.1%}"
+        seen = " | ".join(f"{flags.double().mean():.0%}" for flags in (found, collapse, has_knee))
         print(f"| {name} | {len(fleet)} | {int(alive.median()):,} | {rare} | {seen} |")
 
 
@@ -59,6 +65,13 @@ def _finds_step(fleet: Fleet, reading: torch.Tensor, share: float) -> torch.Tens
     is_after = torch.arange(fleet.cycle.shape[1]) >= reading[:, None]
     stepped = replace(fleet, measured=fleet.measured + share * fleet.initial[:, None] * is_after)
     return levelled(stepped.head(reading + READINGS_AFTER_STEP)).rise != 0
+
+
+def _finds_collapse(fleet: Fleet, cycle: torch.Tensor) -> torch.Tensor:
+    since = (fleet.cycle - cycle[:, None]).clamp(0, CYCLES_OF_COLLAPSE)
+    measured = fleet.measured - ADDED_COLLAPSE * fleet.initial[:, None] * since
+    collapsed = replace(fleet, measured=measured, health=repair_outliers(fleet.cycle, measured, fleet.count))
+    return sudden_drop(levelled(collapsed.until(cycle + CYCLES_OF_COLLAPSE)).cells)
 
 
 def cache() -> None:
