@@ -12,7 +12,8 @@ from rulnet.api.questions import check_questions
 from rulnet.api.reading import read_ahead
 from rulnet.checkpoint import peek_options
 from rulnet.cli.arguments import add_data_options, data_options, parser
-from rulnet.cli.importing import importing
+from rulnet.cli.importing import importing, own_process
+from rulnet.cli.memory import keep_freed_memory
 from rulnet.cli.results import FORMATS, check_result_names
 from rulnet.cli.terminal import say
 from rulnet.data.previous import read_previous
@@ -74,6 +75,8 @@ def main(argv: list[str]) -> None:
         raise RulnetError("--previous compares medians, which --out would lack tomorrow. Add 0.5 to --quantiles.")
     previous = _previous(given.previous, given.out)
     stored = peek_options(given.checkpoint) if given.checkpoint else {}
+    if own_process.get():
+        keep_freed_memory()
     with importing("rulnet.cli.predict_run"):
         source = given.files if stored is None else read_ahead(given.files, stored, data_options(given))
     from rulnet.cli.predict_run import run
