@@ -9,7 +9,18 @@ from pathlib import Path
 from benchmarks.harness import Ratio, hardware
 from rulnet.errors import RulnetError, unknown
 
-NAMES = ("startup", "fleet", "scaling", "training", "sweep", "reading", "likelihood", "rlm", "particle")
+_HEADINGS = {
+    "startup": "Start-up",
+    "fleet": "A large fleet",
+    "scaling": "Scaling",
+    "training": "Training",
+    "sweep": "A sweep",
+    "reading": "Reading",
+    "likelihood": "The Wiener likelihood",
+    "rlm": "Recursive Levenberg-Marquardt",
+    "particle": "The particle filter",
+}
+NAMES = tuple(_HEADINGS)
 _ROOT = Path(__file__).parent.parent
 _SAVED = _ROOT / ".benchmarks"
 
@@ -54,10 +65,11 @@ def _page() -> str:
     lines = [
         "# Performance",
         "",
+        "Each ratio is the peer's time over ours in the same run, so above 1 is faster, and 0.25 is four times as long.",
+        "Whole commands and reading are compared in wall time, and the rest in CPU time on one thread.",
+        "",
         "`scripts/benchmark` measures everything here and writes this page; `scripts/benchmark NAME` measures one part.",
-        "It needs the Severson table in `RULNET_DATA` (see [your own data](data.md)). Each ratio is the peer's time over",
-        "ours in the same run, so above 1 is faster. Whole commands and reading are compared in wall time, and the rest in CPU",
-        "time on one thread.",
+        "It needs the Severson table in [`RULNET_DATA`](data.md#named-data-sets), and an idle machine.",
         "",
         f"Hardware: {'; '.join(sorted({part['hardware'] for part in saved.values()}))}. GPU speed is unmeasured.",
         "",
@@ -66,7 +78,7 @@ def _page() -> str:
         *(_row(Ratio(*ratio)) for part in saved.values() for ratio in part["ratios"]),
     ]
     for name, part in saved.items():
-        lines += ["", f"## {name}", "", part["title"], "", part["method"]]
+        lines += ["", f"## {_HEADINGS[name]}", "", f"{part['title']} This is the part `{name}`.", "", part["method"]]
     return "\n".join(lines) + "\n"
 
 

@@ -87,19 +87,19 @@ def measure() -> Result:
             Ratio(
                 "pandas",
                 four_peer.wall / four.wall,
-                "a time series of 5 million rows and four columns, to cycles and curves",
+                "Reading a time series of 5 million rows and four columns",
                 _TARGET,
             ),
-            Ratio("pandas", cycles_peer.wall / cycles.wall, "a table of 10 million cycles, to cleaned cells"),
+            Ratio("pandas", cycles_peer.wall / cycles.wall, "Reading a table of 10 million cycles"),
             Ratio(
                 "pandas_arbin",
                 nine_peer.wall / nine.wall,
-                "a time series of 5 million rows and nine Arbin columns",
+                "Reading a time series of 5 million rows and nine columns",
                 _TARGET,
             ),
         ],
         "`rulnet.read` against `pandas.read_csv` with its defaults, in wall time, on simulated files. Both parse on all "
-        "cores. pandas only parses, and leaves the times as text. The time series of time, cycle, current and voltage "
+        "cores. pandas only parses, and leaves the times as text; rulnet goes on to clean cycles and their curves. The time series of time, cycle, current and voltage "
         f"took {four}, and pandas {four_peer}; a row cost {four.cpu / fifth.cpu / 5:.2f} times what it did in a file a "
         f"fifth as long. With dates, steps and counters too, in nine Arbin columns, it took {nine}, and pandas {nine_peer}. "
         f"The table, with times and temperatures, took {cycles} and {peak:.2f} GB at the peak, imports included, and "

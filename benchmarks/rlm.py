@@ -121,13 +121,14 @@ def measure() -> Result:
         [
             Ratio("torch_func", together / ours, f"{task} batched baseline"),
             Ratio("autograd", MEMBERS * single / ours, f"{task} unbatched baseline", 25),
+            Ratio("products", unavoidable / ours, "The same, against its unavoidable matrix products alone", 0.55),
         ],
         f"""
         The paper's network ({size} weights) learns {SAMPLES} samples in float32 on one thread. rulnet trains
         {MEMBERS} members as one batch, at {MEMBERS * SAMPLES / ours:,.0f} member updates a second. We wrote both baselines,
         with the paper's eq. 6 as printed. One trains all members with `torch.func`, at {MEMBERS * SAMPLES / together:,.0f}; the other
         trains one with autograd, at {SAMPLES / single:,.0f}. With the damping fixed, the first member's trained outputs agree to
-        {apart:.0e}. The unavoidable matrix products (R times the gradient, and the downdates
-        of R), timed alone, are {unavoidable / ours:.0%} of rulnet's time; the target is 55%.
+        {apart:.0e}. The unavoidable products are R times the gradient, and the downdates of R. Their ratio is the share of
+        rulnet's time that they take.
         """,
     )

@@ -14,3 +14,9 @@ def fleet(cells: int, cycles: int, aged: bool, seed: int = 0) -> pd.DataFrame:
     capacity = (2 - fade + random.normal(0, 0.002, fade.shape)).round(5)
     names = pd.Categorical.from_codes(np.arange(cells).repeat(cycles), [f"cell_{number}" for number in range(cells)])
     return pd.DataFrame({"cell": names, "cycle": np.tile(cycle, cells), "capacity_ah": capacity.ravel()})
+
+
+def with_signals(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """With a column for each of the `names`, which rises as the capacity falls and has noise of its own."""
+    random, lost = np.random.default_rng(0), 2 - table["capacity_ah"]
+    return table.assign(**{name: lost + random.normal(0, 0.02, len(table)) for name in names})
