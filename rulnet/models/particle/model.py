@@ -318,7 +318,8 @@ class Particle(Model):
         """The filter's own forecast, before any correction."""
         cloud = self.posterior(state)
         paths = simulation.Paths.draw(self.law, self.filter().space, cloud, state.age, self.paths, generator)
-        crossings = simulation.crossings(paths, state.pending.threshold, self._interval(state), self.horizon)
+        horizon = self.horizon if self.correction is None else None  # a correction may bring a later path within it
+        crossings = simulation.crossings(paths, state.pending.threshold, self._interval(state), horizon)
         return Outlook(state.age, torch.cat([cloud.means(), state.scores.nan_to_num(0.0)], 1), crossings)
 
     def _outlooks(self, histories: Sequence[Fleet]) -> Iterator[Outlook]:

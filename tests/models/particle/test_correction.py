@@ -123,6 +123,14 @@ def test_the_band_meets_the_threshold_at_the_corrected_life(model, monkeypatch):
     assert particle.curve(state, life, half, seeded(0)).flatten().tolist() == pytest.approx([1.6, 1.6], abs=0.015)
 
 
+def test_a_horizon_changes_no_chance_within_it(model):
+    young = with_knees([120, 150, 180], 0.6)
+    capped = fit(16, horizon=60).predict(young)
+    np.testing.assert_allclose(capped.cdf([30, 50]), model.predict(young).cdf([30, 50]), atol=0.01)
+    assert capped.cdf(50).max() > 0.3
+    assert np.isinf(capped.quantile(0.95)).all()
+
+
 def test_a_checkpoint_keeps_the_correction(model, tmp_path):
     model.save(tmp_path / "model.ckpt")
     loaded, young = rulnet.load(tmp_path / "model.ckpt"), with_knees([150], 0.5)
