@@ -23,6 +23,15 @@ Source: TypeAlias = Cells | pd.DataFrame | PathLike | Sequence[PathLike] | readi
 LIFE_OPTIONS = ("threshold", "rated_ah", "direction", "eol_window", "eol_on", "initial_from", "expected_life")
 #: These can still be given once a table has been read.
 _LATE_OPTIONS = (*LIFE_OPTIONS, *INPUT_KINDS, "cell_table", "condition_column", "split_column", "strict", "cache")
+#: The stored options under which a named set is read. The training files' layout says nothing of it, and their rating
+#: and expected life serve only cells that have none of their own.
+_FOR_NAMED_SETS = (
+    *(key for key in LIFE_OPTIONS if key not in ("rated_ah", "expected_life")),
+    "eol_between",
+    "health_column",
+    "signals",
+    "covariates",
+)
 
 
 def read(source: Source | None = None, *, name: str | None = None, **options: Any) -> Cells:
@@ -47,8 +56,7 @@ def read(source: Source | None = None, *, name: str | None = None, **options: An
 def as_cells(source: Source, stored: DataOptions, given: dict[str, Any]) -> Cells:
     """Cells whose options are those `given`, else those that they were read with, else those `stored`."""
     if name := named.name_in(source):
-        # These three are inherited below, and only where the cells say nothing of their own.
-        options = replace(stored, rated_ah=None, condition_column=None, expected_life=None).updated(**given)
+        options = DataOptions().updated(**{key: getattr(stored, key) for key in _FOR_NAMED_SETS}).updated(**given)
         return as_cells(_asked_for(_named_set(name, options), given), stored, {})
     if isinstance(source, Cells):
         cells = _with_late_options(source, given)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -82,14 +83,26 @@ def load(name: str, options: DataOptions | None = None) -> Cells:
     """The named set. What is chosen in `options` overrides its usual settings."""
     chosen = (options or DataOptions()).chosen()
     if name == "demo":
-        from rulnet.data.demo import demo_cells
-
-        demo = demo_cells()
-        return replace(demo, options=demo.options.updated(**chosen).once_read())
+        return _demo(chosen)
     if name not in SETS:
         raise unknown("data set", name, ["demo", *SETS])
     named = SETS[name]
-    # The usual threshold is a capacity, and means nothing for another column.
-    threshold = named.threshold if chosen.get("health_column", "capacity_ah") == "capacity_ah" else None
+    threshold = named.threshold if _is_of_capacity(chosen) else None
     cells = read(locate(named.file_name), DataOptions(threshold, named.rated_ah).updated(**chosen))
     return cells.select(named.cells) if named.cells and "cell_column" not in chosen else cells
+
+
+def _demo(chosen: dict[str, Any]) -> Cells:
+    from rulnet.data.demo import demo_cells
+
+    demo = demo_cells()
+    options = (demo.options if _is_of_capacity(chosen) else replace(demo.options, threshold=None)).updated(**chosen)
+    if any(key.endswith("_column") and key != "split_column" for key in chosen):
+        cells = read(demo.table, options)
+        return replace(cells, notes=(*demo.notes, *cells.notes), simulated=True)
+    return replace(demo, options=options.once_read())
+
+
+def _is_of_capacity(chosen: dict[str, Any]) -> bool:
+    """A set's usual threshold is a capacity, and means nothing for another column."""
+    return bool(chosen.get("health_column", "capacity_ah") == "capacity_ah")

@@ -30,6 +30,22 @@ def test_a_flag_overrides_a_checkpoint_which_overrides_the_sets_threshold(comman
         assert pd.read_csv("rul.csv")["eol_cycle"].tolist() == pytest.approx([*expected["eol_cycle"]], nan_ok=True)
 
 
+def test_the_demo_is_read_under_another_health_column():
+    options = {"health_column": "resistance_ohm", "direction": "rising", "threshold": "150%initial"}
+    by_name, by_table = (rulnet.read(source, **options) for source in ("demo", rulnet.read("demo").table))
+    assert by_name.health == "resistance_ohm"
+    assert by_name.simulated
+    pd.testing.assert_frame_equal(by_name.table, by_table.table)
+
+
+def test_a_checkpoints_column_names_are_not_sought_in_a_set(monkeypatch, tmp_path):
+    monkeypatch.setenv("RULNET_DATA", str(tmp_path))
+    training_table().to_csv(tmp_path / "hust.csv", index=False)
+    own = training_table().rename(columns={"cell": "Zelle_X"})
+    model = rulnet.fit(own, "wpme", cell_column="Zelle_X", threshold=1.6, validation_folds=0)
+    assert model.predict("hust").to_frame()["cell"].tolist() == model.predict(own).to_frame()["cell"].tolist()
+
+
 def test_a_file_of_that_name_comes_first(command):
     training_table().to_csv("demo", index=False)
     assert "cell0" in command("inspect", "demo")
