@@ -49,6 +49,8 @@ def shortened(words):
         added += ["hydra.sweeper.n_trials=1", "model.members=4"]
     if "experiment=pretrain" in words:
         added += ["optimizer.steps=1"]
+    if "model=particle" in words:
+        added += ["optimizer.steps=1", "model.particles=128"]
     if "launcher=joblib" in words:
         added += ["workers=1"]
     keys = {word.partition("=")[0] for word in added}

@@ -65,6 +65,7 @@ def test_train_and_predict_work_from_any_folder(tmp_path, route):
     )
     assert all(Path(place).is_relative_to(home) for place in places.split())
     rulnet = home / "bin" / "rulnet"
-    run(rulnet, "train", "data=files", "data.path=cells.csv", "data.threshold=1.6", "hydra.run.dir=run", cwd=elsewhere)
+    short_fit = ("optimizer.steps=2", "validation_folds=0", "hydra.run.dir=run")
+    run(rulnet, "train", "data=files", "data.path=cells.csv", "data.threshold=1.6", *short_fit, cwd=elsewhere)
     assert (elsewhere / "run" / "report.html").exists()
     assert "cell5" in run(rulnet, "predict", "cells.csv", "--checkpoint", "run/model.ckpt", cwd=elsewhere)

@@ -15,6 +15,8 @@ own_process = ContextVar("own_process", default=False)
 
 #: How long a thread that returns from Arrow or NumPy waits for its turn. Python's 5 ms would add up to seconds.
 _SWITCH_SECONDS = 1e-4
+#: Lightning and the models are imported later, and Python's 700 would keep collecting among their objects.
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 def imported(module: str) -> ModuleType:
@@ -26,6 +28,7 @@ def imported(module: str) -> ModuleType:
         return importlib.import_module(module)
     finally:
         gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         gc.enable()
 
 
