@@ -70,6 +70,7 @@ def _page() -> str:
         "",
         "`scripts/benchmark` measures everything here and writes this page; `scripts/benchmark NAME` measures one part.",
         "It needs the Severson table in [`RULNET_DATA`](data.md#named-data-sets), and an idle machine.",
+        "On a shared virtual machine, as here, a ratio can move by a third from one run to the next.",
         "",
         f"Hardware: {'; '.join(sorted({part['hardware'] for part in saved.values()}))}. GPU speed is unmeasured.",
         "",

@@ -23,6 +23,7 @@ def measure() -> Result:
         "process of its own. Times leave out the imports; memory is the process's peak, imports included.",
         f"Entries are the growth at ten times the cells / the cycles / the signals. The last goes from {_SIGNALS} to {10 * _SIGNALS}, for the",
         "models that read signals.",
+        "fleetnet is fine-tuned only on more than 20 lives, so its larger fit has a fixed cost that the smaller one skips.",
         "",
         "| Model | Fit time | Forecast time | Memory |",
         "|---|---|---|---|",

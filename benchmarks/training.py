@@ -7,7 +7,7 @@ from benchmarks.harness import MAIN_MODELS, Result, run
 
 def measure() -> Result:
     lines = [
-        "The whole command on all 123 cells: start-up, validation, the fit and the report. It has no peer.",
+        "The whole command on all 123 cells, on one thread: start-up, validation, the fit and the report. It has no peer.",
         "",
         "| Model | Wall seconds | CPU seconds | Peak GB |",
         "|---|---|---|---|",
