@@ -166,6 +166,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.slow
 def test_a_new_model_is_one_module_and_one_yaml_file(command, files, tmp_path, monkeypatch):
     (_, module), (_, config), (_, shown), (_, test), (_, reader), _ = blocks(ADDING, "python", "yaml", "console")
     (tmp_path / "conf" / "model").mkdir(parents=True)

@@ -22,7 +22,7 @@ def run(*words, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_train_and_predict_work_from_any_folder(tmp_path, route):
     source, home, elsewhere = tmp_path / "source", tmp_path / "venv", tmp_path / "elsewhere"
     for folder in ("rulnet", "conf", "checkpoints"):

@@ -96,6 +96,7 @@ def test_two_processes_match_one(command):
     assert len(scalars("two")["held_out/crps"]) == 10
 
 
+@pytest.mark.slow
 def test_pretraining_on_two_nodes_matches_one_process(command):
     words = ("train", *DATA, *AVERAGED, "experiment=pretrain", "optimizer.steps=3", "optimizer.lr=1e-4")
     words += ("stream.bfloat16=false",)
