@@ -13,7 +13,7 @@ PYTHON = """#!/usr/bin/env bash
 case "$*" in
   *find_spec*) exit "$LACKS_TORCH" ;;
   "-m pip"*)
-    echo "${*:7}" >>calls
+    echo "${*:6}" >>calls
     if [[ $* =~ $REFUSED ]]; then echo "ERROR: $REASON" >&2; exit 1; fi
     echo "pip's progress" ;;
 esac
