@@ -286,8 +286,7 @@ class Particle(Model):
 
     @torch.no_grad()
     def futures(self, state: State, generator: torch.Generator) -> simulation.Paths:
-        cloud = self.posterior(state)
-        return simulation.Paths.draw(self.law, self.filter().space, cloud, state.age, self.paths, generator)
+        return self._paths_from(self.posterior(state), state.age, generator)
 
     def estimates(self, state: State, generator: torch.Generator) -> dict[str, Tensor]:
         """[cells, paths] posterior draws of each parameter, and of the noise-free `health` at the last reading."""
@@ -317,7 +316,7 @@ class Particle(Model):
     def _outlook(self, state: State, generator: torch.Generator) -> Outlook:
         """The filter's own forecast, before any correction."""
         cloud = self.posterior(state)
-        paths = simulation.Paths.draw(self.law, self.filter().space, cloud, state.age, self.paths, generator)
+        paths = self._paths_from(cloud, state.age, generator)
         horizon = self.horizon if self.correction is None else None  # a correction may bring a later path within it
         crossings = simulation.crossings(paths, state.pending.threshold, self._interval(state), horizon)
         return Outlook(state.age, torch.cat([cloud.means(), state.scores.nan_to_num(0.0)], 1), crossings)
@@ -328,6 +327,9 @@ class Particle(Model):
         for before, history in pairwise([histories[0], *histories]):
             state = self.update(state, history.since(before.count))
             yield self._outlook(state, seeded(self.seed, "hindcast", device=history.device))
+
+    def _paths_from(self, cloud: Cloud, age: Tensor, generator: torch.Generator) -> simulation.Paths:
+        return simulation.Paths.draw(self.law, self.filter().space, cloud, age, self.paths, generator)
 
     def _interval(self, state: State) -> Tensor:
         """[cells] between the readings to come."""
