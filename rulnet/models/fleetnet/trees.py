@@ -8,6 +8,7 @@ from torch import Tensor
 _LEAF = 5  # fewest samples in a leaf
 _KEPT = 6  # samples that stand for each leaf, evenly spread over its targets
 _DEEPEST = 20
+_BLOCK = 2048  # samples that are tried at once, few enough to stay in the processor's cache
 
 
 class Trees(NamedTuple):
@@ -35,6 +36,11 @@ def _at(values: Tensor, index: Tensor) -> Tensor:
     return values.index_select(0, index.flatten()).unflatten(0, index.shape)
 
 
+def _entries(matrix: Tensor, row: Tensor, column: Tensor) -> Tensor:
+    """`matrix[row, column]`."""
+    return _at(matrix.flatten(), column.add(row, alpha=matrix.shape[1]))
+
+
 class _Level:
     """The nodes at one depth of all the trees, each a stretch of `sample` that is sorted by target."""
 
@@ -49,18 +55,26 @@ class _Level:
         feature = torch.randint(
             features.shape[1], (self.nodes, tries), generator=self.generator, device=features.device
         )
-        one = features[self._samples_at(self._uniform(tries, features)), feature]
-        other = features[self._samples_at(self._uniform(tries, features)), feature]
+        one = _entries(features, self._samples_at(self._uniform(tries, features)), feature)
+        other = _entries(features, self._samples_at(self._uniform(tries, features)), feature)
         return feature, one.lerp(other, self._uniform(tries, features))
 
-    def gains(self, above: Tensor, target: Tensor) -> Tensor:
+    def gains(self, features: Tensor, target: Tensor, feature: Tensor, cut: Tensor) -> Tensor:
         """[nodes, tries] what each cut takes off the squared error, up to a factor; -1 if it leaves a small leaf."""
-        target = target[self.sample]
-        centred = target - (self._sums(target) / self.count)[self.node]
-        right = self._sums(above)
+        target = _at(target, self.sample)
+        means = target.new_zeros(self.nodes).index_add_(0, self.node, target) / self.count
+        centred = target - _at(means, self.node)
+        right, excess = torch.zeros_like(cut), torch.zeros_like(cut, dtype=torch.result_type(cut, centred))
+        for sample, node, deviation in zip(*(x.split(_BLOCK) for x in (self.sample, self.node, centred)), strict=True):
+            above = _entries(features, sample[:, None], _at(feature, node)).gt_(_at(cut, node))
+            right.index_add_(0, node, above)
+            excess.index_add_(0, node, above * deviation[:, None])
         left = self.count[:, None] - right
-        excess = self._sums(above * centred[:, None])
         return (excess**2 / (left * right)).where(left.minimum(right) >= _LEAF, -1)
+
+    def goes_right(self, features: Tensor, feature: Tensor, cut: Tensor) -> Tensor:
+        """Whether each sample lies above its node's one cut."""
+        return _entries(features, self.sample, _at(feature, self.node)) > _at(cut, self.node)
 
     def representatives(self, like: Tensor) -> Tensor:
         """[nodes, _KEPT] samples at even steps through each node's targets."""
@@ -71,37 +85,34 @@ class _Level:
 
     def _samples_at(self, shares: Tensor) -> Tensor:
         count = self.count[:, None]
-        return self.sample[self.start[:, None] + (shares * count).long().minimum(count - 1)]
-
-    def _sums(self, values: Tensor) -> Tensor:
-        return values.new_zeros(self.nodes, *values.shape[1:]).index_add_(0, self.node, values)
+        return _at(self.sample, self.start[:, None] + (shares * count).long().minimum(count - 1))
 
 
 def grow_trees(features: Tensor, target: Tensor, trees: int, tries: int, generator: torch.Generator) -> Trees:
     """At each node, keep the best by squared error of `tries` random cuts of `features` [samples, features]."""
+    features = features.contiguous()
     roots = torch.arange(trees, device=features.device)
     level = _Level(target.argsort(stable=True).repeat(trees), torch.full_like(roots, len(features)), generator)
     grown = []
     first_node = 0
     for depth in range(_DEEPEST + 1):
         feature, cut = level.random_cuts(features, tries)
-        above = (features[level.sample].gather(1, feature[level.node]) > cut[level.node]).to(features.dtype)
-        gain, best = level.gains(above, target).max(1, keepdim=True)
+        gain, best = level.gains(features, target, feature, cut).max(1, keepdim=True)
         splits = (gain[:, 0] > 0) & (depth < _DEEPEST)
         left_child = 2 * (splits.cumsum(0) - 1)  # within the next level
 
         itself = torch.arange(level.nodes, device=features.device)
         leads_to = first_node + torch.where(splits, level.nodes + left_child, itself)
-        best_feature = feature.gather(1, best)[:, 0].short()
+        best_feature = feature.gather(1, best)[:, 0]
         best_cut = cut.gather(1, best)[:, 0].where(splits, torch.inf)
-        grown.append((best_feature, best_cut, leads_to, level.representatives(features).short()))
+        grown.append((best_feature.short(), best_cut, leads_to, level.representatives(features).short()))
         first_node += level.nodes
         if not splits.any():
             break
 
-        descends = splits[level.node]
-        child = left_child[level.node] + above.gather(1, best[level.node])[:, 0].long()
-        child, order = child[descends].sort(stable=True)
-        level = _Level(level.sample[descends][order], child.bincount(), generator)
+        descending = _at(splits, level.node).nonzero()[:, 0]
+        child = _at(left_child, level.node) + level.goes_right(features, best_feature, best_cut)
+        child, order = _at(child, descending).sort(stable=True)
+        level = _Level(_at(level.sample, _at(descending, order)), child.bincount(), generator)
     feature, cut, left, samples = (torch.cat(parts) for parts in zip(*grown, strict=True))
     return Trees(feature, cut, left, samples, roots)
