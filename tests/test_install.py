@@ -13,7 +13,7 @@ PYTHON = """#!/usr/bin/env bash
 case "$*" in
   *find_spec*) exit "$LACKS_TORCH" ;;
   "-m pip"*)
-    echo "${*:6}" >>calls
+    echo "${*:7}" >>calls
     if [[ $* =~ $REFUSED ]]; then echo "ERROR: $REASON" >&2; exit 1; fi
     echo "pip's progress" ;;
 esac
