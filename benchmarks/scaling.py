@@ -13,7 +13,8 @@ from benchmarks import simulated
 from benchmarks.harness import MAIN_MODELS, Ratio, Result, run
 from rulnet.models.registry import build
 
-_AGED, _IN_SERVICE, _CYCLES = 12, 60, 200
+#: A fleet of 20 lives or fewer would be no fair base, since fleetnet skips its fine-tuning there.
+_AGED, _IN_SERVICE, _CYCLES = 30, 60, 200
 _SIGNALS = 3
 
 
@@ -23,7 +24,6 @@ def measure() -> Result:
         "process of its own. Times leave out the imports; memory is the process's peak, imports included.",
         f"Entries are the growth at ten times the cells / the cycles / the signals. The last goes from {_SIGNALS} to {10 * _SIGNALS}, for the",
         "models that read signals.",
-        "fleetnet is fine-tuned only on more than 20 lives, so its larger fit has a fixed cost that the smaller one skips.",
         "",
         "| Model | Fit time | Forecast time | Memory |",
         "|---|---|---|---|",
