@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any, ClassVar, Self
 
 import torch
@@ -323,10 +323,9 @@ class Particle(Model):
 
     def _outlooks(self, histories: Sequence[Fleet]) -> Iterator[Outlook]:
         """On ever longer histories of the same cells."""
-        state = self.init_state(histories[0])
-        for before, history in pairwise([histories[0], *histories]):
-            state = self.update(state, history.since(before.count))
-            yield self._outlook(state, seeded(self.seed, "hindcast", device=history.device))
+        arrivals = (history.since(before.count) for before, history in pairwise(histories))
+        for state in accumulate(arrivals, self.update, initial=self.init_state(histories[0])):
+            yield self._outlook(state, seeded(self.seed, "hindcast", device=state.origin.device))
 
     def _paths_from(self, cloud: Cloud, age: Tensor, generator: torch.Generator) -> simulation.Paths:
         return simulation.Paths.draw(self.law, self.filter().space, cloud, age, self.paths, generator)
