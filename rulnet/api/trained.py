@@ -10,6 +10,7 @@ from rulnet.data.input_values import InputValues
 from rulnet.data.inputs import NO_INPUTS, Inputs
 from rulnet.data.options import DataOptions
 from rulnet.distributions.calibrated import Calibration
+from rulnet.models.abilities import is_thread_safe
 from rulnet.models.base import Model
 
 
@@ -58,7 +59,7 @@ class TrainedModel:
 
 def uses_threads(forecaster: TrainedModel) -> bool:
     """Whether several chunks of cells are worked on at once. A GPU gains nothing by that."""
-    return forecaster.model.thread_safe and forecaster.device == "cpu"
+    return is_thread_safe(forecaster.model) and forecaster.device == "cpu"
 
 
 def inputs_of(forecaster: TrainedModel, cells: Cells) -> Inputs:

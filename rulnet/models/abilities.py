@@ -88,6 +88,11 @@ def memorises(model: object) -> TypeGuard[Memorising]:
     return _declares(model, "without_cells") and bool(getattr(model, "memorised_cells", ()))
 
 
+def is_thread_safe(model: object) -> bool:
+    """Whether the model's own class says so. A parent cannot vouch for what a subclass adds."""
+    return bool(vars(type(model)).get("thread_safe"))
+
+
 def _declares(model: object, member: str) -> bool:
     found = getattr(model, member, None)
     return found is not None and getattr(found, "__func__", None) not in _STAND_INS

@@ -38,7 +38,7 @@ class Model(nn.Module, ABC):
     widen_for_survivors: ClassVar[bool] = False
     #: Most cells in one call of `init_state` or `forecast`; it bounds the memory.
     cells_per_chunk: ClassVar[int] = 512
-    #: Whether `predict` may give it several chunks at once, each on a thread of its own.
+    #: Whether `predict` may give it several chunks at once, each on a thread of its own. It is not inherited.
     thread_safe: ClassVar[bool] = False
     #: Whether `forecast` reads `Fleet.planned_rests`.
     uses_planned_rests: ClassVar[bool] = False

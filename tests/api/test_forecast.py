@@ -7,6 +7,7 @@ import rulnet
 from rulnet import RulnetError, RulnetWarning
 from rulnet.data.tensors import to_fleet
 from rulnet.distributions import Empirical
+from rulnet.models.abilities import is_thread_safe
 from tests.models.contract import simulated_table, training_table
 
 
@@ -52,6 +53,14 @@ def test_chunks_on_two_threads_give_exactly_what_one_thread_gives(model, name, m
     again, *draws_again = answers()
     pd.testing.assert_frame_equal(again, frame, check_exact=True)
     np.testing.assert_array_equal(draws_again, draws)
+
+
+def test_a_subclass_is_not_given_threads_on_its_parents_word(model):
+    class Unchecked(type(model.model)):
+        pass
+
+    assert is_thread_safe(model.model)
+    assert not is_thread_safe(Unchecked())
 
 
 def test_a_band_of_many_levels_agrees_with_one_of_few(model, cells):
