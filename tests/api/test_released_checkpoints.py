@@ -6,8 +6,12 @@ forecasts. It never replaces a file or a pin. The made-up histories are a file t
 
 import gzip
 import json
+import multiprocessing
+import os
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -26,6 +30,7 @@ PINS = FOLDER / "quantiles.json"
 #: Another processor rounds single precision differently. A changed constant moves a quantile far more than this.
 TOLERANCE = 2e-3
 OTHER_THRESHOLD = 1.7
+PORTABLE_ARITHMETIC = {"MKL_CBWR": "COMPATIBLE", "ATEN_CPU_CAPABILITY": "avx2"}
 
 pytestmark = pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")
 
@@ -48,12 +53,41 @@ def forecasts(forecaster):
     return {name: forecaster.predict(young, **options).quantile(SCORED_LEVELS) for name, options in asked.items()}
 
 
-def assert_as_pinned(forecaster, name):
+@contextmanager
+def portable_process():
+    """A process that rounds alike on all x86 processors.
+
+    For another threshold, fleetnet grows a new forest. One last digit can change a cut there, and so the forecast.
+    """
+    with patch.dict(os.environ, PORTABLE_ARITHMETIC), multiprocessing.get_context("spawn").Pool(1) as pool:
+        yield pool
+
+
+@pytest.fixture(scope="module")
+def process():
+    with portable_process() as pool:
+        yield pool
+
+
+def assert_as_pinned(answers, name):
     pinned = json.loads(PINS.read_text())[name]
-    for question, found in forecasts(forecaster).items():
+    for question, found in answers.items():
         np.testing.assert_allclose(
             found, np.array(pinned[question], float), rtol=TOLERANCE, atol=1e-3, err_msg=question
         )
+
+
+def forecasts_of_file(path):
+    with tempfile.TemporaryDirectory() as scratch:
+        return forecasts(opened(path, Path(scratch)))
+
+
+def forecasts_of_generation_1():
+    first = {"name": "fleetnet", "weights": "generation1"}
+    settings = {"optimizer": {"name": "adam", "steps": 3}, "validation_folds": 0, "threshold": 1.6}
+    return forecasts(rulnet.untrained(first, threshold=1.6)), forecasts(
+        rulnet.fit(histories("aged"), first, **settings)
+    )
 
 
 def opened(path, folder):
@@ -67,15 +101,14 @@ def test_every_model_has_a_checkpoint_of_the_present_format(name):
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ckpt.gz")), ids=lambda path: path.name)
-def test_it_opens_and_forecasts_as_it_did(path, tmp_path):
-    assert_as_pinned(opened(path, tmp_path), path.name)
+def test_it_opens_and_forecasts_as_it_did(path, process):
+    assert_as_pinned(process.apply(forecasts_of_file, [path]), path.name)
 
 
-def test_generation_1_can_still_be_named_and_forecasts_as_it_did():
-    first = {"name": "fleetnet", "weights": "generation1"}
-    assert_as_pinned(rulnet.untrained(first, threshold=1.6), "generation 1, untrained")
-    settings = {"optimizer": {"name": "adam", "steps": 3}, "validation_folds": 0, "threshold": 1.6}
-    assert_as_pinned(rulnet.fit(histories("aged"), first, **settings), "generation 1, fitted")
+def test_generation_1_can_still_be_named_and_forecasts_as_it_did(process):
+    untrained, fitted = process.apply(forecasts_of_generation_1)
+    assert_as_pinned(untrained, "generation 1, untrained")
+    assert_as_pinned(fitted, "generation 1, fitted")
 
 
 def test_generation_1_sees_the_features_that_it_saw():
@@ -84,9 +117,9 @@ def test_generation_1_sees_the_features_that_it_saw():
     np.testing.assert_allclose(found, json.loads((FOLDER / "generation1_features.json").read_text()), atol=2e-5)
 
 
-def test_a_migrated_checkpoint_can_be_saved_again_and_started_from(tmp_path):
-    opened(FOLDER / "fleetnet-censored-1.ckpt.gz", tmp_path).save(tmp_path / "again.ckpt")
-    assert_as_pinned(rulnet.load(tmp_path / "again.ckpt"), "fleetnet-censored-1.ckpt.gz")
+def test_a_migrated_checkpoint_can_be_saved_again_and_started_from(tmp_path, process):
+    keep(opened(FOLDER / "fleetnet-censored-1.ckpt.gz", tmp_path), tmp_path / "again.ckpt.gz")
+    assert_as_pinned(process.apply(forecasts_of_file, [tmp_path / "again.ckpt.gz"]), "fleetnet-censored-1.ckpt.gz")
     started = rulnet.untrained({"name": "fleetnet", "weights": str(tmp_path / "model.ckpt")})
     assert started.arguments["generation"] == 1
 
@@ -107,11 +140,8 @@ def keep(forecaster, target):
         target.write_bytes(gzip.compress(Path(scratch, "model.ckpt").read_bytes(), mtime=0))
 
 
-def pin(forecaster):
-    return {
-        question: [[f"{value:.6g}" for value in row] for row in found]
-        for question, found in forecasts(forecaster).items()
-    }
+def pin(answers):
+    return {question: [[f"{value:.6g}" for value in row] for row in found] for question, found in answers.items()}
 
 
 def write_pins(pins):
@@ -127,10 +157,10 @@ def add_missing():
             six = histories("aged").query("cell < 'cell06'")
             keep(coarsened(rulnet.fit(six, {"name": name, **small}, threshold="80%", rated_ah=2)), target)
     pins = json.loads(PINS.read_text())
-    for path in FOLDER.glob("*.ckpt.gz"):
-        if path.name not in pins:
-            with tempfile.TemporaryDirectory() as scratch:
-                pins[path.name] = pin(opened(path, Path(scratch)))
+    with portable_process() as pool:
+        for path in FOLDER.glob("*.ckpt.gz"):
+            if path.name not in pins:
+                pins[path.name] = pin(pool.apply(forecasts_of_file, [path]))
     write_pins(pins)
 
 
