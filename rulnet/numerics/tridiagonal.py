@@ -11,17 +11,22 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-#: With fewer rows, as of one cell, importing LAPACK would take longer than it saves.
+#: With fewer rows, as of one cell, importing LAPACK would take longer than it saves on one system.
 _FEWEST_LAPACK_ROWS = 10_000
 
 
-def logdet_and_gram(diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+def logdet_and_gram(
+    diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor, often: bool = False
+) -> tuple[Tensor, Tensor]:
     """log det S [blocks] and V S^-1 V' [blocks, vectors, vectors] for each block of a positive definite matrix.
 
     The blocks, of `sizes` rows, lie end to end. `diagonal` is [rows] and `vectors` [vectors, rows]. `link[i]`
     joins rows i and i + 1, and is zero in the last row of each block. It can be differentiated once.
+
+    `often` says that many such systems will follow, as in a search. So they do where a gradient is wanted.
     """
-    return _LogdetAndGram.apply(diagonal, link, vectors, sizes)
+    is_worth_lapack = often or diagonal.requires_grad or len(diagonal) >= _FEWEST_LAPACK_ROWS
+    return _LogdetAndGram.apply(diagonal, link, vectors, sizes, is_worth_lapack)
 
 
 class _Inverse(NamedTuple):
@@ -36,9 +41,12 @@ class _LogdetAndGram(torch.autograd.Function):
     """With X = S^-1 V, d log det S = tr(S^-1 dS) and d (V S^-1 V') = dV X' + X dV' - X dS X'."""
 
     @staticmethod
-    def forward(context: Any, diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(
+        context: Any, diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor, by_lapack: bool
+    ) -> tuple[Tensor, Tensor]:
         system = (diagonal, link, vectors, sizes)
-        context.factors, context.sizes = _Elimination.of(*system) or _CyclicReduction(*system), sizes
+        eliminated = _Elimination.of(*system) if by_lapack else None
+        context.factors, context.sizes = eliminated or _CyclicReduction(*system), sizes
         logdet, *products = context.factors.sums
         count = len(vectors)
         pairs = _lower_triangle(count)
@@ -47,7 +55,7 @@ class _LogdetAndGram(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(context: Any, by_logdet: Tensor, by_gram: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+    def backward(context: Any, by_logdet: Tensor, by_gram: Tensor) -> tuple[Tensor, Tensor, Tensor, None, None]:
         middle, beside, solved = context.factors.inverse()
         weight = _by_row(by_logdet, context.sizes)
         by_link = (beside * weight).mul_(2)
@@ -59,7 +67,7 @@ class _LogdetAndGram(torch.autograd.Function):
         for row, by_row in zip(solved, by_vectors, strict=True):
             by_diagonal.addcmul_(row, by_row, value=-0.5)
             by_link[:-1].addcmul_(row[:-1], by_row[1:], value=-1)
-        return by_diagonal, by_link, by_vectors, None
+        return by_diagonal, by_link, by_vectors, None, None
 
 
 def _by_row(values: Tensor, sizes: Tensor) -> Tensor:
@@ -84,7 +92,7 @@ class _Elimination(NamedTuple):
     @classmethod
     def of(cls, diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor) -> Self | None:
         """None for a system that LAPACK is not suited to, or on which it breaks down, spoiling every later block."""
-        if not (diagonal.is_cpu and diagonal.dtype == torch.float64 and len(diagonal) >= _FEWEST_LAPACK_ROWS):
+        if not (diagonal.is_cpu and diagonal.dtype == torch.float64 and len(diagonal) > 1):
             return None
         from scipy.linalg.lapack import dpttrf, dpttrs
 

@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from unittest.mock import patch
 
 import pytest
@@ -12,7 +13,7 @@ from rulnet.numerics.tridiagonal import logdet_and_gram
 
 def solved_by(lapack, *system):
     """The way that is not asked for must not be taken."""
-    with patch.object(tridiagonal, "_FEWEST_LAPACK_ROWS", 2 if lapack else torch.inf):
+    with nullcontext() if lapack else patch.object(tridiagonal._Elimination, "of", return_value=None):
         found = logdet_and_gram(*system)
     assert isinstance(found[0].grad_fn.factors, tridiagonal._Elimination) == (lapack and len(system[0]) > 1)
     return found

@@ -22,7 +22,7 @@ def _profile(
     one = elapsed.new_ones(())
 
     def cost(log_ratio: Tensor) -> Tensor:
-        found = evidence(steps, elapsed, one, log_ratio.exp())
+        found = evidence(steps, elapsed, one, log_ratio.exp(), often=True)
         each = found.steps * diffusion_var(found).clamp_min(_FLOOR).log() + found.logdet
         return each.sum() if pooled else each
 

@@ -59,11 +59,13 @@ class Increments:
         """A scalar as it is, or [cells] values as [steps]."""
         return values.repeat_interleave(self.sizes) if values.ndim else values
 
-    def reduce(self, diffusion: Tensor, noise_var: Tensor, vectors: list[Tensor]) -> tuple[Tensor, Tensor]:
+    def reduce(
+        self, diffusion: Tensor, noise_var: Tensor, vectors: list[Tensor], often: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """log det S and the Gram matrix of `vectors` under S^-1, for S = diag(diffusion) + noise_var P (eq. 15)."""
         noise = self.spread(noise_var)
         diagonal = diffusion.addcmul(noise, self.noise_weight)
-        return logdet_and_gram(diagonal, noise * self.link, torch.stack(vectors), self.sizes)
+        return logdet_and_gram(diagonal, noise * self.link, torch.stack(vectors), self.sizes, often)
 
 
 def dealt(sizes: Tensor, rank: int, processes: int) -> tuple[Tensor, float]:
@@ -103,9 +105,11 @@ class Evidence(NamedTuple):
         return (drift_mean + times * drift_var * self.score) / gain, drift_var / gain
 
 
-def evidence(steps: Increments, elapsed: Tensor, diffusion_var: Tensor, noise_var: Tensor) -> Evidence:
-    """`elapsed` [steps] is each step's length on the process's clock."""
-    logdet, gram = steps.reduce(steps.spread(diffusion_var) * elapsed, noise_var, [elapsed, steps.wear])
+def evidence(
+    steps: Increments, elapsed: Tensor, diffusion_var: Tensor, noise_var: Tensor, often: bool = False
+) -> Evidence:
+    """`elapsed` [steps] is each step's length on the process's clock. A search says that it will ask `often`."""
+    logdet, gram = steps.reduce(steps.spread(diffusion_var) * elapsed, noise_var, [elapsed, steps.wear], often)
     return Evidence(steps.sizes, logdet, gram[:, 0, 0], gram[:, 0, 1], gram[:, 1, 1])
 
 
