@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import closing
+from itertools import islice
 
 import torch
 
@@ -22,28 +23,31 @@ def map_batches(
     With `at_once`, several batches run at a time, on as many threads as torch is set to use. Each of their operations
     then has one thread, so the results are those of a single thread. A lone batch keeps all of torch's threads.
     """
+    results: list[Result] = []
 
     def paired(batch: Item) -> tuple[Item, Result]:
         return batch, function(batch)
 
-    def gathered(pairs: Iterable[tuple[Item, Result]]) -> list[Result]:
-        results = []
+    def gather(pairs: Iterable[tuple[Item, Result]]) -> None:
         for batch, result in pairs:
             results.append(result)
             finished(batch)
-        return results
 
     threads, is_pooled = torch.get_num_threads(), False
     if at_once and threads > 1:
         is_pooled, batches = has_several(batches)
     if not is_pooled:
-        return gathered(map(paired, batches))
+        gather(map(paired, batches))
+        return results
     _use_one_thread()
     try:
+        # The first goes alone, since what libraries import and set up on first use is not all safe among threads.
+        gather(map(paired, islice(batches, 1)))
         with closing(pooled_map(paired, batches, min(threads, _MOST_THREADS), _use_one_thread)) as pairs:
-            return gathered(pairs)
+            gather(pairs)
     finally:
         torch.set_num_threads(threads)
+    return results
 
 
 def _use_one_thread() -> None:
