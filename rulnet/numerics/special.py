@@ -4,13 +4,12 @@ import math
 from functools import cache
 
 import torch
+from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
 
 @cache
 def _legendre(nodes: int) -> tuple[list[float], list[float]]:
-    from numpy.polynomial.legendre import leggauss
-
     points, weights = leggauss(nodes)
     return ((points + 1) / 2).tolist(), (weights / 2).tolist()
 
