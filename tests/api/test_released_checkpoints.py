@@ -9,6 +9,7 @@ import json
 import multiprocessing
 import os
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
@@ -55,11 +56,13 @@ def forecasts(forecaster):
 
 @contextmanager
 def portable_process():
-    """A process that rounds alike on all x86 processors.
+    """A process that rounds alike on all x86 processors with AVX2.
 
     For another threshold, fleetnet grows a new forest. One last digit can change a cut there, and so the forecast.
     """
-    with patch.dict(os.environ, PORTABLE_ARITHMETIC), multiprocessing.get_context("spawn").Pool(1) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with patch.dict(os.environ, PORTABLE_ARITHMETIC):
+            pool.submit(os.getpid).result()  # the process starts with its first task
         yield pool
 
 
@@ -102,11 +105,11 @@ def test_every_model_has_a_checkpoint_of_the_present_format(name):
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ckpt.gz")), ids=lambda path: path.name)
 def test_it_opens_and_forecasts_as_it_did(path, process):
-    assert_as_pinned(process.apply(forecasts_of_file, [path]), path.name)
+    assert_as_pinned(process.submit(forecasts_of_file, path).result(), path.name)
 
 
 def test_generation_1_can_still_be_named_and_forecasts_as_it_did(process):
-    untrained, fitted = process.apply(forecasts_of_generation_1)
+    untrained, fitted = process.submit(forecasts_of_generation_1).result()
     assert_as_pinned(untrained, "generation 1, untrained")
     assert_as_pinned(fitted, "generation 1, fitted")
 
@@ -119,7 +122,9 @@ def test_generation_1_sees_the_features_that_it_saw():
 
 def test_a_migrated_checkpoint_can_be_saved_again_and_started_from(tmp_path, process):
     keep(opened(FOLDER / "fleetnet-censored-1.ckpt.gz", tmp_path), tmp_path / "again.ckpt.gz")
-    assert_as_pinned(process.apply(forecasts_of_file, [tmp_path / "again.ckpt.gz"]), "fleetnet-censored-1.ckpt.gz")
+    assert_as_pinned(
+        process.submit(forecasts_of_file, tmp_path / "again.ckpt.gz").result(), "fleetnet-censored-1.ckpt.gz"
+    )
     started = rulnet.untrained({"name": "fleetnet", "weights": str(tmp_path / "model.ckpt")})
     assert started.arguments["generation"] == 1
 
@@ -160,7 +165,7 @@ def add_missing():
     with portable_process() as pool:
         for path in FOLDER.glob("*.ckpt.gz"):
             if path.name not in pins:
-                pins[path.name] = pin(pool.apply(forecasts_of_file, [path]))
+                pins[path.name] = pin(pool.submit(forecasts_of_file, path).result())
     write_pins(pins)
 
 
