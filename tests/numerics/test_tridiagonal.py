@@ -47,6 +47,14 @@ def test_the_gradient_matches_finite_differences(lapack):
     torch.autograd.gradcheck(lambda raw: solved_by(lapack, 2.1 + raw[0], raw[1] * inside, raw[2:], sizes), raw)
 
 
+@pytest.mark.parametrize(("rows", "often", "lapack"), [(50, False, False), (50, True, True), (10_000, False, True)])
+def test_without_a_gradient_lapack_is_kept_for_searches_and_large_systems(rows, often, lapack):
+    diagonal = torch.full((rows,), 2.0, dtype=torch.float64)
+    with patch.object(tridiagonal._Elimination, "of", wraps=tridiagonal._Elimination.of) as eliminate:
+        logdet_and_gram(diagonal, torch.zeros_like(diagonal), diagonal[None], torch.tensor([rows]), often)
+    assert eliminate.called == lapack
+
+
 def test_a_large_block_that_is_not_positive_definite_leaves_the_others_sound():
     """The matrix with 2 on its diagonal and -1 beside it has the determinant n + 1."""
     sizes = torch.tensor([6000, 6000])
