@@ -6,7 +6,7 @@ import sys
 import textwrap
 from pathlib import Path
 
-from benchmarks.harness import Ratio, hardware
+from benchmarks.harness import Ratio, hardware, in_new_process
 from rulnet.errors import RulnetError, unknown
 
 _HEADINGS = {
@@ -39,7 +39,7 @@ def main(names: list[str]) -> None:
         module = importlib.import_module(f"benchmarks.{name}")
         title = (module.__doc__ or name).splitlines()[0]
         print(f"{name}: {title}", flush=True)
-        result = module.measure()
+        result = in_new_process(module.measure)
         method = textwrap.dedent(result.method).strip()
         print(method, *map(_row, result.ratios), "", sep="\n", flush=True)
         saved = {"title": title, "method": method, "ratios": result.ratios, "hardware": hardware()}

@@ -1,16 +1,20 @@
 """What benchmarks share. Each is a module with a one-line docstring and `measure() -> Result`."""
 
 import math
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+_Found = TypeVar("_Found")
 
 MAIN_MODELS = ("fleetnet", "wpme", "relaxation", "multiphase", "particle", "arnn")
 #: `scripts/benchmark` sets these to 1. A user's shell does not.
@@ -75,6 +79,12 @@ def default_threads() -> Iterator[None]:
     finally:
         pa.set_cpu_count(arrow_threads)
         os.environ.update(limits)
+
+
+def in_new_process(task: Callable[[], _Found]) -> _Found:
+    """A library that is first imported within `default_threads` keeps its threads, so parts must share no process."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(task).result()
 
 
 # A forked child starts with its parent's peak memory, so a small process in between does the measuring.
