@@ -18,6 +18,8 @@ READINGS, RANGES, COUNT = TASK["readings"], TASK["ranges"], TASK["particles"]
 PARAMETERS = ["start", "fade_rate", "knee", "knee_rate"]
 STATES = ["q1", "q2", *PARAMETERS]
 RANDOM = np.random.default_rng(0)
+# The peers draw from NumPy's global generator. ProgPy's estimate can move by 0.05 Ah with its draws.
+np.random.seed(0)  # noqa: NPY002
 
 
 def prior() -> dict[str, np.ndarray]:
@@ -101,13 +103,13 @@ def progpy_forward() -> Callable[[], float]:
 
 
 def timed(prepare: Callable[[], Callable[[], float]], repeats: int) -> tuple[float, float]:
-    """The least CPU time, and that run's answer. Setting up is not timed."""
-    results = []
+    """The least CPU time, and the mean answer. Setting up is not timed."""
+    seconds, answers = [], []
     for _ in range(repeats):
         run, start = prepare(), time.process_time()
-        answer = run()
-        results.append((time.process_time() - start, answer))
-    return min(results)
+        answers.append(run())
+        seconds.append(time.process_time() - start)
+    return min(seconds), float(np.mean(answers))
 
 
 repeats = {particles_filter: 8, progpy_filter: 2, progpy_forward: 1}
