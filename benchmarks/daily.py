@@ -18,8 +18,8 @@ import torch
 
 import rulnet
 from rulnet import Cells, Fleet
-from rulnet.data import named
-from rulnet.data.inputs import NO_INPUTS
+from rulnet.data.datasets import named
+from rulnet.data.inputs.kinds import NO_INPUTS
 from rulnet.data.stopped import stopped_cells
 from rulnet.data.tensors import to_fleet
 from rulnet.fleet.outliers import repair_outliers

@@ -19,9 +19,10 @@ from lightning.pytorch.callbacks import Callback
 
 import rulnet
 from benchmarks.simulated import THRESHOLD, fleet
-from rulnet.models.registry import build, built_in_names
+from rulnet.models.registry import Choice, build, built_in_names
+from rulnet.numerics.devices import checked_device
 from rulnet.training.loop import train
-from rulnet.training.settings import Choice, Hardware, checked_device
+from rulnet.training.settings import Hardware
 from rulnet.training.sources import as_source
 
 _Result = TypeVar("_Result")

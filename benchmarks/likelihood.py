@@ -10,7 +10,7 @@ import rulnet
 from benchmarks.harness import Ratio, Result, cpu_seconds
 from rulnet.data.tensors import to_fleet
 from rulnet.models.wiener.inference import Increments, Parameters
-from rulnet.models.wpme import Wpme
+from rulnet.models.wiener.wpme import Wpme
 
 
 def measure() -> Result:

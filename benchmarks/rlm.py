@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from benchmarks.harness import Ratio, Result, cpu_seconds
-from rulnet.models.closed_loop.network import Network
+from rulnet.models.recurrent.network import Network
 from rulnet.optim import RecursiveLM
 from rulnet.optim.recursion import PENDING_ROWS, Settings
 

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import rulnet
-from rulnet.data.ageing import simulate_fleet
-from rulnet.data.named import SETS
+from rulnet.data.datasets.named import SETS
+from rulnet.data.datasets.simulator import simulate_fleet
 from rulnet.data.tensors import to_fleet
 
 _CELLS = 24

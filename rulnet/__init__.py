@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Any
 from rulnet.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from rulnet.api.evaluating import Evaluation, evaluate
-    from rulnet.api.fitting import fit
-    from rulnet.api.forecast import Forecast
-    from rulnet.api.forecaster import Forecaster, load, untrained
-    from rulnet.api.lifetime import Lifetime, lifetime
-    from rulnet.api.reading import read
     from rulnet.data.cells import Cells
+    from rulnet.data.loading import read
     from rulnet.errors import RulnetError, RulnetWarning
+    from rulnet.evaluation.evaluate import Evaluation, evaluate
     from rulnet.fleet import Fleet
+    from rulnet.forecasting.forecast import Forecast
+    from rulnet.forecasting.forecaster import Forecaster, load, untrained
+    from rulnet.lifetimes.lifetime import Lifetime, lifetime
     from rulnet.models.base import Model
+    from rulnet.training.fit import fit
 
 __all__ = [
     "Cells",
@@ -43,12 +43,12 @@ __all__ = [
 
 # Imported on first use, so that `rulnet --help` does not wait for torch, nor `predict` for Lightning.
 _HOMES = {
-    "api.evaluating": ("Evaluation", "evaluate"),
-    "api.fitting": ("fit",),
-    "api.forecast": ("Forecast",),
-    "api.forecaster": ("Forecaster", "load", "untrained"),
-    "api.lifetime": ("Lifetime", "lifetime"),
-    "api.reading": ("read",),
+    "evaluation.evaluate": ("Evaluation", "evaluate"),
+    "training.fit": ("fit",),
+    "forecasting.forecast": ("Forecast",),
+    "forecasting.forecaster": ("Forecaster", "load", "untrained"),
+    "lifetimes.lifetime": ("Lifetime", "lifetime"),
+    "data.loading": ("read",),
     "data.cells": ("Cells",),
     "errors": ("RulnetError", "RulnetWarning"),
     "fleet": ("Fleet",),

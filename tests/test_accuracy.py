@@ -12,8 +12,8 @@ from benchmarks.accuracy.page import page
 from benchmarks.accuracy.results import Results
 from benchmarks.accuracy.rivals import RIVALS, age_only, straight_line
 from benchmarks.accuracy.summary import cell_totals, summarise
+from rulnet.data.datasets.named import SETS, NamedSet
 from rulnet.data.demo import demo_cells
-from rulnet.data.named import SETS, NamedSet
 from rulnet.data.tensors import to_fleet
 
 

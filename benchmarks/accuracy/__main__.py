@@ -16,9 +16,9 @@ from benchmarks.accuracy.results import Results
 from benchmarks.accuracy.situations import SITUATIONS, measure_situation
 from benchmarks.accuracy.summary import BASELINE
 from benchmarks.harness import hardware
-from rulnet.data.named import SETS
+from rulnet.data.datasets.named import SETS
 from rulnet.errors import RulnetError, unknown
-from rulnet.files import replacing
+from rulnet.storage.writing import replacing
 
 ROOT = Path(__file__).resolve().parents[2]
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from rulnet.data.named import SETS, locate
+from rulnet.data.datasets.named import SETS, locate
 
 #: The fleets, each with the cycles between its forecasts.
 EVERY = {

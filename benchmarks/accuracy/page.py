@@ -10,7 +10,7 @@ from benchmarks.accuracy.entrants import UNTRAINED
 from benchmarks.accuracy.results import Figure, Results
 from benchmarks.accuracy.situations import SITUATIONS
 from benchmarks.accuracy.summary import BASELINE, RESAMPLES
-from rulnet.data.named import SETS
+from rulnet.data.datasets.named import SETS
 
 _TITLES = {"age_only": "*age only*", "surpyval": "*SurPyval*", "forest": "*quantile forest*"}
 _DEFAULT = "fleetnet"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from benchmarks.accuracy.backtest import GROUPS
 from benchmarks.accuracy.summary import BASELINE, cell_totals, summarise
-from rulnet.files import replacing
+from rulnet.storage.writing import replacing
 
 #: A value, then the two ends of its 95% interval if that is known.
 Figure = list[float]

@@ -23,7 +23,7 @@ from benchmarks.accuracy.backtest import (
 )
 from benchmarks.accuracy.entrants import UNTRAINED, answer, fleetnet
 from benchmarks.accuracy.rivals import forest, straight_line
-from rulnet.data.named import SETS, locate
+from rulnet.data.datasets.named import SETS, locate
 
 _FEW, _FEW_SCORED, _FEW_DRAWS = 3, 15, 4
 _STOPS = (0.4, 0.6, 0.8)  # of the median life

@@ -5,9 +5,9 @@ import itertools
 import pandas as pd
 import torch
 
+from rulnet.lifetimes.classical import Fit
+from rulnet.lifetimes.families import FAMILIES
 from rulnet.numerics.random import seeded
-from rulnet.population.classical import Fit
-from rulnet.population.families import FAMILIES
 
 _LOCATION, _SPREAD = 7.0, 0.25
 

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.special import ndtri
 
 import rulnet
-from rulnet.api.life_methods import learn_from_test
-from rulnet.data.ageing import simulate_fleet
-from rulnet.data.named import SETS
+from rulnet.data.datasets.named import SETS
+from rulnet.data.datasets.simulator import simulate_fleet
 from rulnet.data.tensors import to_fleet
+from rulnet.lifetimes.methods import learn_from_test
 
 _SIMULATED_FLEETS = 100
 _POPULATION = 200  # simulated cells, whose lives give the true B-lives

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import rulnet
-from rulnet.api.lifetime import METHODS
+from rulnet.lifetimes.lifetime import METHODS
 
 _STRESS = "temperature_c"
 _WARNINGS = ("energy is negative", "does not fit", "cannot be checked")

@@ -23,8 +23,8 @@ def main(argv: list[str]) -> None:
     source.add_argument("--mirror", metavar="URL", help="fetch the same files from this address")
     arguments = command.parse_args(argv)
 
-    from rulnet.data.download import download
-    from rulnet.data.named import SETS, locate
+    from rulnet.data.datasets.download import download
+    from rulnet.data.datasets.named import SETS, locate
 
     for path in download(arguments.name, arguments.archive, arguments.mirror):
         say(f"Wrote {path}")

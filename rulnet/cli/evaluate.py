@@ -6,17 +6,17 @@ from typing import Any
 import pandas as pd
 from omegaconf import DictConfig
 
-from rulnet.api.evaluating import Evaluation, cross_validate, score_forecaster
-from rulnet.api.fitting import training_fleet
-from rulnet.api.forecaster import load
 from rulnet.cli import hydra_app, sweep
 from rulnet.cli.job import Job
 from rulnet.cli.terminal import print_table, say
-from rulnet.data.input_choice import choose_inputs
-from rulnet.data.inputs import NO_INPUTS
+from rulnet.data.inputs.choice import choose_inputs
+from rulnet.data.inputs.kinds import NO_INPUTS
 from rulnet.errors import RulnetError
+from rulnet.evaluation.evaluate import Evaluation, cross_validate, score_forecaster
 from rulnet.fleet.fingerprint import fingerprint
+from rulnet.forecasting.forecaster import load
 from rulnet.report.titles import situation_in_words
+from rulnet.training.fit import training_fleet
 
 _SHOWN = (
     "cells",

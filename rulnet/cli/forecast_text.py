@@ -4,11 +4,11 @@ import warnings
 
 import pandas as pd
 
-from rulnet.api.forecaster import Forecaster
-from rulnet.api.trained import inputs_of
 from rulnet.cli.terminal import print_table, say
 from rulnet.data.cells import Cells
 from rulnet.errors import RulnetWarning
+from rulnet.forecasting.forecaster import Forecaster
+from rulnet.forecasting.trained import inputs_of
 from rulnet.report.changes import changes_headline
 
 #: The most rows of a table that is in a file too, and of the changes.

@@ -6,18 +6,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from rulnet.api.reading import read
 from rulnet.cli.arguments import add_data_options, data_options, parser
 from rulnet.cli.terminal import plain, print_table, say
 from rulnet.data.cells import Cells
-from rulnet.data.export import write_csv, write_table
-from rulnet.data.inputs import KEY_COLUMNS, STANDARD_COLUMNS
+from rulnet.data.inputs.kinds import KEY_COLUMNS, STANDARD_COLUMNS
+from rulnet.data.loading import read
 from rulnet.data.named_columns import find_column
-from rulnet.data.reading import checkups
 from rulnet.data.reading.account import MOST_WARNINGS, WARNING, counted, listed
+from rulnet.data.reading.assemble import checkups
 from rulnet.data.tensors import check_threshold, fleet_chunks, reading_counts
 from rulnet.errors import RulnetError
-from rulnet.files import refuse_overwriting
+from rulnet.storage.tables import write_csv, write_table
+from rulnet.storage.writing import refuse_overwriting
 
 _EXAMPLES = """
 rulnet inspect cells.csv --threshold 1.4

@@ -11,21 +11,21 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from rulnet.api.evaluating import write_json
-from rulnet.api.fitting import environment
-from rulnet.api.reading import as_cells, read
 from rulnet.cli import speak_to_stderr
 from rulnet.cli.monitors import early_stopping_of, monitoring_of, with_default_monitors
 from rulnet.cli.overrides import as_literals
 from rulnet.data.cells import Cells
+from rulnet.data.loading import as_cells, read
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, unknown
+from rulnet.evaluation.evaluate import write_json
 from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.splits import tested_part
-from rulnet.files import refuse_overwriting, replacing
-from rulnet.training.fitting import Recipe
+from rulnet.storage.writing import refuse_overwriting, replacing
+from rulnet.training.fit import environment
 from rulnet.training.folder import claimed
 from rulnet.training.hardware import TRAINER_KEYS, hardware_of, on_a_spare_gpu
+from rulnet.training.recipe import Recipe
 from rulnet.training.settings import Hardware, whole_number
 
 _SHARED_KEYS = (

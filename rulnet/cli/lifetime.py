@@ -4,21 +4,21 @@ import argparse
 
 import pandas as pd
 
-from rulnet.api.life_tables import (
+from rulnet.cli.arguments import add_data_options, data_options, parser
+from rulnet.cli.results import FORMATS, check_result_names, write_result
+from rulnet.cli.terminal import print_table, say
+from rulnet.data.datasets import named
+from rulnet.data.reading.files.sources import find
+from rulnet.errors import RulnetError
+from rulnet.lifetimes.lifetime import METHODS, Lifetime, lifetime
+from rulnet.lifetimes.tables import (
     DEFAULT_CONFIDENCE,
     DEFAULT_PERCENTS,
     check_questions,
     checked_percents,
     without_warnings,
 )
-from rulnet.api.lifetime import METHODS, Lifetime, lifetime
-from rulnet.cli.arguments import add_data_options, data_options, parser
-from rulnet.cli.results import FORMATS, check_result_names, write_result
-from rulnet.cli.terminal import print_table, say
-from rulnet.data import named
-from rulnet.data.reading.sources import find
-from rulnet.errors import RulnetError
-from rulnet.files import PathLike, refuse_overwriting
+from rulnet.storage.writing import PathLike, refuse_overwriting
 
 _EXAMPLES = """
 rulnet lifetime test.csv --threshold 80% --by supplier --target 1000

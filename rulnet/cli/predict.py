@@ -8,17 +8,17 @@ from pathlib import Path
 
 import pandas as pd
 
-from rulnet.api.questions import check_questions
-from rulnet.api.reading import read_ahead
-from rulnet.checkpoint import peek_options
 from rulnet.cli.arguments import add_data_options, data_options, parser
 from rulnet.cli.importing import importing, own_process
 from rulnet.cli.memory import keep_freed_memory
 from rulnet.cli.results import FORMATS, check_result_names
 from rulnet.cli.terminal import say
+from rulnet.data.loading import read_ahead
 from rulnet.data.previous import read_previous
 from rulnet.errors import RulnetError
-from rulnet.evaluation.columns import DEFAULT_LEVELS, checked_levels
+from rulnet.forecasting.quantiles import DEFAULT_LEVELS, checked_levels
+from rulnet.forecasting.questions import check_questions
+from rulnet.storage.checkpoint import peek_options
 
 _EXAMPLES = """
 rulnet predict cells.csv --threshold 80% --rated-ah 2

@@ -4,15 +4,15 @@ import argparse
 
 import pandas as pd
 
-from rulnet.api.forecast import Forecast
-from rulnet.api.forecaster import load, untrained
-from rulnet.api.packs import pack_of_each_cell
-from rulnet.api.reading import Source
 from rulnet.cli.arguments import data_options
 from rulnet.cli.forecast_text import explain, life_digits, show_changes, show_table
 from rulnet.cli.results import write_result
 from rulnet.cli.terminal import print_table, progress, say
-from rulnet.files import refuse_overwriting
+from rulnet.data.loading import Source
+from rulnet.forecasting.forecast import Forecast
+from rulnet.forecasting.forecaster import load, untrained
+from rulnet.forecasting.packs import pack_of_each_cell
+from rulnet.storage.writing import refuse_overwriting
 
 _FAILURE_LEVELS = (0.05, 0.95)  # the interval of the number of failures
 
@@ -55,7 +55,7 @@ def run(given: argparse.Namespace, source: Source, levels: list[float], previous
 
 def _write_report(forecast: Forecast, given: argparse.Namespace, previous: pd.DataFrame | None) -> None:
     """As `Forecast.report` does, and naming the checkpoint."""
-    from rulnet.api.forecast_pages import write_forecast_report
+    from rulnet.report.forecast_report import write_forecast_report
 
     write_forecast_report(
         forecast,

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from rulnet.data.export import write_csv, write_table, write_workbook
 from rulnet.errors import RulnetError
-from rulnet.files import replacing
+from rulnet.storage.tables import write_csv, write_table, write_workbook
+from rulnet.storage.writing import replacing
 
 FORMATS = ".csv, .json, .xlsx or .parquet"
 _RECORDS_AT_ONCE = 1000

@@ -12,14 +12,14 @@ import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from rulnet.api.evaluating import Evaluation, write_json
 from rulnet.cli import hydra_app
 from rulnet.cli.job import Job
 from rulnet.cli.overrides import escaped, quoted
 from rulnet.cli.terminal import print_table, say
-from rulnet.data.export import write_csv
-from rulnet.data.inputs import INPUT_KINDS
+from rulnet.data.inputs.kinds import INPUT_KINDS
 from rulnet.errors import DivergedError, RulnetError
+from rulnet.evaluation.evaluate import Evaluation, write_json
+from rulnet.storage.tables import write_csv
 from rulnet.training.folder import claimed
 from rulnet.wording import config_key
 

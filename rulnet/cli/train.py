@@ -7,19 +7,19 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from rulnet.api.evaluating import score_forecaster, write_json
-from rulnet.api.fitting import fit_cells, pretrain, save_in_run
-from rulnet.api.forecaster import Forecaster
 from rulnet.cli import hydra_app
 from rulnet.cli.job import Job
 from rulnet.cli.terminal import say
 from rulnet.data.cells import Cells
-from rulnet.data.export import write_csv
 from rulnet.data.tensors import to_fleet
 from rulnet.errors import RulnetError
+from rulnet.evaluation.evaluate import score_forecaster, write_json
 from rulnet.evaluation.splits import training_part
+from rulnet.forecasting.forecaster import Forecaster
 from rulnet.report import input_gains
+from rulnet.storage.tables import write_csv
 from rulnet.training import board
+from rulnet.training.fit import fit_cells, pretrain, save_in_run
 
 log = logging.getLogger("rulnet")
 
@@ -81,7 +81,7 @@ def _document(job: Job, forecaster: Forecaster, training: Cells | None, held_out
     write_json(job.folder / "metrics.json", metrics)
     figures = {}
     if job.config["report"]:
-        from rulnet.api.reporting import write_training_report
+        from rulnet.report.run_reports import write_training_report
 
         figures = write_training_report(forecaster, training, tested, job.folder)
     if job.uses_tensorboard:

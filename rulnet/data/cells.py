@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.options import DataOptions
-from rulnet.data.voltage_curves import CurveTable
 from rulnet.errors import unknown
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
-from rulnet.data.reading import values
 from rulnet.data.reading.account import Account
+from rulnet.data.reading.columns import values
 from rulnet.data.reading.sheet import frame_sheet
 from rulnet.errors import unknown
 

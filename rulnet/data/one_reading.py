@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rulnet.data.inputs import STANDARD_COLUMNS
+from rulnet.data.inputs.kinds import STANDARD_COLUMNS
+from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.named_columns import as_levels
 from rulnet.data.options import DataOptions
-from rulnet.data.reading import times, values
 from rulnet.data.reading.account import Account
-from rulnet.data.reading.clean import clean
-from rulnet.data.reading.curves import read_curves
+from rulnet.data.reading.assemble.clean import clean
+from rulnet.data.reading.columns import times, values
 from rulnet.data.reading.sheet import Sheet, frame_sheet
-from rulnet.data.voltage_curves import CurveTable
+from rulnet.data.reading.tables.curves import read_curves
 from rulnet.errors import RulnetError
 
 Row = dict[str, Any]

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias
 import pandas as pd
 
 from rulnet.errors import RulnetError, unknown
-from rulnet.files import PathLike
+from rulnet.storage.writing import PathLike
 
 if TYPE_CHECKING:
     from rulnet.fleet import LifeRule

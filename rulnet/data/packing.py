@@ -14,8 +14,8 @@ import pandas as pd
 import pyarrow as pa
 
 from rulnet.data.cells import Cells
+from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.options import DataOptions
-from rulnet.data.voltage_curves import CurveTable
 
 #: Each member's content, by its name.
 Members = dict[str, bytes]

@@ -9,9 +9,9 @@ import pandas as pd
 
 from rulnet.data.named_columns import as_numbers
 from rulnet.data.options import DataOptions
-from rulnet.data.reading.small import read_small_table
+from rulnet.data.reading.tables.small import read_small_table
 from rulnet.errors import RulnetError
-from rulnet.files import PathLike
+from rulnet.storage.writing import PathLike
 
 _WHAT = "previous table"
 _NEEDED = ("cell", "cycle", "status", "rul_q50")

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.cells import Cells
-from rulnet.data.inputs import STANDARD_COLUMNS
+from rulnet.data.inputs.kinds import STANDARD_COLUMNS
 from rulnet.data.named_columns import as_numbers, column_of
 from rulnet.data.options import DataOptions, SideTable
-from rulnet.data.reading import values
 from rulnet.data.reading.account import counted, listed
-from rulnet.data.reading.curves import read_curves
-from rulnet.data.reading.small import read_small_table
-from rulnet.data.reading.sources import find
+from rulnet.data.reading.columns import values
+from rulnet.data.reading.files.sources import find
+from rulnet.data.reading.tables.curves import read_curves
+from rulnet.data.reading.tables.small import read_small_table
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.wording import option
 

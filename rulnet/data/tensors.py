@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from rulnet.data.cells import Cells, rows_per_cell
-from rulnet.data.input_choice import choose_inputs
-from rulnet.data.input_values import InputValues
-from rulnet.data.inputs import NO_INPUTS, STANDARD_COLUMNS, Inputs
+from rulnet.data.inputs.choice import choose_inputs
+from rulnet.data.inputs.kinds import NO_INPUTS, STANDARD_COLUMNS, Inputs
+from rulnet.data.inputs.values import InputValues
 from rulnet.data.options import DataOptions, Threshold
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet

@@ -10,7 +10,7 @@ from rulnet.data.cells import Cells
 from rulnet.data.one_reading import HEALTH
 from rulnet.data.packing import FAULTS, pack_cells, unpack_cells, unzipped, zipped
 from rulnet.errors import RulnetError
-from rulnet.files import PathLike, replacing
+from rulnet.storage.writing import PathLike, replacing
 
 _VERSION_MEMBER, _VERSION = "rulnet tracker", 1
 

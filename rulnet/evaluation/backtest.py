@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from rulnet.distributions.calibrated import Calibrated, Calibration
-from rulnet.evaluation.columns import column_name
-from rulnet.evaluation.levelling import levelled_stops
 from rulnet.evaluation.protocol import LOST_SHARE, Protocol
 from rulnet.evaluation.truth import Truth
-from rulnet.evaluation.walk import grid_readings, last_readings, walk
 from rulnet.fleet import Fleet
 from rulnet.fleet.chunks import chunks_by_length
 from rulnet.fleet.late_start import recorded_from
+from rulnet.forecasting.levelling import levelled_stops
+from rulnet.forecasting.quantiles import column_name
+from rulnet.forecasting.walk import grid_readings, last_readings, walk
 from rulnet.models.base import Model
 from rulnet.numerics.random import seeded
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from rulnet.evaluation.backtest import backtest, split, with_quantiles
-from rulnet.evaluation.columns import SCORED_LEVELS
 from rulnet.evaluation.metrics import score_rows
 from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
+from rulnet.forecasting.quantiles import SCORED_LEVELS
 from rulnet.models.base import Model
 
 _FORECASTS_PER_LIFE = 6

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from rulnet.evaluation.backtest import backtest
-from rulnet.evaluation.columns import SCORED_LEVELS
 from rulnet.evaluation.metrics import pinball
 from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
+from rulnet.forecasting.quantiles import SCORED_LEVELS
 from rulnet.models.base import Model
 
 #: Each input costs a backtest in each fold. Many inputs are measured on fewer folds, and still more not at all.

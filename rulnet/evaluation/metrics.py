@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from rulnet.distributions import Tabulated
-from rulnet.evaluation.columns import quantile_columns
+from rulnet.forecasting.quantiles import quantile_columns
 
 _STEADY_WINDOW = 6  # forecasts
 

@@ -9,16 +9,29 @@ from typing import Any
 
 import torch
 
-from rulnet.checkpoint import Checkpoint
 from rulnet.errors import RulnetError, unknown
 from rulnet.models.base import Model
+from rulnet.storage.checkpoint import Checkpoint
 
 DEFAULT_MODEL = "fleetnet"
 ENTRY_POINTS = "rulnet.models"
+#: The packages in which a built-in model has a module of its own name.
+_HOMES = ("rulnet.models", *(f"rulnet.models.{family}" for family in ("wiener", "rests", "recurrent", "baselines")))
+#: A model or an optimizer: its name, or a mapping of `name` and settings, as in its config.
+Choice = str | Mapping[str, Any]
+
+
+def named(choice: Choice, kind: str) -> tuple[str, dict[str, Any]]:
+    """A choice as its name and its settings."""
+    if isinstance(choice, str):
+        return choice, {}
+    if not isinstance(choice, Mapping) or "name" not in choice:
+        raise RulnetError(f"Give the {kind} as a name, or as a dictionary of 'name' and its settings.")
+    return choice["name"], {key: value for key, value in choice.items() if key != "name"}
 
 
 def built_in_names() -> list[str]:
-    """Each built-in model is `rulnet/models/NAME` and `conf/model/NAME.yaml`."""
+    """Each built-in model is a module NAME in `rulnet/models/` or a folder of it, and `conf/model/NAME.yaml`."""
     configs = resources.files("rulnet.conf") / "model"
     return sorted(file.name.removesuffix(".yaml") for file in configs.iterdir() if file.name.endswith(".yaml"))
 
@@ -31,8 +44,9 @@ def outside_models() -> dict[str, Any]:
 
 
 def model_class(name: str) -> type[Model]:
-    if str(name).isidentifier() and importlib.util.find_spec(f"rulnet.models.{name}"):
-        importlib.import_module(f"rulnet.models.{name}")
+    modules = [f"{home}.{name}" for home in _HOMES if str(name).isidentifier()]
+    if module := next(filter(importlib.util.find_spec, modules), None):
+        importlib.import_module(module)
     elif name in (outside := outside_models()):
         loaded = outside[name].load()
         if getattr(loaded, "name", None) != name:

@@ -6,7 +6,7 @@ from itertools import islice
 
 import torch
 
-from rulnet.pools import Item, Result, has_several, pooled_map
+from rulnet.numerics.pools import Item, Result, has_several, pooled_map
 
 #: Each thread holds a batch in memory, and more of them would mostly wait for the interpreter's lock.
 _MOST_THREADS = 4

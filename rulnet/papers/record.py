@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rulnet.data import named
 from rulnet.data.cells import Cells
-from rulnet.data.export import write_csv
+from rulnet.data.datasets import named
 from rulnet.data.options import DataOptions
-from rulnet.files import replacing
+from rulnet.storage.tables import write_csv
+from rulnet.storage.writing import replacing
 
 
 class Entry(NamedTuple):

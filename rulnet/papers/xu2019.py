@@ -11,8 +11,8 @@ from rulnet.data.cells import Cells
 from rulnet.data.tensors import to_fleet
 from rulnet.distributions import RulLaw
 from rulnet.fleet import Fleet
-from rulnet.models.relaxation import Relaxation
-from rulnet.models.relaxation.recoveries import Recoveries
+from rulnet.models.rests.relaxation import Relaxation
+from rulnet.models.rests.relaxation.recoveries import Recoveries
 from rulnet.numerics.random import seeded
 from rulnet.papers.record import Record
 from rulnet.training.loop import train

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rulnet.data.inputs import Inputs
+from rulnet.data.inputs.kinds import Inputs
 from rulnet.wording import option
 
 _METHODS = {

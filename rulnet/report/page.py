@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from rulnet.files import PathLike, replacing
 from rulnet.report.content import number
+from rulnet.storage.writing import PathLike, replacing
 from rulnet.version import __version__
 
 

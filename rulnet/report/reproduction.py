@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from rulnet.files import PathLike
 from rulnet.report.page import Block, Heading, Picture, Table, Text, write_page
+from rulnet.storage.writing import PathLike
 
 _VERDICT_COLUMNS = {"holds", "the paper claims"}  # a table with one of these judges the paper's claims
 

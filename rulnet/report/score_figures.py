@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from rulnet.evaluation.columns import quantile_columns
+from rulnet.forecasting.quantiles import quantile_columns
 from rulnet.report.content import Labels
 from rulnet.report.style import FAINT, FORECAST, INK, LIMIT, grid_shape, plain, shared_legend, tidy, with_fonts
 

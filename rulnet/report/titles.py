@@ -7,8 +7,8 @@ from typing import Any
 from rulnet.data.options import DataOptions, Threshold
 from rulnet.data.reading.account import counted, listed
 from rulnet.evaluation.protocol import FEW_CELLS, LOST_SHARE, STOPS
-from rulnet.files import PathLike
 from rulnet.report.content import Labels
+from rulnet.storage.writing import PathLike
 
 _HASH_DIGITS = 8
 

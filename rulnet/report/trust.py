@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from rulnet.data.inputs import Inputs
+from rulnet.data.inputs.kinds import Inputs
 from rulnet.data.reading.account import WARNING, counted, listed
 from rulnet.report.content import Labels, number, rounded
 from rulnet.report.page import Text

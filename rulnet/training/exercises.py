@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from rulnet.data.ageing import SimulatedFleet, simulate_fleet
-from rulnet.data.ageing.population import log_uniform
+from rulnet.data.datasets.simulator import SimulatedFleet, simulate_fleet
+from rulnet.data.datasets.simulator.population import log_uniform
 from rulnet.fleet import Fleet
 from rulnet.fleet.outliers import repair_outliers
 from rulnet.models.fleetnet.episodes import (

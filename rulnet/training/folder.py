@@ -10,7 +10,7 @@ from pathlib import Path
 from filelock import BaseFileLock, FileLock, Timeout
 
 from rulnet.errors import RulnetError
-from rulnet.files import NO_ROOM, cannot_write
+from rulnet.storage.writing import NO_ROOM, cannot_write
 
 
 @contextmanager

@@ -11,9 +11,10 @@ from typing import Any
 import torch
 
 from rulnet.errors import RulnetError, unknown
+from rulnet.numerics.devices import checked_device
 from rulnet.training.cluster import find_cluster
 from rulnet.training.folder import first_free
-from rulnet.training.settings import Hardware, checked_device, whole_number
+from rulnet.training.settings import Hardware, whole_number
 
 _PASSED_ON = ("checkpoint_seconds", "progress", "prefetch", "profiler", "deterministic")
 TRAINER_KEYS = ("device", "processes", "threads", "accelerator", "devices", "num_nodes", "precision", *_PASSED_ON)

@@ -20,13 +20,13 @@ from rulnet.errors import DivergedError, RulnetError
 from rulnet.fleet import Fleet
 from rulnet.models.abilities import shards
 from rulnet.models.base import Model
-from rulnet.models.registry import restore
+from rulnet.models.registry import Choice, restore
 from rulnet.training.batches import Batches, Numbered
 from rulnet.training.curves import curve_callbacks
 from rulnet.training.module import FitModule
 from rulnet.training.monitoring import Watch, next_watch
 from rulnet.training.resume import Run
-from rulnet.training.settings import FIRST_ORDER, Choice, Hardware, optimizer_settings
+from rulnet.training.settings import FIRST_ORDER, Hardware, optimizer_settings
 from rulnet.training.sources import BatchSource, as_source
 from rulnet.training.strategy import trainer_arguments
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from rulnet.archive import read_archive, write_archive
 from rulnet.errors import RulnetError
+from rulnet.storage.archive import read_archive, write_archive
 
 log = logging.getLogger("rulnet")
 _KIND, _VERSION = "resume state", 1

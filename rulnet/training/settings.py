@@ -1,6 +1,5 @@
 """What a fit is told. Light enough to import without Lightning."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,10 +7,9 @@ import torch
 
 from rulnet.errors import RulnetError, unknown
 from rulnet.models.base import Model
+from rulnet.models.registry import Choice, named
+from rulnet.numerics.devices import checked_device
 from rulnet.training.cluster import Cluster
-
-#: A model or an optimizer: its name, or a mapping of `name` and settings, as in its config.
-Choice = str | Mapping[str, Any]
 
 FIRST_ORDER = ("adam", "muon")
 _OPTIMIZERS: dict[str, dict[str, Any]] = {
@@ -82,29 +80,6 @@ def whole_number(name: str, value: Any) -> int:
     if not isinstance(value, int) or value < 1:
         raise RulnetError(f"{name} must be a whole number of at least 1, not {value!r}.")
     return value
-
-
-def checked_device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-    except (RuntimeError, TypeError):
-        device = torch.device("meta")
-    if device.type not in ("cpu", "cuda"):
-        raise RulnetError(f"Cannot use the device '{name}'. The models need float64: choose cpu, cuda or cuda:N.")
-    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
-        raise RulnetError(
-            f"There is no GPU '{name}' for torch {torch.__version__}. Use the CPU, or install a CUDA build of torch."
-        )
-    return device
-
-
-def named(choice: Choice, kind: str) -> tuple[str, dict[str, Any]]:
-    """A choice as its name and its settings."""
-    if isinstance(choice, str):
-        return choice, {}
-    if not isinstance(choice, Mapping) or "name" not in choice:
-        raise RulnetError(f"Give the {kind} as a name, or as a dictionary of 'name' and its settings.")
-    return choice["name"], {key: value for key, value in choice.items() if key != "name"}
 
 
 def optimizer_settings(model: Model, choice: Choice) -> dict[str, Any]:

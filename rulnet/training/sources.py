@@ -11,8 +11,8 @@ from rulnet.errors import unknown
 from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.models.base import Model
+from rulnet.models.registry import named
 from rulnet.numerics.random import seeded
-from rulnet.training.settings import named
 
 #: The batches of a fit, in order. Closing it ends any processes that make them.
 BatchStream = Generator[Any, None, None]

@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
+from rulnet.calibration.validation import Candidate, Validation, label, validate
 from rulnet.distributions.calibrated import Calibration
 from rulnet.errors import RulnetError
 from rulnet.evaluation.backtest import split
 from rulnet.evaluation.held_out import HeldOut
-from rulnet.evaluation.validation import Candidate, Validation, label, validate
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
 from rulnet.models.registry import build

@@ -12,12 +12,12 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 import rulnet
-from rulnet.data.named import SETS
+from rulnet.data.datasets.named import SETS
 from rulnet.data.options import DataOptions
 from rulnet.evaluation.protocol import Protocol
-from rulnet.models.registry import build, built_in_names, default_arguments
+from rulnet.models.registry import build, built_in_names, default_arguments, named
 from rulnet.training.monitoring import Checks, EarlyStopping, HeldOutChecks
-from rulnet.training.settings import named, optimizer_settings
+from rulnet.training.settings import optimizer_settings
 
 CONF = resources.files("rulnet.conf")
 MAIN_MODELS = ["arnn", "fleetnet", "multiphase", "particle", "relaxation", "wpme"]

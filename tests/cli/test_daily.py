@@ -16,7 +16,7 @@ import rulnet
 from rulnet import RulnetError, RulnetWarning
 from rulnet.cli import main
 from rulnet.cli.results import write_result
-from tests.api.test_notes import fit, histories
+from tests.forecasting.test_notes import fit, histories
 from tests.report.test_pages import words
 
 pytestmark = pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")

@@ -12,13 +12,13 @@ import pytest
 import torch
 
 import rulnet
-from rulnet.checkpoint import peek_options, read_checkpoint
 from rulnet.data import reading
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.storage.checkpoint import peek_options, read_checkpoint
 from tests.models.contract import simulated_table
 
-RELEASED = Path(__file__).parents[1] / "api" / "checkpoints"
+RELEASED = Path(__file__).parents[1] / "storage" / "checkpoints"
 TABLE = simulated_table([85, 100], 1, "new").query("cycle <= 40")
 WITH_STRAY_LINE = TABLE.to_csv(index=False) + "checked\n"
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from rulnet.data.ageing import simulate_fleet
-from rulnet.data.ageing.accidents import simulate_accidents
+from rulnet.data.datasets.simulator import simulate_fleet
+from rulnet.data.datasets.simulator.accidents import simulate_accidents
 
 
 @pytest.fixture(scope="module")

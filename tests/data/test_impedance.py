@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import rulnet
-from rulnet.data.impedance import RESISTANCE, CapacityMap, join, resistances
+from rulnet.data.inputs.impedance import RESISTANCE, CapacityMap, join, resistances
 from rulnet.errors import RulnetError, RulnetWarning
 from tests.models.contract import simulated_table, training_table
 

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rulnet.data.plan import attach_plan
+from rulnet.data.inputs.plan import attach_plan
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 

@@ -5,8 +5,8 @@ from scipy import stats
 
 import rulnet
 from rulnet import RulnetError, RulnetWarning
-from rulnet.evaluation.columns import SCORED_LEVELS, column_name
 from rulnet.evaluation.metrics import score
+from rulnet.forecasting.quantiles import SCORED_LEVELS, column_name
 from tests.models.contract import simulated_table, training_table
 
 LINE = {"name": "wpme", "time_scale": "linear"}

@@ -10,11 +10,11 @@ import pytest
 import rulnet
 from rulnet import RulnetError, RulnetWarning
 from rulnet.data.tensors import to_fleet
-from rulnet.evaluation.columns import SCORED_LEVELS, column_name
 from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.situations import folds_of
 from rulnet.evaluation.truth import Truth
 from rulnet.fleet.late_start import recorded_from
+from rulnet.forecasting.quantiles import SCORED_LEVELS, column_name
 from tests.models.contract import simulated_table, training_table_with_inputs, with_inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore:Coverage could not:rulnet.RulnetWarning")

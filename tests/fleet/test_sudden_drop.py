@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rulnet
-from rulnet.data.named import SETS
+from rulnet.data.datasets.named import SETS
 from rulnet.data.tensors import to_fleet
 from rulnet.fleet import Fleet
 from rulnet.fleet.late_start import lacks_early_cycles

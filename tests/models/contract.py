@@ -15,9 +15,8 @@ from torch.utils._pytree import tree_leaves
 import rulnet
 from rulnet.data.tensors import to_fleet
 from rulnet.models.abilities import steps_in_closed_form
-from rulnet.models.registry import build
+from rulnet.models.registry import build, named
 from rulnet.numerics.random import seeded
-from rulnet.training.settings import named
 
 THRESHOLD = 1.6
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import rulnet
-from rulnet.evaluation.columns import SCORED_LEVELS
 from rulnet.evaluation.metrics import pinball
+from rulnet.forecasting.quantiles import SCORED_LEVELS
 
 THRESHOLD = 1.6
 #: Forecasts start at this cycle, a tenth of a typical life, when the capacity has barely moved.

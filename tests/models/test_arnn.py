@@ -14,9 +14,9 @@ import rulnet
 from rulnet.data.tensors import to_fleet
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
-from rulnet.models import arnn
-from rulnet.models.closed_loop.levels import PHASES, levels_at, smoothed
-from rulnet.models.closed_loop.signals import Tracks
+from rulnet.models.recurrent import arnn
+from rulnet.models.recurrent.levels import PHASES, levels_at, smoothed
+from rulnet.models.recurrent.signals import Tracks
 from rulnet.models.registry import build
 from rulnet.numerics.random import seeded
 from rulnet.optim import RecursiveLM

@@ -9,8 +9,8 @@ import torch
 
 import rulnet
 from rulnet.fleet import Fleet
-from rulnet.models.arnn import Arnn
-from rulnet.models.closed_loop.user_inputs import recent_mean
+from rulnet.models.recurrent.arnn import Arnn
+from rulnet.models.recurrent.user_inputs import recent_mean
 from rulnet.training import loop
 from tests.models.inputs import THRESHOLD, EarlyForecasts, InputsContract
 

@@ -9,8 +9,8 @@ from scipy import stats
 import rulnet
 from rulnet.data.tensors import to_fleet
 from rulnet.fleet import Fleet
+from rulnet.models.recurrent.rnf import FuzzyRules
 from rulnet.models.registry import build
-from rulnet.models.rnf import FuzzyRules
 from rulnet.numerics.random import seeded
 from tests.models.contract import THRESHOLD, ModelContract, training_table
 

@@ -3,7 +3,7 @@ from typing import ClassVar
 import pytest
 import torch
 
-from rulnet.models.relaxation import Relaxation
+from rulnet.models.rests.relaxation import Relaxation
 from rulnet.training.loop import train
 from tests.models.contract import ModelContract
 from tests.models.rests.shared import coverage, planned, relaxing_cell, simulated, tensor

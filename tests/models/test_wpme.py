@@ -7,7 +7,7 @@ from scipy import stats
 
 from rulnet import Fleet, RulnetError
 from rulnet.models.wiener.inference import Increments, Parameters
-from rulnet.models.wpme import Wpme
+from rulnet.models.wiener.wpme import Wpme
 from rulnet.numerics.random import seeded
 from rulnet.training.loop import train
 from tests.models.contract import ModelContract

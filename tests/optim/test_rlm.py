@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from rulnet.errors import RulnetError
-from rulnet.models.closed_loop.network import Network
+from rulnet.models.recurrent.network import Network
 from rulnet.numerics.random import seeded
 from rulnet.optim import Linearization, RecursiveLM
 from rulnet.optim.recursion import Recursion, Settings, update

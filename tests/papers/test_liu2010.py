@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from omegaconf import OmegaConf
 
-from rulnet.data import gen2
-from rulnet.data.named import MissingDataError, locate
+from rulnet.data.datasets import gen2
+from rulnet.data.datasets.named import MissingDataError, locate
 from rulnet.papers import liu2010
 from rulnet.papers.liu2010 import trials
 from rulnet.papers.record import Record

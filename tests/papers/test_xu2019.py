@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from rulnet.data import named
+from rulnet.data.datasets import named
 from rulnet.papers import xu2019
 from rulnet.papers.record import Record
 from tests.models.rests.shared import case

@@ -1,7 +1,7 @@
 import pytest
 
-from rulnet.data import named
-from rulnet.models.multiphase import Multiphase
+from rulnet.data.datasets import named
+from rulnet.models.rests.multiphase import Multiphase
 from rulnet.papers import zhang2017
 from rulnet.papers.record import Record
 from rulnet.papers.zhang2017 import cs2_34

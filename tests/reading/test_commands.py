@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import yaml
 
-from rulnet.data import download, named
+from rulnet.data.datasets import download, named
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError
 from tests.reading.cycler import CAPACITIES, arbin, log, nasa_mat, read, workbook

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.options import DataOptions
-from rulnet.data.reading.curves import read_curves
-from rulnet.data.reading.small import read_small_table
-from rulnet.data.voltage_curves import CurveTable
+from rulnet.data.reading.tables.curves import read_curves
+from rulnet.data.reading.tables.small import read_small_table
 from rulnet.errors import RulnetError
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rulnet.data.reading import limits
+from rulnet.data.reading.files import limits
 from rulnet.errors import RulnetError
 from tests.reading.cycler import CAPACITIES, FORMATS, log, read, read_noting, workbook
 

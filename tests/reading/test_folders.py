@@ -13,7 +13,7 @@ import pytest
 import rulnet
 from rulnet import RulnetError, RulnetWarning
 from rulnet.data import reading
-from rulnet.data.reading import binary, cache
+from rulnet.data.reading.files import binary, cache
 from tests.reading.cycler import FORMATS, log, workbook
 
 CASES = Path(__file__).with_name("cases")

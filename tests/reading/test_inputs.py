@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rulnet.data.reading.derived import SIGNALS
+from rulnet.data.reading.series.derived import SIGNALS
 from rulnet.errors import RulnetError
 from tests.reading.cycler import CAPACITIES, arbin, bdf, log, read, read_noting
 

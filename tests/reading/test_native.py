@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from rulnet.data.reading import limits
+from rulnet.data.reading.files import limits
 from rulnet.errors import RulnetError
 from tests.reading.cycler import CAPACITIES, arbin, log, read, read_noting
 from tests.reading.test_cases import CASES

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import rulnet
-from rulnet.data import named
+from rulnet.data.datasets import named
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import to_fleet
 from tests.reading.cycler import read, read_noting

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from rulnet.data.export import write_csv
 from rulnet.data.options import DataOptions
-from rulnet.data.reading import text
+from rulnet.data.reading.files import text
 from rulnet.errors import RulnetError
+from rulnet.storage.tables import write_csv
 from tests.reading.cycler import read, read_noting, workbook
 
 NAMES = ["007", "NA", "1-1", "1.10", "Zelle ä", "a,b", "a;b", 'say "x"', "nan", "=1+1", "1e3", "A"]
@@ -176,7 +176,7 @@ def test_a_written_name_is_no_formula_and_reads_back(tmp_path, names):
 
 @pytest.mark.parametrize("name", ["out.csv", "out.csv.gz"])
 def test_a_large_table_is_written_as_exactly_as_a_small_one(tmp_path, monkeypatch, name):
-    monkeypatch.setattr("rulnet.data.export._MANY_VALUES", 1)
+    monkeypatch.setattr("rulnet.storage.tables._MANY_VALUES", 1)
     table = clean_table(NAMES).drop(columns="start_time").assign(cell=lambda rows: rows["cell"].astype("category"))
     table["capacity_ah"] /= 3
     write_csv(table, tmp_path / name)

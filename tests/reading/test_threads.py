@@ -5,7 +5,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from rulnet.data.reading import samples, text, threads
+from rulnet.data.reading import threads
+from rulnet.data.reading.files import text
+from rulnet.data.reading.series import samples
 from tests.reading.cycler import CAPACITIES, arbin, log, read, read_noting
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pytest
 
 import rulnet
-from rulnet.api.forecast_pages import write_forecast_report
+from rulnet.report.forecast_report import write_forecast_report
 from tests.models.contract import simulated_table
 
 _BROWSERS = ("chromium", "chromium-browser", "google-chrome")

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from rulnet.api.tracing import forecast_traces
 from rulnet.report.content import Labels
 from rulnet.report.explorer import explorer
 from rulnet.report.page import Column, FleetPicture, Heading, Picture, Text, write_page
 from rulnet.report.style import png
+from rulnet.report.tracing import forecast_traces
 
 ODD_NAMES = ["</script><script>document.title='x'</script>", "<b>a&amp;b</b>", "<!--<script>", "电池 $x$", "x" * 200]
 

@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 
 import rulnet
-from rulnet.api.examples import with_examples
-from rulnet.api.tracing import record_traces
 from rulnet.report.content import MEDIAN, Labels
+from rulnet.report.examples import with_examples
 from rulnet.report.score_figures import calibration_figure, rul_figure
 from rulnet.report.style import plain, png
+from rulnet.report.tracing import record_traces
 
 
 def lines(axes):
@@ -81,7 +81,7 @@ def test_calibration_counts_failed_cells_only():
 
 def test_a_forecast_page_needs_no_matplotlib_and_a_figure_no_pyplot():
     script = (
-        "import sys, rulnet.api.forecast_pages; assert 'matplotlib' not in sys.modules;"
+        "import sys, rulnet.report.forecast_report; assert 'matplotlib' not in sys.modules;"
         "import rulnet.report.cell_figure, rulnet.report.score_figures; assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

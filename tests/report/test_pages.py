@@ -11,9 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rulnet
-from rulnet.api import reporting
-from rulnet.api.scores import unscored_failures
+from rulnet.evaluation.scores import unscored_failures
 from rulnet.papers.record import Record
+from rulnet.report import run_reports
 from rulnet.report.chances import MOST_STEPS, Grid
 from rulnet.report.content import Labels, life_text, number, percent
 from rulnet.report.explorer import thinned
@@ -96,14 +96,14 @@ def test_a_tracked_cell_has_a_page_before_and_after_its_first_reading(report, mo
 
 
 def test_training_labels_in_sample_forecasts(model, aged, tmp_path):
-    figures = reporting.write_training_report(model, aged, None, tmp_path)
+    figures = run_reports.write_training_report(model, aged, None, tmp_path)
     assert "In-sample" in figures["forecasts/in_sample"].get_suptitle()
     assert "example forecasts are in-sample" in words(tmp_path / "report.html")
 
 
 def test_training_shows_test_cells_when_there_are_any(model, aged, demo, tmp_path):
     tested = rulnet.evaluate(model, demo.select(["aged_10"]), every=100)
-    figures = reporting.write_training_report(model, aged, tested, tmp_path)
+    figures = run_reports.write_training_report(model, aged, tested, tmp_path)
     assert "In-sample" not in figures["forecasts/test"].get_suptitle()
     assert f"On 1 failed test cell, the 90% interval held the true life in {tested.metrics['cover90']:.0%}" in words(
         tmp_path / "report.html"
@@ -111,14 +111,14 @@ def test_training_shows_test_cells_when_there_are_any(model, aged, demo, tmp_pat
 
 
 def test_pretraining_has_a_page(model, tmp_path):
-    assert reporting.write_training_report(replace(model, training={}), None, None, tmp_path) == {}
+    assert run_reports.write_training_report(replace(model, training={}), None, None, tmp_path) == {}
     assert "pretrained on simulated cells" in words(tmp_path / "report.html")
 
 
 def test_a_page_that_cannot_be_written_does_not_fail_the_fit(model, aged, tmp_path):
     (tmp_path / "report.html").mkdir()
     with pytest.warns(rulnet.RulnetWarning, match="does not affect the fit.*is a folder"):
-        assert reporting.write_training_report(model, aged, None, tmp_path) == {}
+        assert run_reports.write_training_report(model, aged, None, tmp_path) == {}
 
 
 def test_an_evaluation_draws_its_figures_and_owns_up_to_training_cells(model, demo, tmp_path):

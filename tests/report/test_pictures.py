@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import rulnet
-from rulnet.api.tracing import forecast_traces
 from rulnet.report.content import percent
+from rulnet.report.tracing import forecast_traces
 from tests.models.contract import simulated_table
 
 

@@ -15,12 +15,11 @@ from rulnet.data.tensors import to_fleet
 from rulnet.distributions import Tabulated
 from rulnet.evaluation.held_out import HeldOut
 from rulnet.fleet import Fleet
-from rulnet.models.registry import build
-from rulnet.models.wpme import Wpme
+from rulnet.models.registry import build, named
+from rulnet.models.wiener.wpme import Wpme
 from rulnet.training.loop import train
 from rulnet.training.module import FitModule
 from rulnet.training.monitoring import Watch
-from rulnet.training.settings import named
 from tests.models.contract import simulated_table, training_table
 from tests.training.events import events, scalars
 

@@ -13,8 +13,8 @@ import torch
 from omegaconf import OmegaConf
 
 import rulnet
-from rulnet.files import replacing
-from rulnet.models.wpme import Wpme
+from rulnet.models.wiener.wpme import Wpme
+from rulnet.storage.writing import replacing
 from rulnet.training.folder import claimed
 from tests.models.contract import training_table
 
@@ -94,7 +94,7 @@ def test_a_signal_in_the_middle_of_a_write_leaves_only_the_old_file(tmp_path, na
     target.write_text("old")
     code = f"""
 import signal, sys
-from rulnet.files import replacing
+from rulnet.storage.writing import replacing
 signal.signal(signal.{name}, signal.SIG_DFL)
 with replacing(sys.argv[1]) as scratch:
     scratch.write_text("half")

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import rulnet
+from rulnet.calibration.survivors import find_survivors
 from rulnet.data.tensors import to_fleet
-from rulnet.evaluation.survivors import find_survivors
 
 LINE = {"name": "wpme", "time_scale": "linear"}
 CAVEAT = "Coverage could not be measured"

@@ -1,17 +1,10 @@
 """From whatever a user has to `Cells`.
 
-vendors, columns    what each maker's files look like, and how columns are spelled
-sources     paths, folders and archives to files
-binary, decoder, text, nasa     a file to sheets of labelled columns
-workbook    which sheets hold cells
-table, pairs, health, standard, tallies     a sheet of cycles or steps to rows
-series, currentless, repair, counters, segments     a cycler's time series to charges, discharges and rests
-runs, numbering, cycles, derived, partial       those to rows, signals and curves
-gather, losses      rows to their cells, and unreadable files to the cells that lack them
-threads     work on several cores
-cache       what was read from slow files, kept on disk
-clean, sanity       what is kept, in what order, and what looks wrong in it
-small, curves       the tables that stand beside the histories
+files/      paths, folders and archives to sheets of labelled columns
+columns/    which column is which, and its values
+tables/     sheets of cycles or steps to rows, and the tables that stand beside the histories
+series/     a cycler's time series to rows, signals and curves
+assemble/   rows to their cells: what is kept, in what order, and what looks wrong in it
 """
 
 import functools
@@ -26,15 +19,16 @@ import pandas as pd
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions, Threshold
 from rulnet.data.packing import pack_cells, unpack_cells
-from rulnet.data.reading import cache, checkups, limits, sanity
 from rulnet.data.reading.account import Account, counted, give_warnings, listed
-from rulnet.data.reading.clean import clean
-from rulnet.data.reading.gather import Gatherer
-from rulnet.data.reading.part import PERCENT, Part, join
+from rulnet.data.reading.assemble import checkups, sanity
+from rulnet.data.reading.assemble.clean import clean
+from rulnet.data.reading.assemble.gather import Gatherer
+from rulnet.data.reading.assemble.part import PERCENT, Part, join
+from rulnet.data.reading.files import cache, limits
+from rulnet.data.reading.files.sources import File, Source, find
 from rulnet.data.reading.sheet import frame_sheet
-from rulnet.data.reading.sources import File, Source, find
 from rulnet.errors import RulnetError
-from rulnet.files import PathLike
+from rulnet.storage.writing import PathLike
 from rulnet.wording import option
 
 #: Text and Parquet are read about as fast as the cache could be checked and filled.

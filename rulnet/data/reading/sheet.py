@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from rulnet.data.reading.account import Account
-from rulnet.data.reading.columns import Columns, distinct
+from rulnet.data.reading.columns.labels import Columns, distinct
 
 HEAD_ROWS = 300
 

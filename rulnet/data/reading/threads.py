@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import pyarrow as pa
 
-from rulnet.pools import Item, Result, has_several, pooled_map
+from rulnet.numerics.pools import Item, Result, has_several, pooled_map
 
 #: One thread decodes a file for all the others, and cannot feed more than this many.
 _MOST_THREADS = 8

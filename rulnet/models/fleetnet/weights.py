@@ -2,9 +2,9 @@
 
 from importlib import resources
 
-from rulnet.checkpoint import Checkpoint, read_checkpoint
 from rulnet.errors import RulnetError
 from rulnet.models.fleetnet.network import Network
+from rulnet.storage.checkpoint import Checkpoint, read_checkpoint
 
 SHIPPED = "shipped"
 _PREFIX = "network."

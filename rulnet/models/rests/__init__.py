@@ -1,1 +1,1 @@
-"""What the models of rests share: the rests that a cell has taken, and those that it may yet take."""
+"""The models of rests, relaxation and multiphase, and the past and future rests that both read."""

@@ -20,7 +20,7 @@ from rulnet.models.rests.thinning import without_glitches
 from rulnet.models.schedules import Schedules, end_of_life
 from rulnet.models.wiener import updates
 from rulnet.models.wiener.time_scale import Exponential
-from rulnet.models.wpme import Wpme
+from rulnet.models.wiener.wpme import Wpme
 
 _FEWEST_PATHS = 20
 _PATHS_PER_SCHEDULE = 64  # quantiles taken from a closed form under each drawn schedule

@@ -1,1 +1,1 @@
-"""What the Wiener models share. All of it follows wear, the negated health, so a positive drift means ageing."""
+"""wpme, and what all Wiener models share. They follow wear, the negated health, so a positive drift means ageing."""

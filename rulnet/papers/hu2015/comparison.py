@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from rulnet.data.export import write_csv
 from rulnet.evaluation.backtest import with_quantiles
 from rulnet.evaluation.metrics import score_rows
-from rulnet.evaluation.walk import walk
 from rulnet.fleet import Fleet
+from rulnet.forecasting.walk import walk
 from rulnet.papers.hu2015.setting import HORIZON, paper_filter, population, ranges
 from rulnet.papers.record import Record
+from rulnet.storage.tables import write_csv
 
 RULS = (90, 80, 60, 40, 20, 10)
 INDICES = {

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from rulnet.data import named
-from rulnet.data.impedance import RESISTANCE, CapacityMap, join
+from rulnet.data.datasets import named
+from rulnet.data.inputs.impedance import RESISTANCE, CapacityMap, join
 from rulnet.errors import RulnetWarning
 from rulnet.papers.liu2010.trials import Trial, fitted, forecasts, scores
 from rulnet.papers.record import Record

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rulnet.api.fitting import fit
-from rulnet.api.forecaster import Forecaster
-from rulnet.data import gen2
 from rulnet.data.cells import Cells
+from rulnet.data.datasets import gen2
 from rulnet.data.tensors import to_fleet
+from rulnet.forecasting.forecaster import Forecaster
 from rulnet.models.registry import default_arguments
 from rulnet.papers.record import Record
+from rulnet.training.fit import fit
 
 ALPHA, BETA = 0.1, 0.05
 #: The label of each network in the paper's form.

@@ -13,7 +13,7 @@ from rulnet.fleet import Fleet
 from rulnet.models.wiener.estimation import two_step
 from rulnet.models.wiener.inference import Increments, Parameters
 from rulnet.models.wiener.recoveries import fit_recovery_law
-from rulnet.models.wpme import Wpme
+from rulnet.models.wiener.wpme import Wpme
 from rulnet.papers.record import Record
 
 _TESTED = "B0006"

@@ -9,7 +9,7 @@ from rulnet.data.cells import Cells
 from rulnet.distributions import RulLaw
 from rulnet.distributions.first_passage import FirstPassage
 from rulnet.fleet import Fleet
-from rulnet.models.multiphase import Multiphase
+from rulnet.models.rests.multiphase import Multiphase
 from rulnet.numerics.random import seeded
 from rulnet.papers.record import Record
 from rulnet.papers.zhang2017.simulated import START

@@ -10,9 +10,9 @@ from rulnet.distributions import Empirical
 from rulnet.distributions.first_passage import FirstPassage
 from rulnet.distributions.phased import PhasedPassage
 from rulnet.fleet import Fleet
-from rulnet.models.multiphase.inference import Process
-from rulnet.models.multiphase.passage import Paths, simulate_lives
 from rulnet.models.rests.future import FutureRests
+from rulnet.models.rests.multiphase.inference import Process
+from rulnet.models.rests.multiphase.passage import Paths, simulate_lives
 from rulnet.models.rests.pattern import RestPattern
 from rulnet.models.wiener.time_scale import Linear
 from rulnet.numerics.random import seeded

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import torch
 
 from rulnet.fleet import Fleet
-from rulnet.models.multiphase import Multiphase
-from rulnet.models.multiphase.inference import Jumps
+from rulnet.models.rests.multiphase import Multiphase
+from rulnet.models.rests.multiphase.inference import Jumps
 from rulnet.models.wiener.inference import Parameters
 
 

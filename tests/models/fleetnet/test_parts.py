@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from rulnet.data.ageing import simulate_fleet
+from rulnet.data.datasets.simulator import simulate_fleet
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.fleet.fleet import PER_READING

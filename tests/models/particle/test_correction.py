@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import rulnet
+from rulnet.calibration import validation
 from rulnet.data.tensors import to_fleet
-from rulnet.evaluation import validation
 from rulnet.models.particle.correction import Correction, Hindcasts, Outlook
 from rulnet.numerics.random import seeded
 from tests.models.contract import _NoMeta

@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from rulnet.errors import RulnetError
-from rulnet.models.multiphase import Multiphase
-from rulnet.models.relaxation import Relaxation
+from rulnet.models.rests.multiphase import Multiphase
+from rulnet.models.rests.relaxation import Relaxation
 from rulnet.numerics.random import seeded
 from rulnet.training.loop import train
 from tests.models.rests.shared import fleet_of, tensor

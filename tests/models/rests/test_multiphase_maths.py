@@ -11,11 +11,11 @@ from scipy.stats import multivariate_normal
 
 from rulnet.distributions.first_passage import FirstPassage
 from rulnet.distributions.phased import PhasedPassage
-from rulnet.models.multiphase import Multiphase
-from rulnet.models.multiphase.ecm import expect, jump_step
-from rulnet.models.multiphase.inference import BreakIn, Jumps, Phases, Process, last_state, log_likelihood
-from rulnet.models.multiphase.passage import Paths, simulate_lives
 from rulnet.models.rests.future import FutureRests
+from rulnet.models.rests.multiphase import Multiphase
+from rulnet.models.rests.multiphase.ecm import expect, jump_step
+from rulnet.models.rests.multiphase.inference import BreakIn, Jumps, Phases, Process, last_state, log_likelihood
+from rulnet.models.rests.multiphase.passage import Paths, simulate_lives
 from rulnet.models.rests.pattern import RestPattern
 from rulnet.models.wiener.inference import Parameters
 from rulnet.models.wiener.time_scale import Linear, Power

@@ -10,11 +10,11 @@ from scipy.stats import truncnorm
 
 from rulnet.distributions.first_passage import FirstPassage
 from rulnet.distributions.regenerated import Regenerated, remaining_moments, remaining_quantile
-from rulnet.models.relaxation import Relaxation
-from rulnet.models.relaxation.model import Present
-from rulnet.models.relaxation.recoveries import Recoveries, eliminate
-from rulnet.models.relaxation.useful_time import fit_useful_time
 from rulnet.models.rests.pattern import RestPattern
+from rulnet.models.rests.relaxation import Relaxation
+from rulnet.models.rests.relaxation.model import Present
+from rulnet.models.rests.relaxation.recoveries import Recoveries, eliminate
+from rulnet.models.rests.relaxation.useful_time import fit_useful_time
 from rulnet.models.wiener.inference import Parameters
 from tests.models.rests.shared import case, fleet_of, tensor
 

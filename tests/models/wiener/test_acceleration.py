@@ -10,9 +10,9 @@ from scipy import constants
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from rulnet import Fleet
-from rulnet.models.wpme import Wpme
-from rulnet.training.fitting import Recipe, fit_model
+from rulnet.models.wiener.wpme import Wpme
 from rulnet.training.loop import train
+from rulnet.training.recipe import Recipe, fit_model
 from tests.models.inputs import InputsContract
 
 BOLTZMANN = constants.value("Boltzmann constant in eV/K")

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from rulnet import Fleet, RulnetError
-from rulnet.models.wpme import Wpme
+from rulnet.models.wiener.wpme import Wpme
 from rulnet.numerics.random import seeded
 from rulnet.training.loop import train
 from tests.models.contract import ModelContract

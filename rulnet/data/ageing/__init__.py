@@ -1,5 +1,0 @@
-"""A simulator of ageing tests, broad enough that real fleets are among the things it can make."""
-
-from rulnet.data.ageing.laboratory import SimulatedFleet, simulate_fleet
-
-__all__ = ["SimulatedFleet", "simulate_fleet"]

@@ -1,0 +1,1 @@
+"""Bringing each cell's rows together, in order, and checking the whole."""

@@ -1,0 +1,105 @@
+"""The last step of all reading: order the rows and drop the unusable ones, using nothing later than each row."""
+
+import numpy as np
+import pandas as pd
+
+from rulnet.data.inputs.kinds import KEY_COLUMNS, STANDARD_COLUMNS
+from rulnet.data.reading.account import Account, counted, listed
+from rulnet.data.reading.assemble import sanity
+from rulnet.data.reading.assemble.part import FAULT
+from rulnet.data.reading.columns.labels import CAPACITIES, describe
+from rulnet.data.reading.columns.values import whole
+from rulnet.wording import option
+
+_MISTYPED = "mistyped cycle"
+
+
+def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table of `Cells`, and the rows left out of it. To save memory, `rows` is emptied on the way."""
+    kept, reason, reasons = _judge(rows, health, account.options.sign)
+    out = np.flatnonzero(reason)
+    dropped = rows[["cell", "cycle"]].take(out).assign(reason=np.array(reasons, object)[reason[out]])
+    dropped = dropped.reset_index(drop=True)
+    first = [*KEY_COLUMNS, health, *(name for name in STANDARD_COLUMNS if name in rows and name != health)]
+    labels = first + [name for name in rows if name not in first and name != FAULT]
+    untouched = len(kept) == len(rows) and bool((kept[1:] > kept[:-1]).all())
+    table = pd.DataFrame(
+        {name: rows.pop(name).array if untouched else rows.pop(name).array.take(kept) for name in labels}, copy=False
+    )
+    for frame in (table, dropped):
+        frame["cycle"] = whole(frame["cycle"])
+    _warn_of_drops(dropped, len(table), account)
+    if "start_time" in table:
+        _warn_of_clock(table, account)
+    return table, dropped
+
+
+def _judge(rows: pd.DataFrame, health: str, sign: float) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The rows to keep, in order; and for every row, an index into the reasons, 0 for none."""
+    cell, cycle, value = rows["cell"].cat.codes.to_numpy(), rows["cycle"].to_numpy(), rows[health].to_numpy()
+    column = describe(health)
+    named = rows[FAULT].astype("category") if FAULT in rows else pd.Series([], dtype="category")
+    faults = {
+        **{str(text): (named == text).to_numpy() for text in named.cat.categories},
+        "no cell name": cell < 0,
+        "no cycle": ~np.isfinite(cycle),
+        "blank": np.isnan(value),
+        "not finite": np.isinf(value),
+        "zero": value == 0,
+        "negative capacity": (value < 0) & (column.role in CAPACITIES or column.quantity == "charge"),
+    }
+    reasons = ["", *faults, "repeated row", "repeated cycle", _MISTYPED]
+    reason = np.select(list(faults.values()), list(np.arange(1, len(faults) + 1, dtype=np.int8)), np.int8(0))
+    reason[sanity.out_of_sequence(cell, cycle)] = reasons.index(_MISTYPED)
+    kept = np.flatnonzero(reason == 0)
+    if len(kept) < len(rows):
+        cell, cycle = cell[kept], cycle[kept]
+    if ((cell[1:] < cell[:-1]) | ((cell[1:] == cell[:-1]) & (cycle[1:] < cycle[:-1]))).any():
+        order = np.lexsort((cycle, cell))
+        kept, cell, cycle = kept[order], cell[order], cycle[order]
+    again = np.flatnonzero((cell[1:] == cell[:-1]) & (cycle[1:] == cycle[:-1])) + 1
+    same = np.isclose(value[kept[again]], value[kept[again - 1]], rtol=1e-9, atol=0)
+    reason[kept[again]] = np.where(same, reasons.index("repeated row"), reasons.index("repeated cycle"))
+    if len(again):
+        kept, cell, cycle = (np.delete(column, again) for column in (kept, cell, cycle))
+    far = sanity.far_beyond(cell, cycle, lambda positions: sign * value[kept[positions]])
+    reason[kept[far]] = reasons.index(_MISTYPED)
+    return np.delete(kept, far) if len(far) else kept, reason, reasons
+
+
+def _warn_of_drops(dropped: pd.DataFrame, kept: int, account: Account) -> None:
+    """A few zeros and blanks are ordinary. These drops suggest that the file was misunderstood."""
+    counts = dropped["reason"].value_counts()
+    if "repeated cycle" in counts:
+        first = dropped[dropped["reason"] == "repeated cycle"].iloc[0]
+        account.warn(
+            f"Left out {counted(counts['repeated cycle'], 'row')} whose cycle was already read with another value, "
+            f"first cycle {first['cycle']:g} of {first['cell']}. If the count starts again, number the cycles on; "
+            f"if these are other cells, name their column with {option('cell_column')}."
+        )
+    if _MISTYPED in counts:
+        mistyped = dropped[dropped["reason"] == _MISTYPED]
+        cycles = listed(f"{row.cycle:.10g} of {row.cell}" for row in mistyped.itertuples())
+        account.warn(f"Left out cycle {cycles} as mistyped: it does not fit the cycles around it. Correct the number.")
+    for reason in ("no cell name", "no cycle"):
+        if reason in counts:
+            account.warn(f"Left out {counted(counts[reason], 'row')} with {reason}.")
+    unusable = counts[
+        [not reason.startswith(("repeated", "no c", "not a discharge", "further step")) for reason in counts.index]
+    ]
+    if unusable.sum() > kept:
+        reasons = listed(f"{count:,} {reason}" for reason, count in unusable.items())
+        account.warn(f"Most rows were left out ({reasons}). `rulnet inspect` lists them.")
+
+
+def _warn_of_clock(table: pd.DataFrame, account: Account) -> None:
+    timed = table[["cell", "cycle", "start_time"]]
+    timed = timed.dropna() if timed["start_time"].hasnans else timed
+    cell, time = timed["cell"].cat.codes.to_numpy(), timed["start_time"].to_numpy()
+    if len(back := np.flatnonzero((cell[1:] == cell[:-1]) & (time[1:] < time[:-1])) + 1):
+        row = timed.iloc[back[0]]
+        account.warn(
+            f"start_time goes back {counted(len(back), 'time')} while the cycle goes on, first at cycle "
+            f"{row['cycle']:g} of {row['cell']} (from {timed['start_time'].iloc[back[0] - 1]} to {row['start_time']}). "
+            "A clock was set or a time mistyped. Those gaps count as unknown, and a gap beside one may show as a rest."
+        )

@@ -1,0 +1,1 @@
+"""Which column is which, and its values as numbers, names and times."""

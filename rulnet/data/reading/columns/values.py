@@ -1,0 +1,221 @@
+"""From a column as it was typed to numbers, names and flags."""
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from rulnet.data.reading.account import counted
+from rulnet.data.reading.columns.labels import unit_of
+from rulnet.data.reading.files import limits
+from rulnet.data.reading.sheet import Sheet
+from rulnet.errors import RulnetError
+from rulnet.storage.tables import unguard
+from rulnet.wording import option
+
+STRING = pd.StringDtype("pyarrow")
+_BLANKS = ["", "-", "--", "[]", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"]
+_FLOAT = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+_DISCHARGING = re.compile(r"^d($|_)|dch|disch|^dis$|^ela$|entlad|放电")
+_CHARGING = re.compile(r"^c($|_)|chr?g|^cha$|charg|^lad|充电")
+_ABSOLUTE_ZERO_C = -273.15
+_YES = {"1", "1.0", "true", "t", "yes", "y", "x", "checkup", "check-up", "rpt", "wahr", "ja"}
+_NO = {"0", "0.0", "false", "f", "no", "n", "falsch", "nein", *_BLANKS}
+
+
+def texts(values: pd.Series) -> pa.Array:
+    """The column as trimmed text, null where it is blank or a word for blank."""
+    array = pa.chunked_array(pa.array(values.astype(STRING))).cast(pa.large_string()).combine_chunks()
+    array = pc.utf8_trim_whitespace(array)
+    short = pc.less_equal(pc.binary_length(array), 4)
+    if not pc.any(short).as_py():
+        return array
+    return pc.if_else(pc.is_in(pc.ascii_lower(array), pa.array(_BLANKS, array.type)), None, array)
+
+
+def mask(array: pa.Array) -> np.ndarray:
+    return array.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def floats(array: pa.Array) -> np.ndarray:
+    """Text with decimal points as numbers, NaN for anything else."""
+    try:
+        parsed = array.cast(pa.float64())
+    except pa.ArrowInvalid:
+        parsed = pc.if_else(pc.match_substring_regex(array, _FLOAT), array, None).cast(pa.float64())
+    return parsed.to_numpy(zero_copy_only=False)
+
+
+def numbers(values: pd.Series, sheet: Sheet, quiet: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The column's numbers, and where it held something else that was not blank. Both of those give NaN."""
+    if values.dtype.kind in "fiub":
+        return values.to_numpy(float, na_value=np.nan), np.zeros(len(values), bool)
+    array = texts(values)
+    if not pc.all(pc.string_is_ascii(array)).as_py():
+        array = pc.replace_substring(pc.utf8_normalize(array, "NFKC"), "−", "-")
+    if pc.any(pc.ends_with(array, "-")).as_py():
+        array = pc.replace_substring_regex(array, r"^([\d.,][\d.,eE+-]*\d) ?-$|^(\d)-$", r"-\1\2")
+    if unit := typed_unit(values):
+        array = pc.utf8_rtrim_whitespace(pc.replace_substring_regex(array, re.escape(unit) + "$", ""))
+    parsed = floats(_with_points(array, str(values.name), sheet, quiet))
+    unread = np.isnan(parsed) & mask(array.is_valid())
+    if unread.any() and not quiet:
+        sheet.account.warn(
+            f"'{values.name}' has {counted(int(unread.sum()), 'value')} that cannot be read as a number, "
+            f"such as {array[int(unread.argmax())].as_py()[:40]!r}."
+        )
+    return parsed, unread
+
+
+def typed_unit(values: pd.Series) -> str | None:
+    """The unit that follows each of the first values, as in `95%` or `1.8 Ah`."""
+    if values.dtype.kind != "O":
+        return None
+    first = [unicodedata.normalize("NFKC", text) for text in texts(values.head(50)).drop_null().to_pylist()]
+    endings = {match[1] if (match := re.fullmatch(r"[\d.,+-]+\s*(\D+)", text)) else "" for text in first}
+    return ending if len(endings) == 1 and unit_of(ending := endings.pop()) else None
+
+
+def _with_points(array: pa.Array, label: str, sheet: Sheet, quiet: bool) -> pa.Array:
+    """The text with a decimal point and no mark between thousands."""
+
+    def matching(pattern: str) -> pa.Array:
+        return array.filter(pc.match_substring_regex(array, pattern))
+
+    def replaced(text: pa.Array, old: str, new: str) -> pa.Array:
+        return pc.replace_substring(text, old, new)
+
+    if any(pc.any(pc.match_substring(array, mark)).as_py() for mark in " '"):
+        grouped = pc.match_substring_regex(array, r"^[+-]?\d{1,3}([ ']\d{3})+([.,]\d+)?$")
+        array = pc.if_else(grouped, replaced(replaced(array, " ", ""), "'", ""), array)
+    commas, points = (array.filter(pc.match_substring(array, mark)) for mark in ",.")
+    by_points = r"^[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?$"
+    if not len(commas):
+        # 1.024 beside 998 in a file of decimal commas is a thousand and twenty-four.
+        if len(points) and sheet.decimal == "comma" and _all_match(points, by_points):
+            if len(matching(r"^\d{3}$")) or sheet.account.options.decimal == "comma":
+                return replaced(array, ".", "")
+            if sheet.proves_decimal and not quiet:
+                raise _ambiguous(sheet, label, points[0].as_py())
+        return array
+    if _all_match(commas, r"^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?$"):
+        mark = "point" if len(points) or len(matching(r"^\d{3}$|,.*,")) else sheet.account.options.decimal
+        mark = mark or sheet.decimal
+        if mark is None and not quiet:
+            raise _ambiguous(sheet, label, commas[0].as_py())
+        if mark != "comma":
+            return replaced(array, ",", "") if mark else array
+    if len(points) > len(commas) and not _all_match(points, by_points):
+        # Among decimal points, a comma is either a slip for one or a mark between thousands.
+        grouped = pc.match_substring_regex(array, r"^[+-]?\d{1,3}(,\d{3})+\.\d+$")
+        array = pc.if_else(grouped, replaced(array, ",", ""), array)
+    elif len(points) and _all_match(points, by_points):
+        array = replaced(array, ".", "")
+    if not quiet:
+        sheet.account.note("Read commas in numbers as decimal marks.")
+    return replaced(array, ",", ".")
+
+
+def _all_match(array: pa.Array, pattern: str) -> bool:
+    return all(pc.all(pc.match_substring_regex(part, pattern)).as_py() for part in (array[:100], array))
+
+
+def _ambiguous(sheet: Sheet, label: str, text: str) -> RulnetError:
+    return RulnetError(
+        f"{sheet.account.where}: in '{label}', {text} could hold a decimal mark or a mark between thousands. "
+        f"Name the decimal mark with {option('decimal', 'comma')} or {option('decimal', 'point')}."
+    )
+
+
+def names(values: pd.Series) -> pd.Categorical:
+    """Names as typed, but for the space around them, in order of first appearance. A blank is missing."""
+    codes, found = _factorised(values)
+    typed = [_name(value) for value in found]
+    positions = {name: position for position, name in enumerate(dict.fromkeys(filter(None, typed)))}
+    recoding = np.array([*(positions.get(name, -1) for name in typed), -1], np.int32)
+    is_unchanged = np.array_equal(recoding[:-1], np.arange(len(typed)))
+    recoded = codes.copy() if is_unchanged else recoding[codes]
+    return pd.Categorical.from_codes(recoded, pd.Index(list(positions), dtype=str), validate=False)
+
+
+def _factorised(values: pd.Series) -> tuple[np.ndarray, list[object]]:
+    """Each value's position among the distinct ones, or -1 for a blank; and those, in order of first appearance."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        # Text is parsed into categories that are in this order already, which the first row of each run shows.
+        codes, found = values.array.codes, values.dtype.categories
+        opening = np.append(codes[:1], codes[1:][codes[1:] != codes[:-1]])
+        if np.array_equal(pd.unique(opening), np.arange(len(found))):
+            return codes, found.tolist()
+    codes, found = pd.factorize(values)
+    return codes, found.tolist()
+
+
+def _name(value: object) -> str:
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    # One blank among numbered cells turns a DataFrame's column into floats.
+    name = str(int(value)) if isinstance(value, float) and value.is_integer() else unguard(str(value).strip())
+    if len(name) > limits.NAME_CHARACTERS:
+        raise RulnetError(
+            f"The name {name[:30]!r}... has more than {limits.NAME_CHARACTERS:,} characters, which is the limit. "
+            "Shorten it, or look for a quote that is not closed."
+        )
+    return unicodedata.normalize("NFC", name)  # an accent may be part of its letter, or follow it
+
+
+def flags(values: pd.Series, sheet: Sheet) -> np.ndarray:
+    words = names(values)
+    if strange := [word for word in words.categories if word.lower() not in _YES | _NO]:
+        raise RulnetError(
+            f"{sheet.account.where}: '{values.name}' marks check-ups, but holds {strange[0][:40]!r}. "
+            "Use true and false, yes and no, or 1 and 0."
+        )
+    return np.array([*(word.lower() in _YES for word in words.categories), False])[words.codes]
+
+
+def directions(values: pd.Series) -> np.ndarray:
+    """1 where a column of step types says charge, -1 where it says discharge, else 0."""
+    words = names(values)
+    signs = [
+        -1 if _DISCHARGING.search(word) else 1 if _CHARGING.search(word) else 0
+        for word in map(str.lower, words.categories)
+    ]
+    return np.array([*signs, 0], np.int8)[words.codes]
+
+
+def whole(values: pd.Series) -> pd.Series:
+    """The column as integers, if it holds floats that all are."""
+    if values.dtype != float:
+        return values
+    with np.errstate(invalid="ignore"):
+        integers = values.to_numpy().astype(np.int64)
+    return pd.Series(integers, values.index, copy=False) if (integers == values.to_numpy()).all() else values
+
+
+def celsius(values: np.ndarray, unit: str | None) -> np.ndarray:
+    if unit in ("k", "kelvin"):
+        values = (values + _ABSOLUTE_ZERO_C).round(10)
+    elif unit in ("f", "degf", "fahrenheit"):
+        values = ((values - 32) / 1.8).round(10)
+    # Testers write -9999 and the like where no thermometer is connected.
+    return np.where(values < _ABSOLUTE_ZERO_C, np.nan, values) if (values < _ABSOLUTE_ZERO_C).any() else values
+
+
+def fractions(shares: np.ndarray) -> np.ndarray:
+    """Shares from 0 to 1, whether they were written so or in percent."""
+    return shares / 100 if np.fmax.reduce(shares[:10_000], initial=0) > 1.5 else shares
+
+
+def scaled(values: np.ndarray, scale: float) -> np.ndarray:
+    """`values` in another unit, as they would have been typed in it: 1400.1 mAh is 1.4001 Ah to the last bit."""
+    return values if scale == 1 else rounded(values * scale)
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """To 13 significant digits, which removes what arithmetic added to a typed number."""
+    with np.errstate(all="ignore"):
+        power = 10.0 ** np.clip(12 - np.floor(np.log10(np.abs(values))), 0, 22)
+        return np.where(np.isfinite(values) & (np.abs(values) > 1e-10), np.rint(values * power) / power, values)

@@ -1,0 +1,1 @@
+"""From paths, folders and archives to sheets of labelled columns."""

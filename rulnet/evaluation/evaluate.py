@@ -1,0 +1,327 @@
+"""`rulnet.evaluate`."""
+
+import json
+import logging
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rulnet.data.cells import Cells
+from rulnet.data.inputs.choice import levels_of
+from rulnet.data.inputs.impedance import CapacityMap, Tests, resistances
+from rulnet.data.inputs.kinds import NO_INPUTS, Inputs
+from rulnet.data.loading import Source, as_cells
+from rulnet.data.options import DataOptions
+from rulnet.data.reading.account import counted, listed
+from rulnet.data.tensors import to_fleet
+from rulnet.errors import DivergedError, RulnetError, RulnetWarning, unknown
+from rulnet.evaluation.backtest import backtest, starting_readings, with_quantiles
+from rulnet.evaluation.metrics import life_errors, score
+from rulnet.evaluation.protocol import Protocol
+from rulnet.evaluation.scores import Scores
+from rulnet.evaluation.situations import Fold, folds_of
+from rulnet.evaluation.splits import split_marks, tested_part, training_part
+from rulnet.evaluation.truth import Truth, stated_lives
+from rulnet.fleet import Fleet
+from rulnet.forecasting.forecast import Forecast
+from rulnet.forecasting.forecaster import Forecaster
+from rulnet.forecasting.quantiles import SCORED_LEVELS, quantile_columns
+from rulnet.forecasting.trained import input_values, inputs_of
+from rulnet.models.registry import Choice
+from rulnet.numerics.repeatable import repeatable
+from rulnet.storage.tables import write_csv
+from rulnet.storage.writing import PathLike, replacing
+from rulnet.training.fit import announce_inputs, as_held_out, training_fleet, training_inputs
+from rulnet.training.monitoring import EarlyStopping, Watch, checks_from
+from rulnet.training.recipe import Recipe, fit_model
+from rulnet.training.settings import Hardware
+from rulnet.wording import option
+
+log = logging.getLogger("rulnet")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(Scores):
+    """What `evaluate` gives: the `metrics`, and each of the `forecasts` beside what really happened."""
+
+    def save(self, folder: PathLike, report: bool = True) -> None:
+        """Write `metrics.json` and `forecasts.csv` into `folder` and, with `report`, the figures and `report.html`."""
+        write_json(Path(folder) / "metrics.json", self.metrics)
+        write_csv(self.forecasts, Path(folder) / "forecasts.csv")
+        if report:
+            from rulnet.report.run_reports import write_evaluation_report
+
+            write_evaluation_report(self, Path(folder))
+
+
+def write_json(path: Path, content: Any) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def evaluate(
+    model: Forecaster | Forecast | pd.DataFrame | Choice,
+    cells: Source,
+    *,
+    situation: str = "aged",
+    at: float | None = None,
+    life_column: str | None = None,
+    every: float | None = None,
+    horizon: float | None = None,
+    folds: int = 4,
+    alpha: float = 0.2,
+    beta: float = 0.5,
+    fold_seed: int = 0,
+    optimizer: Choice = "auto",
+    validation_folds: int | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    impedance: Tests | None = None,
+    early_stopping: bool | Mapping[str, Any] = False,
+    **options: Any,
+) -> Evaluation:
+    """Score forecasts against the whole records in `cells`.
+
+    Args:
+        model: A fitted model; a model's name or settings, to cross-validate; or forecasts from anywhere, as a
+            `Forecast` or a table of `cell`, `cycle` and `rul_qNN`.
+        cells: The whole records, as anything that `read` takes.
+        situation: What the forecaster has: "aged", "few", "new_condition", "running" or "late_start".
+        at: The only cycle to forecast from. It adds the metrics `life_rmse` and `life_mape`.
+        life_column: A column, of the readings or the cell table, whose lives are the truth wherever it states one.
+        every: Cycles between forecasts; by default, about a twentieth of a typical life.
+        horizon: Forecasts and true lives are capped here; by default, at twice the longest record.
+        folds: Of whole cells, for cross-validation.
+        alpha: The half-width of the alpha-lambda cone, as a share of the true remaining life.
+        beta: The chance that a forecast must put inside that cone.
+        fold_seed: With the data, all that the folds depend on.
+        optimizer: As for `fit`, in each fold.
+        validation_folds: As for `fit`, in each fold.
+        seed: As for `fit`, in each fold.
+        device: As for `fit`, in each fold.
+        impedance: Impedance tests of these cells. Forecasts are then made from those alone, and scored against the
+            measured capacity. Each fold fits its own map.
+        early_stopping: As for `fit`, in each fold.
+        **options: The data options of `read`. With `split_column`, one model is trained on the cells marked `train`,
+            and each other value is a test set, scored apart under `by_split`.
+
+    Returns:
+        The pooled metrics, and every forecast that was scored.
+    """
+    protocol = Protocol(every, horizon, folds, fold_seed, alpha, beta, situation, at, life_column)
+    if isinstance(model, Forecaster):
+        read = model.cells(cells, options) if impedance is None else as_cells(cells, model.options, options)
+        return score_forecaster(model, read, protocol, impedance)
+    if isinstance(model, Forecast | pd.DataFrame) and impedance is not None:
+        raise RulnetError("These forecasts are already made, so impedance= would change nothing. Leave it out.")
+    if isinstance(model, Forecast):
+        return score_table(model.to_frame(SCORED_LEVELS), as_cells(cells, model.options, options), protocol)
+    read = as_cells(cells, DataOptions(), options)
+    if isinstance(model, pd.DataFrame):
+        return score_table(model, read, protocol)
+    stopping = checks_from(EarlyStopping, "early_stopping", early_stopping)
+    recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device), early_stopping=stopping)
+    return cross_validate(read, recipe, protocol, impedance)
+
+
+def cross_validate(
+    cells: Cells, recipe: Recipe, protocol: Protocol, impedance: Tests | None = None, logs: Path | None = None
+) -> Evaluation:
+    """Each fold is a whole fit, validation and calibration included, that never sees the cells it is scored on.
+
+    With `logs`, each logs its curves to a folder within that one.
+    """
+    tests = None if impedance is None else resistances(impedance, cells.options.named_columns)
+    if tests is not None:
+        cells = _tested_only(cells, tests)
+    truth = _truth(training_fleet(cells), cells, protocol)
+    protocol = protocol.settled(truth)
+    _check_impedance(protocol, tests)
+    folds = folds_of(cells, truth, protocol)
+    known = training_part(cells)
+    inputs, used = training_inputs(known, recipe)
+    announce_inputs(known, to_fleet(known, inputs=used), used)
+    tables = []
+    forecasters: dict[str, Forecaster] = {}
+    for number, fold in enumerate(folds, 1):
+        sizes = (counted(len(fold.training), "cell"), len(fold.tested))
+        log.info("Fold %d of %d: training on %s, and forecasting %d.", number, len(folds), *sizes)
+        forecaster = _fit_fold(fold, number, inputs, used, replace(recipe, measure_inputs=False), tests, logs)
+        tables.append(_backtested(forecaster, fold.tested, fold.protocol, tests).assign(fold=number))
+        forecasters |= dict.fromkeys(fold.tested.names, forecaster)
+    # Two stops of a running test may fall after the same sparse reading, which is then scored once.
+    rows = pd.concat(tables).drop_duplicates(["cell", "cycle"], keep="last")
+    return _evaluation(rows, cells, protocol, forecasters)
+
+
+def _truth(fleet: Fleet, cells: Cells, protocol: Protocol) -> Truth:
+    return Truth.of(fleet, stated_lives(cells, protocol.life_column))
+
+
+def _check_impedance(protocol: Protocol, tests: Tests | None) -> None:
+    if tests is not None and protocol.situation in ("running", "late_start"):
+        raise RulnetError(
+            f"{option('situation', protocol.situation)} cuts records of capacity, and cannot cut impedance tests. "
+            f"Leave out {option('impedance')}, or choose another situation."
+        )
+
+
+def _fit_fold(
+    fold: Fold, number: int, inputs: Inputs, used: Inputs, recipe: Recipe, tests: Tests | None, logs: Path | None
+) -> Forecaster:
+    """The map of impedance and the levels of text covariates come from the fold's training cells alone."""
+    cells = fold.training
+    mapped = None
+    if tests is not None:
+        mapped = CapacityMap.fit(tests, cells)
+        cells = mapped.in_place_of(cells, tests)
+    levels = {name: levels_of(cells, name) for name in inputs.levels}
+    used = replace(used, levels=levels)
+    watch = None
+    if logs is not None:
+        is_scored = tests is None and recipe.monitoring.scores_fold(number)
+        held_out = as_held_out(fold.tested, fold.protocol, used) if is_scored else None
+        watch = Watch(logs / f"fold_{number}", recipe.monitoring, held_out)
+    fitted = fit_model(to_fleet(cells, inputs=used), recipe, watch=watch)
+    return Forecaster(
+        model=fitted.model,
+        arguments=fitted.arguments,
+        options=replace(cells.options, split_column=None),
+        calibration=fitted.validation.calibration,
+        device=recipe.hardware.device,
+        capacity_map=mapped,
+        inputs=replace(inputs, levels=levels),
+    )
+
+
+def _tested_only(cells: Cells, tests: pd.DataFrame) -> Cells:
+    untested = sorted(set(cells.names).difference(tests["cell"]))
+    if len(untested) == len(cells):
+        raise RulnetError(f"There is no impedance test of {listed(cells.names)}. Check that the cells' names match.")
+    if untested:
+        message = f"Left out {counted(len(untested), 'cell')} without a usable impedance test: {listed(untested)}."
+        warnings.warn(message, RulnetWarning, stacklevel=4)
+    # Impedance tests come without what the reader derives from a time series.
+    curves = cells.voltage_curves if cells.options.voltage_curves else None
+    return replace(cells.without(untested), derived=(), voltage_curves=curves)
+
+
+def score_forecaster(
+    forecaster: Forecaster, cells: Cells, protocol: Protocol, impedance: Tests | None = None
+) -> Evaluation:
+    """Score a fitted model on `cells`. With `impedance`, it forecasts from those tests of them."""
+    if impedance is not None and forecaster.capacity_map is None:
+        raise RulnetError(f"This model was not trained on impedance tests. Leave out {option('impedance')}.")
+    if protocol.situation not in ("aged", "late_start"):
+        raise RulnetError(
+            f"{option('situation', protocol.situation)} decides what a model is trained on, and this one is trained "
+            "already. Name a model instead, so that each fold trains its own."
+        )
+    _check_impedance(protocol, impedance)
+    cells = tested_part(cells)
+    fleet = training_fleet(cells)
+    if seen := sorted(set(fleet.names).intersection(forecaster.training.get("cells", ()))):
+        message = (
+            f"The model was trained on {len(seen)} of these {len(fleet)} cells ({listed(seen)}), which flatters its "
+            "scores. Score it on cells that were held out of its training."
+        )
+        warnings.warn(message, RulnetWarning, stacklevel=3)
+    protocol = protocol.settled(_truth(fleet, cells, protocol))
+    rows = _backtested(forecaster, cells, protocol, impedance)
+    return _evaluation(rows, cells, protocol, dict.fromkeys(fleet.names, forecaster))
+
+
+def _backtested(forecaster: Forecaster, cells: Cells, protocol: Protocol, tests: Tests | None) -> pd.DataFrame:
+    """The forecasts along each life of `cells`, beside the truth."""
+    if tests is not None and forecaster.capacity_map is not None:
+        # The forecasts come from impedance, but the truth is the measured capacity.
+        mapped = forecaster.capacity_map.in_place_of(cells, tests)
+        table = forecaster.predict(mapped, every=protocol.every or protocol.at).to_frame(SCORED_LEVELS)
+        if protocol.at is not None:
+            table = table[table["cycle"] <= protocol.at].drop_duplicates("cell", keep="last")
+        return _beside_truth(table, _truth(to_fleet(cells, inputs=NO_INPUTS), cells, protocol))
+    inputs = inputs_of(forecaster, cells)
+    if forecaster.training and (lacking := input_values(forecaster, cells, inputs).lacking):
+        message = f"{counted(len(lacking), 'scored cell')} ({listed(lacking)}) never had some input of the model's."
+        warnings.warn(f"{message} It was trained with {forecaster.inputs}.", RulnetWarning, stacklevel=4)
+    fleet = to_fleet(cells, inputs=inputs.only(forecaster.model.reads)).to(forecaster.device)
+    truth = _truth(fleet, cells, protocol)
+    with repeatable(forecaster.device):
+        found = backtest(forecaster.model, forecaster.calibration, truth, protocol, SCORED_LEVELS)
+    return with_quantiles(*found, SCORED_LEVELS)
+
+
+def score_table(table: pd.DataFrame, cells: Cells, protocol: Protocol) -> Evaluation:
+    """Score a table of `cell`, `cycle` and `rul_qNN` against the whole records in `cells`."""
+    if protocol.situation != "aged":
+        raise RulnetError(
+            f"These forecasts are already made, so {option('situation', protocol.situation)} cannot change what their "
+            "maker saw. Leave it out, or name a model."
+        )
+    columns = quantile_columns(table.columns)
+    if not columns or not {"cell", "cycle"} <= set(table.columns):
+        raise RulnetError(
+            "A table of forecasts needs the columns cell, cycle and quantiles such as rul_q05 and rul_q50."
+        )
+    if tuple(columns.values()) != SCORED_LEVELS:
+        message = f"The CRPS of these {len(columns)} quantiles does not compare with that of the usual 19 (5% to 95%)."
+        warnings.warn(message, RulnetWarning, stacklevel=3)
+    truth = _truth(training_fleet(cells), cells, protocol)
+    protocol = protocol.settled(truth)
+    rows = _beside_truth(table, truth)
+    if protocol.at is not None:
+        cell, reading = starting_readings(truth, protocol).nonzero(as_tuple=True)
+        starts = pd.Series(truth.cells.cycle[cell, reading].numpy(), [truth.cells.names[index] for index in cell])
+        rows = rows[rows["cycle"].between(rows["cell"].map(starts), protocol.at)]
+    return _evaluation(rows[rows["cell"].isin(tested_part(cells).names)], cells, protocol, {})
+
+
+def _beside_truth(table: pd.DataFrame, truth: Truth) -> pd.DataFrame:
+    """Rows at or after a cell's end of life, or after its record's, have nothing to be scored against."""
+    columns = quantile_columns(table.columns)
+    table = table.dropna(subset="cycle")
+    index = pd.Index(truth.cells.names).get_indexer(pd.Index(table["cell"].astype(str)))
+    if (index < 0).any():
+        raise unknown("cell", table["cell"].iloc[index.argmin()], truth.cells.names)
+    rows = truth.outcomes(index, table["cycle"].to_numpy(float))
+    rows = with_quantiles(rows, table[list(columns)].to_numpy(float), list(columns.values()))
+    return rows[rows["true_rul"] > 0]
+
+
+def _evaluation(rows: pd.DataFrame, cells: Cells, protocol: Protocol, forecasters: dict[str, Forecaster]) -> Evaluation:
+    if rows.empty and protocol.every is None:
+        raise RulnetError(
+            f"No forecast starts at cycle {protocol.at or 0:g}: a scored cell must have two readings by then, and "
+            f"outlive it. Choose another with {option('at')}."
+        )
+    if rows.empty:
+        raise RulnetError(
+            f"No forecast starts between a cell's second reading and its end with "
+            f"{option('every')}{protocol.every:g}. Use a smaller one, or longer records."
+        )
+    if missing := int(rows[list(quantile_columns(rows.columns))].isna().any(axis=1).sum()):
+        raise DivergedError(
+            f"{missing} of the {len(rows)} forecasts are blank, and leaving them out would flatter the rest."
+        )
+    if rows["censored"].all():
+        message = "No scored cell has failed, so only early forecasts are penalised. Check the threshold."
+        warnings.warn(message, RulnetWarning, stacklevel=4)
+    order = np.lexsort((rows["cycle"], pd.Index(cells.names).get_indexer(pd.Index(rows["cell"]))))
+    rows = rows.iloc[order].reset_index(drop=True)
+
+    def scored(part: pd.DataFrame) -> dict[str, Any]:
+        horizon = protocol.horizon or 1
+        return score(part, horizon, protocol.alpha, protocol.beta) | (life_errors(part, horizon) if protocol.at else {})
+
+    metrics = scored(rows) | {"eval": asdict(protocol), "simulated": cells.simulated}
+    if (rows["condition"] != "").any():
+        metrics["by_condition"] = {str(name) or "(none)": scored(part) for name, part in rows.groupby("condition")}
+    if cells.options.split_column is not None:
+        rows["split"] = rows["cell"].map(split_marks(cells))
+        metrics["by_split"] = {str(name): scored(part) for name, part in rows.groupby("split")}
+    return Evaluation(metrics, rows, cells, forecasters)

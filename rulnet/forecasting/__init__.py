@@ -1,0 +1,1 @@
+"""From a model and some cells to a forecast, with its notes, bands and decisions."""

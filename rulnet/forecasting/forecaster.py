@@ -1,0 +1,181 @@
+"""The fitted model that users hold, and its checkpoint."""
+
+import copy
+import warnings
+from dataclasses import asdict, dataclass, replace
+from typing import Any, cast
+
+import pandas as pd
+
+from rulnet.data.cells import Cells
+from rulnet.data.inputs.impedance import CapacityMap
+from rulnet.data.inputs.kinds import Inputs
+from rulnet.data.loading import Source, as_cells
+from rulnet.data.options import DataOptions
+from rulnet.distributions.calibrated import Calibration
+from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.forecasting.forecast import Forecast
+from rulnet.forecasting.pipeline import Progress, forecast_cells
+from rulnet.forecasting.tracker import Tracker
+from rulnet.forecasting.trained import TrainedModel, TrainingRecord
+from rulnet.models.registry import DEFAULT_MODEL, Choice, build, full_arguments, named, rebuild
+from rulnet.numerics.devices import checked_device
+from rulnet.numerics.repeatable import repeatable
+from rulnet.storage.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from rulnet.storage.writing import PathLike
+from rulnet.wording import option
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecaster(TrainedModel):
+    """A model with all that it needs to forecast from a file. `fit`, `load` and `untrained` make one."""
+
+    def __repr__(self) -> str:
+        cells = f"trained on {len(self.training['cells'])} cells" if self.training else "untrained"
+        return f"<Forecaster: {self.model.name}, {cells}, threshold {self.options.threshold}>"
+
+    def predict(
+        self,
+        cells: Source,
+        *,
+        every: float | None = None,
+        rests: PathLike | pd.DataFrame | None = None,
+        seed: int | None = None,
+        progress: Progress | None = None,
+        **options: Any,
+    ) -> Forecast:
+        """Forecast the remaining life of each cell, from its last reading.
+
+        Args:
+            cells: The histories so far, as anything that `read` takes.
+            every: Also forecast from each multiple of this many cycles, as would have been done then.
+            rests: A plan of future rests, for a model that reads one.
+            seed: For models that simulate; by default, the training seed.
+            progress: Called with (cells done, cells) after each chunk.
+            **options: Data options, which override those that the model was trained with. These cells'
+                `cell_table`, `voltage_curves` and `expected_life` go here.
+
+        Returns:
+            A distribution for each cell and starting cycle.
+        """
+        with repeatable(self.device):
+            return forecast_cells(self, self.cells(cells, options), every, rests, seed, progress)
+
+    def track(self, history: Source | None = None, *, cell: str | None = None, **options: Any) -> Tracker:
+        """Follow one cell, a reading at a time.
+
+        Args:
+            history: Its readings so far, if it has any.
+            cell: Its name, which picks it from a `history`, a `cell_table` or `voltage_curves` of several.
+            **options: Data options, as for `predict`.
+
+        Returns:
+            A tracker, whose `update` takes each reading and whose `forecast` equals that of `predict`.
+        """
+        if history is None or (isinstance(history, pd.DataFrame) and history.empty):
+            return Tracker.before_any_reading(self, cell or "cell", options)
+        cells = self.cells(history, options)
+        return Tracker(self, cells if cell is None else cells.select([cell]))
+
+    def restore(self, path: PathLike) -> Tracker:
+        """Go on with a tracker that was saved, by this model or by an earlier one of the same health column.
+
+        Args:
+            path: The file that `Tracker.save` wrote. It holds no code, and opening it runs none from it.
+
+        Returns:
+            A tracker with the same readings, inputs and data options.
+        """
+        return Tracker.restored(self, path)
+
+    def cells(self, source: Source, options: dict[str, Any]) -> Cells:
+        """The cells in `source` as this model reads them, under its own options and these `options` above them."""
+        if self.capacity_map is not None:
+            source = self.capacity_map.cells(source, self.options.updated(**options))
+        cells = as_cells(source, self.options, options)
+        if self.training and cells.options.direction != self.options.direction:
+            raise RulnetError(
+                f"The model was trained on a {self.options.direction} {self.training['health']}, and cannot "
+                f"forecast a {cells.options.direction} one. Train a model with "
+                f"{option('direction', cells.options.direction)}."
+            )
+        if self.training and cells.health != self.training["health"]:
+            message = f"The model was trained on {self.training['health']}, but these cells have {cells.health}."
+            warnings.warn(message, RulnetWarning, stacklevel=3)
+        return cells
+
+    def to(self, device: str) -> "Forecaster":
+        """A forecaster that computes on `device`, such as "cpu" or "cuda". This one stays where it is."""
+        target = checked_device(device)
+        if target == checked_device(self.device):
+            return self
+        return replace(self, model=copy.deepcopy(self.model).to(target), device=device)
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint to `path`, whole or not at all. It refers to no other file."""
+        checkpoint = Checkpoint(
+            model=self.model.name,
+            arguments=self.arguments,
+            seed=self.model.seed,
+            state=self.model.state_dict(),
+            options=asdict(self.options),
+            inputs=self.inputs.to_plain(),
+            calibration=asdict(self.calibration) if self.calibration else None,
+            capacity_map=asdict(self.capacity_map) if self.capacity_map else None,
+            training=dict(self.training),
+        )
+        write_checkpoint(path, checkpoint)
+
+
+def load(path: PathLike, device: str = "cpu") -> Forecaster:
+    """Open a checkpoint. It holds no code, and loading runs none from it.
+
+    Args:
+        path: A `model.ckpt`, from any device and from this release or an earlier one.
+        device: Where to compute, such as "cpu" or "cuda".
+
+    Returns:
+        The forecaster that was saved.
+    """
+    saved = read_checkpoint(path)
+    try:
+        forecaster = Forecaster(
+            model=rebuild(saved),
+            arguments=saved.arguments,
+            options=DataOptions().updated(**saved.options),
+            calibration=Calibration(**saved.calibration) if saved.calibration else None,
+            training=cast(TrainingRecord, saved.training),
+            capacity_map=CapacityMap(**saved.capacity_map) if saved.capacity_map else None,
+            inputs=Inputs.from_plain(saved.inputs),
+        )
+    except (RulnetError, KeyError, TypeError, RuntimeError) as error:
+        raise RulnetError(
+            f"Cannot use {path}, written by rulnet {saved.written_by}: {str(error).splitlines()[0]} "
+            "Upgrade rulnet, or install the package that provides its model."
+        ) from error
+    return forecaster.to(device)
+
+
+def untrained(model: Choice = DEFAULT_MODEL, *, seed: int = 0, device: str = "cpu", **options: Any) -> Forecaster:
+    """A model that forecasts without training cells.
+
+    Args:
+        model: A name, or a dictionary of `name` and settings. By default, fleetnet with its shipped weights.
+        seed: For models that simulate.
+        device: Where to compute, such as "cpu" or "cuda".
+        **options: Data options for every forecast, such as `threshold` or `expected_life`.
+
+    Returns:
+        A forecaster whose `training` is empty. It reads no signals, covariates or voltage curves.
+    """
+    name, given = named(model, "model")
+    arguments = full_arguments(name, given)
+    built = build(name, arguments, seed).eval()
+    if not built.works_untrained:
+        raise RulnetError(f"{name} must be trained first: use `rulnet train model={name}` or rulnet.fit.")
+    chosen = DataOptions().updated(**options)
+    if chosen.cell_table is not None or not isinstance(chosen.voltage_curves, bool | None):
+        raise RulnetError(
+            "A cell_table and voltage_curves belong to the cells that are forecast: give them to predict."
+        )
+    return Forecaster(built, arguments, chosen).to(device)

@@ -1,0 +1,125 @@
+"""`rulnet.lifetime`: what a test says of the whole population."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from rulnet.data.loading import Source, as_cells
+from rulnet.data.options import DataOptions
+from rulnet.errors import RulnetError, RulnetWarning, unknown
+from rulnet.forecasting.forecaster import Forecaster, load
+from rulnet.lifetimes.doubts import about_checkups, about_forecasts, about_laws_of_stress, about_populations
+from rulnet.lifetimes.families import FAMILIES
+from rulnet.lifetimes.lives import Lives, is_table_of_lives, lives_of_histories, lives_of_table
+from rulnet.lifetimes.methods import Classical, Completed, Method
+from rulnet.lifetimes.populations import Population, alike_cells, divide, group_names
+from rulnet.lifetimes.stresses import Setting
+from rulnet.lifetimes.tables import DEFAULT_CONFIDENCE, DEFAULT_PERCENTS, LifeTables
+from rulnet.storage.writing import PathLike
+from rulnet.wording import option
+
+METHODS = ("forecast", *FAMILIES)
+
+
+class Lifetime(LifeTables):
+    """The life of each population of a test, with its bounds. `lifetime` makes one, and it can be pickled."""
+
+    def report(
+        self,
+        path: PathLike,
+        b: float | Iterable[float] = DEFAULT_PERCENTS,
+        confidence: float = DEFAULT_CONFIDENCE,
+        at: Setting | None = None,
+        target: float | None = None,
+    ) -> None:
+        """Write the self-contained HTML report.
+
+        Args:
+            path: The file to write.
+            b: Percents, as for `to_frame`. The first gives the answer at the top of the page.
+            confidence: Of the two-sided bounds.
+            at: A value for each stress.
+            target: A life to judge the B-lives against.
+        """
+        from rulnet.report.life_report import write_lifetime_report  # a plain table need not wait for the drawing code
+
+        write_lifetime_report(self, path, b, confidence, at, target)
+
+
+def lifetime(
+    cells: Source,
+    method: str = "forecast",
+    by: str | None = None,
+    stress: str | Iterable[str] | None = None,
+    model: Forecaster | PathLike | None = None,
+    *,
+    seed: int = 0,
+    **options: Any,
+) -> Lifetime:
+    """Estimate the life of the population that a test's cells come from, while the test runs or after it.
+
+    Args:
+        cells: Histories, as anything that `read` takes; or a table of `cell, life, failed`, which needs no threshold.
+        method: `forecast` completes each running cell's life from its forecast. `weibull` and `lognormal` are maximum
+            likelihood fits to the failures and the running cells' ages. A table of lives cannot be forecast, and gets
+            `weibull` in place of `forecast`.
+        by: A column whose values are separate populations, such as `supplier`.
+        stress: Columns that life depends on: by Arrhenius' law for a temperature, and log-linearly for any other.
+        model: A forecaster or a checkpoint's path, whose data options then hold. Without one, `forecast` learns from
+            the test itself.
+        seed: All that the randomness of `forecast` depends on.
+        **options: The data options of `read`, such as `threshold` or `eol_between`.
+
+    Returns:
+        The estimates, from which `to_frame`, `compare` and `report` answer.
+    """
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if not isinstance(by, str | None):
+        raise RulnetError(f"by takes one column's name, not {by!r}. To group by several, join them in a new column.")
+    stresses = _column_names(stress)
+    forecaster = model if isinstance(model, Forecaster | None) else load(model)
+    lives = _read_lives(cells, by, stresses, forecaster, options)
+    doubts = list(lives.doubts)
+    if method == "forecast" and lives.cells is None:
+        method = "weibull"
+        doubts.append(f"A table of lives has no histories to forecast from, so {option('method', method)} was used.")
+
+    groups = group_names(lives)
+    divisions = divide(lives, groups, stresses)
+    chosen: Method
+    if method == "forecast":
+        chosen = Completed.of(lives, forecaster, alike_cells(lives, groups, stresses), seed)
+    else:
+        chosen = Classical(method, lives)
+    populations = [Population(**vars(division), method=chosen) for division in divisions]
+    if all(population.obstacle for population in populations):
+        whose = "" if len(populations) == 1 else f" for any group. For {populations[0].name}"
+        raise RulnetError(f"There is no answer{whose}: {populations[0].obstacle}.")
+
+    doubts += about_populations(populations)
+    doubts += about_laws_of_stress(populations)
+    doubts += about_forecasts(lives, chosen, forecaster)
+    doubts += about_checkups(lives, chosen)
+    for doubt in doubts:
+        warnings.warn(doubt, RulnetWarning, stacklevel=2)
+    return Lifetime(lives, populations, chosen, by, doubts)
+
+
+def _column_names(given: str | Iterable[str] | None) -> list[str]:
+    names = given.split(",") if isinstance(given, str) else given or ()
+    return list(dict.fromkeys(filter(None, (str(name).strip() for name in names))))
+
+
+def _read_lives(
+    source: Source, by: str | None, stresses: list[str], model: Forecaster | None, options: dict[str, Any]
+) -> Lives:
+    given = DataOptions().updated(**options)
+    if is_table_of_lives(source, given):
+        lives = lives_of_table(source, given, by, stresses)
+    else:
+        cells = as_cells(source, DataOptions(), options) if model is None else model.cells(source, options)
+        lives = lives_of_histories(cells, by, stresses)
+    for name in stresses:
+        lives = lives.without(lives.named[name].isna(), f"with no {name}")
+    return lives

@@ -1,0 +1,1 @@
+"""Regressions of health on age, with which the papers compare their methods."""

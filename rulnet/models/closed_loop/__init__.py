@@ -1,1 +1,0 @@
-"""What the networks that forecast by feeding back their own output share."""

@@ -1,5 +1,0 @@
-"""Wiener phases with random jumps at rests (Zhang et al. 2017)."""
-
-from rulnet.models.multiphase.model import Multiphase
-
-__all__ = ["Multiphase"]

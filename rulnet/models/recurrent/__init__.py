@@ -1,0 +1,1 @@
+"""Networks that forecast by feeding back their own output: arnn, rnn and rnf."""

@@ -1,5 +1,0 @@
-"""A Wiener process plus the useful time that rests regenerate (Xu et al. 2019)."""
-
-from rulnet.models.relaxation.model import Relaxation
-
-__all__ = ["Relaxation"]

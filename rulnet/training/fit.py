@@ -1,0 +1,232 @@
+"""`rulnet.fit`."""
+
+import filecmp
+import logging
+import platform
+import shutil
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from rulnet.data.cells import Cells
+from rulnet.data.inputs.choice import choose_inputs
+from rulnet.data.inputs.impedance import CapacityMap, Tests
+from rulnet.data.inputs.kinds import INPUT_KINDS, NO_INPUTS, Inputs
+from rulnet.data.loading import Source, as_cells
+from rulnet.data.options import DataOptions
+from rulnet.data.tensors import check_threshold, to_fleet
+from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.evaluation.held_out import HeldOut
+from rulnet.evaluation.protocol import Protocol
+from rulnet.evaluation.splits import training_part
+from rulnet.evaluation.truth import Truth, stated_lives
+from rulnet.fleet import Fleet
+from rulnet.fleet.fingerprint import fingerprint
+from rulnet.fleet.giveaways import giveaways
+from rulnet.forecasting.forecaster import Forecaster
+from rulnet.forecasting.trained import TrainingRecord
+from rulnet.models.registry import DEFAULT_MODEL, Choice, build, named
+from rulnet.storage.writing import PathLike, replacing
+from rulnet.training.folder import claimed
+from rulnet.training.monitoring import EarlyStopping, Watch, checks_from
+from rulnet.training.recipe import Fitted, Recipe, fit_model
+from rulnet.training.settings import Hardware
+from rulnet.version import __version__
+from rulnet.wording import option
+
+log = logging.getLogger("rulnet")
+
+
+def fit(
+    cells: Source,
+    model: Choice = DEFAULT_MODEL,
+    *,
+    optimizer: Choice = "auto",
+    validation_folds: int | None = None,
+    seed: int = 0,
+    device: str = "cpu",
+    run_dir: PathLike | None = None,
+    resume: bool = False,
+    impedance: Tests | None = None,
+    early_stopping: bool | Mapping[str, Any] = False,
+    **options: Any,
+) -> Forecaster:
+    """Fit a model on every cell given, failed or censored. With a `split_column`, only those marked `train` count.
+
+    Args:
+        cells: The training histories, as anything that `read` takes.
+        model: A name, or a dictionary of `name` and the settings in the model's config.
+        optimizer: A name or such a dictionary; "auto" is the model's own choice.
+        validation_folds: Folds that choose settings and calibrate the intervals. None is the model's own number.
+        seed: All that the fit's randomness depends on.
+        device: Where to compute, such as "cpu" or "cuda".
+        run_dir: A folder for model.ckpt, the logs and the state to resume from. Without one, nothing is written.
+        resume: Whether to go on with the interrupted fit in `run_dir`.
+        impedance: Impedance tests of the same cells. The model then learns from R_E + R_CT, mapped to capacity.
+        early_stopping: Whether to stop at the step that is best on validation cells, which are a quarter of `cells`.
+            A dictionary may set its `checks`, `patience` and `min_delta`.
+        **options: The data options of `read`, such as `threshold`, `signals`, `covariates` or `voltage_curves`.
+
+    Returns:
+        The fitted model, with the options and the names of the inputs that its forecasts will use.
+    """
+    if resume and run_dir is None:
+        raise RulnetError("resume=True needs the run_dir of the interrupted fit.")
+    stopping = checks_from(EarlyStopping, "early_stopping", early_stopping)
+    recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device), early_stopping=stopping)
+    read = as_cells(cells, DataOptions(), options)
+    if run_dir is None:
+        return fit_cells(read, recipe, impedance=impedance)
+    folder = Path(run_dir).expanduser()
+    with claimed(folder):
+        forecaster = fit_cells(read, recipe, folder, resume, impedance)
+        save_in_run(forecaster, folder, resume)
+    return forecaster
+
+
+def save_in_run(forecaster: Forecaster, folder: Path, resume: bool) -> None:
+    """Write the run's model.ckpt. The one that it replaces becomes previous.ckpt."""
+    path = folder / "model.ckpt"
+    with replacing(path) as new:
+        forecaster.save(new)
+        # Resuming a finished run makes the same model again, which must not push out the one before it.
+        if path.exists() and not (resume and filecmp.cmp(path, new, shallow=False)):
+            with replacing(folder / "previous.ckpt") as copy:
+                copy.touch(mode=0o600)
+                shutil.copy(path, copy)
+            log.info("The model that was in %s is kept as previous.ckpt.", folder)
+
+
+def training_fleet(cells: Cells, inputs: Inputs = NO_INPUTS) -> Fleet:
+    """The cells as tensors with these `inputs`, unless the threshold leaves no life to learn from."""
+    check_threshold(cells, cells.options)
+    fleet = to_fleet(cells, inputs=inputs)
+    if (fleet.life == fleet.cycle[:, 0]).all():
+        first = cells.options.sign * float(fleet.initial.median())
+        raise RulnetError(
+            f"Every cell starts past the threshold {cells.options.threshold}: {cells.health} starts near {first:.4g}. "
+            f"Check the threshold and its unit, and that it is {cells.options.direction} ({option('direction')})."
+        )
+    return fleet
+
+
+def training_inputs(cells: Cells, recipe: Recipe) -> tuple[Inputs, Inputs]:
+    """The inputs that these cells name or have by default, and those of them that the recipe's model reads."""
+    blank = build(*named(recipe.model, "model"), recipe.seed)
+    inputs = choose_inputs(cells, blank.reads)
+    if ignored := inputs.only(set(INPUT_KINDS).difference(blank.reads)):
+        warnings.warn(f"{blank.name} ignores {ignored}: it reads no such input.", RulnetWarning, stacklevel=4)
+    return inputs, inputs.only(blank.reads)
+
+
+def announce_inputs(cells: Cells, fleet: Fleet, used: Inputs) -> None:
+    """Say which inputs the model will read, and warn of any in `fleet` that gives the answer away."""
+    if used:
+        log.info("Beside %s, the model reads %s.", cells.health, used)
+    for name in giveaways(fleet):
+        column = used.expected_life_column if name == "expected_life" else name
+        warnings.warn(
+            f"The column '{column or name}' seems to give the answer away: the training cells' lives can be read off "
+            "it. It is used all the same, so the scores may be far better than a new cell will get. Leave it out, "
+            "unless it is known before a cell fails.",
+            RulnetWarning,
+            stacklevel=4,
+        )
+
+
+def fit_cells(
+    cells: Cells,
+    recipe: Recipe,
+    folder: Path | None = None,
+    resume: bool = False,
+    impedance: Tests | None = None,
+    tested: tuple[Cells, Protocol] | None = None,
+) -> Forecaster:
+    """The work of `fit`, on cells that are read. It writes no checkpoint. Only the logs see the `tested` cells."""
+    cells = training_part(cells)
+    mapped = None
+    if impedance is not None:
+        mapped = CapacityMap.fit(impedance, cells)
+        cells = mapped.in_place_of(cells, impedance)
+    check_threshold(cells, cells.options)
+    inputs, used = training_inputs(cells, recipe)
+    fleet = training_fleet(cells, used)
+    announce_inputs(cells, fleet, used)
+    watch = None
+    if folder is not None and tested is not None and impedance is None and recipe.monitoring.scores_fold():
+        watch = Watch(folder, recipe.monitoring, as_held_out(*tested, used))
+    fitted = fit_model(fleet, recipe, folder, resume, watch)
+    model, validation = fitted.model, fitted.validation
+    if model.calibrate and model.validation_folds and recipe.validation_folds != 0 and not validation.metrics:
+        warnings.warn(
+            f"The intervals of {model.name} are not calibrated, and may be too narrow: that takes at least two "
+            "training cells, of which one has failed.",
+            RulnetWarning,
+            stacklevel=3,
+        )
+    return Forecaster(
+        model=model,
+        arguments=fitted.arguments,
+        options=replace(cells.options, split_column=None),  # the cells that it forecasts need no split
+        calibration=validation.calibration,
+        training=_record(cells, fleet, used, fitted),
+        device=recipe.hardware.device,
+        capacity_map=mapped,
+        inputs=inputs,
+    )
+
+
+def as_held_out(cells: Cells, protocol: Protocol, inputs: Inputs) -> HeldOut | None:
+    """Test cells for the curves of a fit. Whatever is amiss with them is said later, when the model is scored."""
+    with suppress(RulnetError), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RulnetWarning)
+        truth = Truth.of(to_fleet(cells, inputs=inputs), stated_lives(cells, protocol.life_column))
+        return HeldOut(truth, protocol.settled(truth))
+    return None
+
+
+def _record(cells: Cells, fleet: Fleet, used: Inputs, fitted: Fitted) -> TrainingRecord:
+    sizes = fleet.initial.abs()
+    gains, method = _input_gains(fitted)
+    return TrainingRecord(
+        cells=list(fleet.names),
+        failed_cells=int(fleet.life.isfinite().sum()),
+        readings=int(fleet.count.sum()),
+        health=cells.health,
+        initial_health=[float(sizes.min()), float(sizes.max())],
+        shortest_life=float(fleet.end_cycle.min()),
+        inputs=used.to_plain(),
+        input_gains=gains,
+        input_gains_method=method,
+        simulated=cells.simulated,
+        data_sha256=fingerprint(fleet),
+        optimizer=fitted.optimizer,
+        validation=fitted.validation.metrics,
+        environment=environment(),
+    )
+
+
+def _input_gains(fitted: Fitted) -> tuple[dict[str, float], str | None]:
+    """Each input's gain, greatest first, and how it was measured."""
+    for method, gains in (("validation", fitted.validation.input_gains), ("model", fitted.model.input_gains())):
+        if gains:
+            return dict(sorted(gains.items(), key=lambda item: -item[1])), method
+    return {}, None
+
+
+def pretrain(stream: Mapping[str, Any], recipe: Recipe, folder: Path, resume: bool) -> Forecaster:
+    """Fit on a stream of simulated batches. The result knows no fleet and no threshold."""
+    fitted = fit_model(stream, recipe, folder, resume)
+    return Forecaster(fitted.model, fitted.arguments, device=recipe.hardware.device)
+
+
+def environment() -> dict[str, Any]:
+    """What, beside the seed and the data, decides the last digits of a fit."""
+    packages = {name: version(name) for name in ("torch", "lightning", "numpy", "scipy", "pandas")}
+    return {"rulnet": __version__, "python": platform.python_version(), **packages, "threads": torch.get_num_threads()}
