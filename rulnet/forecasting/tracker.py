@@ -304,8 +304,8 @@ class Tracker:
 
 
 def _rows(table: pd.DataFrame, named: list[str]) -> list[Row]:
-    """The table's rows, from which a blank input is absent, as it is from a new reading."""
-    stated = {name: is_stated(table[name]) for name in named if name in table}
+    """The table's rows, from which a blank input or time is absent, as it is from a new reading."""
+    stated = {name: is_stated(table[name]) for name in (*named, "start_time") if name in table}
     return [
         {str(name): value for name, value in row.items() if name not in stated or stated[str(name)][number]}
         for number, row in enumerate(table.to_dict("records"))
