@@ -12,7 +12,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from rulnet.cli import speak_to_stderr
-from rulnet.cli.monitors import early_stopping_of, monitoring_of, with_default_monitors
+from rulnet.cli.monitors import early_stopping_of, monitoring_of
 from rulnet.cli.overrides import as_literals
 from rulnet.data.cells import Cells
 from rulnet.data.loading import as_cells, read
@@ -63,7 +63,7 @@ class Job:
         folder = Path(unresolved["runtime"]["output_dir"])
         in_sweep = hydra.mode == RunMode.MULTIRUN
         try:
-            plain = _checked(with_default_monitors(config), own_keys)
+            plain = _checked(config, own_keys)
             hardware = hardware_of(plain["trainer"])
             # A launcher's worker is a new process, and its folds would only crowd the others'.
             speak_to_stderr(progress=hardware.progress and hardware.leads)

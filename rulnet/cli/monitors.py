@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from importlib import resources
 from typing import Any
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf, open_dict
 
 from rulnet.cli.overrides import as_literals
 from rulnet.errors import RulnetError
@@ -15,16 +13,6 @@ from rulnet.training.monitoring import Checks, EarlyStopping, HeldOutChecks, Mon
 
 #: The callbacks that rulnet runs itself. Any other is Lightning's, or the user's.
 _OWN_CALLBACKS = ("held_out", "histograms", "early_stopping")
-_DEFAULT_CONFIGS = {"callbacks": "default.yaml", "logger": "tensorboard.yaml"}
-
-
-def with_default_monitors(config: DictConfig) -> DictConfig:
-    """The config.yaml of a run from the first release has neither group, and can still be run again."""
-    with open_dict(config):
-        for group, name in _DEFAULT_CONFIGS.items():
-            if group not in config:
-                config[group] = OmegaConf.create((resources.files("rulnet.conf") / group / name).read_text())
-    return config
 
 
 def monitoring_of(config: Mapping[str, Any]) -> Monitoring:
