@@ -48,7 +48,6 @@ data:
   cell_table: null
   voltage_curves: null
   expected_life: null
-  initial_from: null
   strict: null
   cache: null
 

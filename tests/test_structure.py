@@ -11,7 +11,8 @@ import pytest
 import rulnet
 from rulnet.models.registry import built_in_names
 from tests.models.contract import training_table
-from tests.storage.test_released_checkpoints import FOLDER, histories, opened
+from tests.storage.stored_cells import FOLDER, histories
+from tests.storage.test_released_checkpoints import opened
 
 
 def test_no_modules_import_one_another_in_a_circle():

@@ -21,7 +21,7 @@ from rulnet.storage.writing import PathLike
 Source: TypeAlias = Cells | pd.DataFrame | PathLike | Sequence[PathLike] | reading.ReadAhead
 
 #: These say when a life ends, or is expected to. Cells that leave one open take the model's.
-LIFE_OPTIONS = ("threshold", "rated_ah", "direction", "eol_window", "eol_on", "initial_from", "expected_life")
+LIFE_OPTIONS = ("threshold", "rated_ah", "direction", "eol_window", "eol_on", "expected_life")
 #: These can still be given once a table has been read.
 _LATE_OPTIONS = (*LIFE_OPTIONS, *INPUT_KINDS, "cell_table", "condition_column", "split_column", "strict", "cache")
 #: The stored options under which a named set is read. The training files' layout says nothing of it, and their rating

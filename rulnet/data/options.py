@@ -24,7 +24,6 @@ _CHOICES = {
     "direction": ("falling", "rising"),
     "eol_on": ("all", "checkup"),
     "eol_between": ("reading", "interpolate"),
-    "initial_from": ("near", "five"),
     "capacity_unit": ("Ah", "mAh", "percent"),
     "date_order": ("dmy", "mdy"),
     "decimal": ("point", "comma"),
@@ -101,7 +100,6 @@ class DataOptions:
     )
     expected_life: float | str | None = _option(None, "a typical life in cycles, or the column that holds it")
     eol_between: str = _option("reading", "a life ends at the next reading (default), or between two: interpolate")
-    initial_from: str = _option("near", "80%initial is of the first readings that lie near (default), or of all five")
     #: These two say how to go about reading, so cells that are read do not carry them.
     strict: bool = _option(False, "stop at a file in a folder or glob that cannot be read", bool)
     cache: bool = _option(True, "neither use nor fill the cache of slow files", bool)
@@ -154,8 +152,9 @@ class DataOptions:
     def rule(self) -> "LifeRule":
         from rulnet.fleet import LifeRule  # here, so that reading does not wait for torch
 
-        initial_near = self.is_of_initial and self.initial_from == "near"
-        return LifeRule(self.eol_window, self.eol_on == "checkup", self.eol_between == "interpolate", initial_near)
+        return LifeRule(
+            self.eol_window, self.eol_on == "checkup", self.eol_between == "interpolate", self.is_of_initial
+        )
 
     @property
     def is_of_initial(self) -> bool:

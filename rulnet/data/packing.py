@@ -2,9 +2,6 @@
 
 import io
 import json
-import zipfile
-import zlib
-from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -16,39 +13,14 @@ import pyarrow as pa
 from rulnet.data.cells import Cells
 from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.options import DataOptions
+from rulnet.storage.zips import ZIP_FAULTS, Members
 
-#: Each member's content, by its name.
-Members = dict[str, bytes]
 #: What unpacking raises at bytes that are damaged or are something else, and packing at a table that Arrow refuses.
-FAULTS = (
-    zipfile.BadZipFile,
-    zlib.error,
-    pa.ArrowException,
-    EOFError,
-    LookupError,
-    OSError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-)
+FAULTS = (*ZIP_FAULTS, pa.ArrowException)
 
 _TABLES = ("table", "dropped", "cell_table")
 _CURVE_ARRAYS = [part.name for part in fields(CurveTable) if part.name != "names"]
 _OBJECT_COLUMNS = b"rulnet object columns"
-
-
-def zipped(members: Mapping[str, bytes]) -> bytes:
-    stream = io.BytesIO()
-    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return stream.getvalue()
-
-
-def unzipped(content: bytes) -> Members:
-    """The members, each checked against its checksum."""
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        return {name: archive.read(name) for name in archive.namelist()}
 
 
 def pack_table(table: pd.DataFrame) -> bytes:

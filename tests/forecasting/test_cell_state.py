@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 import rulnet
 from tests.forecasting.test_notes import fit, histories, notes
@@ -126,19 +125,3 @@ def test_the_initial_level_of_checkups_is_the_first_and_that_of_cycles_the_media
     for table, readings in ((CHECKUPS, 1), (histories("aged"), 5)):
         initial = table.groupby("cell", sort=False).head(readings).groupby("cell", sort=False).capacity_ah.median()
         assert wpme.predict(table, threshold="80%initial").to_frame().threshold.tolist() == pytest.approx(0.8 * initial)
-
-
-def test_a_released_checkpoint_keeps_the_initial_level_that_it_learned(tmp_path):
-    as_released = {"name": "polynomial", "until_reading": False}
-    model = rulnet.fit(CHECKUPS, as_released, threshold="80%initial", validation_folds=0)
-    model.save(tmp_path / "model.ckpt")
-    by_cell = CHECKUPS.groupby("cell", sort=False).capacity_ah
-    assert rulnet.load(tmp_path / "model.ckpt").predict(CHECKUPS).to_frame().threshold.tolist() == pytest.approx(
-        0.8 * by_cell.first()
-    )
-    content = torch.load(tmp_path / "model.ckpt")
-    torch.save(content | {"version": 1, "options": {"threshold": "80%initial"}}, tmp_path / "model.ckpt")
-    released = rulnet.load(tmp_path / "model.ckpt")
-    for cells in (CHECKUPS, rulnet.read(CHECKUPS)):
-        expected = 0.8 * by_cell.agg(lambda capacity: capacity[:5].median())
-        assert released.predict(cells).to_frame().threshold.tolist() == pytest.approx(expected)

@@ -13,9 +13,10 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import TypeVar
 
-from rulnet.data.packing import FAULTS, Members, unzipped, zipped
+from rulnet.data.packing import FAULTS
 from rulnet.data.reading.files.sources import File
 from rulnet.storage.writing import replacing
+from rulnet.storage.zips import Members, unzipped, zipped
 from rulnet.version import __version__
 
 #: Past this size, the entries that were used longest ago are removed.

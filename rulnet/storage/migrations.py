@@ -1,0 +1,140 @@
+"""From every released format to the present one. A migration changes stored keys, and leaves no trace elsewhere.
+
+To drop a data option or a model's setting from a format that is not yet released, add it to a table below.
+"""
+
+import json
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from rulnet.errors import RulnetWarning
+from rulnet.storage.writing import PathLike
+from rulnet.storage.zips import Members
+
+Content = dict[str, Any]
+
+#: The data options that checkpoint format 2 and tracker format 1 were the last to have, each with the value that now
+#: always holds. A file that stored another value opens with a warning.
+_DROPPED_OPTIONS: dict[str, Any] = {
+    "initial_from": "near",
+}
+
+#: The same for the models' settings.
+_DROPPED_SETTINGS: dict[str, dict[str, Any]] = {}
+
+#: Format 1 left out the data options that had these values, and all those that were null.
+_FORMAT_1_OPTIONS = {
+    "direction": "falling",
+    "eol_window": 11,
+    "eol_on": "all",
+    "eol_between": "reading",
+    "cycles_from": "column",
+}
+
+#: The settings that models have gained since format 1, each with the value that describes what was learned then.
+_FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {
+    "particle": {
+        "groups": 1,
+        "accelerated": False,
+        "learn_law": False,
+        "until_reading": False,
+        "corrected": False,
+        "bulk_guard": False,
+    },
+    "fleetnet": {"generation": 1},
+    "arnn": {"user_inputs": False, "until_reading": False, "adaptation_rule": "fresh"},
+    "wpme": {"accelerated": False, "until_reading": False, "remove_recoveries": False},
+    "relaxation": {"until_reading": False, "tempering": 1.0, "break_in": False, "common_draws": False},
+    "multiphase": {"until_reading": False, "tempering": 1.0, "break_in_limit": None, "common_draws": False},
+    "rnn": {"until_reading": False},
+    "rnf": {"until_reading": False},
+    "gpr": {"until_reading": False},
+    "rvm": {"until_reading": False},
+    "polynomial": {"until_reading": False},
+}
+
+_EXTRA_STATE = "_extra_state"  # torch's key for what `get_extra_state` gives
+
+
+def migrate_checkpoint(content: Content, version: int, path: PathLike) -> Content:
+    """The `content` of the checkpoint at `path`, from the format `version` to the present one."""
+    changes: list[str] = []
+    for migration in _CHECKPOINT_MIGRATIONS[version - 1 :]:
+        content = migration(content, changes)
+    _warn(path, changes)
+    return content
+
+
+def migrate_tracker(members: Members, version: int, path: PathLike) -> Members:
+    """The `members` of the tracker at `path`, from the format `version` to the present one."""
+    changes: list[str] = []
+    for migration in _TRACKER_MIGRATIONS[version - 1 :]:
+        members = migration(members, changes)
+    _warn(path, changes)
+    return members
+
+
+def _warn(path: PathLike, changes: list[str]) -> None:
+    if changes:
+        message = (
+            f"{path} was saved by an earlier release. {' '.join(changes)} Its forecasts may have changed."
+        )
+        warnings.warn(message, RulnetWarning, stacklevel=5)
+
+
+def _without(stored: Content, dropped: Content, changes: list[str]) -> Content:
+    """`stored` without the `dropped` keys. Each whose value no longer holds is added to `changes`."""
+    for key, now in dropped.items():
+        if stored.get(key, now) != now:
+            changes.append(f"Its {key}={json.dumps(stored[key])} is no longer a choice, and is now {json.dumps(now)}.")
+    return {key: value for key, value in stored.items() if key not in dropped}
+
+
+def _checkpoint_1_to_2(content: Content, changes: list[str]) -> Content:
+    arguments = content["arguments"] | _FORMAT_1_ARGUMENTS.get(content["model"], {})
+    state = dict(content["state"])
+    if content["model"] == "fleetnet" and state.get(_EXTRA_STATE):
+        state[_EXTRA_STATE] = _named_fleetnet_state(state[_EXTRA_STATE])
+    return content | {"arguments": arguments, "options": _FORMAT_1_OPTIONS | content["options"], "state": state}
+
+
+def _named_fleetnet_state(state: Content) -> Content:
+    """Format 1 kept what fleetnet had made of its reference cells in nested lists."""
+
+    def named(values: list[Any], names: str) -> Content:
+        return dict(zip(names.split(), values, strict=True))
+
+    references, (trees, remaining, forest_weight), lowest, highest, longest_life = state["panel"]
+    references = named(references, "snapshots survived final cell condition present")
+    references["snapshots"] = named(references["snapshots"], "features log_age traits")
+    return {
+        "references": state["curves"] | {"signals": {}, "covariates": {}, "voltage_curves": None},
+        "reference_set": {
+            "references": references,
+            "forest": {"trees": named(trees, "feature cut left samples roots"), "remaining": remaining},
+            "forest_weight": forest_weight,
+            "lowest": lowest,
+            "highest": highest,
+            "longest_life": longest_life,
+        },
+    }
+
+
+def _checkpoint_2_to_3(content: Content, changes: list[str]) -> Content:
+    return content | {
+        "arguments": _without(content["arguments"], _DROPPED_SETTINGS.get(content["model"], {}), changes),
+        "options": _without(content["options"], _DROPPED_OPTIONS, changes),
+    }
+
+
+def _tracker_1_to_2(members: Members, changes: list[str]) -> Members:
+    cells = json.loads(members["cells"])
+    cells["options"] = _without(cells["options"], _DROPPED_OPTIONS, changes)
+    cells["asked"] = [name for name in cells["asked"] if name not in _DROPPED_OPTIONS]
+    return members | {"cells": json.dumps(cells).encode()}
+
+
+#: In order, from format 1. Each takes a list, to which it adds a sentence for whatever it could not keep as it was.
+_CHECKPOINT_MIGRATIONS: tuple[Callable[[Content, list[str]], Content], ...] = (_checkpoint_1_to_2, _checkpoint_2_to_3)
+_TRACKER_MIGRATIONS: tuple[Callable[[Members, list[str]], Members], ...] = (_tracker_1_to_2,)
