@@ -84,7 +84,7 @@ class DataOptions:
     capacity_unit: str | None = _option(None, "Ah, mAh or percent, where the file does not say")
     date_order: str | None = _option(None, "dmy or mdy, where the dates could be either")
     decimal: str | None = _option(None, "point or comma, where the numbers could have either")
-    encoding: str | None = _option(None, "of text that is neither Unicode nor Western, such as cp1251")
+    encoding: str | None = _option(None, "of text files, such as cp1251, where it is not recognised")
     cell_per: str | None = _option(None, "file or folder: what one cell is, where no column names it")
     cycles_from: str = _option("column", "count a time series' cycles by its column (default) or its current")
     discharge_sign: str | None = _option(None, "negative or positive: the sign of a discharge current")

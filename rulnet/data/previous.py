@@ -1,6 +1,5 @@
 """An earlier forecast's table, in any of the formats that `rulnet predict --out` writes."""
 
-import json
 import re
 from pathlib import Path
 
@@ -48,7 +47,8 @@ def read_previous(source: PathLike | pd.DataFrame) -> pd.DataFrame:
 
 def _records(path: Path, where: str) -> pd.DataFrame:
     try:
-        table = pd.DataFrame.from_records(json.loads(path.read_bytes()))
+        with path.open(encoding="utf-8-sig") as text:
+            table = pd.read_json(text, orient="records", dtype=False, convert_dates=False, precise_float=True)
     except OSError as error:
         raise RulnetError(f"{where} cannot be read: {error.strerror}. Check the path.") from error
     except (TypeError, ValueError, LookupError) as error:

@@ -47,7 +47,7 @@ def from_text(tmp_path, content, warns=None, **options):
     names=st.lists(st.sampled_from(NAMES), min_size=1, max_size=4, unique=True),
     separator=st.sampled_from(",;\t|"),
     comma=st.booleans(),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
     ending=st.sampled_from(["\n", "\r\n", "\r"]),
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     title=st.sampled_from([[], [["Ageing test"], []], [["Cell", "7"], ["Date", "2021-03-01"], ["Cycles", "6"]]]),
@@ -87,6 +87,24 @@ def test_any_dialect_reads_back_the_same(
     content = stream.getvalue().encode(encoding)
     (tmp_path / "any").write_bytes(gzip.compress(content) if packed else content)
     assert_same(read(tmp_path / "any", rated_ah=2), table)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "cp1251"])
+def test_other_encodings_are_read_when_named(tmp_path, encoding):
+    table = clean_table(["Ячейка"])
+    (tmp_path / "a.csv").write_bytes(table.to_csv(index=False).encode(encoding))
+    assert_same(read(tmp_path / "a.csv", encoding=encoding), table)
+    with pytest.raises(RulnetError, match="encoding="):
+        read(tmp_path / "a.csv", encoding="utf-8")
+
+
+def test_an_accent_beyond_the_sample_is_not_misread(tmp_path, monkeypatch):
+    table = clean_table(["a", "Zelle ä"], cycles=50)
+    (tmp_path / "a.csv").write_bytes(table.to_csv(index=False).encode("cp1252"))
+    assert read(tmp_path / "a.csv").names == ["a", "Zelle ä"]
+    monkeypatch.setattr(text, "_SAMPLE_BYTES", 500)
+    with pytest.raises(RulnetError, match="encoding="):
+        read(tmp_path / "a.csv")
 
 
 def test_other_containers_and_layouts(tmp_path):

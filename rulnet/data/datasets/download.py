@@ -1,6 +1,5 @@
 """Fetching the NASA and CALCE archives, and turning them into the tables that the named sets read."""
 
-import hashlib
 import logging
 import warnings
 from collections.abc import Sequence
@@ -14,10 +13,9 @@ from tqdm import tqdm
 
 from rulnet.data.datasets.named import SETS
 from rulnet.data.options import DataOptions
-from rulnet.data.reading import join
 from rulnet.data.reading.account import Account, listed
 from rulnet.data.reading.assemble.gather import Gatherer
-from rulnet.data.reading.assemble.part import FAULT
+from rulnet.data.reading.assemble.part import FAULT, join
 from rulnet.data.reading.files.cache import cache_folder
 from rulnet.data.reading.files.nasa import impedances
 from rulnet.data.reading.files.sources import find
@@ -136,9 +134,8 @@ def _check_by_hand(name: str, paths: list[Path]) -> None:
     strange = []
     for path in paths:
         try:
-            with path.open("rb") as stream:
-                if hashlib.file_digest(stream, "sha256").hexdigest() not in ORIGINS[name].archives.values():
-                    strange.append(path)
+            if pooch.file_hash(str(path)) not in ORIGINS[name].archives.values():
+                strange.append(path)
         except OSError as error:
             raise RulnetError(f"Cannot read {path}: {error.strerror}.") from error
     if strange:

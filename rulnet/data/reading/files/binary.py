@@ -20,6 +20,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
 
 from rulnet.data.packing import Members, pack_table, unpack_table
 from rulnet.data.reading.account import Account, UnfinishedError
@@ -149,9 +151,6 @@ def _records_sheet(file: File, account: Account) -> Sheet:
 
 
 def _parquet_sheet(file: File, account: Account) -> Sheet:
-    import pyarrow as pa
-    import pyarrow.parquet
-
     with decoding(file):
         data = pa.BufferOutputStream()
         data.write(file.content().getbuffer())

@@ -1,6 +1,5 @@
-"""How a text file is written: its encoding, its separator, and where its header stands."""
+"""How a text file is written: its separator, and where its header stands."""
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -13,38 +12,6 @@ from rulnet.data.reading.columns.labels import recognised, unit_of
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 NUMBER = re.compile(r"\s*[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?-?\s*")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CHINESE_HEADERS = ("循环", "容量", "电流")
-
-
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-# A Windows file may be plain ASCII for megabytes before its first accent.
-codecs.register_error("rulnet_windows", _as_windows)
-
-
-def encoding_of(head: bytes, chosen: str | None) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    for zeros, others, encoding in ((head[1::2], head[::2], "utf-16-le"), (head[::2], head[1::2], "utf-16-be")):
-        if zeros.count(0) > 0.7 * len(zeros) and others.count(0) < 0.05 * len(others):
-            return encoding
-    chosen = None if chosen and chosen.startswith("utf") else chosen  # Unicode shows itself
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        chinese = any(word.encode("gb18030") in head for word in _CHINESE_HEADERS)
-        return chosen or ("gb18030" if chinese else "utf-8" if head.startswith(codecs.BOM_UTF8) else "cp1252")
-    return chosen if chosen and head.isascii() else "utf-8"
 
 
 @dataclass(frozen=True)

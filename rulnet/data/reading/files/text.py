@@ -3,9 +3,12 @@
 import io
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from typing import TextIO
 
+import charset_normalizer
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -15,13 +18,17 @@ from rulnet.data.reading.account import Account, NotCellDataError, UnfinishedErr
 from rulnet.data.reading.columns.labels import Columns, distinct
 from rulnet.data.reading.columns.values import STRING
 from rulnet.data.reading.files import limits
-from rulnet.data.reading.files.dialect import SEPARATORS, Dialect, encoding_of, records, sniff
+from rulnet.data.reading.files.dialect import SEPARATORS, Dialect, records, sniff
 from rulnet.data.reading.files.layers import flattened, is_layered
 from rulnet.data.reading.files.sources import File
 from rulnet.data.reading.sheet import HEAD_ROWS, Sheet
 from rulnet.data.reading.threads import in_parallel, over_rows
 from rulnet.errors import RulnetError
+from rulnet.wording import option
 
+#: Given a free choice, charset-normalizer takes short Western files for other alphabets.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "gb18030"]
+_SAMPLE_BYTES = 2**24  # of a longer file, the encoding is judged by the whole lines within these
 _FIRST_BLOCK, _BLOCK = 2**18, 2**20
 # Arrow's own allocator keeps freed memory to itself, where NumPy could have used it again.
 _POOL = pa.system_memory_pool()
@@ -32,25 +39,50 @@ Blocks = Callable[[], Iterator[str]]
 
 
 def text_sheet(file: File, account: Account) -> Sheet:
-    with file.open() as stream:
-        head = stream.read(2**16)
-    encoding = encoding_of(head, account.options.encoding)
-    start = head.decode(encoding, "replace")
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", start[:2000])) > 0.02 * len(start[:2000]) + 1:
-        maccor = " If it is a Maccor raw file, export it as text." if file.path.suffix[1:].isdigit() else ""
-        raise NotCellDataError(
-            f"{file.path} is binary, or damaged, and in no format that rulnet reads. Export it as CSV.{maccor}"
-        )
+    encoding = account.options.encoding or _encoding(file)
+    with _as_text(file, encoding) as text:
+        start = text.read(2000)
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > 0.02 * len(start) + 1:
+        raise _not_text(file)
     if re.match(r'\W?\s*(<[?!a-z]|\{\s*"|\[\s*\{)', start):
         raise NotCellDataError(f"{file.path} is JSON, XML or a web page, not a table. Save it as CSV.")
-    form = ("gzip, " if file.packed else "") + encoding.upper().replace("CP", "Windows-")
+    form = ("gzip, " if file.packed else "") + encoding.upper().replace("_", "-").replace("CP", "Windows-")
     return delimited(lambda: _blocks(file, encoding), account, form)
+
+
+def _encoding(file: File) -> str:
+    with file.open() as stream:
+        sample = stream.read(_SAMPLE_BYTES)
+    sample = sample if len(sample) < _SAMPLE_BYTES else sample.rpartition(b"\n")[0]
+    match = charset_normalizer.from_bytes(sample, cp_isolation=_ENCODINGS).best()
+    if match is None:
+        raise _not_text(file)
+    return match.encoding
+
+
+def _not_text(file: File) -> NotCellDataError:
+    maccor = " If it is a Maccor raw file, export it as text." if file.path.suffix[1:].isdigit() else ""
+    return NotCellDataError(
+        f"{file.path} is binary, or damaged, and in no format that rulnet reads. Export it as CSV.{maccor} "
+        f"If it is text, name its encoding, as in {option('encoding', 'cp1252')} or {option('encoding', 'utf-16-le')}."
+    )
+
+
+@contextmanager
+def _as_text(file: File, encoding: str) -> Iterator[TextIO]:
+    try:
+        with file.open() as stream:
+            yield io.TextIOWrapper(stream, encoding)
+    except UnicodeError as error:
+        raise UnfinishedError(
+            f"{file.path} is not {encoding} text throughout. Save it as UTF-8, or name its encoding with "
+            f"{option('encoding')}."
+        ) from error
 
 
 def _blocks(file: File, encoding: str) -> Iterator[str]:
     """The text in blocks of whole lines."""
-    with file.open() as stream:
-        text = io.TextIOWrapper(stream, encoding, "rulnet_windows" if encoding == "utf-8" else "replace")
+    with _as_text(file, encoding) as text:
         block = text.read(_FIRST_BLOCK).lstrip("\ufeff")
         while block:
             ending = [text.readline(limits.LINE_CHARACTERS + 1)]
