@@ -48,7 +48,7 @@ def read_previous(source: PathLike | pd.DataFrame) -> pd.DataFrame:
 def _records(path: Path, where: str) -> pd.DataFrame:
     try:
         with path.open(encoding="utf-8-sig") as text:
-            table = pd.read_json(text, orient="records", dtype=False, convert_dates=False, precise_float=True)
+            table = pd.read_json(text, orient="records", dtype=False, precise_float=True)
     except OSError as error:
         raise RulnetError(f"{where} cannot be read: {error.strerror}. Check the path.") from error
     except (TypeError, ValueError, LookupError) as error:

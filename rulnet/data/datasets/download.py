@@ -15,7 +15,7 @@ from rulnet.data.datasets.named import SETS
 from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import Account, listed
 from rulnet.data.reading.assemble.gather import Gatherer
-from rulnet.data.reading.assemble.part import FAULT, join
+from rulnet.data.reading.assemble.part import DROP_REASON, join
 from rulnet.data.reading.files.cache import cache_folder
 from rulnet.data.reading.files.nasa import impedances
 from rulnet.data.reading.files.sources import find
@@ -161,7 +161,7 @@ def _tables(name: str, gatherer: Gatherer) -> dict[str, pd.DataFrame]:
 
 def _tidy(rows: pd.DataFrame) -> pd.DataFrame:
     """In order of name, without the cells that an archive holds twice."""
-    rows = rows.drop(columns=FAULT, errors="ignore").astype({"cell": str})
+    rows = rows.drop(columns=DROP_REASON, errors="ignore").astype({"cell": str})
     rows = rows.drop_duplicates(["cell", "test_id" if "test_id" in rows else "cycle"])
     counts = [name for name in ("cycle", "file_cycle", "test_id") if name in rows]
     return rows.astype(dict.fromkeys(counts, "Int64")).sort_values("cell", kind="stable")

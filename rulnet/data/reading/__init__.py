@@ -20,7 +20,7 @@ from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions, Threshold
 from rulnet.data.packing import pack_cells, unpack_cells
 from rulnet.data.reading.account import Account, counted, give_warnings, listed
-from rulnet.data.reading.assemble import checkups, sanity
+from rulnet.data.reading.assemble import checkups, plausibility
 from rulnet.data.reading.assemble.clean import clean
 from rulnet.data.reading.assemble.gather import Gatherer
 from rulnet.data.reading.assemble.part import PERCENT, Part, join
@@ -121,9 +121,9 @@ def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
     if account.options.eol_on == "checkup":
         _ensure_checkups(table, account)
     options = _with_threshold_in_unit(table[part.health], part, account)
-    sanity.warn_of_names(table["cell"].cat.categories, account)
+    plausibility.warn_of_names(table["cell"].cat.categories, account)
     if part.health == "capacity_ah" and len(table):
-        sanity.warn_of_capacities(table, options, account)
+        plausibility.warn_of_capacities(table, options, account)
     derived = tuple(name for name in part.derived if name != part.health and table[name].notna().any())
     curves = part.curves if len(part.curves) else None
     return Cells(

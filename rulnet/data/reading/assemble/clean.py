@@ -5,8 +5,8 @@ import pandas as pd
 
 from rulnet.data.inputs.kinds import KEY_COLUMNS, STANDARD_COLUMNS
 from rulnet.data.reading.account import Account, counted, listed
-from rulnet.data.reading.assemble import sanity
-from rulnet.data.reading.assemble.part import FAULT
+from rulnet.data.reading.assemble import plausibility
+from rulnet.data.reading.assemble.part import DROP_REASON
 from rulnet.data.reading.columns.labels import CAPACITIES, describe
 from rulnet.data.reading.columns.values import whole
 from rulnet.wording import option
@@ -16,12 +16,12 @@ _MISTYPED = "mistyped cycle"
 
 def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table of `Cells`, and the rows left out of it. To save memory, `rows` is emptied on the way."""
-    kept, reason, reasons = _judge(rows, health, account.options.sign)
+    kept, reason, reasons = _screen(rows, health, account.options.sign)
     out = np.flatnonzero(reason)
     dropped = rows[["cell", "cycle"]].take(out).assign(reason=np.array(reasons, object)[reason[out]])
     dropped = dropped.reset_index(drop=True)
     first = [*KEY_COLUMNS, health, *(name for name in STANDARD_COLUMNS if name in rows and name != health)]
-    labels = first + [name for name in rows if name not in first and name != FAULT]
+    labels = first + [name for name in rows if name not in first and name != DROP_REASON]
     untouched = len(kept) == len(rows) and bool((kept[1:] > kept[:-1]).all())
     table = pd.DataFrame(
         {name: rows.pop(name).array if untouched else rows.pop(name).array.take(kept) for name in labels}, copy=False
@@ -34,11 +34,11 @@ def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFra
     return table, dropped
 
 
-def _judge(rows: pd.DataFrame, health: str, sign: float) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _screen(rows: pd.DataFrame, health: str, sign: float) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The rows to keep, in order; and for every row, an index into the reasons, 0 for none."""
     cell, cycle, value = rows["cell"].cat.codes.to_numpy(), rows["cycle"].to_numpy(), rows[health].to_numpy()
     column = describe(health)
-    named = rows[FAULT].astype("category") if FAULT in rows else pd.Series([], dtype="category")
+    named = rows[DROP_REASON].astype("category") if DROP_REASON in rows else pd.Series([], dtype="category")
     faults = {
         **{str(text): (named == text).to_numpy() for text in named.cat.categories},
         "no cell name": cell < 0,
@@ -50,7 +50,7 @@ def _judge(rows: pd.DataFrame, health: str, sign: float) -> tuple[np.ndarray, np
     }
     reasons = ["", *faults, "repeated row", "repeated cycle", _MISTYPED]
     reason = np.select(list(faults.values()), list(np.arange(1, len(faults) + 1, dtype=np.int8)), np.int8(0))
-    reason[sanity.out_of_sequence(cell, cycle)] = reasons.index(_MISTYPED)
+    reason[plausibility.out_of_sequence(cell, cycle)] = reasons.index(_MISTYPED)
     kept = np.flatnonzero(reason == 0)
     if len(kept) < len(rows):
         cell, cycle = cell[kept], cycle[kept]
@@ -62,7 +62,7 @@ def _judge(rows: pd.DataFrame, health: str, sign: float) -> tuple[np.ndarray, np
     reason[kept[again]] = np.where(same, reasons.index("repeated row"), reasons.index("repeated cycle"))
     if len(again):
         kept, cell, cycle = (np.delete(column, again) for column in (kept, cell, cycle))
-    far = sanity.far_beyond(cell, cycle, lambda positions: sign * value[kept[positions]])
+    far = plausibility.far_beyond(cell, cycle, lambda positions: sign * value[kept[positions]])
     reason[kept[far]] = reasons.index(_MISTYPED)
     return np.delete(kept, far) if len(far) else kept, reason, reasons
 

@@ -10,8 +10,8 @@ import pandas as pd
 
 from rulnet.data.reading.account import Account, NotCellDataError, UnfinishedError, counted, listed
 from rulnet.data.reading.assemble.identity import Entry, cell_name, with_final_names
-from rulnet.data.reading.assemble.losses import owners
-from rulnet.data.reading.assemble.part import FAULT, Part, one_name
+from rulnet.data.reading.assemble.part import DROP_REASON, Part, one_name
+from rulnet.data.reading.assemble.unreadable import affected_cells
 from rulnet.data.reading.columns.labels import CAPACITIES, Columns, describe
 from rulnet.data.reading.columns.times import AmbiguousDatesError
 from rulnet.data.reading.files import nasa, workbook
@@ -41,8 +41,8 @@ class Gatherer:
         """Read the files. One whose dates are ambiguous waits, since another may show how they are written."""
         waiting = []
         for outer in files:
-            with self._forgiving(outer, outer):
-                for file in unpack(outer, partial(self._forgiving, outer=outer)):
+            with self._skipping_unreadable(outer, outer):
+                for file in unpack(outer, partial(self._skipping_unreadable, outer=outer)):
                     on_file()
                     try:
                         self._add_file(file, outer, self.account)
@@ -56,7 +56,7 @@ class Gatherer:
             self.entries += later
 
     @contextmanager
-    def _forgiving(self, file: File, outer: File) -> Iterator[None]:
+    def _skipping_unreadable(self, file: File, outer: File) -> Iterator[None]:
         """Around reading a `file`, which is `outer` or a member of that archive. A fault costs no other file."""
         try:
             yield
@@ -73,7 +73,7 @@ class Gatherer:
     def _add_file(self, file: File, outer: File, account: Account) -> None:
         """Add all of the file, or nothing."""
         account, place, before = account.about(str(file.path)), file.path.with_name(file.stem), len(self.entries)
-        with self._forgiving(file, outer):
+        with self._skipping_unreadable(file, outer):
             try:
                 if file.kind == "mat":
                     self._add_nasa(nasa.mat_operations(file, account), account)
@@ -158,7 +158,7 @@ class Gatherer:
 
     def _warn_of_lost(self) -> None:
         for file, error in reversed(self.lost):
-            cells = owners(file.path.with_name(file.stem), self.entries, self.account.options.cell_per)
+            cells = affected_cells(file.path.with_name(file.stem), self.entries, self.account.options.cell_per)
             self.incomplete |= cells
             cause = str(error) if str(file.path) in str(error) else f"{file.path}: {error}"
             self.account.warn_first(f"Skipped a file, so {listed(sorted(cells))} may lack readings. {cause}")
@@ -204,7 +204,9 @@ def _with_health(part: Part, account: Account) -> Part:
     label = account.options.health_column
     if label is None or part.health != "capacity_ah":
         return part
-    numeric = [name for name, kind in part.rows.dtypes.items() if kind.kind == "f" and name not in ("cycle", FAULT)]
+    numeric = [
+        name for name, kind in part.rows.dtypes.items() if kind.kind == "f" and name not in ("cycle", DROP_REASON)
+    ]
     columns, wanted = Columns(numeric, {}, account.where), describe(label)
     if not columns.named(label) and (wanted.role in CAPACITIES or (wanted.quantity == "charge" and not wanted.role)):
         return part

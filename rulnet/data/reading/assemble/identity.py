@@ -60,14 +60,14 @@ def cell_name(place: PurePath, title: str, cell_per: str | None, is_series: bool
 
 def with_final_names(entries: list[Entry], account: Account) -> list[Entry]:
     """The entries that are to be read, so named that those of one name are one cell."""
-    entries = _without_twins(entries, account)
-    _part_namesakes(entries, account)
-    _adopt_strays(entries, account)
+    entries = _without_duplicates(entries, account)
+    _split_same_names(entries, account)
+    _name_by_folder(entries, account)
     _tell_apart(entries)
     return entries
 
 
-def _without_twins(entries: list[Entry], account: Account) -> list[Entry]:
+def _without_duplicates(entries: list[Entry], account: Account) -> list[Entry]:
     """Of a tester's own file and its export, or of a summary and its time series, one is enough."""
 
     def form(entry: Entry) -> tuple[bool, bool]:
@@ -96,7 +96,7 @@ def _without_twins(entries: list[Entry], account: Account) -> list[Entry]:
     return [entry for entry in entries if id(entry) not in twins]
 
 
-def _part_namesakes(entries: list[Entry], account: Account) -> None:
+def _split_same_names(entries: list[Entry], account: Account) -> None:
     """A channel's or a position's number is the same in many tests, so tables that share one may be of other cells."""
     tables: dict[str, list[tuple[Entry, pd.Series]]] = {}
     for entry in entries:
@@ -115,19 +115,19 @@ def _part_namesakes(entries: list[Entry], account: Account) -> None:
                 entry.origin = entry.place.parent
 
 
-def _adopt_strays(entries: list[Entry], account: Account) -> None:
+def _name_by_folder(entries: list[Entry], account: Account) -> None:
     """In a folder named after the cell whose pieces it holds, every time series is that cell's."""
     if account.options.cell_per:
         return
     series = [entry for entry in entries if isinstance(entry.content, Recording) and entry.origin]
-    owners = {
+    affected_cells = {
         entry.origin: entry.name
         for entry in series
         if entry.name != entry.place.name and entry.name == Path(entry.place).absolute().parent.name
     }
     for entry in series:
-        if entry.origin in owners and entry.name == entry.place.name:
-            entry.name = owners[entry.origin]
+        if entry.origin in affected_cells and entry.name == entry.place.name:
+            entry.name = affected_cells[entry.origin]
     spans: dict[PurePath | None, dict[str, tuple[float, float]]] = {}
     for entry in series:
         if isinstance(entry.content, Recording) and entry.content.dated and entry.name == entry.place.name:

@@ -12,7 +12,7 @@ from rulnet.errors import RulnetError
 from rulnet.wording import option
 
 #: A column of reasons, missing for a row that may be kept.
-FAULT = " fault"
+DROP_REASON = " fault"
 #: The health of a table that gives shares of a capacity that is not known.
 PERCENT = "soh_percent"
 
@@ -59,9 +59,9 @@ def one_name(name: str, count: int) -> pd.Categorical:
     )
 
 
-def blame(rows: pd.DataFrame, faulty: np.ndarray, reason: str) -> None:
+def mark_dropped(rows: pd.DataFrame, faulty: np.ndarray, reason: str) -> None:
     """Mark rows to be dropped. An earlier reason stands."""
     if faulty.any():
-        faults = rows[FAULT] if FAULT in rows else pd.Series(None, rows.index, dtype="category")
+        faults = rows[DROP_REASON] if DROP_REASON in rows else pd.Series(None, rows.index, dtype="category")
         faults = faults if reason in faults.cat.categories else faults.cat.add_categories([reason])
-        rows[FAULT] = faults.mask(faulty & faults.isna(), reason)
+        rows[DROP_REASON] = faults.mask(faulty & faults.isna(), reason)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import listed
-from rulnet.data.reading.assemble.part import PERCENT, Part, blame
+from rulnet.data.reading.assemble.part import PERCENT, Part, mark_dropped
 from rulnet.data.reading.columns import values
 from rulnet.data.reading.columns.labels import CAPACITIES, Column, describe, unit_of
 from rulnet.data.reading.sheet import Sheet
@@ -65,7 +65,7 @@ def convert_health(raw: pd.Series, column: Column, rows: pd.DataFrame, sheet: Sh
     """`rows` with the health added: a capacity in Ah, and anything else as it is."""
     account, options = sheet.account, sheet.account.options
     number, unread = values.numbers(raw, sheet)
-    blame(rows, unread, "not a number")
+    mark_dropped(rows, unread, "not a number")
     if column.unit is None and (typed := values.typed_unit(raw)):
         column = replace(column, unit=unit_of(typed))
     first = next(iter(number[:1000][number[:1000] > 0][:5].tolist()), 0.0)

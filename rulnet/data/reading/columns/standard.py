@@ -80,14 +80,14 @@ def _start_seconds(column: Column, frame: pd.DataFrame, rows: pd.DataFrame, shee
         seconds = times.durations(raw, sheet)
         return values.numbers(raw, sheet)[0] * column.scale if seconds is None else seconds
 
-    def referee(*readings: np.ndarray) -> str | None:
+    def plausible_order(*readings: np.ndarray) -> str | None:
         cell = rows["cell"].cat.codes.to_numpy()
         order = np.lexsort((rows["cycle"], cell))
         back = [((np.diff(seconds[order]) < 0) & (np.diff(cell[order]) == 0)).any() for seconds in readings]
         return None if back[0] == back[1] else "mdy" if back[0] else "dmy"
 
     hour = next((other for other in sheet.columns.all if other.name in ("time", "zeit") and other != column), None)
-    return times.instants(raw, sheet, referee, frame[hour.label] if hour else None)
+    return times.instants(raw, sheet, plausible_order, frame[hour.label] if hour else None)
 
 
 def named_input(name: str, sheet: Sheet) -> Column | None:

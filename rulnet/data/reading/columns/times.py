@@ -41,7 +41,7 @@ class AmbiguousDatesError(RulnetError):
 
 
 #: Given the times read day first and month first, says which is plausible: "dmy", "mdy" or None.
-Referee = Callable[[np.ndarray, np.ndarray], str | None]
+OrderCheck = Callable[[np.ndarray, np.ndarray], str | None]
 
 
 def as_datetimes(seconds: np.ndarray) -> np.ndarray:
@@ -60,7 +60,7 @@ def holds_dates(values: pd.Series) -> bool:
 
 
 def instants(
-    values: pd.Series, sheet: Sheet, referee: Referee = lambda *_: None, time_of_day: pd.Series | None = None
+    values: pd.Series, sheet: Sheet, plausible_order: OrderCheck = lambda *_: None, time_of_day: pd.Series | None = None
 ) -> np.ndarray:
     """Seconds since 1970 on the tester's clock, or in UTC where the times state their zone. NaN where unknown."""
     account, label = sheet.account, values.name
@@ -74,7 +74,7 @@ def instants(
         seconds = _from_counts(values, sheet)
     else:
         array = texts(values)
-        seconds = _from_text(array, str(label), sheet, referee)
+        seconds = _from_text(array, str(label), sheet, plausible_order)
         if (unread := np.isnan(seconds) & mask(array.is_valid())).any():
             account.warn(
                 f"'{label}' has {counted(int(unread.sum()), 'value')} that cannot be read as a time, such as "
@@ -82,7 +82,7 @@ def instants(
             )
     if time_of_day is not None and not np.nansum(seconds % 86400):
         array = pc.binary_join_element_wise("1970-01-01", texts(time_of_day).cast(pa.string()), " ")
-        within = _from_text(array, str(time_of_day.name), sheet, referee)
+        within = _from_text(array, str(time_of_day.name), sheet, plausible_order)
         if np.isfinite(within).any():
             account.note(f"Took the time of day from '{time_of_day.name}'.")
             seconds = seconds + within
@@ -117,7 +117,7 @@ def _from_counts(values: pd.Series, sheet: Sheet) -> np.ndarray:
     return np.full(len(counts), np.nan)
 
 
-def _from_text(array: pa.Array, label: str, sheet: Sheet, referee: Referee) -> np.ndarray:
+def _from_text(array: pa.Array, label: str, sheet: Sheet, plausible_order: OrderCheck) -> np.ndarray:
     try:
         return array.cast(pa.timestamp("us")).cast(pa.int64()).to_numpy(zero_copy_only=False) / 1e6
     except pa.ArrowInvalid:
@@ -154,7 +154,7 @@ def _from_text(array: pa.Array, label: str, sheet: Sheet, referee: Referee) -> n
 
     if np.array_equal(days[:, 0], days[:, 1], equal_nan=True):
         return seconds("dmy")
-    order = _order(written, days, label, sheet, seconds, referee)
+    order = _order(written, days, label, sheet, seconds, plausible_order)
     sheet.account.note(f"Read the dates in '{label}' {'day' if order == 'dmy' else 'month'} first.")
     return seconds(order)
 
@@ -181,7 +181,7 @@ def _order(
     label: str,
     sheet: Sheet,
     seconds: Callable[[str], np.ndarray],
-    referee: Referee,
+    plausible_order: OrderCheck,
 ) -> str:
     account = sheet.account
     day_first, month_first = (np.isfinite(days[:, side]) & np.isnan(days[:, 1 - side]) for side in (0, 1))
@@ -195,10 +195,10 @@ def _order(
         account.date_orders.add(order := "dmy" if day_first.any() else "mdy")
         return order
     example = written[int((np.nan_to_num(days[:, 0] - days[:, 1]) != 0).argmax())]
-    habit = sheet.columns.vendor and sheet.columns.vendor.date_order
+    vendor_order = sheet.columns.vendor and sheet.columns.vendor.date_order
     # No country puts the month first between dots, though a tester may.
-    by_dots = "dmy" if "." in example and not habit else None
-    if settled := account.options.date_order or by_dots or referee(seconds("dmy"), seconds("mdy")):
+    by_dots = "dmy" if "." in example and not vendor_order else None
+    if settled := account.options.date_order or by_dots or plausible_order(seconds("dmy"), seconds("mdy")):
         return settled
     if len(account.date_orders) == 1:
         return next(iter(account.date_orders))
@@ -206,8 +206,8 @@ def _order(
     cure = f"Say which with {option('date_order', 'dmy')} or {option('date_order', 'mdy')}."
     if not account.guesses_dates:
         raise AmbiguousDatesError(f"{account.where}: {doubt} {cure}")
-    if habit:
-        return habit
+    if vendor_order:
+        return vendor_order
     # No capacity depends on it. The order that leaves the shorter gaps invents the fewest rests.
     order = min(("mdy", "dmy"), key=lambda order: np.fmax.reduce(seconds(order)) - np.fmin.reduce(seconds(order)))
     account.warn(f"{doubt} The {'day' if order == 'dmy' else 'month'} was taken first. {cure}")

@@ -117,7 +117,7 @@ def _decoded(file: File) -> dict[str, Any]:
     )
 
 
-def _remembered(file: File, account: Account, decode: Callable[[File], Members]) -> Members:
+def _cached(file: File, account: Account, decode: Callable[[File], Members]) -> Members:
     """What `decode` makes of the file. It depends on no option, and takes most of the time of reading."""
     if not account.options.cache:
         return decode(file)
@@ -142,7 +142,7 @@ def _texts(file: File) -> Members:
 def _records_sheet(file: File, account: Account) -> Sheet:
     """A tester's own file. The libraries pass over a damaged record, which then shows as a gap in their count."""
     with decoding(file):
-        records = unpack_table(_remembered(file, account, _records)["records"])
+        records = unpack_table(_cached(file, account, _records)["records"])
         skips = records["Data_Point"].astype(float).diff() > 1
     if skips.any():
         after = records["Data_Point"].iloc[skips.argmax() - 1]
@@ -166,7 +166,7 @@ def _parquet_sheet(file: File, account: Account) -> Sheet:
 def _workbook_sheets(file: File, account: Account) -> list[Sheet]:
     """Each sheet goes by way of text, so that title rows, units and typed numbers are met in one place."""
     with decoding(file):
-        texts = json.loads(_remembered(file, account, _texts)["texts"])
+        texts = json.loads(_cached(file, account, _texts)["texts"])
     if not texts:
         raise UnfinishedError(f"{account.where} is empty.")
     form = "Excel workbook" if file.kind == "xlsx" else BY_LIBRARY[file.kind][0]

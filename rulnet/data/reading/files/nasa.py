@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import Account, NotCellDataError, counted
-from rulnet.data.reading.assemble.part import Part, blame
+from rulnet.data.reading.assemble.part import Part, mark_dropped
 from rulnet.data.reading.columns import values
 from rulnet.data.reading.files import limits
 from rulnet.data.reading.files.binary import decoding
@@ -163,9 +163,9 @@ def nasa_part(operations: pd.DataFrame, account: Account) -> Part:
     if health := _IMPEDANCES.get((account.options.health_column or "").lower()):
         rows = impedances(operations)
         rows.insert(1, "cycle", rows["discharges_before"].astype(float))
-        blame(rows, (~_possible(rows) & rows[health].notna()).to_numpy(), "impossible impedance fit")
+        mark_dropped(rows, (~_possible(rows) & rows[health].notna()).to_numpy(), "impossible impedance fit")
         again = rows[_possible(rows)].duplicated(["cell", "cycle"]).reindex(rows.index, fill_value=False)
-        blame(rows, again.to_numpy(), "repeated test")
+        mark_dropped(rows, again.to_numpy(), "repeated test")
         account.note("Impedance tests were read; the cycle of each is the number of discharges before it.")
         return Part(rows, health)
     is_discharge = operations["type"] == "discharge"

@@ -19,7 +19,7 @@ from rulnet.data.reading.columns.labels import Columns, distinct
 from rulnet.data.reading.columns.values import STRING
 from rulnet.data.reading.files import limits
 from rulnet.data.reading.files.dialect import SEPARATORS, Dialect, records, sniff
-from rulnet.data.reading.files.layers import flattened, is_layered
+from rulnet.data.reading.files.interleaved import flattened, is_interleaved
 from rulnet.data.reading.files.sources import File
 from rulnet.data.reading.sheet import HEAD_ROWS, Sheet
 from rulnet.data.reading.threads import in_parallel, over_rows
@@ -111,9 +111,9 @@ def delimited(
     if may_be_quoted and _is_quoted(lines):
         account.note("Each whole line is in quotes, which were removed.")
         return delimited(lambda: _unquoted(blocks()), account, form, title, separator, may_be_quoted=False)
-    if layered := is_layered(lines, separator):
+    if interleaved := is_interleaved(lines, separator):
         account.note("Cycle, step and record rows are interleaved, as Neware writes them; the records were read.")
-        return delimited(lambda: flattened(blocks(), layered), account, form, title, separator)
+        return delimited(lambda: flattened(blocks(), interleaved), account, form, title, separator)
     dialect = sniff(lines, account.options, separator)
     if dialect is None:
         raise UnfinishedError(f"{account.where} is empty. It needs the columns cell, cycle and capacity_ah.")

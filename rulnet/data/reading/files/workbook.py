@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import Account, NotCellDataError
-from rulnet.data.reading.assemble.part import FAULT, Part
+from rulnet.data.reading.assemble.part import DROP_REASON, Part
 from rulnet.data.reading.columns.vendors import VENDORS
 from rulnet.data.reading.sheet import Sheet
 from rulnet.data.reading.tables.table import read_table
@@ -28,7 +28,7 @@ class Table:
     def readings(self) -> pd.Series:
         """The usable health values, indexed by cell."""
         rows = self.part.rows
-        usable = rows[rows[FAULT].isna()] if FAULT in rows else rows
+        usable = rows[rows[DROP_REASON].isna()] if DROP_REASON in rows else rows
         return usable.set_index("cell")[self.part.health].dropna()
 
 

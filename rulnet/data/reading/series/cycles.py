@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import Account, listed
-from rulnet.data.reading.assemble.part import FAULT, Part, blame, one_name
+from rulnet.data.reading.assemble.part import DROP_REASON, Part, mark_dropped, one_name
 from rulnet.data.reading.columns import values
 from rulnet.data.reading.columns.times import as_datetimes
 from rulnet.data.reading.series import derived, partial
@@ -30,22 +30,22 @@ def to_cycles(name: str, recordings: list[Recording]) -> Part:
     rows.insert(0, "cell", one_name(name, len(rows)))
     if rows["capacity_ah"].isna().all():
         account.warn("It holds no discharge, only rest or charge.")
-    blame(rows, rows["capacity_ah"].isna().to_numpy(), "no discharge")
-    blame(rows, rows["stub"].to_numpy(bool), "one row of discharge")
+    mark_dropped(rows, rows["capacity_ah"].isna().to_numpy(), "no discharge")
+    mark_dropped(rows, rows["stub"].to_numpy(bool), "one row of discharge")
     if stubs := rows["cycle"][rows["stub"]].tolist():
         account.warn(f"Only one row is left of the discharge of cycle {listed(stubs)}, which was left out.")
     if partial.by_state_of_charge(rows, account):
         # All but the resistance would follow each cycle's depth, not the cell's age.
         rows[[*derived.SIGNALS[1:], "trace"]] = np.nan
     else:
-        blame(rows, rows["pulse"].cummin().to_numpy(bool), "only a pulse")
+        mark_dropped(rows, rows["pulse"].cummin().to_numpy(bool), "only a pulse")
         partial.refuse_partial(rows, account)
-        _blame_incomplete(rows, runs)
+        _drop_incomplete(rows, runs)
     if account.options.cycle_column == partial.EQUIVALENT_CYCLES:
         if partial.EQUIVALENT_CYCLES not in rows:
             raise RulnetError(f"{account.where} has no state of charge, from which to count equivalent full cycles.")
         rows["cycle"] = rows[partial.EQUIVALENT_CYCLES]
-    curves = derived.curves(name, rows[rows[FAULT].isna()] if FAULT in rows else rows)
+    curves = derived.curves(name, rows[rows[DROP_REASON].isna()] if DROP_REASON in rows else rows)
     for column in ("start_time", "end_time"):
         rows[column] = as_datetimes(rows[column].to_numpy().round(3))
     if not all(run.timed for run in runs):
@@ -124,10 +124,10 @@ def _cycles(segments: pd.DataFrame, usual: float) -> tuple[pd.DataFrame, float]:
     return table.reset_index(), float(pauses.get(len(last), 0.0))
 
 
-def _blame_incomplete(rows: pd.DataFrame, runs: list[Recording]) -> None:
+def _drop_incomplete(rows: pd.DataFrame, runs: list[Recording]) -> None:
     """Mark the discharges that began before their run did, or had not ended when it did."""
     headless, cut = np.zeros((2, len(rows)), bool)
-    is_sound = rows[FAULT].isna().to_numpy() if FAULT in rows else np.ones(len(rows), bool)
+    is_sound = rows[DROP_REASON].isna().to_numpy() if DROP_REASON in rows else np.ones(len(rows), bool)
     interrupted = False
     for position, run in enumerate(runs):
         own = rows[(rows["run"] == position) & rows["capacity_ah"].notna()]
@@ -138,8 +138,8 @@ def _blame_incomplete(rows: pd.DataFrame, runs: list[Recording]) -> None:
         if len(own) and own["open"].iloc[-1] and is_sound[row := own.index[-1]]:
             earlier = rows[:row][(is_sound & ~headless & ~cut)[:row]].tail(_LOOK_BACK)
             cut[row] = interrupted = _is_cut(rows.iloc[row], earlier, run.account)
-    blame(rows, headless, "start of discharge missing")
-    blame(rows, cut, "discharge cut off")
+    mark_dropped(rows, headless, "start of discharge missing")
+    mark_dropped(rows, cut, "discharge cut off")
 
 
 def _is_cut(cycle: pd.Series, earlier: pd.DataFrame, account: Account) -> bool:

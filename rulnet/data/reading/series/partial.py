@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import Account, counted
-from rulnet.data.reading.assemble.part import blame
+from rulnet.data.reading.assemble.part import mark_dropped
 from rulnet.data.reading.columns import values
 from rulnet.data.reading.series.numbering import SAME_VOLTAGE
 from rulnet.wording import option
@@ -53,7 +53,7 @@ def by_state_of_charge(rows: pd.DataFrame, account: Account) -> bool:
             "The state of charge implies the same capacity throughout. If it is counted against a fixed capacity, "
             "it cannot show ageing, and full check-up discharges are needed."
         )
-    blame(rows, (rows["capacity_ah"].notna() & estimate.isna()).to_numpy(), "too shallow")
+    mark_dropped(rows, (rows["capacity_ah"].notna() & estimate.isna()).to_numpy(), "too shallow")
     rows["drawn_ah"] = rows["capacity_ah"]
     rows["capacity_ah"] = values.rounded(estimate.fillna(rows["capacity_ah"]).to_numpy())
     return True
@@ -70,7 +70,7 @@ def refuse_partial(rows: pd.DataFrame, account: Account) -> None:
     has_voltage = opening["end_voltage_v"].notna().any()
     if scatter(opening["capacity_ah"]) > SCATTER and has_voltage and not _ends_alike(opening):
         partial = rows["capacity_ah"].notna() & ~rows.get("checkup", pd.Series(False, rows.index)).eq(True)
-        blame(rows, partial.to_numpy(), "partial cycle")
+        mark_dropped(rows, partial.to_numpy(), "partial cycle")
         account.warn(
             "The cycles are partial: their depth and end voltage keep changing. "
             f"Left out {counted(partial.sum(), 'discharge')} as no measure of capacity. {cure}"

@@ -218,14 +218,14 @@ def _further_columns(sheet: Sheet) -> dict[str, Column]:
 
 
 def _clock(frame: pd.DataFrame, roles: dict[str, Column], time: np.ndarray | None, sheet: Sheet) -> np.ndarray | None:
-    def referee(*readings: np.ndarray) -> str | None:
+    def plausible_order(*readings: np.ndarray) -> str | None:
         """Under the wrong order, each midnight is a leap of a month."""
         spans = [np.nansum(np.abs(np.diff(seconds))) for seconds in readings]
         return None if abs(spans[0] - spans[1]) < 20 * 86400 else "dmy" if spans[0] < spans[1] else "mdy"
 
     if "clock" in roles:
         raw = frame[roles["clock"].label]
-        seconds = times.instants(raw, sheet, referee)
+        seconds = times.instants(raw, sheet, plausible_order)
         if time is not None and not np.nansum(seconds % 86400):  # dates alone
             of_day = roles["time"].name == "time" and frame[roles["time"].label].dtype.kind == "O"
             if not (of_day and np.nanmax(time, initial=0) < 86400):

@@ -49,13 +49,13 @@ def _without_slips(cycle: np.ndarray, account: Account) -> np.ndarray:
     return cycle
 
 
-def rescale_time(samples: Samples, ratio: float, witness: str, account: Account) -> bool:
+def rescale_time(samples: Samples, ratio: float, evidence: str, account: Account) -> bool:
     """Convert the time to seconds, if `ratio` is that of another unit."""
     for unit, seconds in _SECONDS.items():
         if abs(ratio / seconds - 1) < 0.1:
             samples.time = samples.time * seconds
             remark = account.warn if "time" in samples.units else account.note
-            remark(f"The {witness} show that the test time is in {unit}, and it was read so.")
+            remark(f"The {evidence} show that the test time is in {unit}, and it was read so.")
             return True
     return False
 
@@ -72,12 +72,12 @@ def _sorted(samples: Samples, account: Account) -> Samples:
             account.warn(f"Left out {counted(len(repeats), 'row')} that the file repeats.")
             samples = samples.take(np.delete(np.arange(len(samples.time)), repeats))
     back = np.diff(samples.time) < 0
-    witness = samples.clock if samples.clock is not None else samples.cycle
-    witness = None if witness is None else filled(witness)
-    if back.mean() > 0.35 or (witness is not None and back.any() and (np.diff(witness)[back] < 0).all()):
+    evidence = samples.clock if samples.clock is not None else samples.cycle
+    evidence = None if evidence is None else filled(evidence)
+    if back.mean() > 0.35 or (evidence is not None and back.any() and (np.diff(evidence)[back] < 0).all()):
         order = np.argsort(samples.time, kind="stable")
         order = order[::-1] if back.all() and order[0] == 0 else order
-        if witness is None or (np.diff(witness[order]) >= 0).all():
+        if evidence is None or (np.diff(evidence[order]) >= 0).all():
             account.warn("The rows are not in order of time, and were sorted.")
             return samples.take(order)
     return samples
@@ -114,32 +114,32 @@ def orient(samples: Samples, account: Account) -> np.ndarray:
     sign = signs(samples.current, _RESTING_SHARE * high)
     if _is_noise(sign, high, samples):
         return np.zeros_like(sign)
-    told, witness = _told_direction(samples)
+    told, evidence = _told_direction(samples)
     if not (sign.min() < 0 < sign.max()) and told is not None and told.min() < 0 < told.max():
-        account.note(f"The current has no sign, so its direction was taken from the {witness}.")
+        account.note(f"The current has no sign, so its direction was taken from the {evidence}.")
         told = filled(np.where(told == 0, np.nan, told)).astype(np.int8)
         samples.current = np.abs(samples.current) * told
         return np.abs(sign) * told
     if account.options.discharge_sign:
-        flip, witness = account.options.discharge_sign == "positive", "option"
+        flip, evidence = account.options.discharge_sign == "positive", "option"
     elif told is not None and (agreement := int(np.sum(told * sign, dtype=np.int64))):
         flip = agreement < 0
     elif samples.voltage is not None and (rise := _rise_under(sign, samples.voltage)).any():
-        flip, witness = rise.sum() < 0, "voltage"
+        flip, evidence = rise.sum() < 0, "voltage"
         if not sign.min() < 0 < sign.max() and abs(rise.sum()) < 0.3 * np.abs(rise).sum():
             account.warn(
                 "The current never changes sign, yet the voltage both rises and falls under it, so charge may have "
                 "been counted as discharge. Export the step type or a signed current."
             )
     else:
-        flip, witness = False, ""
+        flip, evidence = False, ""
         if sign.any():
             account.warn(
                 "Nothing shows which sign of current discharges, so negative was assumed. "
                 f"If that is wrong, give {option('discharge_sign', 'positive')}."
             )
-    if witness:
-        account.note(f"Discharge current is {'positive' if flip else 'negative'}, according to the {witness}.")
+    if evidence:
+        account.note(f"Discharge current is {'positive' if flip else 'negative'}, according to the {evidence}.")
     if flip:
         samples.current = -samples.current
     return -sign if flip else sign

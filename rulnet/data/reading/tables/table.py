@@ -21,8 +21,8 @@ from rulnet.data.reading.columns.standard import (
     typed,
 )
 from rulnet.data.reading.sheet import Sheet
+from rulnet.data.reading.tables.cycle_capacity import as_cycles
 from rulnet.data.reading.tables.pairs import side_by_side
-from rulnet.data.reading.tables.tallies import as_cycles
 from rulnet.wording import option
 
 _SUMMARIES = re.compile(r"(?i)(grand )?totals?|sum|mean|average|avg|summe|mittelwert")

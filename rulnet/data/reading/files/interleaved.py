@@ -1,4 +1,4 @@
-"""Neware's layered export, in which cycle, step and record rows take turns, each indented by one more column."""
+"""Neware's interleaved export, in which cycle, step and record rows take turns, each indented by one more column."""
 
 import io
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from rulnet.data.reading.columns.labels import describe
 
 
-def is_layered(lines: list[str], separator: str | None) -> str | None:
+def is_interleaved(lines: list[str], separator: str | None) -> str | None:
     """The separator, if the text opens with the three headers."""
     for mark in [separator] if separator else ",\t;":
         rows = [_fields(line, mark) for line in lines[:3]]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import listed
-from rulnet.data.reading.assemble.part import Part, blame
+from rulnet.data.reading.assemble.part import Part, mark_dropped
 from rulnet.data.reading.columns import times, values
 from rulnet.data.reading.columns.labels import Column
 from rulnet.data.reading.columns.standard import state_column
@@ -22,7 +22,7 @@ _ALIKE = 0.25  # two cycles' capacities that differ by less than this share
 
 
 def as_cycles(part: Part, health: Column, frame: pd.DataFrame, sheet: Sheet) -> None:
-    """Turn the part's `capacity_ah` into each cycle's capacity, and blame the rows that are not cycles."""
+    """Turn the part's `capacity_ah` into each cycle's capacity, and drop the rows that are not cycles."""
     rows, state = part.rows, state_column(sheet)
     direction = values.directions(frame[state.label]) if state else np.zeros(len(rows), np.int8)
     if part.health == "capacity_ah":
@@ -30,7 +30,7 @@ def as_cycles(part: Part, health: Column, frame: pd.DataFrame, sheet: Sheet) -> 
     is_mixed = bool((direction < 0).any() and (direction > 0).any())
     part.of_steps = bool((direction < 0).any() and (is_mixed or sheet.columns.first("step")))
     if part.of_steps:
-        blame(rows, direction >= 0, "not a discharge")
+        mark_dropped(rows, direction >= 0, "not a discharge")
     if part.health != "capacity_ah" or rows.empty:
         return
     as_typed = rows["capacity_ah"].to_numpy()
@@ -199,7 +199,7 @@ def _add_up_steps(rows: pd.DataFrame, direction: np.ndarray, frame: pd.DataFrame
         rows.loc[discharges.index, "capacity_ah"] = values.rounded(discharges.groupby("cycle")["out"].transform("sum"))
         added[own.index.difference(discharges.drop_duplicates("cycle").index)] = True
         sheet.account.note("The discharge steps of each cycle were added up.")
-    blame(rows, added, "further step")
+    mark_dropped(rows, added, "further step")
 
 
 def _by_state_of_charge(rows: pd.DataFrame, frame: pd.DataFrame, sheet: Sheet) -> None:
@@ -214,7 +214,7 @@ def _by_state_of_charge(rows: pd.DataFrame, frame: pd.DataFrame, sheet: Sheet) -
     if not scatter(estimate) < scatter(drawn[estimate.notna()]) / 2:
         return
     sheet.account.note("The cycles are partial, so capacity is the charge drawn over the fall in the state of charge.")
-    blame(rows, (drawn.notna() & estimate.isna()).to_numpy(), "too shallow")
+    mark_dropped(rows, (drawn.notna() & estimate.isna()).to_numpy(), "too shallow")
     in_order = fall.clip(lower=0).fillna(0)[rows["cycle"].sort_values(kind="stable").index]
     rows[EQUIVALENT_CYCLES] = in_order.groupby(rows["cell"].cat.codes).cumsum().round(6)
     rows["drawn_ah"], rows["capacity_ah"] = drawn, values.rounded(estimate.fillna(drawn).to_numpy())

@@ -8,7 +8,7 @@ from rulnet.data.reading.assemble.identity import Entry, cell_name
 from rulnet.data.reading.assemble.part import Part
 
 
-def owners(place: PurePath, entries: list[Entry], cell_per: str | None) -> set[str]:
+def affected_cells(place: PurePath, entries: list[Entry], cell_per: str | None) -> set[str]:
     """The cells that the file at `place`, given without its extension, is likely to have held.
 
     They are among those of the `entries`, which have their final names, or else a new one named after the file.
