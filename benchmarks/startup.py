@@ -7,8 +7,6 @@ from pathlib import Path
 import rulnet
 from benchmarks.harness import Ratio, Result, Times, default_threads, run
 
-#: The command turns off garbage collection while it imports, and so its peer does too.
-_BARE_IMPORT = "import gc; gc.disable(); import torch; gc.freeze()"
 _TARGET = 1 / 1.5
 
 
@@ -20,7 +18,7 @@ def measure() -> Result:
         rulnet.fit(cells).save(Path(folder) / "default.ckpt")
         predict = ("rulnet", "predict", "cell.csv")
         commands = {
-            "import torch": (sys.executable, "-c", _BARE_IMPORT),
+            "import torch": (sys.executable, "-c", "import torch"),
             "the default model, trained": (*predict, "--checkpoint", "default.ckpt"),
             "the shipped weights": (*predict, "--threshold", "80%"),
             "wpme": (*predict, "--checkpoint", "wpme.ckpt"),
@@ -31,6 +29,6 @@ def measure() -> Result:
     times = "; ".join(f"{name}, {time}" for name, time in zip(list(commands)[1:], own, strict=True))
     return Result(
         [Ratio("torch", bare.wall / max(own).wall, "Start-up of `predict` (the slowest of three models)", _TARGET)],
-        "The least wall time of seven runs, on a simulated cell. Neither side collects garbage while it imports, and no limit is set on its threads. "
+        "The least wall time of seven runs, on a simulated cell. No limit is set on either side's threads. "
         f"`import torch` takes {bare}. `predict` with {times}.",
     )

@@ -15,11 +15,13 @@ if TYPE_CHECKING:
     from rulnet.data.cells import Cells
     from rulnet.data.loading import read
     from rulnet.errors import RulnetError, RulnetWarning
-    from rulnet.evaluation.evaluate import Evaluation, evaluate
+    from rulnet.evaluation.evaluate import evaluate
+    from rulnet.evaluation.result import Evaluation
     from rulnet.fleet import Fleet
     from rulnet.forecasting.forecast import Forecast
     from rulnet.forecasting.forecaster import Forecaster, load, untrained
-    from rulnet.lifetimes.lifetime import Lifetime, lifetime
+    from rulnet.lifetimes.lifetime import lifetime
+    from rulnet.lifetimes.result import Lifetime
     from rulnet.models.base import Model
     from rulnet.training.fit import fit
 
@@ -43,11 +45,13 @@ __all__ = [
 
 # Imported on first use, so that `rulnet --help` does not wait for torch, nor `predict` for Lightning.
 _HOMES = {
-    "evaluation.evaluate": ("Evaluation", "evaluate"),
+    "evaluation.evaluate": ("evaluate",),
+    "evaluation.result": ("Evaluation",),
     "training.fit": ("fit",),
     "forecasting.forecast": ("Forecast",),
     "forecasting.forecaster": ("Forecaster", "load", "untrained"),
-    "lifetimes.lifetime": ("Lifetime", "lifetime"),
+    "lifetimes.lifetime": ("lifetime",),
+    "lifetimes.result": ("Lifetime",),
     "data.loading": ("read",),
     "data.cells": ("Cells",),
     "errors": ("RulnetError", "RulnetWarning"),

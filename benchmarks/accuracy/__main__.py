@@ -18,7 +18,8 @@ from benchmarks.accuracy.summary import BASELINE
 from benchmarks.harness import hardware
 from rulnet.data.datasets.named import SETS
 from rulnet.errors import RulnetError, unknown
-from rulnet.storage.writing import replacing
+from rulnet.storage.outputs import starting_like
+from rulnet.storage.writing import writing
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -61,7 +62,7 @@ def main(argv: list[str] | None = None, root: Path = ROOT) -> None:
             results.situations = {each: measured[each] for each in SITUATIONS if each in measured}
             results.write(stored)
 
-    with _alone(), replacing(root / "docs" / "accuracy.md") as scratch:
+    with _alone(), writing(root / "docs" / "accuracy.md", starting_like("page", rb"# Accuracy")) as scratch:
         results = Results.read(stored)
         text = page(results, [name for name in known if name not in results.scores])
         scratch.write_text(text.rstrip() + "\n", encoding="utf-8")

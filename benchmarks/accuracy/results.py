@@ -10,7 +10,8 @@ import pandas as pd
 
 from benchmarks.accuracy.backtest import GROUPS
 from benchmarks.accuracy.summary import BASELINE, cell_totals, summarise
-from rulnet.storage.writing import replacing
+from rulnet.storage.outputs import starting_like
+from rulnet.storage.writing import writing
 
 #: A value, then the two ends of its 95% interval if that is known.
 Figure = list[float]
@@ -41,7 +42,7 @@ class Results:
         for part, entries in asdict(self).items():
             lines = ",\n".join(f'    "{key}": {json.dumps(value)}' for key, value in entries.items())
             parts.append(f'  "{part}": {{\n{lines}\n  }}')
-        with replacing(path) as scratch:
+        with writing(path, starting_like("file of results", rb"\{")) as scratch:
             scratch.write_text("{\n" + ",\n".join(parts) + "\n}\n", "utf-8")
 
     def record(self, name: str, forecasts: pd.DataFrame, hardware: str) -> None:

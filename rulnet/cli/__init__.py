@@ -1,12 +1,12 @@
 """The command line. Each command is a module with `main(argv)`, imported only when it is run."""
 
+import importlib
 import logging
 import os
 import sys
 import warnings
 from typing import Any
 
-from rulnet.cli.importing import imported, own_process
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.version import __version__
 from rulnet.wording import worded_for
@@ -45,8 +45,7 @@ def main(argv: list[str] | None = None) -> int:
             raise unknown("command", words[0], _COMMANDS)
         with warnings.catch_warnings(), worded_for("flags"):
             speak_to_stderr()
-            own_process.set(argv is None)
-            imported(f"rulnet.cli.{words[0]}").main(words[1:])
+            importlib.import_module(f"rulnet.cli.{words[0]}").main(words[1:])
     except RulnetError as error:
         return _fail(f"error: {error}", 2)
     except KeyboardInterrupt as interrupt:

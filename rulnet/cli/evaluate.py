@@ -12,7 +12,8 @@ from rulnet.cli.terminal import print_table, say
 from rulnet.data.inputs.choice import choose_inputs
 from rulnet.data.inputs.kinds import NO_INPUTS
 from rulnet.errors import RulnetError
-from rulnet.evaluation.evaluate import Evaluation, cross_validate, score_forecaster
+from rulnet.evaluation.evaluate import cross_validate, score_forecaster
+from rulnet.evaluation.result import Evaluation
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.forecasting.forecaster import load
 from rulnet.report.titles import situation_in_words

@@ -14,10 +14,11 @@ from rulnet.data.loading import read
 from rulnet.data.named_columns import find_column
 from rulnet.data.reading.account import MOST_WARNINGS, WARNING, counted, listed
 from rulnet.data.reading.assemble import checkups
-from rulnet.data.tensors import check_threshold, fleet_chunks, reading_counts
+from rulnet.data.tensors import check_threshold, fleet_chunks
 from rulnet.errors import RulnetError
-from rulnet.storage.tables import write_csv, write_table
-from rulnet.storage.writing import refuse_overwriting
+from rulnet.storage import table_kinds
+from rulnet.storage.tables import write_table
+from rulnet.storage.writing import check_outputs
 
 _EXAMPLES = """
 rulnet inspect cells.csv --threshold 1.4
@@ -43,7 +44,6 @@ def main(argv: list[str]) -> None:
 
     most = None if arguments.all else _SHOWN
     cells = read(arguments.files, **options)
-    refuse_overwriting(cells.files, [arguments.out, arguments.curves])
     if arguments.curves and not cells.voltage_curves:
         raise RulnetError("--curves found no discharge curves to write. They come from a time series with a voltage.")
     if cells.options.threshold is not None:
@@ -51,10 +51,7 @@ def main(argv: list[str]) -> None:
     cells = _with_suggestion(cells)
     summary, rests, outliers = _survey(cells)
     # Before anything is printed, since a reader such as `head` ends the command when it has seen enough.
-    if arguments.out:
-        write_csv(cells.table, arguments.out)
-    if arguments.curves and cells.voltage_curves:
-        write_table(cells.voltage_curves.to_frame(), arguments.curves)
+    _write(cells, arguments.out, arguments.curves)
 
     notes = [note for note in cells.notes if not note.startswith(WARNING)]
     for note in notes[:most]:
@@ -78,6 +75,15 @@ def main(argv: list[str]) -> None:
         say(plain(line))
     for path in filter(None, (arguments.out, arguments.curves)):
         say(f"\nWrote {path}")
+
+
+def _write(cells: Cells, out: str | None, curves: str | None) -> None:
+    tables = [(out, cells.table)] if out else []
+    if curves and cells.voltage_curves:
+        tables.append((curves, cells.voltage_curves.to_frame()))
+    check_outputs([(path, table_kinds.readings_within(table)) for path, table in tables], cells.files)
+    for path, table in tables:
+        write_table(table, path, table_kinds.readings_within(table))
 
 
 def _inputs(cells: Cells, most: int | None) -> list[str]:
@@ -140,7 +146,7 @@ def _with_suggestion(cells: Cells) -> Cells:
 
 def _survey(cells: Cells) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """One row for each cell, for each rest and for each outlier."""
-    table, sign, counts = cells.table, cells.options.sign, reading_counts(cells)
+    table, sign, counts = cells.table, cells.options.sign, cells.counts
     starts = pd.Series(counts.cumsum() - counts, cells.names)
     rest, repaired = np.zeros(len(table)), np.full(len(table), np.nan)
     ends = pd.DataFrame(np.nan, starts.index, ["threshold", "life"])

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -15,14 +15,15 @@ from rulnet.cli import speak_to_stderr
 from rulnet.cli.monitors import early_stopping_of, monitoring_of
 from rulnet.cli.overrides import as_literals
 from rulnet.data.cells import Cells
-from rulnet.data.loading import as_cells, read
+from rulnet.data.datasets.named import DataSet
+from rulnet.data.loading import as_cells
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, unknown
-from rulnet.evaluation.evaluate import write_json
 from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.splits import tested_part
-from rulnet.storage.writing import refuse_overwriting, replacing
-from rulnet.training.fit import environment
+from rulnet.storage import outputs, table_kinds
+from rulnet.storage.writing import check_outputs, write_json, writing
+from rulnet.training.fit import CHECKPOINTS, environment
 from rulnet.training.folder import claimed
 from rulnet.training.hardware import TRAINER_KEYS, hardware_of, on_a_spare_gpu
 from rulnet.training.recipe import Recipe
@@ -44,7 +45,13 @@ _SHARED_KEYS = (
     "impedance",
     "published",
 )
-_OUTPUTS = ("config.yaml", "metrics.json", "forecasts.csv", "report.html", "model.ckpt", "last.ckpt")
+_OUTPUTS = CHECKPOINTS | {
+    "config.yaml": outputs.CONFIG,
+    "environment.json": outputs.ENVIRONMENT,
+    "metrics.json": outputs.METRICS,
+    "forecasts.csv": table_kinds.SCORED_FORECASTS,
+    "report.html": outputs.REPORT,
+}
 
 
 @dataclass(frozen=True)
@@ -77,6 +84,7 @@ class Job:
                 if hardware.leads:
                     is_named_by_time = not in_sweep and "${now:" in unresolved["run"]["dir"]
                     folder = held.enter_context(claimed(folder, or_beside=is_named_by_time))
+                    check_outputs((folder / name, kind) for name, kind in _OUTPUTS.items())
                 if in_sweep:
                     hardware = held.enter_context(on_a_spare_gpu(hardware, folder.parent))
                 yield cls(plain, folder, in_sweep, hardware)
@@ -116,20 +124,12 @@ class Job:
 
     def cells(self, stored: DataOptions | None = None) -> Cells:
         """Every cell of the data, test cells too. Options that the config leaves open come from `stored`."""
-        data, stored = self.config["data"], stored or DataOptions()
-        given = {key: value for key, value in data.items() if key not in ("name", "path", "test_cells")}
-        if data["name"] == "files":
-            cells = as_cells(data["path"], stored, given)
-        elif data["path"] is not None:
+        data = self.config["data"]
+        if data["name"] != "files" and data["path"] is not None:
             raise RulnetError(f"data.path needs data=files; data={data['name']} is not read from a path.")
-        else:
-            chosen = {key: value for key, value in given.items() if value is not None}
-            DataOptions().updated(**given)  # refuses an unknown key that is null
-            # The model applies these itself, and only where the cells say nothing of their own.
-            inherited = replace(stored, rated_ah=None, condition_column=None, expected_life=None)
-            cells = read(name=data["name"], **inherited.chosen() | chosen)
-        refuse_overwriting(cells.files, [self.folder / name for name in _OUTPUTS])
-        return cells
+        given = {key: value for key, value in data.items() if key not in ("name", "path", "test_cells")}
+        source = data["path"] if data["name"] == "files" else DataSet(data["name"])
+        return as_cells(source, stored or DataOptions(), given)
 
     def held_out(self, cells: Cells) -> Cells | None:
         """The cells on which `train` scores its model, if there are any."""
@@ -148,9 +148,9 @@ class Job:
 
     def record(self) -> None:
         """Write the resolved config, and the versions that it runs with."""
-        with replacing(self.folder / "config.yaml") as scratch:
+        with writing(self.folder / "config.yaml", outputs.CONFIG) as scratch:
             scratch.write_text(OmegaConf.to_yaml(as_literals(self.config)), encoding="utf-8")
-        write_json(self.folder / "environment.json", environment())
+        write_json(self.folder / "environment.json", outputs.ENVIRONMENT, environment())
 
 
 def _checked(config: DictConfig, own_keys: tuple[str, ...]) -> dict[str, Any]:

@@ -5,20 +5,23 @@ import argparse
 import pandas as pd
 
 from rulnet.cli.arguments import add_data_options, data_options, parser
-from rulnet.cli.results import FORMATS, check_result_names, write_result
+from rulnet.cli.results import check_result_names, write_result
 from rulnet.cli.terminal import print_table, say
 from rulnet.data.datasets import named
 from rulnet.data.reading.files.sources import find
 from rulnet.errors import RulnetError
-from rulnet.lifetimes.lifetime import METHODS, Lifetime, lifetime
-from rulnet.lifetimes.tables import (
+from rulnet.lifetimes.lifetime import METHODS, lifetime
+from rulnet.lifetimes.result import (
     DEFAULT_CONFIDENCE,
     DEFAULT_PERCENTS,
+    Lifetime,
     check_questions,
     checked_percents,
     without_warnings,
 )
-from rulnet.storage.writing import PathLike, refuse_overwriting
+from rulnet.storage import outputs, table_kinds
+from rulnet.storage.tables import FORMATS
+from rulnet.storage.writing import PathLike, check_outputs
 
 _EXAMPLES = """
 rulnet lifetime test.csv --threshold 80% --by supplier --target 1000
@@ -64,14 +67,14 @@ def main(argv: list[str]) -> None:
     name = named.name_in(given.files)
     inputs: list[PathLike] = [*named.files_of(name)] if name else [file.path for file in find(given.files)]
     inputs += filter(None, (given.checkpoint, given.cell_table, given.voltage_curves))
-    refuse_overwriting(inputs, (given.out, given.report))
+    check_outputs([(given.out, table_kinds.B_LIVES), (given.report, outputs.REPORT)], inputs)
 
     options = data_options(given)
     found = lifetime(given.files, given.method, given.by, given.stress, given.checkpoint, seed=given.seed, **options)
     questions = (percents, given.confidence, at, given.target)
     table = found.to_frame(*questions)
     if given.out:
-        write_result(table, given.out)
+        write_result(table, given.out, table_kinds.B_LIVES)
     if given.report:
         found.report(given.report, *questions)
     with without_warnings():  # the table has given them

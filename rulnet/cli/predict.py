@@ -1,7 +1,4 @@
-"""`rulnet predict`. Its start-up is measured, so it imports neither Hydra nor Lightning, nor matplotlib unasked.
-
-This module does what needs no torch: it checks the arguments, and reads the files while torch is imported.
-"""
+"""`rulnet predict`. It imports neither Hydra nor Lightning, nor matplotlib unasked: each would slow its start."""
 
 import argparse
 from pathlib import Path
@@ -9,16 +6,19 @@ from pathlib import Path
 import pandas as pd
 
 from rulnet.cli.arguments import add_data_options, data_options, parser
-from rulnet.cli.importing import importing, own_process
-from rulnet.cli.memory import keep_freed_memory
-from rulnet.cli.results import FORMATS, check_result_names
-from rulnet.cli.terminal import say
-from rulnet.data.loading import read_ahead
+from rulnet.cli.forecast_text import show_forecast
+from rulnet.cli.results import check_result_names, write_result
+from rulnet.cli.terminal import progress, say
 from rulnet.data.previous import read_previous
 from rulnet.errors import RulnetError
+from rulnet.forecasting.decisions import check_questions
+from rulnet.forecasting.forecast import Forecast
+from rulnet.forecasting.forecaster import load, untrained
+from rulnet.forecasting.packs import pack_of_each_cell
 from rulnet.forecasting.quantiles import DEFAULT_LEVELS, checked_levels
-from rulnet.forecasting.questions import check_questions
-from rulnet.storage.checkpoint import peek_options
+from rulnet.storage import outputs, table_kinds
+from rulnet.storage.tables import FORMATS
+from rulnet.storage.writing import check_outputs
 
 _EXAMPLES = """
 rulnet predict cells.csv --threshold 80% --rated-ah 2
@@ -67,21 +67,41 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
 def main(argv: list[str]) -> None:
     given = _arguments(argv)
     levels = checked_levels(given.quantiles.split(","))
+    _check(given, levels)
+    previous = _previous(given.previous, given.out)
+
+    forecaster = load(given.checkpoint, given.device) if given.checkpoint else untrained(device=given.device)
+    cells = forecaster.cells(given.files, data_options(given))
+    if given.series:
+        pack_of_each_cell(cells, given.series)  # a wrong name is an error before the work
+    with progress("forecasting") as advance:
+        forecast = forecaster.predict(cells, every=given.every, rests=given.rests, seed=given.seed, progress=advance)
+    table = forecast.to_frame(
+        levels, horizon=given.horizon, by_cycle=given.by_cycle, risk=given.risk, previous=previous
+    )
+    packs = forecast.packs(given.series, levels, horizon=given.horizon) if given.series else None
+
+    if given.curve:
+        write_result(forecast.curve(levels), given.curve, table_kinds.BAND)
+    if given.packs and packs is not None:
+        write_result(packs, given.packs, table_kinds.PACKS)
+    if given.report:
+        _write_report(forecast, given, previous)
+    if given.out:  # last, since it may replace the previous table, which a run that failed must leave for the next
+        write_result(table, given.out, table_kinds.FORECASTS)
+    show_forecast(forecast, table, packs, previous, given)
+
+
+def _check(given: argparse.Namespace, levels: list[float]) -> None:
+    """Refuse what is wrong with the command itself, before any file is read."""
     check_questions(given.horizon, given.by_cycle, given.risk)
     check_result_names(given.out, given.curve, given.packs)
     if given.packs and not given.series:
         raise RulnetError("--packs needs the column that names each cell's pack. Add --series COLUMN.")
     if given.previous and given.out and 0.5 not in levels:
         raise RulnetError("--previous compares medians, which --out would lack tomorrow. Add 0.5 to --quantiles.")
-    previous = _previous(given.previous, given.out)
-    stored = peek_options(given.checkpoint) if given.checkpoint else {}
-    if own_process.get():
-        keep_freed_memory()
-    with importing("rulnet.cli.predict_run"):
-        source = given.files if stored is None else read_ahead(given.files, stored, data_options(given))
-    from rulnet.cli.predict_run import run
-
-    run(given, source, levels, previous)
+    tables = [(given.out, table_kinds.FORECASTS), (given.curve, table_kinds.BAND), (given.packs, table_kinds.PACKS)]
+    check_outputs([*tables, (given.report, outputs.REPORT)], inputs=given.files)
 
 
 def _previous(path: str | None, out: str | None) -> pd.DataFrame | None:
@@ -93,3 +113,19 @@ def _previous(path: str | None, out: str | None) -> pd.DataFrame | None:
         say(f"There is no {path} yet, so nothing is compared. The next run compares with this one.", error=True)
         return None
     return read_previous(path).reset_index()
+
+
+def _write_report(forecast: Forecast, given: argparse.Namespace, previous: pd.DataFrame | None) -> None:
+    """As `Forecast.report` does, and naming the checkpoint."""
+    from rulnet.report.forecast_report import write_forecast_report
+
+    write_forecast_report(
+        forecast,
+        given.report,
+        horizon=given.horizon,
+        by_cycle=given.by_cycle,
+        risk=given.risk,
+        checkpoint=given.checkpoint,
+        previous=previous,
+        packs=forecast.packs(given.series, horizon=given.horizon) if given.series else None,
+    )

@@ -18,8 +18,10 @@ from rulnet.cli.overrides import escaped, quoted
 from rulnet.cli.terminal import print_table, say
 from rulnet.data.inputs.kinds import INPUT_KINDS
 from rulnet.errors import DivergedError, RulnetError
-from rulnet.evaluation.evaluate import Evaluation, write_json
-from rulnet.storage.tables import write_csv
+from rulnet.evaluation.result import Evaluation
+from rulnet.storage import outputs, table_kinds
+from rulnet.storage.tables import write_table
+from rulnet.storage.writing import write_json
 from rulnet.training.folder import claimed
 from rulnet.wording import config_key
 
@@ -55,7 +57,7 @@ def _prepared(argv: list[str], config: DictConfig, folder: Path) -> tuple[list[s
     if _trials(folder) and record.exists() and json.loads(record.read_text(encoding="utf-8")) != command:
         raise RulnetError(f"{folder} holds the trials of another command. Choose another hydra.sweep.dir.")
     added = {"hydra.sweep.dir": str(folder), "hydra.mode": "MULTIRUN"}
-    write_json(record, command)
+    write_json(record, outputs.COMMAND, command)
     if "study_name" in config.hydra.sweeper:
         added |= _study(folder, config.hydra.sweeper.n_trials, config.seed)
     kept = [word for word in argv if word.partition("=")[0] not in added]
@@ -110,7 +112,7 @@ def run_trial(job: Job, work: Callable[[], Evaluation], data_hash: str) -> float
             trial["metrics"] = work().metrics
         except (RulnetError, RuntimeError, ArithmeticError) as error:
             trial |= {"status": "diverged" if isinstance(error, DivergedError) else "failed", "error": str(error)}
-        write_json(path, trial)
+        write_json(path, outputs.TRIAL, trial)
     crps = trial["metrics"].get("crps", math.inf)
     say(f"Trial {job.folder.name}: {trial['error'] or f'CRPS {crps:.4g}'}", error=True)
     return crps
@@ -128,7 +130,7 @@ def _conclude(folder: Path) -> None:
     table = pd.concat([pd.Series(list(trials), name="trial"), varied, scores, outcome], axis=1)
     table = table.sort_values("crps", kind="stable", ignore_index=True)
     table.insert(0, "rank", table.index + 1)
-    write_csv(table, folder / "trials.csv")
+    write_table(table, folder / "trials.csv", table_kinds.TRIALS)
     if table["crps"].isna().all():
         raise RulnetError(f"Every trial failed. The first: {table['error'].iloc[0]}")
     print_table(table.drop(columns="error").assign(**{key: table[key].map(_short) for key in varied}))

@@ -13,11 +13,13 @@ from rulnet.cli.terminal import say
 from rulnet.data.cells import Cells
 from rulnet.data.tensors import to_fleet
 from rulnet.errors import RulnetError
-from rulnet.evaluation.evaluate import score_forecaster, write_json
+from rulnet.evaluation.evaluate import score_forecaster
 from rulnet.evaluation.splits import training_part
 from rulnet.forecasting.forecaster import Forecaster
 from rulnet.report import input_gains
-from rulnet.storage.tables import write_csv
+from rulnet.storage import outputs, table_kinds
+from rulnet.storage.tables import write_table
+from rulnet.storage.writing import write_json
 from rulnet.training import board
 from rulnet.training.fit import fit_cells, pretrain, save_in_run
 
@@ -39,10 +41,10 @@ def train(config: DictConfig, command: list[str]) -> None:
         if training is not None:
             kind = "simulated cells" if training.simulated else "cells"
             log.info("Training %s on %d %s.", job.config["model"]["name"], len(training), kind)
+        is_recorded = resume and (job.folder / "command.json").exists()  # a refused resume must not rename the run
+        if job.hardware.leads and not is_recorded:
+            write_json(job.folder / "command.json", outputs.COMMAND, command)
         try:
-            is_recorded = resume and (job.folder / "command.json").exists()  # a refused resume must not rename the run
-            if job.hardware.leads and not is_recorded:
-                write_json(job.folder / "command.json", command)
             if training is None:
                 forecaster = pretrain(stream, recipe, job.folder, resume)
             else:
@@ -75,10 +77,10 @@ def _document(job: Job, forecaster: Forecaster, training: Cells | None, held_out
         try:
             tested = score_forecaster(forecaster, held_out, job.protocol, job.config["impedance"])
             scores["test"] = metrics["test"] = tested.metrics
-            write_csv(tested.forecasts, job.folder / "forecasts.csv")
+            write_table(tested.forecasts, job.folder / "forecasts.csv", table_kinds.SCORED_FORECASTS)
         except RulnetError as error:
             log.warning("warning: the test cells could not be scored. %s", error)
-    write_json(job.folder / "metrics.json", metrics)
+    write_json(job.folder / "metrics.json", outputs.METRICS, metrics)
     figures = {}
     if job.config["report"]:
         from rulnet.report.run_reports import write_training_report

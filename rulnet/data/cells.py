@@ -59,6 +59,11 @@ class Cells:
         """Every cell's name, in order."""
         return list(self.table["cell"].cat.categories)
 
+    @property
+    def counts(self) -> np.ndarray:
+        """The number of usable readings of each cell, in the order of `names`."""
+        return rows_per_cell(self.table)
+
     def __len__(self) -> int:
         return len(self.table["cell"].cat.categories)
 

@@ -5,16 +5,15 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
+from enum import IntEnum
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeAlias
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import pandas as pd
 
 from rulnet.errors import RulnetError, unknown
+from rulnet.fleet import LifeRule
 from rulnet.storage.writing import PathLike
-
-if TYPE_CHECKING:
-    from rulnet.fleet import LifeRule
 
 #: A table that accompanies the readings: a DataFrame, or one or more files.
 SideTable: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
@@ -59,9 +58,24 @@ class Threshold(NamedTuple):
         return cls(value / 100, "rated" if match[2] == "%" else "initial") if match[2] else cls(value, "unit")
 
 
-def _option(default: Any, text: str, kind: type = str) -> Any:
+class Scope(IntEnum):
+    """How far an option reaches beyond the files that it was first given for. A wider one has the greater number."""
+
+    #: It says how those files are laid out, which holds for later files of the user's, and for nothing else.
+    LAYOUT = 0
+    #: It says what to read, of a named set too. Once cells are read, it comes too late.
+    READING = 1
+    #: It says what to make of the readings, and so holds for any cells.
+    ANY_CELLS = 2
+
+
+def _layout(default: Any, text: str) -> Any:
+    return _option(default, text, scope=Scope.LAYOUT)
+
+
+def _option(default: Any, text: str, kind: type = str, scope: Scope = Scope.ANY_CELLS) -> Any:
     """`text` and `kind` become the flag's help and type. The flag of a `bool` turns its default round."""
-    return field(default=default, metadata={"help": text, "type": kind})
+    return field(default=default, metadata={"help": text, "type": kind, "scope": scope})
 
 
 @dataclass(frozen=True)
@@ -70,24 +84,24 @@ class DataOptions:
 
     threshold: float | str | None = _option(None, "end of life: 1.4, 80% (of rated) or 80%initial")
     rated_ah: float | None = _option(None, "rated capacity, in place of a rated_ah column", float)
-    cell_column: str | None = _option(None, "the column that names the cell")
-    cycle_column: str | None = _option(None, "the column that counts age; RUL is in its unit")
-    health_column: str | None = _option(None, "the column that wears out (default: capacity)")
-    rest_column: str | None = _option(None, "the column with the hours of rest before each cycle")
+    cell_column: str | None = _layout(None, "the column that names the cell")
+    cycle_column: str | None = _layout(None, "the column that counts age; RUL is in its unit")
+    health_column: str | None = _option(None, "the column that wears out (default: capacity)", scope=Scope.READING)
+    rest_column: str | None = _layout(None, "the column with the hours of rest before each cycle")
     direction: str = _option("falling", "whether health is falling (default) or rising")
     eol_window: int = _option(11, "readings in the end-of-life median; 1 is the first crossing (default: 11)", int)
     eol_on: str = _option("all", "the readings that can end a life: all (default) or checkup")
-    checkup_column: str | None = _option(None, "the column that marks check-ups")
-    time_column: str | None = _option(None, "the column with each cycle's start, or a time series' time")
-    temperature_column: str | None = _option(None, "the column with the temperature")
-    current_column: str | None = _option(None, "the column with a time series' current")
-    capacity_unit: str | None = _option(None, "Ah, mAh or percent, where the file does not say")
-    date_order: str | None = _option(None, "dmy or mdy, where the dates could be either")
-    decimal: str | None = _option(None, "point or comma, where the numbers could have either")
-    encoding: str | None = _option(None, "of text files, such as cp1251, where it is not recognised")
-    cell_per: str | None = _option(None, "file or folder: what one cell is, where no column names it")
-    cycles_from: str = _option("column", "count a time series' cycles by its column (default) or its current")
-    discharge_sign: str | None = _option(None, "negative or positive: the sign of a discharge current")
+    checkup_column: str | None = _layout(None, "the column that marks check-ups")
+    time_column: str | None = _layout(None, "the column with each cycle's start, or a time series' time")
+    temperature_column: str | None = _layout(None, "the column with the temperature")
+    current_column: str | None = _layout(None, "the column with a time series' current")
+    capacity_unit: str | None = _layout(None, "Ah, mAh or percent, where the file does not say")
+    date_order: str | None = _layout(None, "dmy or mdy, where the dates could be either")
+    decimal: str | None = _layout(None, "point or comma, where the numbers could have either")
+    encoding: str | None = _layout(None, "of text files, such as cp1251, where it is not recognised")
+    cell_per: str | None = _layout(None, "file or folder: what one cell is, where no column names it")
+    cycles_from: str = _layout("column", "count a time series' cycles by its column (default) or its current")
+    discharge_sign: str | None = _layout(None, "negative or positive: the sign of a discharge current")
     condition_column: str | None = _option(None, "the column that names each cell's test condition")
     split_column: str | None = _option(None, "the column that marks the cells to train on, and each test set")
     #: None leaves the choice open, so that the signals derived from a time series are used. () uses none.
@@ -149,9 +163,7 @@ class DataOptions:
         return 1.0 if self.direction == "falling" else -1.0
 
     @property
-    def rule(self) -> "LifeRule":
-        from rulnet.fleet import LifeRule  # here, so that reading does not wait for torch
-
+    def rule(self) -> LifeRule:
         return LifeRule(
             self.eol_window, self.eol_on == "checkup", self.eol_between == "interpolate", self.is_of_initial
         )
@@ -180,6 +192,10 @@ class DataOptions:
             for option, value in values.items()
             if value is not None and (option.default is None or value != option.default)
         }
+
+    def reaching(self, scope: Scope) -> dict[str, Any]:
+        """The options whose scope is at least this wide."""
+        return {option.name: getattr(self, option.name) for option in fields(self) if option.metadata["scope"] >= scope}
 
     def without_side_tables(self) -> Self:
         """These options once the side tables are read. Given curves leave `voltage_curves=True`."""

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.cells import Cells
-from rulnet.data.tensors import reading_counts
 
 _FEWEST_UNUSABLE = 10
 #: Where only some cycles have a reading, as with check-ups, the run is also this many times as long as is usual.
@@ -30,7 +29,7 @@ def stopped_cells(cells: Cells) -> list[str]:
     """The cells whose records end in a long run of unusable readings."""
     if len(cells.dropped) < _FEWEST_UNUSABLE:
         return []
-    lost, usable = unusable_cycles(cells), reading_counts(cells)
+    lost, usable = unusable_cycles(cells), cells.counts
     lost = lost[lost["cell"].isin(cells.names)]
     cell, cycle = pd.Index(cells.names).get_indexer(pd.Index(lost["cell"])), lost["cycle"].to_numpy()
     last = np.full(len(cells), -np.inf)

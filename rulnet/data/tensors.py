@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rulnet.data.cells import Cells, rows_per_cell
+from rulnet.data.cells import Cells
 from rulnet.data.inputs.choice import choose_inputs
 from rulnet.data.inputs.kinds import NO_INPUTS, STANDARD_COLUMNS, Inputs
 from rulnet.data.inputs.values import InputValues
@@ -24,11 +24,6 @@ from rulnet.wording import option
 _WRONG_UNIT = 5.0  # a threshold this many times above or below every reading is taken for a slip
 
 
-def reading_counts(cells: Cells) -> np.ndarray:
-    """The number of usable readings of each cell, in the order of `cells.names`."""
-    return rows_per_cell(cells.table)
-
-
 def to_fleet(cells: Cells, options: DataOptions | None = None, inputs: Inputs | None = None) -> Fleet:
     """All cells that have a reading, as tensors.
 
@@ -37,7 +32,7 @@ def to_fleet(cells: Cells, options: DataOptions | None = None, inputs: Inputs | 
         options: When a life ends; by default, as the cells say. Without a threshold, no life ends.
         inputs: The further inputs to carry; by default, all that the cells name or have derived.
     """
-    counts = reading_counts(cells)
+    counts = cells.counts
     if not counts.any():
         raise RulnetError(f"No cell has a usable reading of {cells.health}. `rulnet inspect` shows what was dropped.")
     values = InputValues.of(cells, choose_inputs(cells) if inputs is None else inputs)
@@ -60,7 +55,7 @@ def fleet_chunks(
         values: The further inputs of these cells; by default, none.
         names: Only these cells; by default, all.
     """
-    counts = reading_counts(cells)
+    counts = cells.counts
     wanted = counts > 0
     if names is not None:
         wanted &= cells.table["cell"].cat.categories.isin(list(names))
@@ -88,7 +83,7 @@ def check_threshold(cells: Cells, options: DataOptions) -> None:
     health = cells.table[cells.health].to_numpy(float)
     low, high = health.min(), health.max()
     if kind == "rated":
-        ratings = _ratings(cells, options, np.flatnonzero(reading_counts(cells)))
+        ratings = _ratings(cells, options, np.flatnonzero(cells.counts))
         if not (ratings > 0).any():
             raise _no_rating(options, unrated(cells, options)[0])
         value *= float(np.median(ratings[ratings > 0]))
@@ -107,13 +102,13 @@ def unrated(cells: Cells, options: DataOptions) -> list[str]:
     """The cells that have readings, but not the rating that the threshold is a share of."""
     if options.threshold is None or Threshold.parse(options.threshold).of != "rated":
         return []
-    chosen = np.flatnonzero(reading_counts(cells))
+    chosen = np.flatnonzero(cells.counts)
     return list(cells.table["cell"].cat.categories[chosen[~(_ratings(cells, options, chosen) > 0)]])
 
 
 def known_ratings(cells: Cells) -> pd.Series:
     """The rated capacity of each cell that has a reading and a rating, by its name."""
-    chosen = np.flatnonzero(reading_counts(cells))
+    chosen = np.flatnonzero(cells.counts)
     found = pd.Series(_ratings(cells, cells.options, chosen), cells.table["cell"].cat.categories[chosen])
     return found[found > 0]
 

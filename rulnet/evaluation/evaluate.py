@@ -1,10 +1,9 @@
 """`rulnet.evaluate`."""
 
-import json
 import logging
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ from rulnet.errors import DivergedError, RulnetError, RulnetWarning, unknown
 from rulnet.evaluation.backtest import backtest, starting_readings, with_quantiles
 from rulnet.evaluation.metrics import life_errors, score
 from rulnet.evaluation.protocol import Protocol
-from rulnet.evaluation.scores import Scores
+from rulnet.evaluation.result import Evaluation
 from rulnet.evaluation.situations import Fold, folds_of
 from rulnet.evaluation.splits import split_marks, tested_part, training_part
 from rulnet.evaluation.truth import Truth, stated_lives
@@ -31,11 +30,8 @@ from rulnet.fleet import Fleet
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.forecaster import Forecaster
 from rulnet.forecasting.quantiles import SCORED_LEVELS, quantile_columns
-from rulnet.forecasting.trained import input_values, inputs_of
 from rulnet.models.registry import Choice
 from rulnet.numerics.repeatable import repeatable
-from rulnet.storage.tables import write_csv
-from rulnet.storage.writing import PathLike, replacing
 from rulnet.training.fit import announce_inputs, as_held_out, training_fleet, training_inputs
 from rulnet.training.monitoring import EarlyStopping, Watch, checks_from
 from rulnet.training.recipe import Recipe, fit_model
@@ -43,25 +39,6 @@ from rulnet.training.settings import Hardware
 from rulnet.wording import option
 
 log = logging.getLogger("rulnet")
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Evaluation(Scores):
-    """What `evaluate` gives: the `metrics`, and each of the `forecasts` beside what really happened."""
-
-    def save(self, folder: PathLike, report: bool = True) -> None:
-        """Write `metrics.json` and `forecasts.csv` into `folder` and, with `report`, the figures and `report.html`."""
-        write_json(Path(folder) / "metrics.json", self.metrics)
-        write_csv(self.forecasts, Path(folder) / "forecasts.csv")
-        if report:
-            from rulnet.report.run_reports import write_evaluation_report
-
-            write_evaluation_report(self, Path(folder))
-
-
-def write_json(path: Path, content: Any) -> None:
-    with replacing(path) as scratch:
-        scratch.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def evaluate(
@@ -245,8 +222,8 @@ def _backtested(forecaster: Forecaster, cells: Cells, protocol: Protocol, tests:
         if protocol.at is not None:
             table = table[table["cycle"] <= protocol.at].drop_duplicates("cell", keep="last")
         return _beside_truth(table, _truth(to_fleet(cells, inputs=NO_INPUTS), cells, protocol))
-    inputs = inputs_of(forecaster, cells)
-    if forecaster.training and (lacking := input_values(forecaster, cells, inputs).lacking):
+    inputs = forecaster.inputs_of(cells)
+    if forecaster.training and (lacking := forecaster.input_values(cells, inputs).lacking):
         message = f"{counted(len(lacking), 'scored cell')} ({listed(lacking)}) never had some input of the model's."
         warnings.warn(f"{message} It was trained with {forecaster.inputs}.", RulnetWarning, stacklevel=4)
     fleet = to_fleet(cells, inputs=inputs.only(forecaster.model.reads)).to(forecaster.device)

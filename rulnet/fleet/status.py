@@ -9,7 +9,7 @@ from rulnet.fleet.fleet import Fleet
 
 
 class Status(NamedTuple):
-    """Each is [cells]. The flags' names are the notes that a user reads."""
+    """Each is [cells]."""
 
     life: Tensor  # NaN while the cell lives
     provisional: Tensor  # the next few readings may overturn the verdict

@@ -1,6 +1,7 @@
 """Bands of future health that agree with the calibrated RUL."""
 
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,11 @@ from rulnet.distributions.calibrated import Calibrated
 from rulnet.fleet import Fleet
 from rulnet.forecasting.levelling import levelled_stops
 from rulnet.forecasting.quantiles import column_name
-from rulnet.forecasting.trained import TrainedModel
 from rulnet.forecasting.walk import Stop, last_readings, walk
 from rulnet.numerics.windows import interpolate
+
+if TYPE_CHECKING:
+    from rulnet.forecasting.forecaster import Forecaster
 
 _POINTS = 200
 _VALUES_AT_ONCE = 2**21
@@ -25,7 +28,7 @@ _MOST_MEDIANS = 6  # a heavy tail must not squeeze the likely part of the curve 
 
 
 def health_bands(
-    forecaster: TrainedModel,
+    forecaster: "Forecaster",
     histories: Iterable[Fleet],
     levels: Sequence[float],
     horizon: float | None,
@@ -54,7 +57,7 @@ def health_bands(
 
 @torch.no_grad()
 def _band(
-    forecaster: TrainedModel, stop: Stop, levels: Tensor, horizon: float | None, seed: int
+    forecaster: "Forecaster", stop: Stop, levels: Tensor, horizon: float | None, seed: int
 ) -> tuple[Tensor, Tensor]:
     """Cycles ahead [cells, points], and health there [cells, points, levels]."""
     history = stop.history
@@ -70,25 +73,25 @@ def _band(
 
 
 @torch.no_grad()
-def band_at(forecaster: TrainedModel, stop: Stop, levels: Tensor, ahead: Tensor, seed: int) -> Tensor:
+def band_at(forecaster: "Forecaster", stop: Stop, levels: Tensor, ahead: Tensor, seed: int) -> Tensor:
     """[cells, points, levels] the band of falling health at `ahead` [cells, points] cycles after the stop."""
     raw, rul = _rul_quantiles(forecaster, stop, levels, seed)
     return _retimed_band(forecaster, stop, levels, ahead, raw / rul, seed)
 
 
-def _rul_quantiles(forecaster: TrainedModel, stop: Stop, levels: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+def _rul_quantiles(forecaster: "Forecaster", stop: Stop, levels: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """[cells, levels] the model's own quantiles that calibration moves to `levels`, and the calibrated ones."""
     law, calibration = stop.law(forecaster.model, seed), forecaster.calibration
     raw = law.quantile(_source_levels(forecaster, levels))
     return raw, Calibrated(law, calibration).quantile(levels) if calibration else raw
 
 
-def _source_levels(forecaster: TrainedModel, levels: Tensor) -> Tensor:
+def _source_levels(forecaster: "Forecaster", levels: Tensor) -> Tensor:
     return forecaster.calibration.source_levels(levels) if forecaster.calibration else levels
 
 
 def _retimed_band(
-    forecaster: TrainedModel, stop: Stop, levels: Tensor, ahead: Tensor, speed: Tensor, seed: int
+    forecaster: "Forecaster", stop: Stop, levels: Tensor, ahead: Tensor, speed: Tensor, seed: int
 ) -> Tensor:
     """Calibration moved each level's crossing, so that level's curve runs at `speed` [cells, levels] to meet it."""
     speed = speed.nan_to_num(1.0, 1.0)

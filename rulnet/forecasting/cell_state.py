@@ -21,12 +21,11 @@ def rated_health(cells: Cells) -> dict[str, float]:
     return known_ratings(cells).to_dict() if cells.health == "capacity_ah" else {}
 
 
-def state_columns(
-    stop: LevelledStop, sign: float, rated: dict[str, float], dropping: np.ndarray
-) -> dict[str, np.ndarray]:
-    """The `STATE_COLUMNS` of each history at the stop, whose health was multiplied by `sign`.
+def state_columns(stop: LevelledStop, sign: float, dropping: np.ndarray) -> dict[str, np.ndarray]:
+    """The `STATE_COLUMNS` of each history at the stop, with its `initial_health` in place of the `soh`.
 
-    The fade of a cell under the mask `dropping` is that of its very last readings, which a longer stretch would hide.
+    Health was multiplied by `sign`. The fade of a cell under the mask `dropping` is that of its very last readings,
+    which a longer stretch would hide.
     """
     cells = stop.levelled
     line, fade, knee = present_line(cells), recent_fade(cells), knee_cycle(cells)
@@ -34,7 +33,10 @@ def state_columns(
     fade = fade.maximum(-line.slope[:, 0]).where(torch.as_tensor(dropping, device=cells.device), fade)
     is_whole = (cells.cycle == cells.cycle.round()).all(1)
     initial = sign * initial_health(cells.cycle, with_sound_start(stop.history), cells.count, near_only=True)
-    rating = level.new_tensor([rated.get(name, torch.nan) for name in cells.names])
-    full = rating.where(rating.isfinite(), initial)
-    columns = (sign * level, sign * level / full, 100 * fade, knee.round().where(is_whole, knee))
-    return {name: values.cpu().numpy() for name, values in zip(STATE_COLUMNS, columns, strict=True)}
+    columns = {
+        "health": sign * level,
+        "initial_health": initial,
+        "fade_per_100": 100 * fade,
+        "knee_cycle": knee.round().where(is_whole, knee),
+    }
+    return {name: values.cpu().numpy() for name, values in columns.items()}

@@ -1,5 +1,6 @@
 """Which cells to replace, and when."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -8,8 +9,8 @@ import pandas as pd
 import torch
 from numpy.typing import ArrayLike
 
+from rulnet.errors import RulnetError
 from rulnet.forecasting.quantiles import column_name
-from rulnet.forecasting.questions import check_questions
 from rulnet.forecasting.shared_error import draws_for, joint_scores
 from rulnet.numerics.random import seeded
 
@@ -23,6 +24,15 @@ class RowLaws(Protocol):
     def cdf(self, cycles: ArrayLike) -> np.ndarray: ...
 
     def quantile(self, levels: float) -> np.ndarray: ...
+
+
+def check_questions(horizon: float | None, by_cycle: float | None, risk: float | None) -> None:
+    if horizon is not None and not 0 < horizon < math.inf:
+        raise RulnetError(f"The horizon must be a positive number of cycles, not {horizon}.")
+    if by_cycle is not None and not math.isfinite(by_cycle):
+        raise RulnetError(f"by_cycle must be a cycle number, not {by_cycle}.")
+    if risk is not None and not 0 < risk < 1:
+        raise RulnetError(f"The risk must be a chance between 0 and 1, such as 0.1 for 10%, not {risk}.")
 
 
 def decision_columns(

@@ -2,14 +2,16 @@
 
 import copy
 import warnings
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, cast
 
 import pandas as pd
 
 from rulnet.data.cells import Cells
+from rulnet.data.inputs.choice import inputs_for_forecast
 from rulnet.data.inputs.impedance import CapacityMap
-from rulnet.data.inputs.kinds import Inputs
+from rulnet.data.inputs.kinds import NO_INPUTS, Inputs
+from rulnet.data.inputs.values import InputValues
 from rulnet.data.loading import Source, as_cells
 from rulnet.data.options import DataOptions
 from rulnet.distributions.calibrated import Calibration
@@ -17,7 +19,9 @@ from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.pipeline import Progress, forecast_cells
 from rulnet.forecasting.tracker import Tracker
-from rulnet.forecasting.trained import TrainedModel, TrainingRecord
+from rulnet.forecasting.training_record import TrainingRecord
+from rulnet.models.abilities import is_thread_safe
+from rulnet.models.base import Model
 from rulnet.models.registry import DEFAULT_MODEL, Choice, build, full_arguments, named, rebuild
 from rulnet.numerics.devices import checked_device
 from rulnet.numerics.repeatable import repeatable
@@ -27,8 +31,19 @@ from rulnet.wording import option
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecaster(TrainedModel):
+class Forecaster:
     """A model with all that it needs to forecast from a file. `fit`, `load` and `untrained` make one."""
+
+    model: Model
+    arguments: dict[str, Any]  # of the model's constructor
+    options: DataOptions = field(default_factory=DataOptions)
+    calibration: Calibration | None = None
+    training: TrainingRecord = field(default_factory=lambda: TrainingRecord())
+    device: str = "cpu"
+    #: Set if it forecasts from impedance tests, which this turns into capacities.
+    capacity_map: CapacityMap | None = None
+    #: The further inputs that it was trained with, any that were named and that the model ignores among them.
+    inputs: Inputs = NO_INPUTS
 
     def __repr__(self) -> str:
         cells = f"trained on {len(self.training['cells'])} cells" if self.training else "untrained"
@@ -103,6 +118,23 @@ class Forecaster(TrainedModel):
             message = f"The model was trained on {self.training['health']}, but these cells have {cells.health}."
             warnings.warn(message, RulnetWarning, stacklevel=3)
         return cells
+
+    def inputs_of(self, cells: Cells) -> Inputs:
+        """The inputs of a forecast of `cells`. A named one that cannot be used gives a warning."""
+        return inputs_for_forecast(self.inputs, cells, self.model.reads)
+
+    def input_values(self, cells: Cells, inputs: Inputs) -> InputValues:
+        """The values in `cells` of those `inputs` that the model reads, with the notes on all of them."""
+        values = InputValues.of(cells, inputs)
+        # An expected life that merely stands in a column is not missed where it is blank.
+        if inputs.has_expected_life and (self.inputs.has_expected_life or cells.options.expected_life is not None):
+            values = values.needing_expected_life()
+        return values.only(self.model.reads)
+
+    @property
+    def uses_threads(self) -> bool:
+        """Whether several chunks of cells are worked on at once. A GPU gains nothing by that."""
+        return is_thread_safe(self.model) and self.device == "cpu"
 
     def to(self, device: str) -> "Forecaster":
         """A forecaster that computes on `device`, such as "cpu" or "cuda". This one stays where it is."""

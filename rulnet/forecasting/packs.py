@@ -12,10 +12,8 @@ from rulnet.data.named_columns import required_for_each_cell
 from rulnet.data.reading.account import listed
 from rulnet.data.reading.columns import values
 from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.forecasting.notes import about_the_cell
 from rulnet.forecasting.quantiles import column_name
-
-#: A cell's notes that say nothing of its pack in particular.
-_NOT_CARRIED = {"no_reference_cells"}
 
 
 def pack_of_each_cell(cells: Cells | None, series: str) -> pd.Series:
@@ -67,6 +65,6 @@ def _of_one_pack(
     found |= {column_name("rul", level): life for level, life in zip(levels, quantiles, strict=True)}
     if horizon is not None:
         found["p_fail"] = (first <= horizon).mean() if len(lives) else np.nan
-    words = [word for note in rows["note"] for word in note.split() if word not in _NOT_CARRIED]
+    words = [word for note in rows["note"] for word in about_the_cell(note)]
     note = " ".join(dict.fromkeys(words if is_known.all() else ["cells_missing", *words]))
     return found | {"weakest_cell": weakest, "p_weakest": chance, "note": note}

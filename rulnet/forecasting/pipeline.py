@@ -1,43 +1,48 @@
-"""From cells to a `Forecast`, a chunk at a time."""
+"""From cells to a `Forecast`: the table becomes chunks of tensors, each is forecast, and the results become rows.
+
+Chunks may be forecast on threads, which are handed tensors only. All that touches pandas stays in the caller's.
+"""
 
 import math
+import traceback
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 import torch
 
 from rulnet.data.cells import Cells
 from rulnet.data.inputs.kinds import NO_INPUTS
 from rulnet.data.inputs.plan import attach_plan
-from rulnet.data.inputs.values import InputValues
 from rulnet.data.options import DataOptions
-from rulnet.data.tensors import check_threshold, reading_counts, to_fleet, unrated
-from rulnet.distributions.calibrated import Calibrated
+from rulnet.data.stopped import stopped_cells
+from rulnet.data.tensors import check_threshold, to_fleet, unrated
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.fleet import Fleet
-from rulnet.fleet.status import status
-from rulnet.forecasting.cell_state import rated_health, state_columns
+from rulnet.forecasting.cell_state import rated_health
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.histories import ChunkedHistories
-from rulnet.forecasting.levelling import LevelledStop, levelled_stops
-from rulnet.forecasting.notes import NAME_LOOKUP, common_notes, record_notes, worded_notes
-from rulnet.forecasting.prediction import Piece
-from rulnet.forecasting.surprise import ends_too_soon, left_the_band
-from rulnet.forecasting.trained import TrainedModel, input_values, inputs_of, uses_threads
-from rulnet.forecasting.walk import Stop, grid_readings, last_readings, walk
-from rulnet.numerics.threads import map_batches
+from rulnet.forecasting.levelling import levelled_stops
+from rulnet.forecasting.pieces import Piece, forecast_from
+from rulnet.forecasting.rows import forecast_rows
+from rulnet.forecasting.walk import grid_readings, last_readings, walk
+from rulnet.notes import Note
+from rulnet.numerics.threads import parallel_map
 from rulnet.storage.writing import PathLike
 
+if TYPE_CHECKING:
+    from rulnet.forecasting.forecaster import Forecaster
+
 Progress = Callable[[int, int], None]
-_PACE_READINGS = 50
+
+#: If more cells than this fail in one chunk, the fault is the model's or the machine's, and not theirs.
+_MOST_FAULTS = 8
 
 
 def forecast_cells(
-    forecaster: TrainedModel,
+    forecaster: "Forecaster",
     cells: Cells,
     every: float | None,
     rests: PathLike | pd.DataFrame | None,
@@ -49,42 +54,35 @@ def forecast_cells(
     if every is not None and not 0 < every < math.inf:
         raise RulnetError(f"`every` must be a positive number of cycles, not {every}.")
     check_threshold(cells, options)
-    skipped = dict.fromkeys(np.array(cells.names, object)[reading_counts(cells) == 0], ("no_data", ""))
-    skipped |= dict.fromkeys(unrated(cells, options), ("no_data", "no_rating"))
+    seed = model.seed if seed is None else seed
+    skipped = {name: ("no_data", "") for name, count in zip(cells.names, cells.counts, strict=True) if not count}
+    skipped |= dict.fromkeys(unrated(cells, options), ("no_data", Note.NO_RATING.value))
     usable = cells.without(skipped) if skipped else cells
     plans = _plans(forecaster, usable, rests, replay=every is not None)
-    values = input_values(forecaster, usable, inputs_of(forecaster, usable))
+    values = forecaster.input_values(usable, forecaster.inputs_of(usable))
     histories = ChunkedHistories(usable, values, plans, model.cells_per_chunk, forecaster.device)
 
-    seed = model.seed if seed is None else seed
-    rated = rated_health(usable)
-    done = 0
+    def forecast_chunk(fleet: Fleet) -> tuple[int, list[Piece], dict[str, Exception]]:
+        return len(fleet), *_isolating_faults(lambda part: _forecast(forecaster, part, options, every, seed), fleet)
 
-    def forecast_chunk(fleet: Fleet) -> tuple[list[Piece], dict[str, Exception]]:
-        faults: dict[str, Exception] = {}
-        return _isolating_faults(forecaster, histories, rated, fleet, every, seed, faults), faults
-
-    def count(fleet: Fleet) -> None:
-        nonlocal done
-        done += len(fleet)
+    pieces, faults, done = list[Piece](), dict[str, Exception](), 0
+    for size, own_pieces, own_faults in parallel_map(forecast_chunk, histories(None), forecaster.uses_threads):
+        pieces += own_pieces
+        faults |= own_faults
+        done += size
         if progress:
             progress(done, len(usable))
-
-    chunks = map_batches(forecast_chunk, histories(None), uses_threads(forecaster), count)
-    pieces = [piece for own, _ in chunks for piece in own]
-    faults = {name: fault for _, own in chunks for name, fault in own.items()}
     if faults:
-        name, fault = next(iter(faults.items()))
-        if not pieces:
-            raise fault
-        message = f"{len(faults)} of the cells could not be forecast, and have the status `error`. {name}: {fault}"
-        warnings.warn(message, RulnetWarning, stacklevel=3)
+        _report(faults, has_forecasts=bool(pieces))
     skipped |= dict.fromkeys(faults, ("error", ""))
-    return Forecast(forecaster, cells.names, options, pieces, skipped, histories, seed, cells, record_notes(cells))
+
+    record_notes = {Note.READINGS_STOPPED: stopped_cells(cells), Note.FILE_UNREADABLE: cells.incomplete}
+    rows = forecast_rows(pieces, skipped, usable, values, rated_health(usable), record_notes)
+    return Forecast(forecaster, cells.names, options, pieces, rows, histories, seed, cells)
 
 
 def _plans(
-    forecaster: TrainedModel, cells: Cells, rests: PathLike | pd.DataFrame | None, replay: bool
+    forecaster: "Forecaster", cells: Cells, rests: PathLike | pd.DataFrame | None, replay: bool
 ) -> dict[str, torch.Tensor]:
     if rests is None or cells.table.empty:
         return {}
@@ -98,7 +96,7 @@ def _plans(
     return {} if planned is None else dict(zip(ends.names, planned, strict=True))
 
 
-def require_planning(forecaster: TrainedModel) -> None:
+def require_planning(forecaster: "Forecaster") -> None:
     if not forecaster.model.uses_planned_rests:
         raise RulnetError(
             f"{forecaster.model.name} cannot take a plan of rests into account. "
@@ -106,84 +104,36 @@ def require_planning(forecaster: TrainedModel) -> None:
         )
 
 
-def _isolating_faults(
-    forecaster: TrainedModel,
-    source: ChunkedHistories,
-    rated: dict[str, float],
-    fleet: Fleet,
-    every: float | None,
-    seed: int,
-    faults: dict[str, Exception],
+def _forecast(
+    forecaster: "Forecaster", fleet: Fleet, options: DataOptions, every: float | None, seed: int
 ) -> list[Piece]:
-    """Halve a chunk on which the numerics break down, until the cell at fault stands alone."""
     starts = last_readings(fleet) if every is None else last_readings(fleet) | grid_readings(fleet, every)
-    try:
-        stops = levelled_stops(forecaster.model, walk(forecaster.model, fleet, starts))
-        options = source.cells.options
-        return [
-            piece_at(forecaster, stop, seed, options, _start_times(source.cells, stop), source.values, rated)
-            for stop in stops
-        ]
-    except (RuntimeError, ArithmeticError) as fault:
-        if len(fleet) == 1:
-            faults[fleet.names[0]] = fault
-            return []
-    halves = torch.arange(len(fleet)).tensor_split(2)
-    halved = (_isolating_faults(forecaster, source, rated, fleet.select(half), every, seed, faults) for half in halves)
-    return [piece for pieces in halved for piece in pieces]
+    stops = levelled_stops(forecaster.model, walk(forecaster.model, fleet, starts))
+    return [forecast_from(stop, forecaster, options, seed) for stop in stops]
 
 
-def _start_times(cells: Cells, stop: Stop) -> np.ndarray | None:
-    if "start_time" not in cells.table:
-        return None
-    cell = cells.table["cell"]
-    with NAME_LOOKUP:
-        position = cell.cat.categories.get_indexer(list(stop.history.names))
-    first = cell.cat.codes.to_numpy().searchsorted(position.astype(cell.cat.codes.dtype))
-    return cells.table["start_time"].to_numpy()[first + stop.history.count.cpu().numpy() - 1]
+def _isolating_faults(
+    forecast: Callable[[Fleet], list[Piece]], chunk: Fleet
+) -> tuple[list[Piece], dict[str, Exception]]:
+    """Halve a chunk on which the numerics break down, until each cell at fault stands alone."""
+    pieces, faults, waiting = list[Piece](), dict[str, Exception](), [chunk]
+    while waiting:
+        part = waiting.pop()
+        try:
+            pieces += forecast(part)
+        except (RuntimeError, ArithmeticError) as fault:
+            if len(part) > 1:
+                waiting += [part.select(half) for half in reversed(torch.arange(len(part)).tensor_split(2))]
+            elif len(faults) < _MOST_FAULTS:
+                faults[part.names[0]] = fault
+            else:
+                raise
+    return pieces, faults
 
 
-def piece_at(
-    forecaster: TrainedModel,
-    stop: LevelledStop,
-    seed: int,
-    options: DataOptions,
-    start_time: np.ndarray | None,
-    values: InputValues,
-    rated: dict[str, float],
-) -> Piece:
-    """The forecasts from one stop, with all that the table says of each but its quantiles."""
-    history, model = stop.history, forecaster.model
-    law = stop.law(model, seed)
-    with torch.no_grad():
-        remarks = dict(model.annotate(stop.state))
-    found = status(history)
-    failed, wanted = found.life.isfinite().cpu().numpy(), stop.wanted.cpu().numpy()
-    own_notes = remarks.pop("note", [""] * len(history))
-    flags = common_notes(forecaster, stop, found, options, values)
-    flags["unfamiliar"] |= ends_too_soon(forecaster, history, law, options)
-    is_settled = failed | ~wanted | flags["unfamiliar"] | ["unfamiliar" in words for words in own_notes]
-    flags["unfamiliar"] |= left_the_band(forecaster, stop.levelled, law, ~is_settled, seed)
-
-    columns: dict[str, Any] = {
-        "cell": history.names,
-        "cycle": history.last_cycle.cpu().numpy(),
-        "status": np.where(failed, "failed", "ok"),
-        "threshold": options.sign * history.threshold.cpu().numpy(),
-        "eol_cycle": found.life.cpu().numpy(),
-        "note": worded_notes(flags, own_notes, failed),
-        "condition": history.conditions,
-        "whole_cycles": (history.cycle == history.cycle.round()).all(1).cpu().numpy(),
-    }
-    columns |= state_columns(stop, options.sign, rated, flags["sudden_drop"])
-    if start_time is not None:
-        columns |= {"start_time": start_time, "hours_per_cycle": _pace(history).cpu().numpy()}
-    calibration = forecaster.calibration
-    return Piece(pd.DataFrame(columns | remarks)[wanted], Calibrated(law, calibration) if calibration else law, wanted)
-
-
-def _pace(history: Fleet) -> torch.Tensor:
-    """Hours per cycle, rests included, over the last quarter of the readings or the last fifty."""
-    recent = history.since((history.count - (history.count // 4).clamp_min(_PACE_READINGS) - 1).clamp_min(0))
-    timed = recent.mask[:, 1:] & recent.gap_hours[:, 1:].isfinite()
-    return recent.gap_hours[:, 1:].where(timed, 0).sum(1) / (recent.cycle.diff(dim=1) * timed).sum(1)
+def _report(faults: dict[str, Exception], has_forecasts: bool) -> None:
+    name, fault = next(iter(faults.items()))
+    if not has_forecasts:
+        raise fault
+    message = f"{len(faults)} of the cells could not be forecast, and have the status `error`. {name}: {fault}"
+    warnings.warn(f"{message}\n{''.join(traceback.format_exception(fault)).rstrip()}", RulnetWarning, stacklevel=4)

@@ -3,6 +3,8 @@
 Each `law` here is the model's own, since the chances of a calibrated one take several times as long to compute.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,9 +13,11 @@ from rulnet.data.options import DataOptions
 from rulnet.distributions import RulLaw
 from rulnet.fleet import Fleet
 from rulnet.forecasting.bands import band_at
-from rulnet.forecasting.trained import TrainedModel
 from rulnet.forecasting.walk import last_readings, walk
 from rulnet.numerics.windows import nanmedian, windows
+
+if TYPE_CHECKING:
+    from rulnet.forecasting.forecaster import Forecaster
 
 #: The earlier forecast is made without the last of so many equal parts of the readings.
 _PARTS = 4
@@ -32,7 +36,7 @@ _SHARE_OF_SHORTEST_LIFE = 0.5
 
 
 @torch.no_grad()
-def ends_too_soon(forecaster: TrainedModel, history: Fleet, law: RulLaw, options: DataOptions) -> np.ndarray:
+def ends_too_soon(forecaster: "Forecaster", history: Fleet, law: RulLaw, options: DataOptions) -> np.ndarray:
     """[cells] true where the median of `law` ends the life far sooner than that of any training cell ended."""
     left = _SHARE_OF_SHORTEST_LIFE * forecaster.training.get("shortest_life", -torch.inf) - history.last_cycle
     is_young = (left > 0) & (options.threshold == forecaster.options.threshold)
@@ -42,7 +46,7 @@ def ends_too_soon(forecaster: TrainedModel, history: Fleet, law: RulLaw, options
 
 
 @torch.no_grad()
-def left_the_band(forecaster: TrainedModel, history: Fleet, law: RulLaw, asked: np.ndarray, seed: int) -> np.ndarray:
+def left_the_band(forecaster: "Forecaster", history: Fleet, law: RulLaw, asked: np.ndarray, seed: int) -> np.ndarray:
     """[cells] true for those under the mask `asked` whose latest readings lie well outside the model's earlier band.
 
     A second forecast is costly, so only a cell whose present `law` is at odds with its own recent fade gets one.
@@ -77,7 +81,7 @@ def _is_at_odds(history: Fleet, law: RulLaw) -> Tensor:
     return ((chances[:, 0] < _BAND[0]) & (fade > 0)) | (chances[:, 1] > _BAND[1]) | has_risen
 
 
-def _is_outside(forecaster: TrainedModel, history: Fleet, seed: int) -> Tensor:
+def _is_outside(forecaster: "Forecaster", history: Fleet, seed: int) -> Tensor:
     earlier = history.head(_earlier_count(history))
     ahead = _last_of(history.cycle, history.count) - earlier.last_cycle[:, None]
     band = ahead.new_empty(*ahead.shape, len(_BAND))

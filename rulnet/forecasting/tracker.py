@@ -4,22 +4,21 @@ import warnings
 from collections import deque
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 
 from rulnet.data.cells import Cells
-from rulnet.data.inputs.choice import EXPECTED_LIFE
+from rulnet.data.inputs.choice import EXPECTED_LIFE, with_expected_life
 from rulnet.data.inputs.kinds import NO_INPUTS, STANDARD_COLUMNS
 from rulnet.data.inputs.plan import attach_plan
 from rulnet.data.inputs.values import InputValues
 from rulnet.data.inputs.voltage_curves import CurveTable
-from rulnet.data.loading import as_cells
+from rulnet.data.loading import as_cells, with_own_ratings
 from rulnet.data.named_columns import find_column, is_stated
 from rulnet.data.one_reading import HEALTH, Row, curve_of, is_usable, tidied
-from rulnet.data.options import DataOptions
 from rulnet.data.stopped import has_stopped, unusable_cycles
 from rulnet.data.tensors import check_threshold, fleet_chunks, to_fleet
 from rulnet.data.tracked import read_tracked, write_tracked
@@ -31,12 +30,16 @@ from rulnet.forecasting.cell_state import rated_health
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.histories import OneHistory
 from rulnet.forecasting.levelling import levelled_stops
-from rulnet.forecasting.pipeline import piece_at, require_planning
-from rulnet.forecasting.prediction import Piece
-from rulnet.forecasting.trained import TrainedModel, input_values, inputs_of
+from rulnet.forecasting.pieces import Piece, forecast_from
+from rulnet.forecasting.pipeline import require_planning
+from rulnet.forecasting.rows import forecast_rows
 from rulnet.forecasting.walk import Stop
 from rulnet.models.abilities import keeps_state
+from rulnet.notes import Note
 from rulnet.storage.writing import PathLike
+
+if TYPE_CHECKING:
+    from rulnet.forecasting.forecaster import Forecaster
 
 _RECENT = max(outliers.LOOK_BACK, rests.LOOK_BACK, INITIAL_READINGS) + 2  # enough rows to judge the newest
 #: A reading is in another unit if it is this many times both the threshold and the highest reading so far.
@@ -51,14 +54,14 @@ class Tracker:
     Only the new readings go to the model, so one that keeps a state does not read the history again.
     """
 
-    def __init__(self, forecaster: TrainedModel, history: Cells) -> None:
+    def __init__(self, forecaster: "Forecaster", history: Cells) -> None:
         if len(history) != 1:
             raise RulnetError(f"A tracker follows one cell, and this history has {len(history)}. Name one with cell=.")
         self._forecaster = forecaster
         self._name = history.names[0]
         #: The cell's options, cell table and voltage curves. Its readings are kept apart.
         self._cell = replace(history, table=history.table[:0])
-        self._inputs = inputs_of(forecaster, history)
+        self._inputs = forecaster.inputs_of(history)
         life = self._inputs.expected_life_column or ("expected_life" in forecaster.model.reads and EXPECTED_LIFE)
         named = (*self._inputs.signals, *self._inputs.covariates, life)
         self._named = [name for name in dict.fromkeys(named) if name]
@@ -77,18 +80,16 @@ class Tracker:
             self._take_history(history)
 
     @classmethod
-    def before_any_reading(cls, forecaster: TrainedModel, name: str, options: dict[str, Any]) -> Self:
+    def before_any_reading(cls, forecaster: "Forecaster", name: str, options: dict[str, Any]) -> Self:
         """A tracker of the cell `name`, under the model's data options and these `options` above them."""
-        chosen = forecaster.options.updated(**options)
-        health = forecaster.training.get("health") or chosen.health_column or "capacity_ah"
-        table = pd.DataFrame({"cell": pd.Categorical([], [name]), "cycle": [], health: []})
-        side_tables = {key: options.get(key) for key in ("cell_table", "voltage_curves")}
-        asked = frozenset(key for key, value in options.items() if value is not None)
-        blank = Cells(table, health, chosen.without_side_tables(), asked=asked)
-        return cls(forecaster, as_cells(blank, DataOptions(), side_tables))
+        health = forecaster.training.get("health") or options.get("health_column") or forecaster.options.health_column
+        table = pd.DataFrame({"cell": pd.Categorical([], [name]), "cycle": [], health or "capacity_ah": []})
+        read_with = forecaster.options.updated(**options).without_side_tables()
+        blank = Cells(table, table.columns[-1], read_with)
+        return cls(forecaster, as_cells(blank, forecaster.options, options))
 
     @classmethod
-    def restored(cls, forecaster: TrainedModel, path: PathLike) -> Self:
+    def restored(cls, forecaster: "Forecaster", path: PathLike) -> Self:
         """The tracker that `save` wrote to `path`, now forecasting with this model."""
         history = read_tracked(path)
         trained = forecaster.training.get("health", history.health), forecaster.options.direction
@@ -137,7 +138,7 @@ class Tracker:
         """
         forecaster, model, options = self._forecaster, self._forecaster.model, self._cell.options
         if self._room is None:
-            return self._answer([], None)
+            return self._answer([], None, InputValues.of(self._cell, NO_INPUTS))
         history, values = self._history(self._room)
         if rests is not None:
             require_planning(forecaster)
@@ -150,10 +151,8 @@ class Tracker:
                 state = model.update(state, history.since(torch.full_like(history.count, self._absorbed)))
         self._state, self._absorbed = state, self._count
         stop = Stop(torch.zeros_like(history.count), history.count > 0, history, state)
-        last = self._recent[-1]
-        time = np.array([last["start_time"]], "datetime64[us]") if "start_time" in last else None
         (levelled,) = levelled_stops(model, [stop])
-        return self._answer([piece_at(forecaster, levelled, model.seed, options, time, values, self._rated)], history)
+        return self._answer([forecast_from(levelled, forecaster, options, model.seed)], history, values)
 
     def save(self, path: PathLike) -> None:
         """Write the readings, inputs and data options to `path`, whole or not at all. The model is not among them.
@@ -168,23 +167,20 @@ class Tracker:
         """The rating follows from the first reading, and is asked for only once there is one."""
         return rated_health(replace(self._as_cells(self._landmarks[:1]), health=self._cell.health))
 
-    def _answer(self, pieces: list[Piece], history: Fleet | None) -> Forecast:
+    def _answer(self, pieces: list[Piece], history: Fleet | None, values: InputValues) -> Forecast:
         last = self._recent[-1]["cycle"] if self._recent else -np.inf
         unusable = np.fromiter(self._unusable, float)
         is_stopped = has_stopped(np.array(self._count), (unusable < last).sum(), (unusable > last).sum())
-        return Forecast(
-            self._forecaster,
-            [self._name],
-            self._cell.options,
-            pieces,
-            {} if pieces else {self._name: ("no_data", "")},
-            OneHistory(history),
-            self._forecaster.model.seed,
-            record_notes={
-                "readings_stopped": [self._name] if is_stopped else [],
-                "file_unreadable": self._cell.incomplete,
-            },
-        )
+        record_notes = {
+            Note.READINGS_STOPPED: [self._name] if is_stopped else [],
+            Note.FILE_UNREADABLE: self._cell.incomplete,
+        }
+        if pieces:
+            rows = forecast_rows(pieces, {}, self._as_cells([self._recent[-1]]), values, self._rated, record_notes)
+        else:
+            rows = forecast_rows([], {self._name: ("no_data", "")}, self._cell, values, {}, record_notes)
+        forecaster, options = self._forecaster, self._cell.options
+        return Forecast(forecaster, [self._name], options, pieces, rows, OneHistory(history), forecaster.model.seed)
 
     def _take_history(self, history: Cells) -> None:
         check_threshold(history, history.options)
@@ -257,12 +253,9 @@ class Tracker:
         labels = {name: name for name, column in STANDARD_COLUMNS.items() if column.per_cell}
         labels["condition"] = self._cell.options.condition_column or "condition"
         row = row | {name: listed[own] for name, label in labels.items() if (own := find_column(label, listed.index))}
-        if "rated_ah" in row and "rated_ah" not in self._cell.asked:
-            self._cell = replace(self._cell, options=replace(self._cell.options, rated_ah=None))
-        if EXPECTED_LIFE in row and "expected_life" not in self._cell.asked:
-            self._inputs = replace(
-                self._inputs, expected_life_column=self._inputs.expected_life_column or EXPECTED_LIFE
-            )
+        first = with_own_ratings(self._as_cells([row]))
+        self._cell = replace(self._cell, options=first.options)
+        self._inputs = with_expected_life(self._inputs, first, self._forecaster.model.reads)
         return row
 
     def _as_cells(self, rows: list[Row]) -> Cells:
@@ -291,7 +284,7 @@ class Tracker:
             return history, InputValues.of(self._cell, NO_INPUTS)
         last = self._recent[-1]
         cells = self._as_cells([*(row for row in self._landmarks if row["cycle"] < last["cycle"]), last])
-        values = input_values(self._forecaster, cells, self._inputs)
+        values = self._forecaster.input_values(cells, self._inputs)
         fixed = next(fleet_chunks(cells, replace(cells.options, threshold=None), 1, values)).to(history.device)
         history = replace(
             history,

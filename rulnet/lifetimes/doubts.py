@@ -6,17 +6,18 @@ import numpy as np
 
 from rulnet.data.reading.account import counted, listed
 from rulnet.forecasting.forecaster import Forecaster
+from rulnet.forecasting.notes import marked
 from rulnet.lifetimes.classical import Fit
 from rulnet.lifetimes.lives import Lives
 from rulnet.lifetimes.methods import Completed, Method
 from rulnet.lifetimes.populations import ALL, Group, Population
 from rulnet.lifetimes.stresses import setting_text
+from rulnet.notes import Note
 from rulnet.wording import option
 
 _LATE = 0.02  # of a life: waiting this long for a check-up matters
 _MISFIT_CONFIDENCE = 0.95  # two sets of such bounds lie apart by chance about once in a hundred
 _SURE = 0.9  # the confidence at which an activation energy is called negative
-_DOUBTFUL_NOTES = "unfamiliar|few_readings"
 
 
 def about_checkups(lives: Lives, method: Method) -> list[str]:
@@ -50,7 +51,7 @@ def about_forecasts(lives: Lives, method: Method, model: Forecaster | None) -> l
         said.append(
             f"The model was trained with the threshold {model.options.threshold}, not {lives.cells.options.threshold}."
         )
-    if doubted := int(method.notes.str.contains(_DOUBTFUL_NOTES).sum()):
+    if doubted := int(marked(method.notes, Note.UNFAMILIAR, Note.FEW_READINGS).sum()):
         said.append(
             f"Trust the forecasts less for {doubted} of {counted(len(method.notes), 'running cell')}: they have few "
             "readings, or are unlike the cells that the model learned from."

@@ -13,37 +13,11 @@ from rulnet.lifetimes.families import FAMILIES
 from rulnet.lifetimes.lives import Lives, is_table_of_lives, lives_of_histories, lives_of_table
 from rulnet.lifetimes.methods import Classical, Completed, Method
 from rulnet.lifetimes.populations import Population, alike_cells, divide, group_names
-from rulnet.lifetimes.stresses import Setting
-from rulnet.lifetimes.tables import DEFAULT_CONFIDENCE, DEFAULT_PERCENTS, LifeTables
+from rulnet.lifetimes.result import Lifetime
 from rulnet.storage.writing import PathLike
 from rulnet.wording import option
 
 METHODS = ("forecast", *FAMILIES)
-
-
-class Lifetime(LifeTables):
-    """The life of each population of a test, with its bounds. `lifetime` makes one, and it can be pickled."""
-
-    def report(
-        self,
-        path: PathLike,
-        b: float | Iterable[float] = DEFAULT_PERCENTS,
-        confidence: float = DEFAULT_CONFIDENCE,
-        at: Setting | None = None,
-        target: float | None = None,
-    ) -> None:
-        """Write the self-contained HTML report.
-
-        Args:
-            path: The file to write.
-            b: Percents, as for `to_frame`. The first gives the answer at the top of the page.
-            confidence: Of the two-sided bounds.
-            at: A value for each stress.
-            target: A life to judge the B-lives against.
-        """
-        from rulnet.report.life_report import write_lifetime_report  # a plain table need not wait for the drawing code
-
-        write_lifetime_report(self, path, b, confidence, at, target)
 
 
 def lifetime(

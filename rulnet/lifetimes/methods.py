@@ -14,6 +14,7 @@ from rulnet.data.cells import Cells
 from rulnet.data.reading.account import counted, listed
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.forecasting.forecaster import Forecaster
+from rulnet.forecasting.notes import marked
 from rulnet.forecasting.shared_error import TABLE_SCORES, at_scores, draws_for, joint_scores
 from rulnet.lifetimes.classical import Fit
 from rulnet.lifetimes.completed import RankedLives, RegressedLives
@@ -21,6 +22,7 @@ from rulnet.lifetimes.estimate import Estimate
 from rulnet.lifetimes.families import FAMILIES
 from rulnet.lifetimes.lives import Lives
 from rulnet.lifetimes.stresses import Stresses
+from rulnet.notes import Note
 from rulnet.numerics.random import seeded
 from rulnet.numerics.special import normal_cdf
 from rulnet.training.fit import fit
@@ -96,7 +98,7 @@ class Completed:
     @property
     def is_too_early(self) -> bool:
         """Whether the forecasts are little more than a guess, on which no verdict should rest."""
-        return not self.knows_a_life and self.notes.str.contains("few_readings").mean() > 0.5
+        return not self.knows_a_life and marked(self.notes, Note.FEW_READINGS).mean() > 0.5
 
     @classmethod
     def of(cls, lives: Lives, model: Forecaster | None, alike: np.ndarray, seed: int) -> Self:

@@ -1,53 +1,62 @@
-"""Independent batches on several threads, which scales where torch's threads within one small operation do not."""
+"""The one pool of threads. torch, NumPy and Arrow let other threads run while they compute."""
 
-from collections.abc import Callable, Iterable
-from contextlib import closing
-from itertools import islice
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
+from itertools import chain, islice
+from typing import TypeVar
 
 import torch
 
-from rulnet.numerics.pools import Item, Result, has_several, pooled_map
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
-#: Each thread holds a batch in memory, and more of them would mostly wait for the interpreter's lock.
+#: Each thread holds an item in memory, and more of them would mostly wait for the interpreter's lock.
 _MOST_THREADS = 4
+_WAITING_PER_THREAD = 2
+#: Work on fewer rows is done before threads could be started.
+_MANY_ROWS = 100_000
 
 
-def map_batches(
-    function: Callable[[Item], Result],
-    batches: Iterable[Item],
-    at_once: bool,
-    finished: Callable[[Item], None] = lambda _: None,
-) -> list[Result]:
-    """`function` of each batch, in order. `finished` is told of each, in the caller's thread.
+def parallel_map(work: Callable[[Item], Result], items: Iterable[Item], at_once: bool = True) -> Iterator[Result]:
+    """`map(work, items)`, on as many threads as torch is set to use. `OMP_NUM_THREADS` limits those.
 
-    With `at_once`, several batches run at a time, on as many threads as torch is set to use. Each of their operations
-    then has one thread, so the results are those of a single thread. A lone batch keeps all of torch's threads.
+    That scales where torch's threads within one small operation do not. Each operation then has one thread, so the
+    results are those of a single thread. A lone item keeps all of torch's threads, as all do unless `at_once`.
     """
-    results: list[Result] = []
+    remaining = iter(items)
+    opening = deque(islice(remaining, 2))
+    is_pooled = at_once and len(opening) > 1 and torch.get_num_threads() > 1
+    items = chain((opening.popleft() for _ in range(len(opening))), remaining)  # holds none that it has passed on
+    return _pooled(work, items) if is_pooled else map(work, items)
 
-    def paired(batch: Item) -> tuple[Item, Result]:
-        return batch, function(batch)
 
-    def gather(pairs: Iterable[tuple[Item, Result]]) -> None:
-        for batch, result in pairs:
-            results.append(result)
-            finished(batch)
+def over_rows(work: Callable[[Item], Result], items: Iterable[Item], rows: int) -> list[Result]:
+    """The `work` on each item, which goes over so many `rows`: in parallel if they are many."""
+    return list(parallel_map(work, items, at_once=rows >= _MANY_ROWS))
 
-    threads, is_pooled = torch.get_num_threads(), False
-    if at_once and threads > 1:
-        is_pooled, batches = has_several(batches)
-    if not is_pooled:
-        gather(map(paired, batches))
-        return results
+
+def _pooled(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Unlike `Executor.map`, it takes only a few items ahead, so that they are never all in memory.
+
+    The work runs in the caller's context, which holds `np.errstate` among other things.
+    """
+    usual_threads = torch.get_num_threads()
+    threads = min(usual_threads, _MOST_THREADS)
+    pending: deque[Future[Result]] = deque()
+    pool = ThreadPoolExecutor(threads, initializer=_use_one_thread)
     _use_one_thread()
     try:
-        # The first goes alone, since what libraries import and set up on first use is not all safe among threads.
-        gather(map(paired, islice(batches, 1)))
-        with closing(pooled_map(paired, batches, min(threads, _MOST_THREADS), _use_one_thread)) as pairs:
-            gather(pairs)
+        for item in items:
+            pending.append(pool.submit(copy_context().run, work, item))
+            if len(pending) > _WAITING_PER_THREAD * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
     finally:
-        torch.set_num_threads(threads)
-    return results
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(usual_threads)
 
 
 def _use_one_thread() -> None:

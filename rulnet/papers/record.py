@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from rulnet.data.cells import Cells
 from rulnet.data.datasets import named
 from rulnet.data.options import DataOptions
-from rulnet.storage.tables import write_csv
-from rulnet.storage.writing import replacing
+from rulnet.storage import outputs, table_kinds
+from rulnet.storage.tables import write_table
+from rulnet.storage.writing import writing
 
 
 class Entry(NamedTuple):
@@ -40,7 +41,7 @@ class Record:
 
     def table(self, name: str, frame: pd.DataFrame, caption: str = "") -> None:
         """Show `frame` without its index, and save it as NAME.csv."""
-        write_csv(frame, self.folder / f"{name}.csv")
+        write_table(frame, self.folder / f"{name}.csv", table_kinds.table_like(frame))
         self.tables[name] = frame
         if self.writer is not None:
             self.writer.add_text(name, frame.to_html(index=False, na_rep="", float_format="{:.4g}".format))
@@ -52,8 +53,8 @@ class Record:
         width = 6.4 if columns == 1 else min(4.8 * columns, 14)
         figure = Figure(figsize=(width, 3.6 * rows), layout="constrained")
         yield figure.subplots(rows, columns, **subplots)
-        with replacing(self.folder / f"{name}.png") as scratch:
-            figure.savefig(scratch, dpi=110)
+        with writing(self.folder / f"{name}.png", outputs.PICTURE) as scratch:
+            figure.savefig(scratch, format="png", dpi=110)
         if self.writer is not None:
             self.writer.add_figure(name, figure)
         self._add(Entry("figure", caption, self.folder / f"{name}.png"))

@@ -11,7 +11,7 @@ from rulnet.data.inputs.impedance import RESISTANCE
 from rulnet.data.options import Threshold
 from rulnet.errors import RulnetWarning
 from rulnet.evaluation.protocol import LOST_SHARE
-from rulnet.evaluation.scores import Scores
+from rulnet.evaluation.result import Evaluation
 from rulnet.forecasting.forecaster import Forecaster
 from rulnet.report.content import Trace
 from rulnet.report.tracing import latest_outlooks, record_traces
@@ -20,7 +20,7 @@ _SHARE_OF_LIFE = 0.6  # where an example forecast starts
 
 
 def as_scored(
-    traces: Mapping[str, Trace], cells: Cells, forecasters: Mapping[str, Forecaster], scores: Scores
+    traces: Mapping[str, Trace], cells: Cells, forecasters: Mapping[str, Forecaster], scores: Evaluation
 ) -> dict[str, Trace]:
     """`traces` with example forecasts that are made in the situation of these `scores`."""
     protocol = scores.metrics["eval"]

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from rulnet.errors import RulnetError
-from rulnet.forecasting.prediction import Prediction
+from rulnet.forecasting.forecast import Forecast
+from rulnet.forecasting.notes import about_the_cell
 from rulnet.report import trust
 from rulnet.report.explorer import TOP_ROWS
 from rulnet.report.forecast_page import Questions, by_risk, forecast_blocks
 from rulnet.report.page import Text, write_page
 from rulnet.report.titles import counted_cells, end_of_life, files_read, model_used
-from rulnet.report.tracing import forecast_labels, forecast_traces, own_notes, with_inputs
+from rulnet.report.tracing import forecast_labels, forecast_traces, with_inputs
 from rulnet.storage.writing import PathLike
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _PANELS = 6
 _MOST_PANELS = 60
 
 
-def plot_forecast(forecast: Prediction, cells: list[str] | None, inputs: bool) -> "Figure":
+def plot_forecast(forecast: Forecast, cells: list[str] | None, inputs: bool) -> "Figure":
     from rulnet.report.cell_figure import cell_figure
 
     heading = ""
@@ -43,7 +44,7 @@ def plot_forecast(forecast: Prediction, cells: list[str] | None, inputs: bool) -
 
 
 def write_forecast_report(
-    forecast: Prediction,
+    forecast: Forecast,
     path: PathLike,
     *,
     horizon: float | None,
@@ -57,7 +58,7 @@ def write_forecast_report(
     forecaster, labels = forecast.forecaster, forecast_labels(forecast)
     table = forecast.to_frame(horizon=horizon, by_cycle=by_cycle, risk=risk, previous=previous)
     rows = by_risk(table)
-    rows["note"] = [" ".join(own_notes(note)) for note in rows["note"]]
+    rows["note"] = [" ".join(about_the_cell(note)) for note in rows["note"]]
     said = trust.about_model(forecaster.model.name, forecaster.training, labels) + trust.about_remarks(rows)
     trained, now = forecaster.options.threshold, forecast.options.threshold
     if forecaster.training and trained != now:

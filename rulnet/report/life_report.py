@@ -7,8 +7,8 @@ import pandas as pd
 import torch
 
 from rulnet.lifetimes.populations import ALL, Group, Population
+from rulnet.lifetimes.result import Lifetime, checked_percents, exponentiated, without_warnings
 from rulnet.lifetimes.stresses import Setting, setting_text
-from rulnet.lifetimes.tables import LifeTables, checked_percents, exponentiated, without_warnings
 from rulnet.report.life_figures import (
     DRAWN_PERCENTS,
     MOST_IN_PANEL,
@@ -29,7 +29,7 @@ _STRESS_POINTS = 15
 
 
 def write_lifetime_report(
-    found: LifeTables,
+    found: Lifetime,
     path: PathLike,
     b: float | Iterable[float],
     confidence: float,
@@ -62,7 +62,7 @@ def write_lifetime_report(
     write_page(path, title, f"Estimated by the method {found.method}. {rule}", blocks, sources)
 
 
-def _group_pictures(found: LifeTables, at: Setting | None, asked: LifeQuestions) -> list[Block]:
+def _group_pictures(found: Lifetime, at: Setting | None, asked: LifeQuestions) -> list[Block]:
     every = found._groups(None)
     lives, observed = found.lives(), found.kaplan_meier()
 
@@ -105,7 +105,7 @@ def _group_pictures(found: LifeTables, at: Setting | None, asked: LifeQuestions)
     return blocks
 
 
-def _stress_pictures(found: LifeTables, percent: float, at: Setting | None, asked: LifeQuestions) -> list[Block]:
+def _stress_pictures(found: Lifetime, percent: float, at: Setting | None, asked: LifeQuestions) -> list[Block]:
     populations = [each for each in found._populations if each.estimate is not None][:MOST_IN_PANEL]
     stresses, lives = populations[0].stresses, found.lives()
     setting = stresses.typical() if at is None else stresses.checked(at)

@@ -11,7 +11,8 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from rulnet.report.content import number
-from rulnet.storage.writing import PathLike, replacing
+from rulnet.storage import outputs
+from rulnet.storage.writing import PathLike, writing
 from rulnet.version import __version__
 
 
@@ -112,7 +113,7 @@ def write_page(path: PathLike, title: str, subtitle: str, blocks: Sequence[Block
     stamp = " ".join(filter(None, (f"Made {made} by rulnet {__version__}.", *sources)))
     template = _environment().get_template("page.html")
     html = template.render(title=title, subtitle=subtitle, blocks=blocks, stamp=stamp)
-    with replacing(path) as scratch:
+    with writing(path, outputs.REPORT) as scratch:
         scratch.write_text(html, encoding="utf-8", errors="replace")
 
 

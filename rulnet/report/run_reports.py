@@ -12,9 +12,9 @@ import pandas as pd
 
 from rulnet.data.cells import Cells
 from rulnet.errors import RulnetWarning
-from rulnet.evaluation.scores import Scores, unscored_failures
+from rulnet.evaluation.result import Evaluation, unscored_failures
 from rulnet.forecasting.forecaster import Forecaster
-from rulnet.forecasting.trained import TrainingRecord
+from rulnet.forecasting.training_record import TrainingRecord
 from rulnet.report import input_gains, score_tables, trust
 from rulnet.report.content import Trace
 from rulnet.report.examples import as_scored, with_examples
@@ -22,7 +22,8 @@ from rulnet.report.explorer import explorer
 from rulnet.report.page import Block, Column, Facts, Heading, Picture, Table, Text, write_page
 from rulnet.report.titles import counted_cells, end_of_life, files_read, model_used, situation_in_words
 from rulnet.report.tracing import cell_labels, record_traces
-from rulnet.storage.writing import replacing
+from rulnet.storage import outputs
+from rulnet.storage.writing import writing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ _MOST_EXAMPLES = 500  # of an evaluation's cells
 
 
 def write_training_report(
-    forecaster: Forecaster, training: Cells | None, tested: Scores | None, folder: Path
+    forecaster: Forecaster, training: Cells | None, tested: Evaluation | None, folder: Path
 ) -> dict[str, "Figure"]:
     """Write `report.html`, and return figures for TensorBoard. A fault here is only a warning: the fit is done."""
     with _sparing("the fit"):
@@ -46,7 +47,7 @@ def write_training_report(
 
 
 def _training_report(
-    forecaster: Forecaster, training: Cells, tested: Scores | None, folder: Path
+    forecaster: Forecaster, training: Cells, tested: Evaluation | None, folder: Path
 ) -> dict[str, "Figure"]:
     from rulnet.report.cell_figure import cell_figure
 
@@ -99,20 +100,20 @@ def _what_mattered(record: TrainingRecord) -> list[Block]:
     return [Heading("What mattered"), Text(f"{method} {input_gains.CAVEAT}"), Table(columns)]
 
 
-def write_evaluation_report(evaluation: Scores, folder: Path) -> None:
+def write_evaluation_report(evaluation: Evaluation, folder: Path) -> None:
     """Write the figures as PNG files, and `report.html`. A fault here is only a warning: the scores are saved."""
     with _sparing("the scores"):
         _evaluation_report(evaluation, folder)
 
 
-def _evaluation_report(evaluation: Scores, folder: Path) -> None:
+def _evaluation_report(evaluation: Evaluation, folder: Path) -> None:
     from rulnet.report.cell_figure import cell_figure
     from rulnet.report.score_figures import calibration_figure, condition_figure, life_figure, rul_figure
     from rulnet.report.style import png
 
     def saved(name: str, figure: "Figure", caption: str = "") -> Picture:
         picture = Picture(png(figure), caption)
-        with replacing(folder / f"{name}.png") as scratch:
+        with writing(folder / f"{name}.png", outputs.PICTURE) as scratch:
             scratch.write_bytes(picture.png)
         return picture
 
@@ -165,7 +166,7 @@ def _evaluation_report(evaluation: Scores, folder: Path) -> None:
     write_page(folder / "report.html", title, end_of_life(cells.options, labels), blocks, sources)
 
 
-def _method(evaluation: Scores, seen: int) -> tuple[str, list[Text]]:
+def _method(evaluation: Evaluation, seen: int) -> tuple[str, list[Text]]:
     """What was scored, and how. The model was trained on `seen` of the cells."""
     protocol, forecasters = evaluation.metrics["eval"], list(dict.fromkeys(evaluation.forecasters.values()))
     unit = cell_labels(evaluation.cells).unit

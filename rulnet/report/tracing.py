@@ -13,7 +13,8 @@ from rulnet.data.options import DataOptions
 from rulnet.data.tensors import fleet_chunks, to_fleet
 from rulnet.errors import RulnetWarning
 from rulnet.fleet import Fleet, VoltageCurves
-from rulnet.forecasting.prediction import Prediction
+from rulnet.forecasting.forecast import Forecast
+from rulnet.forecasting.notes import about_the_cell
 from rulnet.forecasting.quantiles import DEFAULT_LEVELS
 from rulnet.report.chances import MOST_STEPS, Chances, Grid
 from rulnet.report.content import DRAWN_LEVELS, Discharges, Labels, Outlook, Trace
@@ -27,7 +28,7 @@ def cell_labels(cells: Cells) -> Labels:
     return Labels.of(cells.health, cells.options.cycle_column, cells.simulated, dated)
 
 
-def forecast_labels(forecast: Prediction) -> Labels:
+def forecast_labels(forecast: Forecast) -> Labels:
     if forecast.cells is not None:
         return cell_labels(forecast.cells)
     health = forecast.options.health_column or forecast.forecaster.training.get("health", "capacity_ah")
@@ -35,7 +36,7 @@ def forecast_labels(forecast: Prediction) -> Labels:
 
 
 def forecast_traces(
-    forecast: Prediction, names: list[str] | None = None, asked_ages: Sequence[pd.Series] = ()
+    forecast: Forecast, names: list[str] | None = None, asked_ages: Sequence[pd.Series] = ()
 ) -> dict[str, Trace]:
     """The named cells, or all, each with the forecast from its last reading. A cell without readings has none.
 
@@ -51,19 +52,17 @@ def forecast_traces(
     similar = latest["similar_cells"].dropna().to_dict() if "similar_cells" in latest else {}
     return {
         name: replace(
-            traces[name], outlook=outlooks.get(name), notes=own_notes(notes[name]), similar_cells=similar.get(name, "")
+            traces[name],
+            outlook=outlooks.get(name),
+            notes=about_the_cell(notes[name]),
+            similar_cells=similar.get(name, ""),
         )
         for name in names or traces
         if name in traces
     }
 
 
-def own_notes(note: str) -> tuple[str, ...]:
-    """The words of a `note` that are about its cell. That the model has no reference cells is said once, on top."""
-    return tuple(word for word in note.split() if word != "no_reference_cells")
-
-
-def with_inputs(traces: dict[str, Trace], forecast: Prediction) -> dict[str, Trace]:
+def with_inputs(traces: dict[str, Trace], forecast: Forecast) -> dict[str, Trace]:
     """`traces` with their signals and voltage curves: the model's, or if it has none, all that the cells carry."""
     fleets: Iterable[Fleet] = forecast._histories(list(traces))
     if forecast.cells is not None:
@@ -102,7 +101,7 @@ def record_traces(cells: Cells) -> dict[str, Trace]:
 
 
 def latest_outlooks(
-    forecast: Prediction, names: list[str] | None, asked_ages: Sequence[pd.Series] = ()
+    forecast: Forecast, names: list[str] | None, asked_ages: Sequence[pd.Series] = ()
 ) -> dict[str, Outlook]:
     """The forecast from the last reading of each living cell among `names`, or among all."""
     rul, curves = forecast.quantile(DRAWN_LEVELS), forecast.curve(DEFAULT_LEVELS, cells=names)
@@ -122,7 +121,7 @@ def latest_outlooks(
     }
 
 
-def _chances(forecast: Prediction, grids: dict[int, Grid], asked_ages: Sequence[pd.Series]) -> dict[int, Chances]:
+def _chances(forecast: Forecast, grids: dict[int, Grid], asked_ages: Sequence[pd.Series]) -> dict[int, Chances]:
     """For the rows of the forecast that have a grid. An age that was asked is kept if the grid reaches it."""
     origins = forecast._rows["cycle"].to_numpy(float)
     ages = np.full((len(forecast), MOST_STEPS + len(asked_ages)), np.nan)

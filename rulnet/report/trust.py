@@ -7,6 +7,8 @@ import pandas as pd
 
 from rulnet.data.inputs.kinds import Inputs
 from rulnet.data.reading.account import WARNING, counted, listed
+from rulnet.forecasting.notes import explained
+from rulnet.notes import Note
 from rulnet.report.content import Labels, number, rounded
 from rulnet.report.page import Text
 from rulnet.wording import option
@@ -14,33 +16,6 @@ from rulnet.wording import option
 _FEW_FAILURES = 5
 _LEAST_COVERAGE, _MOST_COVERAGE = 0.8, 0.98  # of a 90% interval that deserves no remark
 _MOST_NOTES = 4
-
-#: What each status and note means, and whether it is a reason for doubt.
-_REMARKS = {
-    "file_unreadable": ("a file could not be read, so readings may be missing; run again once it is written", True),
-    "readings_stopped": ("the record goes on without usable readings, so the forecast starts from an old one", True),
-    "step": ("health jumped and went on as before; the forecast takes the new level to last", True),
-    "sudden_drop": ("health is falling far faster than before, so the end may come sooner than forecast", True),
-    "unfamiliar": ("unlike the cells that the model learned from, or off its forecast, so it may well miss", True),
-    "late_start": (
-        "the record begins well into the cell's life, and the forecast holds only if its cycle numbers count from "
-        "when the cell was new",
-        True,
-    ),
-    "inputs_missing": ("the model was trained with inputs that are lacking here, and forecasts without them", True),
-    "few_readings": ("fewer than five readings, which show little of how this cell ages", True),
-    "started_past_threshold": ("past the threshold from the first reading; check the threshold and its unit", True),
-    "no_rating": ("the threshold is a share of the rated capacity, which is missing", True),
-    "no_data": ("no usable reading or threshold, and so no forecast", True),
-    "error": ("the model could not compute a forecast", True),
-    "rests_inferred": ("times were missing here or in training, so rests were guessed from leaps in health", True),
-    "plan_ignored": ("the training cells never rested, so the plan of rests has no effect", True),
-    "plan_hours_ignored": ("the model was trained without times, so each planned rest counts as a typical one", True),
-    "plan_extrapolated": ("a planned rest is over twice as long as any in training", True),
-    "planned_rests": ("the forecast holds only if the plan of rests is followed", False),
-    "provisional": ("at the threshold, where the next few readings may change the status", False),
-    "recovered": ("life has ended by the rule, but the latest readings are back on the good side", False),
-}
 
 
 def headline(training: Mapping[str, Any]) -> str:
@@ -116,19 +91,13 @@ def about_scores(metrics: Mapping[str, Any], noun: str, labels: Labels, how: str
 
 def about_remarks(rows: pd.DataFrame) -> list[Text]:
     """Each status and note that occurs in these rows of a forecast, explained once."""
-    words = (rows["status"] + " " + rows["note"]).str.split().set_axis(rows["cell"]).explode()
-    said = []
-    for word, (meaning, doubtful) in _REMARKS.items():
-        if names := list(words.index[words == word]):
-            some = ", ".join(names[:3])
-            who = f"{counted(len(names), 'cell')} ({some}{', …' if len(names) > 3 else ''})"
-            said.append(Text(f"{who} marked {word}: {meaning}.", doubtful))
-    return said
+    return [Text(sentences, note.is_doubt) for note, sentences in explained(rows)]
 
 
 def meanings(notes: Iterable[str]) -> dict[str, str]:
     """What each of these notes means, where that is known."""
-    return {note: _REMARKS[note][0] for note in dict.fromkeys(notes) if note in _REMARKS}
+    words = set(notes)
+    return {note.value: note.meaning for note in Note if note in words}
 
 
 def about_unscored(lives: pd.Series, protocol: Mapping[str, Any], labels: Labels) -> list[Text]:

@@ -1,9 +1,5 @@
-"""Versioned files of tensors and plain values: written atomically, checked when read, never unpickled freely.
+"""Versioned files of tensors and plain values: written atomically, checked when read, never unpickled freely."""
 
-torch is imported only where it is used, so that `peek_archive` need not wait for it.
-"""
-
-import io
 import pickle
 import zipfile
 import zlib
@@ -11,14 +7,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from rulnet.errors import RulnetError
-from rulnet.storage.writing import PathLike, replacing
+from rulnet.storage.outputs import archive_of
+from rulnet.storage.writing import PathLike, writing
 
 
 def write_archive(path: PathLike, kind: str, version: int, content: Mapping[str, Any]) -> None:
-    import torch
-
-    with replacing(path) as scratch, scratch.open("wb") as file:
+    with writing(path, archive_of(kind)) as scratch, scratch.open("wb") as file:
         try:
             torch.save({"format": f"rulnet {kind}", "version": version, **content}, file)
         except RuntimeError as error:
@@ -30,8 +27,6 @@ def write_archive(path: PathLike, kind: str, version: int, content: Mapping[str,
 
 def read_archive(path: PathLike, kind: str, version: int) -> tuple[int, dict[str, Any]]:
     """The version, at most `version`, and the content, on the CPU, of a file of this kind."""
-    import torch
-
     path = Path(path).expanduser()
     if not path.is_file():
         raise RulnetError(f"There is no {kind} at {path}. `rulnet train` writes model.ckpt into its run folder.")
@@ -61,37 +56,3 @@ def read_archive(path: PathLike, kind: str, version: int) -> tuple[int, dict[str
     if found > version:
         raise RulnetError(f"{path} has format version {found}, and this rulnet reads up to {version}. Upgrade rulnet.")
     return found, content
-
-
-def peek_archive(path: PathLike) -> dict[str, Any] | None:
-    """The plain values of a file, with an empty dictionary for each tensor; None if it cannot be opened.
-
-    Nothing is verified, so they only tell what `read_archive` is likely to give.
-    """
-    path = Path(path).expanduser()
-    try:
-        if not path.is_file():
-            return None
-        with zipfile.ZipFile(path) as archive:
-            (member,) = (name for name in archive.namelist() if name.endswith("/data.pkl"))
-            content = _PlainUnpickler(io.BytesIO(archive.read(member))).load()
-    except Exception:  # a foreign pickle may raise anything, and `read_archive` will say what is wrong
-        return None
-    return content if isinstance(content, dict) else None
-
-
-class _Placeholder(dict[Any, Any]):
-    """Stands for any object that a pickle would construct."""
-
-    def __init__(self, *_: object) -> None:
-        super().__init__()
-
-
-class _PlainUnpickler(pickle.Unpickler):
-    """Imports and calls nothing that the pickle names."""
-
-    def find_class(self, module: str, name: str) -> type:
-        return _Placeholder
-
-    def persistent_load(self, pid: object) -> None:
-        return None

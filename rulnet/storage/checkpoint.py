@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from rulnet.errors import RulnetError
-from rulnet.storage.archive import peek_archive, read_archive, write_archive
+from rulnet.storage.archive import read_archive, write_archive
 from rulnet.storage.migrations import migrate_checkpoint
 from rulnet.storage.writing import PathLike
 from rulnet.version import __version__
@@ -52,15 +52,3 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
         return Checkpoint(**migrate_checkpoint(content, version, path))
     except (KeyError, TypeError, ValueError) as error:
         raise RulnetError(f"{path} is not a whole checkpoint ({error}). Copy it again, or train again.") from error
-
-
-def peek_options(path: PathLike) -> dict[str, Any] | None:
-    """The data options of the checkpoint at `path`, unverified and without importing torch.
-
-    None if it cannot be opened, or if its model reads impedance tests in place of histories.
-    """
-    content = peek_archive(path) or {}
-    options = content.get("options")
-    if not isinstance(options, dict) or content.get("capacity_map"):
-        return None
-    return options if content.get("version") == FORMAT_VERSION else None

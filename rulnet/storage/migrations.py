@@ -77,9 +77,7 @@ def migrate_tracker(members: Members, version: int, path: PathLike) -> Members:
 
 def _warn(path: PathLike, changes: list[str]) -> None:
     if changes:
-        message = (
-            f"{path} was saved by an earlier release. {' '.join(changes)} Its forecasts may have changed."
-        )
+        message = f"{path} was saved by an earlier release. {' '.join(changes)} Its forecasts may have changed."
         warnings.warn(message, RulnetWarning, stacklevel=5)
 
 

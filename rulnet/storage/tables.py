@@ -1,9 +1,10 @@
-"""Writing tables, with CSV and workbooks that are safe to open in a spreadsheet."""
+"""Writing tables as CSV, JSON, workbooks and Parquet. Each is safe to open in a spreadsheet."""
 
 import gzip
 import io
 import math
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ import pyarrow as pa
 import pyarrow.csv
 
 from rulnet.errors import RulnetError
-from rulnet.storage.writing import PathLike, replacing
+from rulnet.storage.outputs import Output
+from rulnet.storage.writing import PathLike, writing
 
+FORMATS = ".csv, .json, .xlsx or .parquet"
 _MANY_VALUES = 2_000_000
 _SHEET_ROWS = 2**20
 _NARROWEST, _WIDEST = 12, 40  # characters of a sheet's column
@@ -27,43 +30,45 @@ def guard(text: str) -> str:
 
 
 def unguard(text: str) -> str:
-    """The inverse of `guard`."""
+    """The inverse of `guard`, by which `rulnet.read` gives names back as they were typed."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def write_csv(table: pd.DataFrame, path: PathLike) -> None:
-    """Write `table` without its index, whole or not at all. `rulnet.read` reads guarded names back as typed."""
-    with replacing(path) as scratch:
-        opener = gzip.open if str(path).lower().endswith(".gz") else open
-        safe = _guarded(table)
-        with opener(scratch, "wt", encoding="utf-8", newline="") as stream:
-            if safe.size < _MANY_VALUES or any(kind.kind not in "fi" for kind in safe.dtypes.iloc[1:]):
-                safe.to_csv(stream, index=False, lineterminator="\n")
-                return
-            # Arrow writes names beside numbers, as in a band or in curves, many times as fast. It quotes each name.
-            safe[:0].to_csv(stream, index=False, lineterminator="\n")
-            stream.flush()
-            columns = pa.Table.from_pandas(safe, preserve_index=False)
-            pyarrow.csv.write_csv(columns, stream.buffer, pyarrow.csv.WriteOptions(include_header=False))
+def write_table(table: pd.DataFrame, path: PathLike, kind: Output) -> None:
+    """Write `table` without its index, whole or not at all: in the format that the name ends in, else as CSV."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".xlsx" and len(table) >= _SHEET_ROWS:
+        raise RulnetError(f"Cannot write {path}: {len(table):,} rows do not fit a sheet. Use .csv or .parquet.")
+    with writing(path, kind) as scratch:
+        match suffix:
+            case ".parquet":
+                table.to_parquet(scratch, index=False)
+            case ".xlsx":
+                scratch.write_bytes(_workbook(table))
+            case ".json":
+                table.to_json(scratch, orient="records", double_precision=15, force_ascii=False, indent=1)
+            case _:
+                with (gzip.open if suffix == ".gz" else open)(scratch, "wt", encoding="utf-8", newline="") as stream:
+                    _write_csv(_guarded(table), stream)
 
 
-def write_table(table: pd.DataFrame, path: PathLike) -> None:
-    """Write `table` as Parquet if the name ends in .parquet, and otherwise as CSV."""
-    if not str(path).lower().endswith(".parquet"):
-        write_csv(table, path)
+def _write_csv(table: pd.DataFrame, stream: Any) -> None:
+    if table.size < _MANY_VALUES or any(kind.kind not in "fi" for kind in table.dtypes.iloc[1:]):
+        table.to_csv(stream, index=False, lineterminator="\n")
         return
-    with replacing(path) as scratch:
-        table.to_parquet(scratch, index=False)
+    # Arrow writes names beside numbers, as in a band or in curves, many times as fast. It quotes each name.
+    table[:0].to_csv(stream, index=False, lineterminator="\n")
+    stream.flush()
+    columns = pa.Table.from_pandas(table, preserve_index=False)
+    pyarrow.csv.write_csv(columns, stream.buffer, pyarrow.csv.WriteOptions(include_header=False))
 
 
-def write_workbook(table: pd.DataFrame, path: PathLike) -> None:
-    """Write `table` as one sheet. Text stays text, even `007`, `1-1` and `=A1`. Infinity is the text `inf`."""
+def _workbook(table: pd.DataFrame) -> bytes:
+    """`table` as one sheet. Text stays text, even `007`, `1-1` and `=A1`. Infinity is the text `inf`."""
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
     from openpyxl.utils import get_column_letter
 
-    if len(table) >= _SHEET_ROWS:
-        raise RulnetError(f"Cannot write {path}: {len(table):,} rows do not fit a sheet. Use .csv or .parquet.")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("rulnet")
     sheet.freeze_panes = "B2"
@@ -87,8 +92,7 @@ def write_workbook(table: pd.DataFrame, path: PathLike) -> None:
         sheet.append(list(map(entry, row)))
     content = io.BytesIO()
     book.save(content)
-    with replacing(path) as scratch:
-        scratch.write_bytes(content.getvalue())
+    return content.getvalue()
 
 
 def _guarded(table: pd.DataFrame) -> pd.DataFrame:

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import TypeVar
 
 from rulnet.errors import RulnetError
+from rulnet.storage import outputs
 from rulnet.storage.migrations import migrate_tracker
-from rulnet.storage.writing import PathLike, replacing
+from rulnet.storage.writing import PathLike, writing
 from rulnet.storage.zips import ZIP_FAULTS, Members, unzipped, zipped
 
 TRACKER_VERSION = 2
@@ -17,7 +18,7 @@ Cell = TypeVar("Cell")
 
 def write_tracker(path: PathLike, members: Members) -> None:
     """Write a tracker's `members` to `path`, whole or not at all."""
-    with replacing(path) as scratch:
+    with writing(path, outputs.TRACKER) as scratch:
         scratch.write_bytes(zipped(members | {_VERSION_MEMBER: str(TRACKER_VERSION).encode()}))
 
 

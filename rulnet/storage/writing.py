@@ -1,61 +1,101 @@
-"""Writing files so that a failed or killed run leaves the old one whole."""
+"""The one door through which files are written.
+
+It replaces only an earlier output of the same kind, and a run that fails or is killed leaves that one whole.
+"""
 
 import errno
+import json
 import os
-import signal
 import stat
-import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from rulnet.errors import RulnetError
+from rulnet.storage.outputs import Output
+from rulnet.storage.scratch import is_scratch, scratch_beside
 
 PathLike = str | os.PathLike[str]
 
 #: The errors of a full disk, a spent quota and a limit on the size of a file.
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-#: The signals of `kill` and of a closed terminal. By default they end Python without running any `finally`.
-_ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-
-#: The scratch files that this process is writing now.
-_unfinished: set[Path] = set()
 
 
 @contextmanager
-def replacing(target: PathLike) -> Iterator[Path]:
-    """Yield a scratch path beside `target`, and move it into place once the block succeeds.
+def writing(target: PathLike, kind: Output) -> Iterator[Path]:
+    """Yield a scratch path, whose file takes the place of `target` once the block succeeds.
 
     A file that is replaced hands on its mode and, where the system allows it, its owner and group.
     """
+    check_output(target, kind)
     path = Path(target).expanduser()
-    if path.is_dir():
-        raise RulnetError(f"Cannot write {path}: it is a folder. Give a file name.")
     is_pipe_or_device = path.exists() and not path.is_file()
-    if is_pipe_or_device or path in _unfinished:  # an enclosing block's scratch needs none of its own
+    if is_pipe_or_device or is_scratch(path):  # an enclosing block's scratch needs none of its own
         yield path
         return
     path = path.resolve()
-    scratch = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with _removed_afterwards(scratch):
-            earlier = path.stat() if path.exists() else None
-            if earlier is not None:
-                scratch.touch(mode=0o600)  # what replaces a private file is never open to others, even half written
+        with scratch_beside(path) as scratch:
             yield scratch
             with scratch.open("rb+") as written:
                 os.fsync(written.fileno())
-            if earlier is not None:
-                _inherit(scratch, earlier)
+            if path.exists():
+                _inherit(scratch, path.stat())
             scratch.replace(path)
     except OSError as error:
         raise cannot_write(target, error) from error
 
 
+def write_json(path: PathLike, kind: Output, content: Any) -> None:
+    with writing(path, kind) as scratch:
+        scratch.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def check_output(target: PathLike, kind: Output) -> None:
+    """Raise if writing this `kind` of output to `target` would destroy something else."""
+    path = Path(target).expanduser()
+    try:
+        if path.is_dir():
+            raise RulnetError(f"Cannot write {path}: it is a folder. Give a file name.")
+        if not path.is_file():
+            return
+        about = path.stat()
+    except OSError as error:
+        raise cannot_write(target, error) from error
+    if about.st_size and not _is_of_kind(path, kind):
+        raise RulnetError(
+            f"{path} exists and is no earlier {kind.name}, so writing there would destroy it. "
+            "Give the output another name, or delete that file first."
+        )
+    if not (about.st_mode & 0o222 and os.access(path, os.W_OK)):  # the system itself lets root write anywhere
+        raise RulnetError(f"Cannot write {path}: it is read-only. Choose another name.")
+
+
+def check_outputs(outputs: Iterable[tuple[PathLike | None, Output]], inputs: Iterable[PathLike] = ()) -> None:
+    """`check_output` of each that is named, before the work. Nor may one be an input, or two the same file."""
+    read = [Path(path) for path in inputs if Path(path).exists()]
+    taken: set[Path] = set()
+    for target, kind in ((Path(path).expanduser(), kind) for path, kind in outputs if path is not None):
+        if target.exists() and any(target.samefile(path) for path in read):
+            raise RulnetError(f"{target} is an input, and writing there would destroy it. Choose another name.")
+        if target.resolve() in taken:
+            raise RulnetError(f"{target} is named for two outputs. Give each its own file.")
+        taken.add(target.resolve())
+        check_output(target, kind)
+
+
 def cannot_write(place: PathLike, error: OSError) -> RulnetError:
     cure = "Free some space, or choose another place." if error.errno in NO_ROOM else "Choose another place."
     return RulnetError(f"Cannot write {place}: {error.strerror or error}. {cure}")
+
+
+def _is_of_kind(path: Path, kind: Output) -> bool:
+    try:
+        return kind.recognises(path)
+    except Exception:  # each library has errors of its own for a file that is something else
+        return False
 
 
 def _inherit(scratch: Path, earlier: os.stat_result) -> None:
@@ -65,41 +105,3 @@ def _inherit(scratch: Path, earlier: os.stat_result) -> None:
             os.chown(scratch, earlier.st_uid, -1)
     with suppress(OSError):  # some file systems have no modes
         scratch.chmod(stat.S_IMODE(earlier.st_mode))
-
-
-@contextmanager
-def _removed_afterwards(scratch: Path) -> Iterator[None]:
-    """Remove `scratch` when the block ends, or a signal ends the process. A program's own handlers are left alone."""
-    is_main = threading.current_thread() is threading.main_thread()
-    taken = [number for number in _ENDING_SIGNALS if is_main and signal.getsignal(number) == signal.SIG_DFL]
-    _unfinished.add(scratch)
-    for number in taken:
-        signal.signal(number, _tidy_and_end)
-    try:
-        yield
-    finally:
-        if scratch.exists():
-            scratch.unlink()
-        _unfinished.discard(scratch)
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)
-
-
-def _tidy_and_end(number: int, _frame: object) -> None:
-    for scratch in list(_unfinished):
-        with suppress(OSError):
-            scratch.unlink()
-    signal.signal(number, signal.SIG_DFL)
-    signal.raise_signal(number)
-    os._exit(128 + number)  # the first process of a container is not ended by the default action
-
-
-def refuse_overwriting(inputs: Iterable[PathLike], outputs: Iterable[PathLike | None]) -> None:
-    """Raise if an output is one of the inputs, or if two outputs are the same file."""
-    read = [Path(path) for path in inputs if Path(path).exists()]
-    targets = [Path(path).expanduser() for path in outputs if path is not None]
-    for index, target in enumerate(targets):
-        if target.exists() and any(target.samefile(path) for path in read):
-            raise RulnetError(f"{target} is an input, and writing there would destroy it. Choose another name.")
-        if any(target.resolve() == other.resolve() for other in targets[:index]):
-            raise RulnetError(f"{target} is named for two outputs. Give each its own file.")

@@ -30,9 +30,10 @@ from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.fleet.giveaways import giveaways
 from rulnet.forecasting.forecaster import Forecaster
-from rulnet.forecasting.trained import TrainingRecord
+from rulnet.forecasting.training_record import TrainingRecord
 from rulnet.models.registry import DEFAULT_MODEL, Choice, build, named
-from rulnet.storage.writing import PathLike, replacing
+from rulnet.storage import outputs
+from rulnet.storage.writing import PathLike, check_outputs, writing
 from rulnet.training.folder import claimed
 from rulnet.training.monitoring import EarlyStopping, Watch, checks_from
 from rulnet.training.recipe import Fitted, Recipe, fit_model
@@ -41,6 +42,9 @@ from rulnet.version import __version__
 from rulnet.wording import option
 
 log = logging.getLogger("rulnet")
+
+#: The checkpoints of a run's folder.
+CHECKPOINTS = {"model.ckpt": outputs.CHECKPOINT, "previous.ckpt": outputs.CHECKPOINT}
 
 
 def fit(
@@ -85,6 +89,7 @@ def fit(
         return fit_cells(read, recipe, impedance=impedance)
     folder = Path(run_dir).expanduser()
     with claimed(folder):
+        check_outputs((folder / name, kind) for name, kind in CHECKPOINTS.items())
         forecaster = fit_cells(read, recipe, folder, resume, impedance)
         save_in_run(forecaster, folder, resume)
     return forecaster
@@ -93,12 +98,11 @@ def fit(
 def save_in_run(forecaster: Forecaster, folder: Path, resume: bool) -> None:
     """Write the run's model.ckpt. The one that it replaces becomes previous.ckpt."""
     path = folder / "model.ckpt"
-    with replacing(path) as new:
+    with writing(path, outputs.CHECKPOINT) as new:
         forecaster.save(new)
         # Resuming a finished run makes the same model again, which must not push out the one before it.
         if path.exists() and not (resume and filecmp.cmp(path, new, shallow=False)):
-            with replacing(folder / "previous.ckpt") as copy:
-                copy.touch(mode=0o600)
+            with writing(folder / "previous.ckpt", outputs.CHECKPOINT) as copy:
                 shutil.copy(path, copy)
             log.info("The model that was in %s is kept as previous.ckpt.", folder)
 

@@ -29,8 +29,6 @@ def claimed(folder: Path, or_beside: bool = False) -> Iterator[Path]:
     with first_free(choice / ".lock" for choice in choices) as lock:
         if lock is None:
             raise RulnetError(f"Another run is writing to {folder}. Wait for it to end, or choose another folder.")
-        for leftover in lock.parent.glob(".*.partial.ckpt"):  # of a save that a kill cut short
-            leftover.unlink()
         with _reporting_a_full_disk(lock.parent):
             yield lock.parent
 

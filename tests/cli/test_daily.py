@@ -16,6 +16,7 @@ import rulnet
 from rulnet import RulnetError, RulnetWarning
 from rulnet.cli import main
 from rulnet.cli.results import write_result
+from rulnet.storage.table_kinds import FORECASTS
 from tests.forecasting.test_notes import fit, histories
 from tests.report.test_pages import words
 
@@ -102,7 +103,7 @@ def test_cells_that_come_go_or_never_end(model, tmp_path):
     earlier.loc[earlier.cell == "NA", ["rul_q05", "rul_q50", "rul_q95"]] = np.inf
     earlier.loc[earlier.cell == "1e3", ["status", "eol_cycle"]] = "failed", 250
     for name in ("rul.csv", "rul.json", "rul.xlsx"):
-        write_result(earlier, str(tmp_path / name))
+        write_result(earlier, str(tmp_path / name), FORECASTS)
         changes = forecast.changes(tmp_path / name)
         assert dict(zip(changes.cell, changes.change, strict=True)) == {
             "NA": "sooner",

@@ -105,7 +105,7 @@ def test_readings_that_stopped_are_noted_on_the_last_row_and_explained(wpme, com
     assert stopped.cycle.tolist()[:2] == [250, 290]
     pd.concat([DEAD, STEPS]).to_csv("cells.csv", index=False)
     command("predict", "cells.csv", "--threshold", "1.6")
-    assert "the 1 marked readings_stopped" in command.err
+    assert "1 cell (dead) marked readings_stopped" in command.err
     assert "the 3 marked step" in command.err
 
 

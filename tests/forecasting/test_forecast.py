@@ -112,12 +112,27 @@ class Brittle(rulnet.Model):
 
 
 def test_one_cell_that_breaks_the_numerics_does_not_stop_the_rest(cells):
-    with pytest.warns(RulnetWarning, match="new1: not positive definite"):
+    with pytest.warns(RulnetWarning, match=r"(?s)new1: not positive definite.*test_forecast.py.*in forecast"):
         forecast = rulnet.untrained("brittle", threshold=1.6).predict(cells)
     table = forecast.to_frame(risk=0.3)
     assert list(table.status) == ["ok", "error", "failed", "no_data"]
     assert table.rul_q50[0] == 5
     assert table.replace_by[0] == 62  # by cycle 63 the chance is already 30%
+
+
+def test_a_fault_of_every_cell_is_raised_after_a_few_tries(monkeypatch):
+    tries = []
+
+    def broken(model, state, generator):
+        tries.append(len(state))
+        raise RuntimeError("shapes differ")
+
+    monkeypatch.setattr(Brittle, "forecast", broken)
+    table = pd.DataFrame({"cell": np.arange(300).repeat(2), "cycle": [1, 2] * 300, "capacity_ah": 2.0})
+    with pytest.raises(RuntimeError, match="shapes differ") as raised:
+        rulnet.untrained("brittle", threshold=1.6).predict(table)
+    assert raised.traceback[-1].name == "broken"
+    assert len(tries) < 30
 
 
 def test_a_cell_of_another_size_is_noted(model, cells):

@@ -30,7 +30,7 @@ NAMED = {"signals": ["resistance_ohm"], "covariates": ["c_rate", "supplier"]}
 def without_notes_on_the_forecast(monkeypatch):
     """The witness's numbers are arbitrary, so only the notes on its inputs are of interest. See test_notes.py."""
     for check in ("left_the_band", "ends_too_soon"):
-        monkeypatch.setattr(f"rulnet.forecasting.pipeline.{check}", lambda *_: False)
+        monkeypatch.setattr(f"rulnet.forecasting.pieces.{check}", lambda *_: False)
 
 
 class Witness(rulnet.Model):
@@ -389,4 +389,4 @@ def test_the_commands_keep_names_and_no_file(command, aged, young):
     assert "inputs_missing" not in command(*predict, "--voltage-curves", "young_curves.parquet")
     assert used in command.err
     assert "inputs_missing" in command(*predict)
-    assert "is an input" in command(*predict, "--out", "young_list.csv", fails=True)
+    assert "would destroy it" in command(*predict, "--out", "young_list.csv", fails=True)

@@ -115,7 +115,7 @@ def test_the_terminal_and_the_report_explain_them(wpme, command):
     wpme.save("model.ckpt")
     histories("midlife", "collapse").to_csv("cells.csv", index=False)
     command("predict", "cells.csv", "--checkpoint", "model.ckpt", "--report", "report.html")
-    assert "the 2 marked late_start. Keep the true cycle numbers" in command.err
+    assert "marked late_start: the record begins well into the cell's life. Keep the true cycle numbers" in command.err
     assert "far faster than before in the 2 marked sudden_drop" in command.err
     page = Path("report.html").read_text()
     assert "marked late_start: the record begins" in page

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from rulnet.data.options import DataOptions
 from rulnet.data.reading.files import text
 from rulnet.errors import RulnetError
-from rulnet.storage.tables import write_csv
+from rulnet.storage.table_kinds import BAND
+from rulnet.storage.tables import write_table
 from tests.reading.cycler import read, read_noting, workbook
 
 NAMES = ["007", "NA", "1-1", "1.10", "Zelle ä", "a,b", "a;b", 'say "x"', "nan", "=1+1", "1e3", "A"]
@@ -185,7 +186,7 @@ def test_what_is_kept_does_not_depend_on_later_cycles(rows, until):
 @example(names=["1\n\n1"])
 @example(names=['"\n\n1'])
 def test_a_written_name_is_no_formula_and_reads_back(tmp_path, names):
-    write_csv(pd.DataFrame({"cell": names, "cycle": 1, "capacity_ah": 2.0}), tmp_path / "out.csv")
+    write_table(pd.DataFrame({"cell": names, "cycle": 1, "capacity_ah": 2.0}), tmp_path / "out.csv", BAND)
     with (tmp_path / "out.csv").open(newline="") as stream:
         written = [row[0] for row in csv.reader(stream)]
     assert all(name[0] not in "=+-@" or name[1:].isdigit() for name in written)
@@ -197,7 +198,7 @@ def test_a_large_table_is_written_as_exactly_as_a_small_one(tmp_path, monkeypatc
     monkeypatch.setattr("rulnet.storage.tables._MANY_VALUES", 1)
     table = clean_table(NAMES).drop(columns="start_time").assign(cell=lambda rows: rows["cell"].astype("category"))
     table["capacity_ah"] /= 3
-    write_csv(table, tmp_path / name)
+    write_table(table, tmp_path / name, BAND)
     assert_same(read(tmp_path / name), table)
 
 
@@ -274,7 +275,7 @@ def test_chosen_columns_may_be_negative_and_survive_writing(tmp_path):
         ["01", 0.5, -0.1, 3],
         ["01", 2, 0.4, 0],
     ]
-    write_csv(cells.table, tmp_path / "clean.csv")
+    write_table(cells.table, tmp_path / "clean.csv", BAND)
     assert_same(read(tmp_path / "clean.csv", **options), cells.table.iloc[:, :4])
 
 

@@ -2,35 +2,21 @@
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
+import torch
 
-from rulnet.data.reading import threads
 from rulnet.data.reading.files import text
 from rulnet.data.reading.series import samples
+from rulnet.numerics import threads
 from tests.reading.cycler import CAPACITIES, arbin, log, read, read_noting
 
 
 @pytest.fixture(autouse=True)
-def four_threads(monkeypatch):
-    monkeypatch.setattr(pa, "cpu_count", lambda: 4)
+def small_blocks(monkeypatch, two_threads):
     monkeypatch.setattr(threads, "_MANY_ROWS", 1)
     monkeypatch.setattr(samples, "_BATCH_ROWS", 30)
     monkeypatch.setattr(text, "_FIRST_BLOCK", 2000)
     monkeypatch.setattr(text, "_BLOCK", 200)
-
-
-def test_results_keep_their_order_and_few_items_are_taken_ahead():
-    items = iter(range(1000))
-    squares = threads.in_parallel(lambda number: number**2, items)
-    assert [next(squares) for _ in range(50)] == [number**2 for number in range(50)]
-    assert next(items) < 70
-    squares.close()
-
-
-def test_a_thread_keeps_the_callers_treatment_of_floating_point_errors():
-    with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
-        list(threads.in_parallel(np.log, [1.0, 0.0]))
 
 
 def test_rows_and_line_numbers_survive_irregular_blocks(tmp_path):
@@ -49,7 +35,7 @@ def test_a_time_series(tmp_path, monkeypatch, without):
     arbin(log()).drop(columns=without).to_csv(tmp_path / "cell.csv", index=False)
     cells = read(tmp_path / "cell.csv")
     np.testing.assert_allclose(cells.table["capacity_ah"], CAPACITIES, rtol=1e-3)
-    monkeypatch.setattr(pa, "cpu_count", lambda: 1)
+    torch.set_num_threads(1)
     monkeypatch.setattr(samples, "_BATCH_ROWS", 10**6)
     alone = read(tmp_path / "cell.csv")
     pd.testing.assert_frame_equal(cells.table, alone.table, check_exact=True)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rulnet
-from rulnet.evaluation.scores import unscored_failures
+from rulnet.evaluation.result import unscored_failures
 from rulnet.papers.record import Record
 from rulnet.report import run_reports
 from rulnet.report.chances import MOST_STEPS, Grid

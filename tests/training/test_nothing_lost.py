@@ -2,9 +2,7 @@
 
 import signal
 import stat
-import subprocess
-import sys
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -14,11 +12,9 @@ from omegaconf import OmegaConf
 
 import rulnet
 from rulnet.models.wiener.wpme import Wpme
-from rulnet.storage.writing import replacing
 from rulnet.training.folder import claimed
 from tests.models.contract import training_table
-
-resource = pytest.importorskip("resource")
+from tests.storage.disk import room_for
 
 DATA = ("data=files", "data.path=aged.csv", "data.threshold=1.6")
 QUICK = ("model=wpme", "validation_folds=0", "report=false")
@@ -54,17 +50,6 @@ def test_python_keeps_the_model_that_it_replaces(tmp_path):
     assert rulnet.load(tmp_path / "previous.ckpt").model.seed == 0
 
 
-@contextmanager
-def room_for(size):
-    """As on a full disk, a write beyond `size` bytes of a file fails."""
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
-
-
 @pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
 @pytest.mark.parametrize(
     ("settings", "size", "place"),
@@ -87,24 +72,6 @@ def test_a_full_disk_gets_one_line_and_the_run_can_go_on(command, settings, size
     assert Path("run/previous.ckpt").read_bytes() == earlier
 
 
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
-def test_a_signal_in_the_middle_of_a_write_leaves_only_the_old_file(tmp_path, name):
-    (tmp_path / "out").mkdir()
-    target = tmp_path / "out" / "rul.csv"
-    target.write_text("old")
-    code = f"""
-import signal, sys
-from rulnet.storage.writing import replacing
-signal.signal(signal.{name}, signal.SIG_DFL)
-with replacing(sys.argv[1]) as scratch:
-    scratch.write_text("half")
-    signal.raise_signal(signal.{name})
-"""
-    assert subprocess.run([sys.executable, "-c", code, target], check=False).returncode == -getattr(signal, name)
-    assert list(target.parent.iterdir()) == [target]
-    assert target.read_text() == "old"
-
-
 def test_sigterm_during_a_fit_saves_the_step_that_it_reached(command, monkeypatch):
     batch = Wpme.batch
 
@@ -119,18 +86,6 @@ def test_sigterm_during_a_fit_saves_the_step_that_it_reached(command, monkeypatc
     assert ended.value.code == 128 + signal.SIGTERM
     assert torch.load("run/last.ckpt")["step"] == 4
     assert not list(Path("run").glob(".*"))
-
-
-@pytest.mark.parametrize("mode", [0o600, 0o664, 0o440])
-def test_a_rewritten_file_keeps_its_mode(tmp_path, mode):
-    target = tmp_path / "rul.csv"
-    target.touch()
-    target.chmod(mode)
-    with replacing(target) as scratch:
-        scratch.write_text("new")
-        assert not scratch.stat().st_mode & 0o077
-    assert stat.S_IMODE(target.stat().st_mode) == mode
-    assert target.read_text() == "new"
 
 
 def test_a_second_run_cannot_enter_a_folder_in_use(command):

@@ -20,8 +20,9 @@ from rulnet.data.reading.files.cache import cache_folder
 from rulnet.data.reading.files.nasa import impedances
 from rulnet.data.reading.files.sources import find
 from rulnet.errors import RulnetError, RulnetWarning, unknown
-from rulnet.storage.tables import write_csv
-from rulnet.storage.writing import PathLike, refuse_overwriting
+from rulnet.storage import table_kinds
+from rulnet.storage.tables import write_table
+from rulnet.storage.writing import PathLike, check_outputs
 
 RETRIES = 4
 TIMEOUT_SECONDS = 60
@@ -65,11 +66,12 @@ def download(name: str, archives: Sequence[PathLike] = (), mirror: str | None = 
     with tqdm(desc="Reading", unit=" files", disable=None, leave=False) as bar:
         gatherer.add_files(files, bar.update)
     tables = {cache_folder() / file_name: table for file_name, table in _tables(name, gatherer).items()}
-    refuse_overwriting([file.path for file in files], tables)
+    kinds = {path: table_kinds.table_like(table[["cell", "cycle"]]) for path, table in tables.items()}
+    check_outputs(kinds.items(), [file.path for file in files])
     # Archives may be added by hand one at a time.
     tables = {path: _merged(path, table) if archives else table for path, table in tables.items()}
     for path, table in tables.items():
-        write_csv(table, path)
+        write_table(table, path, kinds[path])
     usual = SETS[name].cells or [Path(archive).stem for archive in ORIGINS[name].archives]
     if missing := sorted(set(usual) - set(next(iter(tables.values()))["cell"])):
         warnings.warn(f"The {name} set still lacks {listed(missing, 6)}. Add their archives too.", RulnetWarning, 2)

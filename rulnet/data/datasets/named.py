@@ -19,6 +19,10 @@ class MissingDataError(RulnetError):
     """A public table that is not on this machine."""
 
 
+class DataSet(str):
+    """The name of a data set, where no file can be meant."""
+
+
 @dataclass(frozen=True)
 class NamedSet:
     file_name: str
@@ -66,6 +70,8 @@ def locate(file_name: str) -> Path:
 
 def name_in(source: object) -> str | None:
     """The data set that `source` stands for: its name as text, given alone, where no file or folder has that name."""
+    if isinstance(source, DataSet):
+        return source
     if not isinstance(source, Iterable) or isinstance(source, pd.DataFrame | Iterator):  # a look would use one up
         return None
     match [source] if isinstance(source, str) else list(source):

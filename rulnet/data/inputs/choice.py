@@ -75,10 +75,16 @@ def inputs_for_forecast(trained: Inputs, cells: Cells, reads: Collection[str]) -
         if change := _first_change(cells, name):
             warnings.warn(f"{change} Its first value is used.", RulnetWarning, stacklevel=4)
 
+    if named.has_expected_life and "expected_life" not in reads and not trained.has_expected_life:
+        warnings.warn("This model does not read the expected life, and ignores it.", RulnetWarning, stacklevel=4)
+    return with_expected_life(trained, cells, reads)
+
+
+def with_expected_life(trained: Inputs, cells: Cells, reads: Collection[str]) -> Inputs:
+    """The inputs `trained` with, and the expected life of these cells, if the model has a use for one."""
     if "expected_life" not in reads and not trained.has_expected_life:
-        if named.has_expected_life:
-            warnings.warn("This model does not read the expected life, and ignores it.", RulnetWarning, stacklevel=4)
         return trained
+    named = _named_inputs(cells)
     column = named.expected_life_column
     if column is None and not (named.expected_life and "expected_life" in cells.asked):
         # A number that the model has stored serves only the cells that state no life of their own.

@@ -106,7 +106,7 @@ class CapacityMap:
         table = resistances(tests if names is None else _only(tests, names), given.named_columns)
         table.insert(2, "capacity_ah", self.intercept + self.slope * table[RESISTANCE])
         # The options that describe a capacity file's layout say nothing of this table.
-        kept = DataOptions(given.threshold, given.rated_ah, eol_window=given.eol_window)
+        kept = DataOptions(given.threshold, given.rated_ah, eol_window=given.eol_window, eol_between=given.eol_between)
         cells = reading.read(table, kept)
         note = f"capacity_ah is estimated as {self.intercept:.4g} - {-self.slope:.4g} (re_ohm + rct_ohm)."
         return replace(cells, notes=(*cells.notes, note), files=tuple(_paths(tests)))

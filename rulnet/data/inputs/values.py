@@ -15,6 +15,7 @@ from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.named_columns import as_levels, as_numbers, column_of, first_rows, stated_for_each_cell
 from rulnet.errors import RulnetWarning
 from rulnet.fleet import Fleet
+from rulnet.notes import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +99,12 @@ class InputValues:
             expected_life=None if self.expected_life is None else torch.from_numpy(self.expected_life[chosen]),
         )
 
-    def notes(self, names: Sequence[str], cycle: np.ndarray) -> dict[str, np.ndarray]:
+    def notes(self, names: pd.Series, cycle: np.ndarray) -> dict[Note, np.ndarray]:
         """For each note on the inputs, whether it holds for a forecast of each of these cells from `cycle`."""
         position = self.names.get_indexer(pd.Index(names))
         return {
-            "inputs_missing": cycle < self.complete_from[position],
-            "unfamiliar": cycle >= self.unfamiliar_from[position],
+            Note.INPUTS_MISSING: cycle < self.complete_from[position],
+            Note.UNFAMILIAR: cycle >= self.unfamiliar_from[position],
         }
 
 

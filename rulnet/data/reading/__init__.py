@@ -9,7 +9,6 @@ assemble/   rows to their cells: what is kept, in what order, and what looks wro
 
 import functools
 import re
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
 
@@ -28,50 +27,16 @@ from rulnet.data.reading.files import cache, limits
 from rulnet.data.reading.files.sources import File, Source, find
 from rulnet.data.reading.sheet import frame_sheet
 from rulnet.errors import RulnetError
-from rulnet.storage.writing import PathLike
 from rulnet.wording import option
 
 #: Text and Parquet are read about as fast as the cache could be checked and filled.
 _SLOW_NAME = re.compile(r"(?i)\.(xls[xm]?|ods|ndax?|res|mat|zip)(\.gz)?$")
 
 
-class ReadAhead:
-    """Paths that are read at once, under the `options` that `read` is expected to be given with them later.
-
-    No warning or error is raised until then. Under other options the files are read again.
-    """
-
-    def __init__(self, paths: Sequence[PathLike], options: DataOptions) -> None:
-        self._paths = paths
-        self._options = options
-        self._files: list[File] | None = None  # kept, since a pipe can be read only once
-        self._outcome: Cells | RulnetError
-        try:
-            self._files = find(paths)
-            self._outcome = _read_files(self._files, options)
-        except RulnetError as error:
-            self._outcome = error
-
-    def __iter__(self) -> Iterator[PathLike]:
-        return iter(self._paths)
-
-    def under(self, options: DataOptions) -> Cells:
-        if self._files is not None and options != self._options:
-            return _read_files(self._files, options)
-        if isinstance(self._outcome, RulnetError):
-            raise self._outcome
-        return self._outcome
-
-
 def read(source: Source, options: DataOptions | None = None) -> Cells:
     """Read a DataFrame, or files, folders, archives and globs. docs/formats.md says what is understood."""
     options = options or DataOptions()
-    if isinstance(source, pd.DataFrame):
-        cells = _read_frame(source, options)
-    elif isinstance(source, ReadAhead):
-        cells = source.under(options)
-    else:
-        cells = _read_files(find(source), options)
+    cells = _read_frame(source, options) if isinstance(source, pd.DataFrame) else _read_files(find(source), options)
     give_warnings(cells.notes)
     return cells
 

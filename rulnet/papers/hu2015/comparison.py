@@ -13,7 +13,8 @@ from rulnet.fleet import Fleet
 from rulnet.forecasting.walk import walk
 from rulnet.papers.hu2015.setting import HORIZON, paper_filter, population, ranges
 from rulnet.papers.record import Record
-from rulnet.storage.tables import write_csv
+from rulnet.storage import table_kinds
+from rulnet.storage.tables import write_table
 
 RULS = (90, 80, 60, 40, 20, 10)
 INDICES = {
@@ -91,7 +92,8 @@ def run(record: Record) -> None:
     )
     cell, reading = cells.mask.nonzero(as_tuple=True)
     columns = {"cell": cell + 1, "cycle": reading + 1, "capacity_ah": cells.measured[cell, reading]}
-    write_csv(pd.DataFrame({name: values.numpy() for name, values in columns.items()}), record.folder / "cells.csv")
+    table = pd.DataFrame({name: values.numpy() for name, values in columns.items()}).assign(simulated=True)
+    write_table(table, record.folder / "cells.csv", table_kinds.table_like(table))
 
     small, window = ({"particles": 64, "paths": 32}, 2) if record.quick else ({}, 6)
     ruls = (90, 20) if record.quick else RULS

@@ -15,7 +15,8 @@ from typing import TypeVar
 
 from rulnet.data.packing import FAULTS
 from rulnet.data.reading.files.sources import File
-from rulnet.storage.writing import replacing
+from rulnet.storage import outputs
+from rulnet.storage.writing import writing
 from rulnet.storage.zips import Members, unzipped, zipped
 from rulnet.version import __version__
 
@@ -61,7 +62,7 @@ def store(key: str, pack: Callable[[], Members]) -> None:
     with contextlib.suppress(*FAULTS):
         content = zipped(pack() | {"key": key.encode()})
         _entries().mkdir(mode=0o700, parents=True, exist_ok=True)  # the entries hold the user's data
-        with replacing(_entries() / key) as scratch:
+        with writing(_entries() / key, outputs.CACHE_ENTRY) as scratch:
             scratch.write_bytes(content)
 
 

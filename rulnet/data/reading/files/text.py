@@ -22,8 +22,8 @@ from rulnet.data.reading.files.dialect import SEPARATORS, Dialect, records, snif
 from rulnet.data.reading.files.interleaved import flattened, is_interleaved
 from rulnet.data.reading.files.sources import File
 from rulnet.data.reading.sheet import HEAD_ROWS, Sheet
-from rulnet.data.reading.threads import in_parallel, over_rows
 from rulnet.errors import RulnetError
+from rulnet.numerics.threads import over_rows, parallel_map
 from rulnet.wording import option
 
 #: Given a free choice, charset-normalizer takes short Western files for other alphabets.
@@ -183,7 +183,7 @@ class _Loader:
 
     def load(self, blocks: Iterator[str]) -> pd.DataFrame:
         tables, self.line = [], self.dialect.skip
-        for block, lines, table in in_parallel(self._parsed, self._below_header(blocks)):
+        for block, lines, table in parallel_map(self._parsed, self._below_header(blocks)):
             tables.append(self._irregular(block) if table is None else table)
             self.line += lines
         rows = sum(map(len, tables))

@@ -16,7 +16,7 @@ import numpy as np
 from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.series.repair import rescale_time
 from rulnet.data.reading.series.samples import RESET, Samples, Stretches, filled, following, moves, usual
-from rulnet.data.reading.threads import over_rows
+from rulnet.numerics.threads import over_rows
 
 _GAP_SECONDS, _GAP_RATIO = 1800.0, 30.0  # an interval this long, and this many times its neighbours, was not logged
 _DISAGREEMENT = 0.03

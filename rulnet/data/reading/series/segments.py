@@ -13,7 +13,7 @@ from rulnet.data.reading.account import Account
 from rulnet.data.reading.series.counters import Throughput, throughput
 from rulnet.data.reading.series.repair import in_order, orient
 from rulnet.data.reading.series.samples import Samples, Stretches, filled, following, moves, signs, usual
-from rulnet.data.reading.threads import over_rows
+from rulnet.numerics.threads import over_rows
 from rulnet.numerics.voltage_grid import VOLTAGE_RATIO
 
 #: What stands before the name of a segments' column that holds a named signal, or a value that is kept as it is.

@@ -1,6 +1,7 @@
-"""An evaluation as a value, from which its report is made."""
+"""The result of an evaluation."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,11 +12,14 @@ from rulnet.data.tensors import to_fleet
 from rulnet.evaluation.splits import TRAIN, split_marks
 from rulnet.evaluation.truth import Truth, stated_lives
 from rulnet.forecasting.forecaster import Forecaster
+from rulnet.storage import outputs, table_kinds
+from rulnet.storage.tables import write_table
+from rulnet.storage.writing import PathLike, write_json
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scores:
-    """The part of an `Evaluation` that its report shows."""
+class Evaluation:
+    """What `evaluate` gives: the `metrics`, and each of the `forecasts` beside what really happened."""
 
     #: Those of docs/evaluation.md, pooled over the forecasts.
     metrics: dict[str, Any]
@@ -31,8 +35,17 @@ class Scores:
         )
         return f"<Evaluation of {len(self.forecasts)} forecasts: {', '.join(shown)}>"
 
+    def save(self, folder: PathLike, report: bool = True) -> None:
+        """Write `metrics.json` and `forecasts.csv` into `folder` and, with `report`, the figures and `report.html`."""
+        write_json(Path(folder) / "metrics.json", outputs.METRICS, self.metrics)
+        write_table(self.forecasts, Path(folder) / "forecasts.csv", table_kinds.SCORED_FORECASTS)
+        if report:
+            from rulnet.report.run_reports import write_evaluation_report
 
-def unscored_failures(scores: Scores) -> pd.Series:
+            write_evaluation_report(self, Path(folder))
+
+
+def unscored_failures(scores: Evaluation) -> pd.Series:
     """By name, the lives of the cells that were to be scored and failed, but of which no forecast was scored."""
     cells = scores.cells
     names = set(cells.table["cell"].unique()).difference(scores.forecasts["cell"])

@@ -1,4 +1,4 @@
-"""What a test says of its populations, as a value: the estimates, and the tables that follow from them."""
+"""The answer that users hold: each population's estimate, and the tables that follow from those."""
 
 import itertools
 import math
@@ -23,6 +23,7 @@ from rulnet.lifetimes.stresses import Setting, setting_text
 from rulnet.report.content import Labels
 from rulnet.report.life_page import LifeQuestions, answer
 from rulnet.report.tracing import cell_labels
+from rulnet.storage.writing import PathLike
 from rulnet.wording import option
 
 DEFAULT_PERCENTS = (10, 50)
@@ -32,8 +33,8 @@ _UNDECIDED = "go on testing"
 _BOUNDS = ["low", "high"]
 
 
-class LifeTables:
-    """The life of each population of a test. The page is made from this, and `Lifetime` offers it beside it."""
+class Lifetime:
+    """The life of each population of a test. `lifetime` makes one, and it can be pickled."""
 
     def __init__(
         self, lives: Lives, populations: Sequence[Population], method: Method, by: str | None, doubts: Sequence[str]
@@ -199,6 +200,27 @@ class LifeTables:
         if isinstance(self._method, Completed):
             lives["forecast_life"] = np.where(table["failed"], np.nan, self._method.median)
         return lives
+
+    def report(
+        self,
+        path: PathLike,
+        b: float | Iterable[float] = DEFAULT_PERCENTS,
+        confidence: float = DEFAULT_CONFIDENCE,
+        at: Setting | None = None,
+        target: float | None = None,
+    ) -> None:
+        """Write the self-contained HTML report.
+
+        Args:
+            path: The file to write.
+            b: Percents, as for `to_frame`. The first gives the answer at the top of the page.
+            confidence: Of the two-sided bounds.
+            at: A value for each stress.
+            target: A life to judge the B-lives against.
+        """
+        from rulnet.report.life_report import write_lifetime_report  # a plain table need not wait for the drawing code
+
+        write_lifetime_report(self, path, b, confidence, at, target)
 
     @property
     def _labels(self) -> Labels:

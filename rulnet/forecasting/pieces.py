@@ -1,0 +1,75 @@
+"""The forecasts from one stop of a walk, with all that their tensors tell. Nothing here touches a table."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from rulnet.data.options import DataOptions
+from rulnet.distributions import RulLaw
+from rulnet.distributions.calibrated import Calibrated
+from rulnet.fleet import Fleet
+from rulnet.fleet.status import status
+from rulnet.forecasting.cell_state import state_columns
+from rulnet.forecasting.history_notes import history_notes
+from rulnet.forecasting.levelling import LevelledStop
+from rulnet.forecasting.surprise import ends_too_soon, left_the_band
+from rulnet.notes import Note
+
+if TYPE_CHECKING:
+    from rulnet.forecasting.forecaster import Forecaster
+
+_PACE_READINGS = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A law, of which the entries under `wanted` are rows of a forecast. Each other array has just those rows."""
+
+    law: RulLaw
+    wanted: np.ndarray
+    columns: dict[str, np.ndarray]
+    notes: dict[Note, np.ndarray]
+
+
+def forecast_from(stop: LevelledStop, forecaster: "Forecaster", options: DataOptions, seed: int) -> Piece:
+    history, model = stop.history, forecaster.model
+    law = stop.law(model, seed)
+    with torch.no_grad():
+        remarks = {"note": [""] * len(history), **model.annotate(stop.state)}
+    found = status(history)
+    failed, wanted = found.life.isfinite().cpu().numpy(), stop.wanted.cpu().numpy()
+
+    notes = history_notes(forecaster, stop, found, options)
+    notes[Note.UNFAMILIAR] |= ends_too_soon(forecaster, history, law, options)
+    is_settled = failed | ~wanted | notes[Note.UNFAMILIAR] | [Note.UNFAMILIAR in words for words in remarks["note"]]
+    notes[Note.UNFAMILIAR] |= left_the_band(forecaster, stop.levelled, law, ~is_settled, seed)
+
+    tensors = {
+        "cycle": history.last_cycle,
+        "threshold": options.sign * history.threshold,
+        "eol_cycle": found.life,
+        "readings": history.count,
+        "whole_cycles": (history.cycle == history.cycle.round()).all(1),
+        "hours_per_cycle": _pace(history),
+    }
+    texts = {"cell": history.names, "condition": history.conditions, **remarks}
+    columns = {name: values.cpu().numpy() for name, values in tensors.items()}
+    columns |= state_columns(stop, options.sign, notes[Note.SUDDEN_DROP])
+    columns |= {name: np.array(values, object) for name, values in texts.items()}
+    return Piece(
+        law=Calibrated(law, forecaster.calibration) if forecaster.calibration else law,
+        wanted=wanted,
+        columns={name: values[wanted] for name, values in columns.items()},
+        notes={note: holds[wanted] for note, holds in notes.items()},
+    )
+
+
+def _pace(history: Fleet) -> torch.Tensor:
+    """Hours per cycle, rests included, over the last quarter of the readings or the last fifty. NaN without times."""
+    if history.gap_hours.isnan().all():
+        return history.gap_hours[:, 0]
+    recent = history.since((history.count - (history.count // 4).clamp_min(_PACE_READINGS) - 1).clamp_min(0))
+    timed = recent.mask[:, 1:] & recent.gap_hours[:, 1:].isfinite()
+    return recent.gap_hours[:, 1:].where(timed, 0).sum(1) / (recent.cycle.diff(dim=1) * timed).sum(1)

@@ -1,0 +1,63 @@
+"""The rows of a forecast, without its quantiles: what the pieces found, joined with what only the tables know."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from rulnet.data.cells import Cells
+from rulnet.data.inputs.values import InputValues
+from rulnet.forecasting.notes import note_column
+from rulnet.forecasting.pieces import Piece
+from rulnet.notes import Note
+
+
+def forecast_rows(
+    pieces: Sequence[Piece],
+    skipped: Mapping[str, tuple[str, str]],
+    cells: Cells,
+    values: InputValues,
+    rated: Mapping[str, float],
+    record_notes: Mapping[Note, Collection[str]],
+) -> pd.DataFrame:
+    """The rows of each piece in turn, and then one for each cell that was skipped.
+
+    Args:
+        pieces: The forecasts.
+        skipped: The status and the note of each cell that has none.
+        cells: Readings that include the one at which each forecast starts.
+        values: Their inputs.
+        rated: Each rated cell's health when new, by name.
+        record_notes: For each note on a record as a whole, the cells of which it holds. Only a last row gets these.
+    """
+    parts = [_rows_of(pieces, cells, values, rated)] if pieces else []
+    if skipped or not parts:
+        blank = pd.DataFrame(list(skipped.values()), columns=["status", "note"]).assign(cell=list(skipped))
+        parts.append(blank.assign(cycle=np.nan, threshold=np.nan, eol_cycle=np.nan, condition="", whole_cycles=True))
+    rows = pd.concat(parts, ignore_index=True)
+    for note, names in record_notes.items():
+        if names:
+            is_last = ~(rows["cycle"] < rows.groupby("cell")["cycle"].transform("max"))
+            noted = is_last & rows["cell"].isin(names)
+            rows.loc[noted, "note"] = (f"{note} " + rows.loc[noted, "note"]).str.strip()
+    return rows
+
+
+def _rows_of(pieces: Sequence[Piece], cells: Cells, values: InputValues, rated: Mapping[str, float]) -> pd.DataFrame:
+    rows = pd.concat([pd.DataFrame(piece.columns) for piece in pieces], ignore_index=True).infer_objects()
+    failed = rows["eol_cycle"].notna().to_numpy()
+    notes = {note: np.concatenate([piece.notes[note] for piece in pieces]) for note in pieces[0].notes}
+    unfamiliar = notes.pop(Note.UNFAMILIAR)
+    notes |= values.notes(rows["cell"], rows["cycle"].to_numpy())
+    notes[Note.UNFAMILIAR] |= unfamiliar
+
+    rows["status"] = np.where(failed, "failed", "ok")
+    rows["note"] = note_column(notes, rows["note"], failed)
+    rows["soh"] = rows["health"] / rows["cell"].map(rated).astype(float).fillna(rows.pop("initial_health"))
+    readings = rows.pop("readings").to_numpy()
+    if "start_time" in cells.table:
+        counts, position = cells.counts, pd.Index(cells.names).get_indexer(pd.Index(rows["cell"]))
+        # A tracker's table has only its latest readings.
+        row = (counts.cumsum() - counts)[position] + np.minimum(readings, counts[position]) - 1
+        rows["start_time"] = cells.table["start_time"].to_numpy()[row]
+    return rows

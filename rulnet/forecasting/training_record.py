@@ -1,0 +1,30 @@
+"""What a model was trained on."""
+
+from typing import Any, TypedDict
+
+
+class TrainingRecord(TypedDict, total=False):
+    """What a model was trained on, and how it did in validation: a plain dictionary, empty for an untrained one."""
+
+    cells: list[str]
+    failed_cells: int
+    readings: int
+    #: The health column's name.
+    health: str
+    #: The least and the greatest initial health.
+    initial_health: list[float]
+    #: The earliest end of a life or of a record. Format 1 checkpoints lack this.
+    shortest_life: float
+    #: The further inputs that the model read, as `Inputs.to_plain` gives them. Format 1 checkpoints lack this.
+    inputs: dict[str, Any]
+    #: The share of the error that each of those inputs takes away, greatest first. Format 1 checkpoints lack this.
+    input_gains: dict[str, float]
+    #: "validation" if held-out cells were forecast without each input, "model" for its own estimate, else None.
+    input_gains_method: str | None
+    simulated: bool
+    data_sha256: str
+    optimizer: dict[str, Any]
+    #: The metrics of docs/evaluation.md; empty if nothing could be scored.
+    validation: dict[str, Any]
+    #: The versions of rulnet, Python and the libraries.
+    environment: dict[str, Any]
