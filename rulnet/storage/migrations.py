@@ -6,6 +6,7 @@ To drop a data option or a model's setting from a format that is not yet release
 import json
 import warnings
 from collections.abc import Callable
+from importlib import resources
 from typing import Any
 
 from rulnet.errors import RulnetWarning
@@ -42,7 +43,6 @@ _FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {
         "corrected": False,
         "bulk_guard": False,
     },
-    "fleetnet": {"generation": 1},
     "arnn": {"user_inputs": False, "until_reading": False, "adaptation_rule": "fresh"},
     "wpme": {"accelerated": False, "until_reading": False, "remove_recoveries": False},
     "relaxation": {"until_reading": False, "tempering": 1.0, "break_in": False, "common_draws": False},
@@ -91,39 +91,52 @@ def _without(stored: Content, dropped: Content, changes: list[str]) -> Content:
 
 def _checkpoint_1_to_2(content: Content, changes: list[str]) -> Content:
     arguments = content["arguments"] | _FORMAT_1_ARGUMENTS.get(content["model"], {})
-    state = dict(content["state"])
-    if content["model"] == "fleetnet" and state.get(_EXTRA_STATE):
-        state[_EXTRA_STATE] = _named_fleetnet_state(state[_EXTRA_STATE])
-    return content | {"arguments": arguments, "options": _FORMAT_1_OPTIONS | content["options"], "state": state}
+    content = content | {"arguments": arguments, "options": _FORMAT_1_OPTIONS | content["options"]}
+    return _fleetnet_1_to_2(content) if content["model"] == "fleetnet" else content
 
 
-def _named_fleetnet_state(state: Content) -> Content:
-    """Format 1 kept what fleetnet had made of its reference cells in nested lists."""
-
-    def named(values: list[Any], names: str) -> Content:
-        return dict(zip(names.split(), values, strict=True))
-
-    references, (trees, remaining, forest_weight), lowest, highest, longest_life = state["panel"]
-    references = named(references, "snapshots survived final cell condition present")
-    references["snapshots"] = named(references["snapshots"], "features log_age traits")
-    return {
-        "references": state["curves"] | {"signals": {}, "covariates": {}, "voltage_curves": None},
-        "reference_set": {
-            "references": references,
-            "forest": {"trees": named(trees, "feature cut left samples roots"), "remaining": remaining},
-            "forest_weight": forest_weight,
-            "lowest": lowest,
-            "highest": highest,
-            "longest_life": longest_life,
-        },
-    }
+def _fleetnet_1_to_2(content: Content) -> Content:
+    """Format 1 had the first network alone, and called the reference cells `curves`."""
+    stored = content["state"][_EXTRA_STATE]
+    no_inputs: Content = {"signals": {}, "covariates": {}, "voltage_curves": None}
+    state = content["state"] | {_EXTRA_STATE: stored and {"references": stored["curves"] | no_inputs}}
+    return content | {"arguments": content["arguments"] | {"generation": 1}, "state": state}
 
 
 def _checkpoint_2_to_3(content: Content, changes: list[str]) -> Content:
+    if content["model"] == "fleetnet":
+        content = _fleetnet_2_to_3(content, changes)
     return content | {
         "arguments": _without(content["arguments"], _DROPPED_SETTINGS.get(content["model"], {}), changes),
         "options": _without(content["options"], _DROPPED_OPTIONS, changes),
     }
+
+
+def _fleetnet_2_to_3(content: Content, changes: list[str]) -> Content:
+    """What was derived from the reference cells is left behind, and the first network gives way to the shipped one."""
+    stored = content["state"][_EXTRA_STATE]
+    cells = {_EXTRA_STATE: stored and {"references": stored["references"]}}
+    arguments = dict(content["arguments"])
+    generation = arguments.pop("generation")
+    if generation == 1 or arguments["weights"] == "generation2":
+        arguments["weights"] = "shipped"
+    if generation > 1:
+        return content | {"arguments": arguments, "state": content["state"] | cells}
+
+    changes.append("Its network was fleetnet's first, which is gone, so the shipped weights take its place.")
+    if stored:
+        changes.append(
+            f"It was rebuilt from its {len(stored['references']['names'])} stored cells, without fine-tuning or "
+            "calibration, and its validation scores are still those of the old network. Train again to renew them."
+        )
+    return content | {"arguments": arguments, "state": _shipped_fleetnet_state() | cells, "calibration": None}
+
+
+def _shipped_fleetnet_state() -> Content:
+    import torch
+
+    with (resources.files("rulnet.checkpoints") / "fleetnet.ckpt").open("rb") as file:
+        return dict(torch.load(file, map_location="cpu", weights_only=True)["state"])
 
 
 def _tracker_1_to_2(members: Members, changes: list[str]) -> Members:

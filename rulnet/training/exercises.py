@@ -23,9 +23,9 @@ from rulnet.models.fleetnet.episodes import (
     even_chances,
     spread_shares,
 )
-from rulnet.models.fleetnet.features import HINT, Snapshots
-from rulnet.models.fleetnet.generation import Predictor
+from rulnet.models.fleetnet.features import describe
 from rulnet.models.fleetnet.records import late_starts
+from rulnet.models.fleetnet.snapshots import PREDICTED_LIFE, Snapshots
 from rulnet.models.fleetnet.tensor_trees import take
 from rulnet.models.schedules.checkups import crossing
 
@@ -48,7 +48,7 @@ _MOST_LOWERED = 0.75  # of a history's readings
 # The share of exercises with each complication.
 _CENSORED = 0.3
 _UNSEEN_CONDITION = 0.25
-_HINTED = 0.25
+_PREDICTED_LIFE_GIVEN = 0.25
 _EXPECTED_LIFE_ALONE, _EXPECTED_LIFE = 0.45, 0.2  # without references, and with
 #: A datasheet's life is near the fleet's median or far from it: the chance of each, and the spread of its log error.
 _DATASHEET_CHANCES, _DATASHEET_ERRORS = (0.55, 0.35, 0.1), (0.2, 0.55, 1.1)
@@ -73,13 +73,12 @@ class Size(NamedTuple):
     fleets: int  # in a batch
 
 
-def simulate_subject(kind: type[Predictor], cells: int, rng: np.random.Generator) -> Subject:
-    """A new fleet as the generation `kind` sees it: aged, still running, or with records that start late."""
+def simulate_subject(cells: int, rng: np.random.Generator) -> Subject:
+    """A new fleet: aged, still running, or with records that start late."""
     simulated = simulate_fleet(rng, cells)
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
     fleet, life = simulated.cells, simulated.life
-    if kind.forecasts_crossing:
-        life = crossing(fleet).where(fleet.life.isfinite(), life)
+    life = crossing(fleet).where(fleet.life.isfinite(), life)
     situation = rng.random()
     running = situation < _RUNNING
     seen_life = life
@@ -89,16 +88,16 @@ def simulate_subject(kind: type[Predictor], cells: int, rng: np.random.Generator
         seen_life = life.where(life <= fleet.last_cycle, torch.nan)
     log_odds_lost = rng.normal(*_LOG_ODDS_LOST) if situation > 1 - _LATE_START else -math.inf
 
-    def describe(fleet: Fleet, end: Tensor) -> Snapshots:
+    def describe_late(fleet: Fleet, end: Tensor) -> Snapshots:
         mismatch = _LOG_ODDS_MISMATCH * torch.randn(end.shape, generator=generator)
-        return kind.describe(fleet, end, late_starts(fleet, end, (log_odds_lost + mismatch).sigmoid()))
+        return describe(fleet, end, late_starts(fleet, end, (log_odds_lost + mismatch).sigmoid()))
 
     shares = _shares(simulated, fleet, life, generator)
-    library = build_library(fleet, seen_life, shares, describe)
+    library = build_library(fleet, seen_life, shares, describe_late)
     histories = _with_bad_news(fleet, library.end, rng)
     last = histories.count[:, None] - 1
     start = late_starts(histories, last, torch.tensor(log_odds_lost).sigmoid())
-    snapshots = take(kind.describe(histories, last, start), (slice(None), 0))
+    snapshots = take(describe(histories, last, start), (slice(None), 0))
     bad_news = Queries(snapshots, torch.full_like(histories.count, -1), torch.full_like(snapshots.log_age, torch.nan))
     return Subject(library, life.float(), simulated.group, running, bad_news)
 
@@ -142,8 +141,10 @@ def draw_exercise(subject: Subject, size: Size, rng: np.random.Generator) -> Epi
     """Some cells become references, and the lives of the others are asked for. So are a running test's own."""
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
     library = subject.library
-    if rng.random() < _HINTED and size.most:
-        library = library._replace(snapshots=library.snapshots.with_trait(HINT, _hints(subject, rng)))
+    if rng.random() < _PREDICTED_LIFE_GIVEN and size.most:
+        library = library._replace(
+            snapshots=library.snapshots.with_trait(PREDICTED_LIFE, _predicted_lives(subject, rng))
+        )
     is_reference, is_asked = _split(subject.group, int(rng.integers(size.fewest, size.most + 1)), rng)
     seen = _partly_censored(library, rng) if rng.random() < _CENSORED and not subject.running else library
     references = choose_references(seen, is_reference, size.references, generator)
@@ -184,8 +185,8 @@ def _partly_censored(library: Library, rng: np.random.Generator) -> Library:
     return censor(library, torch.from_numpy(np.where(stopped, stop, np.inf)).float())
 
 
-def _hints(subject: Subject, rng: np.random.Generator) -> Tensor:
-    """[cells, snapshots] the log of the life that further inputs would foretell: well or badly, and better with age."""
+def _predicted_lives(subject: Subject, rng: np.random.Generator) -> Tensor:
+    """[cells, snapshots] the log of the life that further inputs would predict: well or badly, and better with age."""
     library = subject.library
     log_life = subject.life.clamp_min(1).log()[:, None]
     centre, spread = log_life.mean(), log_life.std()

@@ -14,7 +14,6 @@ from rulnet.errors import RulnetError, unknown
 from rulnet.models.base import Model
 from rulnet.models.fleetnet import FleetNet
 from rulnet.models.fleetnet.episodes import Episodes, Queries
-from rulnet.models.fleetnet.generation import Predictor
 from rulnet.models.fleetnet.loss import Batch
 from rulnet.models.fleetnet.tensor_trees import combine, stack
 from rulnet.training.exercises import Size, Subject, draw_exercise, simulate_subject
@@ -34,7 +33,6 @@ _BATCHES_AHEAD = 4  # of each size
 class Stream:
     """The batch for each step. A fleet serves about `reuse` times, split and censored anew each time."""
 
-    kind: type[Predictor]
     seed: int
     reuse: int
     bfloat16: bool
@@ -72,11 +70,11 @@ class Stream:
 
     @cached_property
     def _subject(self) -> Callable[[int, int], Subject]:
-        kind, seed = self.kind, self.seed
+        seed = self.seed
 
         @lru_cache(12 * _WINDOW)
         def subject(cells: int, number: int) -> Subject:
-            return simulate_subject(kind, cells, np.random.default_rng([seed, cells, number]))
+            return simulate_subject(cells, np.random.default_rng([seed, cells, number]))
 
         return subject
 
@@ -110,4 +108,4 @@ def stream(model: Model, seed: int, reuse: int = 8, bfloat16: bool = True, **oth
         raise RulnetError(f"Only fleetnet can be pretrained, not {model.name}. Use model=fleetnet.")
     for key in others:
         raise unknown("setting of the stream", key, ("reuse", "bfloat16"))
-    return Stream(model.kind, seed, whole_number("stream.reuse", reuse), bfloat16)
+    return Stream(seed, whole_number("stream.reuse", reuse), bfloat16)

@@ -144,18 +144,14 @@ def test_a_checkpoint_needs_neither_the_weights_that_it_started_from_nor_the_shi
     (tmp_path / "pre.ckpt").unlink()
     monkeypatch.setattr("rulnet.models.fleetnet.weights.read_checkpoint", None)
     loaded = rulnet.load(tmp_path / "model.ckpt")
-    assert loaded.arguments["generation"] == 2
     np.testing.assert_array_equal(loaded.predict(YOUNG).quantile(LEVELS), fitted.predict(YOUNG).quantile(LEVELS))
     assert rulnet.load(tmp_path / "shipped.ckpt").predict(YOUNG).quantile(0.5).min() > 0
 
 
-@pytest.mark.parametrize(
-    ("settings", "words"),
-    [({"generation": 7}, "no generation 7"), ({"weights": "generation1", "generation": 2}, "not 2")],
-)
-def test_a_wrong_generation_is_refused(settings, words):
-    with pytest.raises(RulnetError, match=words):
-        rulnet.untrained({"name": "fleetnet", **settings})
+def test_a_checkpoint_holds_the_reference_cells_and_nothing_derived_from_them(trained, tmp_path):
+    trained.predict(YOUNG)
+    trained.save(tmp_path / "model.ckpt")
+    assert list(torch.load(tmp_path / "model.ckpt")["state"]["_extra_state"]) == ["references"]
 
 
 def test_no_cell_is_its_own_similar_cell(trained):

@@ -105,6 +105,15 @@ def test_fleetnet_keeps_its_inputs_and_its_own_weights(tmp_path):
     assert torch.equal(model.network.inform.weight, as_stored(path)["state"]["network.inform.weight"])
 
 
+@pytest.mark.parametrize("name", ["fleetnet-1", "fleetnet-censored-1", "fleetnet-tuned-1"])
+def test_the_first_fleetnet_is_rebuilt_on_the_shipped_weights_with_one_warning(name, tmp_path):
+    with pytest.warns(rulnet.RulnetWarning, match=r"rebuilt from its \d+ stored cells") as caught:
+        forecaster = opened(FOLDER / f"{name}.ckpt.gz", tmp_path)
+    assert len(caught) == 1
+    shipped = rulnet.untrained().model.network.state_dict()
+    torch.testing.assert_close(forecaster.model.network.state_dict(), shipped, rtol=0, atol=0)
+
+
 def test_an_option_that_is_gone_warns_only_if_it_had_another_value(tmp_path, recwarn):
     stored = as_stored(FOLDER / "polynomial-2.ckpt.gz")
     opened(FOLDER / "polynomial-2.ckpt.gz", tmp_path)

@@ -38,7 +38,7 @@ class Ensemble:
         self.context = network.condition_on(references).factorised()
 
     def __call__(self, queries: Queries, encoding: Encoding) -> tuple[Tensor, Tensor]:
-        """Quantiles [queries, LEVELS] of the target, and each query's likeness to each reference cell.
+        """Quantiles [queries, LEVELS] of the target, and each query's similarity to each reference cell.
 
         The queries' `encoding` does not depend on the references, and so serves every draw.
         """
@@ -51,7 +51,7 @@ class Ensemble:
         output = self.network.respond(
             self.context, combine(for_each_draw, queries), combine(for_each_draw, encoding), standing
         )
-        to_snapshots = (output.likeness * self.references.present[:, None]).transpose(0, 1).flatten(1)
+        to_snapshots = (output.similarity * self.references.present[:, None]).transpose(0, 1).flatten(1)
         cell = self.references.cell.flatten().expand_as(to_snapshots)
         to_cells = to_snapshots.new_zeros(len(to_snapshots), self.cells).scatter_reduce(1, cell, to_snapshots, "amax")
         return output.quantiles.mean(0), to_cells

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.features import Snapshots
+from rulnet.models.fleetnet.snapshots import Snapshots
 from rulnet.models.fleetnet.tensor_trees import combine
 
 #: Gives the cells as they stood at the readings [cells, snapshots].
@@ -45,7 +45,7 @@ class Library(NamedTuple):
 
 
 class References(NamedTuple):
-    """The snapshots that a forecast may consult, as [fleets, snapshots]."""
+    """The snapshots that a forecast may use, as [fleets, snapshots]."""
 
     snapshots: Snapshots
     survived: Tensor  # the time from the snapshot to its cell's end, over its age

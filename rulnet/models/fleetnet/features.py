@@ -1,16 +1,18 @@
 """What the network sees of a history: numbers that depend on the unit of neither age nor health.
 
-Every generation starts with these features, so they are frozen. A generation adds its own behind them.
+The shipped weights, and those of every checkpoint, were trained on these features in this order.
 """
 
 import math
-from collections.abc import Callable, Mapping
-from typing import NamedTuple, Self
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.records import BIN_EDGES, Records, pick
+from rulnet.models.fleetnet.snapshots import Snapshots
 
 _LIMIT = 8  # on the size of any feature
 _EARLY_READINGS = (0, 1, 3, 6, 12, 24, 48, 96)  # the same at every age, since they mark a batch or a protocol
@@ -30,44 +32,22 @@ _LEAST_LEVEL = 0.005
 _LEAST_FADE = 0.002
 _LEAST_ROUGHNESS = 1e-4
 
+#: Windows in readings. A collapse takes a few readings, however long the record before it.
+_WINDOWS = (4, 8, 16, 32, 64)
+_RAW_LAGS = (0, 1, 2, 4, 8, 16)
+_RAW_WINDOWS = (3, 6, 12, 24)
+_MEDIAN_OF = 3  # readings, which one dip cannot move
+_RAW_LEVEL_KNEE = 0.005
+_TREND_KNEE = 0.03
+
+_DOUBLINGS = (1 / 8, 1 / 4, 1 / 2)  # shares of the record
+_HALF_WIDTH = 0.1  # of the stretch that gives the level at each, as a share of it
+_LEAST_LOSS = 0.003
+_EXPONENTS = (0.25, 4.0)  # the range of the power law's
+
 # A history is erratic if its margin has doubled since it began, or if its noise is a third of its margin.
 _ERRATIC_RISE = 0.5
 _ERRATIC_NOISE = 0.33
-
-
-class Traits(NamedTuple):
-    """What is compared between a cell and its reference fleet, in the order in which tensors hold it."""
-
-    log_age: float
-    log_size: float
-    temperature_c: float
-    #: In generation 1, the log of the hours per cycle. In generation 2, the log of the life that the inputs foretell.
-    hint: float
-
-
-# Positions in `Snapshots.traits`, which leaves out the age.
-LOG_SIZE, TEMPERATURE, HINT = range(3)
-
-
-class Snapshots(NamedTuple):
-    """Cells as they stood at chosen readings. The leading axes are free."""
-
-    features: Tensor  # [..., features]
-    log_age: Tensor
-    traits: Tensor  # [..., 3] NaN where unknown
-
-    def usual_traits(self) -> Tensor:
-        """The median of each trait; NaN for one that no snapshot has."""
-        return self.traits.flatten(0, -2).nanmedian(0).values
-
-    def completed(self, usual: Tensor) -> Self:
-        """With the `usual` traits for unknown ones, and without those that have no usual value to compare with."""
-        return self._replace(traits=self.traits.where(self.traits.isfinite() & usual.isfinite(), usual))
-
-    def with_trait(self, position: int, values: Tensor) -> Self:
-        traits = self.traits.clone()
-        traits[..., position] = values
-        return self._replace(traits=traits)
 
 
 class FeatureGroup(NamedTuple):
@@ -183,7 +163,55 @@ def _sampling(records: Records) -> Tensor:
     return torch.stack(parts, -1)
 
 
-SHARED_FEATURES = {
+def _latest_trends(records: Records) -> Tensor:
+    """The fade over each window of readings, and the life that it leaves."""
+    since = pick(records.cycle, records.before_end(_WINDOWS))
+    length = records.now[..., None] - since
+    edges = since[..., None] + length[..., None] * since.new_tensor((0, 0.5, 1))
+    earlier, later = (records.mean_margin(edges) / records.scale[..., None]).unbind(-1)
+    fade = 2 * (earlier - later) * records.age[..., None] / length
+    return torch.cat([squash(fade, _TREND_KNEE), half_log_life(records.level, fade)], -1)
+
+
+def _raw_readings(records: Records) -> Tensor:
+    """The latest readings as they were measured, since the rule for outliers hides the start of a collapse."""
+    index = records.before_end(range(max(_RAW_WINDOWS) + _MEDIAN_OF))
+    raw = (pick(records.cells.measured, index) - records.cells.threshold[:, None, None]) / records.scale
+    medians = raw.unfold(-1, _MEDIAN_OF, 1).median(-1).values
+    cycles = pick(records.cycle, index[..., _MEDIAN_OF // 2 :])
+    windows = list(_RAW_WINDOWS)
+    fade = (
+        (medians[..., windows] - medians[..., :1]) * records.age[..., None] / (cycles[..., :1] - cycles[..., windows])
+    )
+    highest = raw.cummax(-1).values[..., [window - 1 for window in windows]]  # dips do not lower it
+    parts = [
+        squash(raw[..., list(_RAW_LAGS)] - records.level, _RAW_LEVEL_KNEE),
+        squash(highest - records.level, _RAW_LEVEL_KNEE),
+        half_log_life(medians[..., :1], fade),
+    ]
+    return torch.cat(parts, -1)
+
+
+def _power_law(records: Records) -> Tensor:
+    """How the loss grew with each doubling of the record, and the life that is left if it goes on growing so."""
+    shares = records.cycle.new_tensor(_DOUBLINGS)[:, None] * records.cycle.new_tensor(
+        (1 - _HALF_WIDTH, 1 + _HALF_WIDTH)
+    )
+    edges = records.first[..., None, None] + records.span[..., None, None] * shares
+    levels = torch.cat([records.mean_margin(edges)[..., 0] / records.scale, records.level], -1)
+    loss = (1 - levels).clamp_min(0) + _LEAST_LOSS
+    gain = loss.diff(dim=-1).clamp_min(0) + _LEAST_LOSS
+    by_loss = loss.log().diff(dim=-1)
+    by_gain = gain.log().diff(dim=-1)
+
+    # loss = c t^p gains (1 - 2^-p) c in the last doubling, and must gain the present level more.
+    exponent = (torch.stack([by_loss[..., -1], by_gain[..., -1]], -1) / math.log(2)).clamp(*_EXPONENTS)
+    whole_loss = gain[..., -1:] / (1 - 2**-exponent)
+    remaining = (1 + records.level.clamp_min(0) / whole_loss) ** (1 / exponent) - 1
+    return torch.cat([2 * by_loss - 1, by_gain, (remaining + 0.01).log() / 2], -1)
+
+
+_GROUPS = {
     "past_levels": FeatureGroup(4, _past_levels),
     "standing": FeatureGroup(4, _standing),
     "bin_fades": FeatureGroup(13, _bin_fades),
@@ -195,23 +223,27 @@ SHARED_FEATURES = {
     "roughness": FeatureGroup(10, _roughness),
     "depth": FeatureGroup(1, _depth),
     "sampling": FeatureGroup(6, _sampling),
+    "latest_trends": FeatureGroup(2 * len(_WINDOWS), _latest_trends),
+    "raw_readings": FeatureGroup(len(_RAW_LAGS) + 2 * len(_RAW_WINDOWS), _raw_readings),
+    "power_law": FeatureGroup(7, _power_law),
 }
+FEATURE_COUNT = sum(group.width for group in _GROUPS.values())
 
 
-def feature_count(groups: Mapping[str, FeatureGroup]) -> int:
-    return sum(group.width for group in groups.values())
-
-
-def feature_group(features: Tensor, name: str, groups: Mapping[str, FeatureGroup] = SHARED_FEATURES) -> Tensor:
+def feature_group(features: Tensor, name: str) -> Tensor:
     """The columns of `features` that the named group fills."""
-    widths = [group.width for group in groups.values()]
-    position = list(groups).index(name)
+    widths = [group.width for group in _GROUPS.values()]
+    position = list(_GROUPS).index(name)
     return features.narrow(-1, sum(widths[:position]), widths[position])
 
 
-def snapshots_of(records: Records, groups: Mapping[str, FeatureGroup]) -> Snapshots:
-    """The records' features in these groups, with their size and temperature. The hint is left unknown."""
-    features = torch.cat([group.measure(records) for group in groups.values()], -1)
+def describe(cells: Fleet, end: Tensor, start: Tensor | None = None, first_age: float = 1.0) -> Snapshots:
+    """Each cell's record from the reading `start`, or its first, to the reading `end` [cells, snapshots].
+
+    Of the traits, the predicted life is left unknown.
+    """
+    records = Records(cells, torch.zeros_like(end) if start is None else start, end, first_age)
+    features = torch.cat([group.measure(records) for group in _GROUPS.values()], -1)
     features = features.nan_to_num(0.0).clamp(-_LIMIT, _LIMIT)
     traits = [records.size.log(), records.typical(records.cells.temperature), torch.full_like(records.age, torch.nan)]
     return Snapshots(features.float(), records.age.log().float(), torch.stack(traits, -1).float())

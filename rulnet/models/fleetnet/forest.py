@@ -8,7 +8,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from rulnet.models.fleetnet.features import Snapshots, feature_group, in_cycles
+from rulnet.models.fleetnet.features import feature_group, in_cycles
+from rulnet.models.fleetnet.snapshots import Snapshots
 from rulnet.models.fleetnet.target import LEVELS, to_target
 from rulnet.models.fleetnet.trees import Trees, grow_trees
 from rulnet.numerics.sorting import ascending

@@ -1,11 +1,9 @@
 """The network: encode each snapshot, regress on the reference snapshots, and turn the result into quantiles.
 
 The regression is Gaussian-process algebra on learned kernels, so learning from reference cells is built in, whatever
-their number, and pretraining need only find what makes two histories alike. Generations share all that is here, and
-differ in their features and in the two methods `observe` and `advise`.
+their number, and pretraining need only find what makes two histories alike.
 """
 
-from abc import ABC, abstractmethod
 from typing import NamedTuple, Self
 
 import torch
@@ -14,10 +12,11 @@ from torch.nn import functional
 
 from rulnet.models.fleetnet import regression
 from rulnet.models.fleetnet.episodes import Queries, References, no_references
-from rulnet.models.fleetnet.features import Snapshots, Traits
+from rulnet.models.fleetnet.features import FEATURE_COUNT
 from rulnet.models.fleetnet.layers import Block, Readout, full_precision, precise
 from rulnet.models.fleetnet.peers import Peers, compare, gather_peers, standing_width
-from rulnet.models.fleetnet.regression import KernelPoints, Posterior, Prediction
+from rulnet.models.fleetnet.regression import Differences, KernelPoints, Posterior, Prediction, outer
+from rulnet.models.fleetnet.snapshots import Snapshots, Traits
 from rulnet.models.fleetnet.target import LEVELS, MEDIAN, from_target, log_life, target_of_life, to_target
 from rulnet.models.fleetnet.tensor_trees import take
 
@@ -27,18 +26,20 @@ _POSITION = 24  # dimensions of a kernel's space
 _BASIS = 12  # functions in a kernel's linear part
 _SUMMARY = 64  # numbers that describe a reference fleet
 _OUTCOMES = 4  # numbers that tell the summary how a reference cell fared
+_EXPECTATION = 6  # numbers that set an expected life against the forecast
 _TRAITS = len(Traits._fields)
 _RELATIVE = 3 * _TRAITS + 1
 
 #: The least spread that each trait is given, so that a uniform fleet does not magnify noise.
-_LEAST_SPREAD = Traits(log_age=0.05, log_size=0.002, temperature_c=1.0, hint=0.03)
+_LEAST_SPREAD = Traits(log_age=0.05, log_size=0.002, temperature_c=1.0, predicted_life=0.03)
 #: A difference from the fleet's mean that matters in any fleet.
-_NOTABLE_DIFFERENCE = Traits(log_age=1.0, log_size=0.03, temperature_c=10.0, hint=0.5)
+_NOTABLE_DIFFERENCE = Traits(log_age=1.0, log_size=0.03, temperature_c=10.0, predicted_life=0.5)
 #: A spread within a fleet that is neither small nor large.
-_USUAL_SPREAD = Traits(log_age=0.1, log_size=0.01, temperature_c=3.0, hint=0.1)
+_USUAL_SPREAD = Traits(log_age=0.1, log_size=0.01, temperature_c=3.0, predicted_life=0.1)
 #: Where a new network starts the logs of a kernel's amplitude, own spread, noise and condition's amplitude.
 _STARTING_LOG_SIZES = (-1.3, -2.3, -3.0, -3.0)
-_HALF_WEIGHT_DOUBT = 0.2  # a peer whose completed target is this uncertain counts by half
+_HALF_WEIGHT_STD = 0.2  # a peer whose completed target is this uncertain counts by half
+_JITTER = 1e-4
 
 
 class Encoding(NamedTuple):
@@ -53,7 +54,7 @@ class Outcomes(NamedTuple):
     """The reference snapshots' targets, [fleets, snapshots]. A censored cell's life is completed by a forecast."""
 
     target: Tensor
-    doubt: Tensor  # the spread of a completed target; 0 for a failed cell
+    imputation_std: Tensor  # the spread of a completed target; 0 for a failed cell
 
 
 class FleetSummary(NamedTuple):
@@ -79,14 +80,14 @@ class Output(NamedTuple):
     quantiles: Tensor  # [fleets, queries, LEVELS]
     means: Tensor  # [fleets, queries, 1 + KERNELS]: from the history alone, then by each kernel
     spreads: Tensor
-    likeness: Tensor  # [fleets, queries, references], from 0 to 1
+    similarity: Tensor  # [fleets, queries, references], from 0 to 1
 
 
-class Network(nn.Module, ABC):
-    def __init__(self, features: int) -> None:
+class Network(nn.Module):
+    def __init__(self) -> None:
         super().__init__()
-        standing = standing_width(features)
-        self.embed = nn.Linear(features, WIDTH)
+        standing = standing_width(FEATURE_COUNT)
+        self.embed = nn.Linear(FEATURE_COUNT, WIDTH)
         self.encoder = nn.Sequential(Block(WIDTH), Block(WIDTH))
         self.alone = Readout(WIDTH, 2)
         self.digest = nn.Sequential(nn.Linear(WIDTH + _OUTCOMES + _RELATIVE, WIDTH), nn.SiLU())
@@ -99,14 +100,8 @@ class Network(nn.Module, ABC):
         self.gather = nn.Linear(KERNELS * regression.EVIDENCE, WIDTH)
         self.decoder = nn.Sequential(Block(WIDTH), nn.LayerNorm(WIDTH))
         self.to_quantiles = Readout(WIDTH, KERNELS + 1 + len(LEVELS))
-
-    @abstractmethod
-    def observe(self, prior: Posterior, references: References, outcomes: Outcomes) -> Posterior:
-        """`prior`, which takes every target as observed, corrected for those that are only completed."""
-
-    def advise(self, hidden: Tensor, queries: Queries, prediction: Prediction) -> Tensor:
-        """The decoder's input, after whatever else is known of the queries."""
-        return hidden
+        self.expectation = nn.Linear(_EXPECTATION, WIDTH)
+        self.adviser = Block(WIDTH)
 
     def encode(self, snapshots: Snapshots) -> Encoding:
         hidden = self.encoder(precise(self.embed(snapshots.features.to(self.embed.weight.dtype))))
@@ -122,14 +117,15 @@ class Network(nn.Module, ABC):
         same_cell = same_cell_pairs(references)
         summary = self._summarise(snapshots, encoding, outcomes, present / same_cell.sum(-1).clamp_min(1))
         with full_precision(present):
-            weight = present / (1 + (outcomes.doubt / _HALF_WEIGHT_DOUBT) ** 2)
+            weight = present / (1 + (outcomes.imputation_std / _HALF_WEIGHT_STD) ** 2)
             peers, standing = gather_peers(snapshots, outcomes.target, encoding.mean.detach(), weight, same_cell)
         _, points = self._kernel_points(snapshots, encoding, summary, standing, present)
         with full_precision(present):
-            covariance = regression.reference_covariance(points, references.condition, snapshots.log_age, same_cell)
+            prior = regression.reference_covariance(points, references.condition, snapshots.log_age, same_cell)
             residual = (outcomes.target[:, None] - points.mean) * present[:, None]
-            prior = Posterior(points, references.condition, present, residual, covariance)
-            return Context(summary, peers, self.observe(prior, references, outcomes))
+            covariance, differences = _observed(prior, references, outcomes)
+        posterior = Posterior(points, references.condition, present, residual, covariance, differences)
+        return Context(summary, peers, posterior)
 
     def forward(self, context: Context, queries: Queries) -> Output:
         """Each query is forecast on its own: nothing passes between them."""
@@ -144,12 +140,12 @@ class Network(nn.Module, ABC):
         hidden, points = self._kernel_points(snapshots, encoding, context.summary, standing, everyone)
         with full_precision(hidden):
             prediction = regression.predict(context.posterior, points, queries.condition)
-        hidden = self.advise(hidden + self.gather(prediction.evidence), queries, prediction)
+        hidden = self._with_expected_life(hidden + self.gather(prediction.evidence), queries, prediction)
         return Output(
             quantiles=self._decode(hidden, prediction),
             means=torch.cat([encoding.mean[..., None], prediction.mean.mT], -1),
             spreads=torch.cat([encoding.spread[..., None], prediction.spread.mT], -1),
-            likeness=prediction.likeness.detach().mean(1),
+            similarity=prediction.similarity.detach().mean(1),
         )
 
     def without_references(self, queries: Queries) -> Tensor:
@@ -159,7 +155,7 @@ class Network(nn.Module, ABC):
 
     def _summarise(self, snapshots: Snapshots, encoding: Encoding, outcomes: Outcomes, weight: Tensor) -> FleetSummary:
         """`weight` [fleets, snapshots] makes each cell count once."""
-        target, doubt = outcomes
+        target, imputation_std = outcomes
         weight = weight[..., None].to(target)
         cells = weight.sum(1, keepdim=True)
         log_lives = log_life(target, snapshots.log_age)
@@ -167,7 +163,7 @@ class Network(nn.Module, ABC):
 
         surprise = target - encoding.mean.detach()
         longevity = (log_lives - centre[..., 0]).nan_to_num()
-        fared = torch.stack([target / 2, surprise, 3 * doubt, 2 * longevity], -1)
+        fared = torch.stack([target / 2, surprise, 3 * imputation_std, 2 * longevity], -1)
         digest = self.digest(torch.cat([encoding.hidden, fared, _relative(snapshots, centre, spread)], -1))
         pooled = (weight * digest).sum(1, keepdim=True) / cells.clamp_min(1)
         variety = (spread / spread.new_tensor(_USUAL_SPREAD)).asinh()
@@ -192,6 +188,18 @@ class Network(nn.Module, ABC):
         mean = encoding.mean[:, None] + 2 * shift[..., 0]
         return hidden, KernelPoints(mean, amplitude, own, noise, by_condition, position, basis * amplitude[..., None])
 
+    def _with_expected_life(self, hidden: Tensor, queries: Queries, prediction: Prediction) -> Tensor:
+        """Tell the decoder of the expected life, and how far it lies from the life that the kernels forecast."""
+        known = queries.log_expected_life.isfinite()
+        in_ages = (queries.log_expected_life - queries.snapshots.log_age).nan_to_num(0.0)
+        mean = prediction.mean.mean(1).detach()
+        spread = prediction.spread.mean(1).detach()
+        expected = target_of_life(in_ages)
+        excess = in_ages - from_target(mean).log1p()
+        parts = [torch.ones_like(mean), in_ages / 2, expected / 2, excess, (4 * excess).asinh()]
+        parts.append(((expected - mean) / spread).asinh())
+        return self.adviser(hidden + self.expectation(torch.stack(parts, -1) * known[..., None]))
+
     def _decode(self, hidden: Tensor, prediction: Prediction) -> Tensor:
         """Weigh the kernels, then move, widen and skew the normal law that they give."""
         widths = [KERNELS, 1, 1, len(LEVELS) - 1]
@@ -211,7 +219,7 @@ def same_cell_pairs(references: References) -> Tensor:
 
 
 def complete(references: References, encoding: Encoding) -> Outcomes:
-    """Each snapshot's target. A censored cell gets the life that its history alone foretells at its last reading."""
+    """Each snapshot's target. A censored cell gets the life that its history alone predicts at its last reading."""
     final = references.final.clamp_min(0)
     log_age = references.snapshots.log_age
     age_ratio = (log_age.gather(1, final) - log_age).exp().where(references.final >= 0, 0)
@@ -222,6 +230,30 @@ def complete(references: References, encoding: Encoding) -> Outcomes:
         return to_target(references.survived + age_ratio * from_target(mean + score * spread))
 
     return Outcomes(target_at(0), (target_at(1) - target_at(-1)) / 2)
+
+
+def _observed(prior: Tensor, references: References, outcomes: Outcomes) -> tuple[Tensor, Differences]:
+    """The covariance of what was observed, from the `prior` covariance of the targets, and the map between the two.
+
+    Of a censored cell, only the cycles between each snapshot and its last are known. So a snapshot's target y is a
+    known function of the last one's, y_last. To first order about the completed life,
+
+        y - slope * y_last = completed y - slope * completed y_last,
+
+    and this difference is what the regression is given. A guess at the life thus never counts as evidence, while
+    the cells that are furthest along show the others their way.
+    """
+    last = references.final.clamp_min(0)
+    censored = (references.final >= 0) & references.present
+    shifted_rul = outcomes.target + references.snapshots.log_age  # log(RUL + FLOOR * age)
+    slope = (shifted_rul.gather(1, last) - shifted_rul).clamp_max(0).exp() * censored
+    differences = Differences(last, slope)
+    covariance = differences.apply(differences.apply(prior).mT)
+
+    curvature = slope * (1 - slope) * outcomes.imputation_std.gather(1, last) ** 2  # the size of the second-order term
+    unobserved = censored & (last == torch.arange(last.shape[1], device=last.device))
+    error = same_cell_pairs(references) * outer(curvature) + torch.diag_embed(unobserved + _JITTER * censored)
+    return covariance + error[:, None], differences
 
 
 def _moments(values: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:

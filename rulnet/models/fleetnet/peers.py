@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rulnet.models.fleetnet.features import Snapshots, Traits
+from rulnet.models.fleetnet.snapshots import Snapshots, Traits
 
 _BANDWIDTH = 0.3  # in log age
 _MOST_EXTRAPOLATION = 2  # bandwidths that the local line is followed beyond the peers' mean age
@@ -17,7 +17,7 @@ _SLOPE_RIDGE = 0.1
 _LEAST_SPREAD = 0.02
 _HALF_TRUST_MASS = 10  # of peers, at which a correlation among them counts by half
 #: What brings each trait to about the size of a feature.
-_TRAIT_GAINS = Traits(log_age=0, log_size=20, temperature_c=0.1, hint=2)[1:]
+_TRAIT_GAINS = Traits(log_age=0, log_size=20, temperature_c=0.1, predicted_life=2)[1:]
 _OUTCOMES = 2  # the target, and its excess over the forecast from the history alone
 _SUMMARIES = 7  # the two votes, the outcomes' usual values and spreads, and the peers' mass
 

@@ -1,7 +1,5 @@
 """Stretches of cells' histories, and the quantities that all their features are measured against."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -31,12 +29,9 @@ class Records:
 
     Args:
         first_age: stands in for the age of a lone reading at cycle 0, which has no scale of time.
-        most_spans: an age is cut down to this many lengths of the record.
     """
 
-    def __init__(
-        self, cells: Fleet, start: Tensor, end: Tensor, first_age: float, most_spans: float = math.inf
-    ) -> None:
+    def __init__(self, cells: Fleet, start: Tensor, end: Tensor, first_age: float) -> None:
         self.cells, self.start, self.end = cells, start, end
         self.cycle = cells.cycle.contiguous()
         self.margin = cells.health - cells.threshold[:, None]
@@ -47,7 +42,7 @@ class Records:
         self.now = self.cycle.gather(1, end)
         self.span = self.now - self.first
         lone_age = self.now.where(self.now > 0, first_age)
-        self.age = self.now.maximum(self.span).minimum(most_spans * self.span).where(self.span > 0, lone_age)
+        self.age = self.now.maximum(self.span).where(self.span > 0, lone_age)
 
         threshold = cells.threshold[:, None]
         initial = pick(self.margin, self.after_start(range(INITIAL_READINGS))).median(-1).values

@@ -76,7 +76,7 @@ class Posterior(NamedTuple):
     present: Tensor  # [fleets, snapshots]
     residual: Tensor  # of the targets from the prior mean
     covariance: Tensor  # of what was observed
-    differences: Differences | None = None  # None: the targets themselves were observed
+    differences: Differences
     factors: Factors | None = None
 
     def factorised(self) -> Self:
@@ -86,9 +86,7 @@ class Posterior(NamedTuple):
             return self
         identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
         whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
-        if self.differences is not None:
-            whitener = self.differences.apply_transposed(whitener.mT).mT
-        whitener = whitener.to(self.covariance)
+        whitener = self.differences.apply_transposed(whitener.mT).mT.to(self.covariance)
         coefficients = (whitener.mT @ (whitener @ self.residual[..., None]))[..., 0]
         bands = tuple(_without_last_zeros(band) for band in whitener.split(_BAND_ROWS, -2))
         return self._replace(factors=Factors(coefficients, bands))
@@ -102,10 +100,8 @@ class Posterior(NamedTuple):
 
     def solve(self, right: Tensor) -> Tensor:
         """The targets' precision matrix times `right` [fleets, kernels, snapshots, columns]."""
-        if self.differences is not None:
-            right = self.differences.apply(right)
-        solved = torch.linalg.solve(self.covariance, right)  # its gradient costs far less than a factorisation's
-        return solved if self.differences is None else self.differences.apply_transposed(solved)
+        # The gradient of a plain solve costs far less than a factorisation's.
+        return self.differences.apply_transposed(torch.linalg.solve(self.covariance, self.differences.apply(right)))
 
 
 class Prediction(NamedTuple):
@@ -113,7 +109,7 @@ class Prediction(NamedTuple):
 
     mean: Tensor
     spread: Tensor
-    likeness: Tensor  # [fleets, kernels, queries, references], from 0 to 1
+    similarity: Tensor  # [fleets, kernels, queries, references], from 0 to 1
     evidence: Tensor  # [fleets, queries, EVIDENCE * kernels] how far each kernel deserves trust
 
 
@@ -121,7 +117,7 @@ def outer(values: Tensor) -> Tensor:
     return values[..., :, None] @ values[..., None, :]
 
 
-def likeness(left: Tensor, right: Tensor) -> Tensor:
+def similarity(left: Tensor, right: Tensor) -> Tensor:
     """The rational quadratic kernel 1 / (1 + |left - right|^2) of two sets of positions, by one matrix product."""
     left = torch.cat([-2 * left, left.square().sum(-1, keepdim=True) + 1, torch.ones_like(left[..., :1])], -1)
     right = torch.cat([right, torch.ones_like(right[..., :1]), right.square().sum(-1, keepdim=True)], -1)
@@ -135,7 +131,7 @@ def covariance_between(
     conditions = torch.arange(int(right_condition.max()) + 1, device=right_condition.device)
     left_local, left_global = _loadings(left, left_condition[:, None, :, None] == conditions)
     right_local, right_global = _loadings(right, right_condition[:, None, :, None] == conditions)
-    alike = likeness(left.position, right.position)
+    alike = similarity(left.position, right.position)
     return (left_global @ right_global.mT).addcmul_(alike, left_local @ right_local.mT), alike
 
 

@@ -1,4 +1,4 @@
-"""The reference cells' own histories in a checkpoint, so that a forecast to any threshold can consult them."""
+"""The reference cells' own histories in a checkpoint, so that a forecast to any threshold can use them."""
 
 from dataclasses import asdict
 from typing import Any

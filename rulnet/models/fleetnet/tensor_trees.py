@@ -1,7 +1,7 @@
 """Named tuples of tensors, nested to any depth, treated as one tensor would be."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, get_type_hints
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,17 +26,3 @@ def take(tree: Any, index: Any) -> Any:
 
 def to_device(tree: Any, device: torch.device) -> Any:
     return combine(lambda values: values.to(device), tree)
-
-
-def to_plain(tree: Any) -> Any:
-    """Nested dictionaries of tensors, which a checkpoint may hold."""
-    if isinstance(tree, Tensor):
-        return tree
-    return {name: to_plain(part) for name, part in tree._asdict().items()}
-
-
-def from_plain(plain: Any, kind: Any) -> Any:
-    """The inverse of `to_plain`, for a named tuple of this `kind`."""
-    if kind is Tensor:
-        return plain
-    return kind(**{name: from_plain(plain[name], part) for name, part in get_type_hints(kind).items()})

@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
+from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.episodes import Episodes, Library, choose_references, draw_queries, even_chances
 from rulnet.models.fleetnet.loss import Batch
 from rulnet.models.fleetnet.network import Network
+from rulnet.models.fleetnet.references import ViewedReferences
 from rulnet.models.fleetnet.tensor_trees import combine, stack, to_device
+from rulnet.models.fleetnet.views import View, counted_from_new
 
-SNAPSHOTS = 48  # of each cell, to draw from
+_SNAPSHOTS = 48  # of each cell, to draw from
 _EPISODES = 2  # in a batch
 _MOST_REFERENCES, _REFERENCES_PER_CELL = 192, 10
 _MOST_QUERIES, _QUERIES_PER_CELL = 64, 8
@@ -19,8 +22,10 @@ _FIRST_WEIGHT, _LEAST_WEIGHT = 1.2, 0.3
 
 
 class Tuning:
-    def __init__(self, network: Network, library: Library) -> None:
-        self.library = library
+    def __init__(self, network: Network, cells: Fleet, generator: torch.Generator) -> None:
+        with torch.no_grad():
+            references = ViewedReferences(network, counted_from_new(cells, cells), View(), generator)
+            self.library = references.library(_SNAPSHOTS)
         self.pretrained = [parameter.detach().clone() for parameter in network.parameters()]
         # How a history is read stays as pretrained: it also completes the lives of censored cells.
         for part in (network.embed, network.encoder, network.alone):

@@ -24,7 +24,7 @@ _SLOPE_SD = 0.2
 #: Groups start this far apart, or they would never part.
 _FIRST_SHIFT_SD = 0.3
 #: A stress beyond those of the training cells is taken as uncertain by this share of the excess.
-_EXTRAPOLATION_DOUBT = 0.5
+_EXTRAPOLATION_STD = 0.5
 
 
 class Groups(nn.Module):
@@ -78,7 +78,7 @@ class Groups(nn.Module):
         nearest = scores.clamp(self.lowest, self.highest)
         excess = (scores - nearest).nan_to_num(0.0)
         expected = given[:, None].where(known, self.stress_mean)
-        deviation = (_EXTRAPOLATION_DOUBT * excess[:, None]).where(known, self.stress_log_deviation.exp())
+        deviation = (_EXTRAPOLATION_STD * excess[:, None]).where(known, self.stress_log_deviation.exp())
 
         whitening = (lower_triangular(self.whitening) @ whitening)[None]
         if deviation.any():

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import rulnet
-from rulnet.models.fleetnet.generation2 import process
+from rulnet.models.fleetnet import gaussian_process
 from rulnet.numerics.random import seeded
 
 LEVELS = [0.05, 0.5, 0.95]
@@ -132,30 +132,32 @@ def sample():
     outcome = 0.9 * scores[..., 0] + 0.3 * torch.randn(2, 40, generator=seeded(1), dtype=torch.float64)
     scores[0, 3, 1] = torch.nan
     present = torch.arange(40) < torch.tensor([[40], [30]])
-    return process.Sample(scores, outcome * present, 0.5 * (torch.arange(40) == 5).double().expand(2, -1), present)
+    return gaussian_process.Sample(
+        scores, outcome * present, 0.5 * (torch.arange(40) == 5).double().expand(2, -1), present
+    )
 
 
 def test_the_fitted_weights_single_out_the_column_that_matters(sample):
-    kernel = process.Kernel.of(process.fit_log_weights(sample), 2)
+    kernel = gaussian_process.Kernel.of(gaussian_process.fit_log_weights(sample), 2)
     assert (kernel.linear[..., 0] > 4 * kernel.linear[..., 1:].amax(-1)).all()
     assert kernel.noise.flatten().tolist() == pytest.approx([0.3, 0.3], abs=0.12)
 
 
 def test_the_gradient_is_that_of_the_normal_density(sample):
     def log_density(log_weights):
-        covariance = process.Kernel.of(log_weights, 2).among(sample)
+        covariance = gaussian_process.Kernel.of(log_weights, 2).among(sample)
         return sum(
             stats.multivariate_normal(cov=own).logpdf(y) for own, y in zip(covariance, sample.outcome, strict=True)
         )
 
     at, way = 0.5 * torch.randn(2, 2, 10, generator=seeded(2), dtype=torch.float64)
     expected = (log_density(at + 1e-5 * way) - log_density(at - 1e-5 * way)) / 2e-5
-    assert float((process.likelihood_gradient(at, sample) * way).sum()) == pytest.approx(expected, rel=1e-5)
+    assert float((gaussian_process.likelihood_gradient(at, sample) * way).sum()) == pytest.approx(expected, rel=1e-5)
 
 
 def test_holding_a_cell_out_equals_fitting_without_it(sample):
-    kernel = process.Kernel.of(process.fit_log_weights(sample), 2)
+    kernel = gaussian_process.Kernel.of(gaussian_process.fit_log_weights(sample), 2)
     queries, others = sample.scores[:, :3] + 0.1, sample.present & (torch.arange(40) != 7)
-    without = process.Processes.of(kernel, sample._replace(present=others, outcome=sample.outcome * others))
-    held_out = process.Processes.of(kernel, sample).held_out(queries, torch.full((3,), 7))
+    without = gaussian_process.Processes.of(kernel, sample._replace(present=others, outcome=sample.outcome * others))
+    held_out = gaussian_process.Processes.of(kernel, sample).held_out(queries, torch.full((3,), 7))
     torch.testing.assert_close(held_out, without.predict(queries)[0])

@@ -12,10 +12,8 @@ from rulnet.fleet.fleet import PER_READING
 from rulnet.models.fleetnet import regression, stored_fleet
 from rulnet.models.fleetnet.ensemble import Ensemble
 from rulnet.models.fleetnet.episodes import build_library, choose_references
-from rulnet.models.fleetnet.features import in_cycles
+from rulnet.models.fleetnet.features import describe, in_cycles
 from rulnet.models.fleetnet.forest import Forest
-from rulnet.models.fleetnet.generation1 import FirstPredictor
-from rulnet.models.fleetnet.generation2 import SecondPredictor
 from rulnet.models.fleetnet.network import complete
 from rulnet.models.fleetnet.target import FLOOR, LEVELS, to_cycles, to_law
 from rulnet.models.fleetnet.tensor_trees import combine, take
@@ -36,14 +34,13 @@ def batch(model):
     return stream(model, 0, bfloat16=False)(1, seeded(0))
 
 
-@pytest.mark.parametrize("kind", [FirstPredictor, SecondPredictor])
 @given(st.integers(0, 10**6), st.floats(0, 1), st.floats(0, 1))
-def test_a_snapshot_is_finite_and_ignores_the_readings_outside_its_record(kind, seed, share, lost):
+def test_a_snapshot_is_finite_and_ignores_the_readings_outside_its_record(seed, share, lost):
     fleet = simulate_fleet(np.random.default_rng(seed), 2).cells
     end = (share**3 * (fleet.count - 1)).long()
     start = (lost**3 * end).long()
-    whole = kind.describe(fleet, end[:, None], start[:, None])
-    cut = kind.describe(fleet.head(end + 1).since(start), (end - start)[:, None])
+    whole = describe(fleet, end[:, None], start[:, None])
+    cut = describe(fleet.head(end + 1).since(start), (end - start)[:, None])
     assert whole.features.isfinite().all()
     assert whole.log_age.isfinite().all()
     torch.testing.assert_close(tuple(whole), tuple(cut), equal_nan=True)
@@ -53,7 +50,7 @@ def test_a_snapshot_is_finite_and_ignores_the_readings_outside_its_record(kind, 
 def test_a_straight_line_gives_its_own_slope_and_life_however_sparsely_it_is_read(every):
     cycle = torch.arange(0.0, 401, every).double()
     fleet = Fleet.from_series([cycle], [2 - 0.4 * cycle / 1000], 1.6)
-    found = take(in_cycles(SecondPredictor.describe(fleet, fleet.count[:, None] - 1)), (0, 0))
+    found = take(in_cycles(describe(fleet, fleet.count[:, None] - 1)), (0, 0))
     first_margin = 0.4 - 0.4 * min(2 * every, 400 / 128) / 1000  # the larger of the first five's and the first bin's
     assert found.fades * 0.01 == pytest.approx([0.4 / 1000 / first_margin] * 7, rel=0.01)
     assert found.log_lives.exp() == pytest.approx([600] * 7, rel=0.02)
@@ -86,7 +83,7 @@ def test_the_regression_is_the_conditional_law_of_a_joint_gaussian(model, batch)
 
 def test_the_slope_of_a_censored_snapshot_is_the_derivative_of_its_target_by_the_last_ones(model):
     fleet = Fleet.from_series([torch.arange(1.0, 301)], [torch.linspace(2, 1.85, 300)], 1.6)
-    library = build_library(fleet, fleet.life, torch.tensor([[0.2, 0.5, 0.99]]), SecondPredictor.describe)
+    library = build_library(fleet, fleet.life, torch.tensor([[0.2, 0.5, 0.99]]), describe)
     references = take(choose_references(library, torch.ones(1, dtype=torch.bool), 3, seeded(0)), None)
     with torch.no_grad():
         encoding = model.network.encode(references.snapshots)

@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from rulnet.models.fleetnet.regression import likeness, outer
+from rulnet.models.fleetnet.regression import outer, similarity
 
 _STEPS = 50
 _RATE = 0.3
@@ -38,7 +38,7 @@ class Sample(NamedTuple):
 
     scores: Tensor  # [ages, cells, columns]; NaN where unknown
     outcome: Tensor  # a standard score too
-    doubt: Tensor  # the spread of the outcome of a censored cell
+    imputation_std: Tensor  # the spread of the outcome of a censored cell
     present: Tensor
 
 
@@ -65,7 +65,7 @@ class Kernel(NamedTuple):
     def between(self, left: Tensor, right: Tensor) -> Tensor:
         """[ages, left, right] the covariance of different cells, from their scores."""
         left, right = left.nan_to_num(), right.nan_to_num()
-        alike = likeness(left * self.relevance, right * self.relevance)
+        alike = similarity(left * self.relevance, right * self.relevance)
         return _BIAS + (left * self.linear**2) @ right.mT + self.nonlinear**2 * alike
 
     def own_variance(self, scores: Tensor) -> Tensor:
@@ -75,7 +75,7 @@ class Kernel(NamedTuple):
     def among(self, sample: Sample) -> Tensor:
         """[ages, cells, cells] the covariance of the outcomes. An absent cell is independent of all others."""
         shared = self.between(sample.scores, sample.scores) * outer(sample.present.to(self.noise))
-        own = self.own_variance(sample.scores) + sample.doubt**2
+        own = self.own_variance(sample.scores) + sample.imputation_std**2
         return shared + torch.diag_embed(own.where(sample.present, 1))
 
 

@@ -1,4 +1,4 @@
-"""The life that a cell's inputs and history foretell, by regression on the references at the same age."""
+"""A cell's whole life from its inputs and history, by regression on the references at the same age."""
 
 from collections.abc import Iterator
 from typing import NamedTuple, Self
@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.features import LOG_SIZE, TEMPERATURE, Snapshots, feature_group, in_cycles
-from rulnet.models.fleetnet.generation2.features import FEATURES
-from rulnet.models.fleetnet.generation2.process import Kernel, Processes, Sample, fit_log_weights
+from rulnet.models.fleetnet.features import feature_group, in_cycles
+from rulnet.models.fleetnet.gaussian_process import Kernel, Processes, Sample, fit_log_weights
+from rulnet.models.fleetnet.snapshots import LOG_SIZE, TEMPERATURE, Snapshots
 from rulnet.models.fleetnet.target import LEVELS, log_life, to_target
 from rulnet.models.fleetnet.tensor_trees import take
 from rulnet.models.schedules.spacing import typical_length
@@ -46,7 +46,7 @@ class Scale(NamedTuple):
     spread: Tensor
 
 
-class Evidence(NamedTuple):
+class TrainingData(NamedTuple):
     """The references at each age, and the kernel that was fitted to them."""
 
     log_ages: Tensor
@@ -56,8 +56,11 @@ class Evidence(NamedTuple):
     log_weights: Tensor
 
     @classmethod
-    def of(cls, ages: Tensor, columns: Tensor, log_lives: Tensor, doubt: Tensor, alive: Tensor) -> Self:
-        """From `columns` [ages, cells, columns], each cell's log life and its `doubt`, and `alive` [ages, cells]."""
+    def of(cls, ages: Tensor, columns: Tensor, log_lives: Tensor, imputation_std: Tensor, alive: Tensor) -> Self:
+        """From `columns` [ages, cells, columns], each cell's log life and its `imputation_std`.
+
+        `alive` is [ages, cells].
+        """
         log_ages = ages.clamp_min(1e-30).log().to(columns)
         scale = _column_scale(columns.where(alive[..., None], torch.nan))
         lives = log_lives.where(alive, torch.nan)
@@ -65,7 +68,9 @@ class Evidence(NamedTuple):
         mean = lives.nanmean(1, keepdim=True).where(count > 0, log_ages[:, None])
         squares = (lives - mean).square().nansum(1, keepdim=True) + _PRIOR_CELLS * _PRIOR_SPREAD**2
         spread = (squares / (count + _PRIOR_CELLS - 1)).sqrt()
-        sample = Sample(_scores(columns, scale), ((lives - mean) / spread).nan_to_num(0.0), doubt / spread, alive)
+        sample = Sample(
+            _scores(columns, scale), ((lives - mean) / spread).nan_to_num(0.0), imputation_std / spread, alive
+        )
         return cls(log_ages, scale, Scale(mean, spread), sample, fit_log_weights(take(sample, _FITTED_AGES)))
 
 
@@ -79,12 +84,12 @@ class _AtAge(NamedTuple):
     lives: Scale
 
 
-class Foreteller:
+class LifeRegression:
     """Regresses the log of the life. `columns` are [snapshots, columns], as `regressors` gives them."""
 
-    def __init__(self, evidence: Evidence) -> None:
-        self.evidence = evidence
-        self.processes = Processes.of(Kernel.of(evidence.log_weights, len(evidence.log_ages)), evidence.sample)
+    def __init__(self, train_data: TrainingData) -> None:
+        self.train_data = train_data
+        self.processes = Processes.of(Kernel.of(train_data.log_weights, len(train_data.log_ages)), train_data.sample)
 
     def predict(self, columns: Tensor, log_age: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the spread of the log of each new cell's life."""
@@ -108,23 +113,23 @@ class Foreteller:
         kernel = self.processes.kernel
         of_history = kernel.linear.shape[-1] - len(chosen)
         columns = torch.tensor([False] * of_history + chosen, device=kernel.linear.device)
-        without = Processes.of(kernel.without(columns), self.evidence.sample)
+        without = Processes.of(kernel.without(columns), self.train_data.sample)
         return 1 - self._held_out_error(self.processes) / max(self._held_out_error(without), 1e-30)
 
     def _held_out_error(self, processes: Processes) -> float:
-        sample = self.evidence.sample
-        error = processes.coefficients / processes.precision.diagonal(dim1=1, dim2=2) * self.evidence.lives.spread
-        return float((error.abs() * (sample.present & (sample.doubt == 0))).sum())
+        sample = self.train_data.sample
+        error = processes.coefficients / processes.precision.diagonal(dim1=1, dim2=2) * self.train_data.lives.spread
+        return float((error.abs() * (sample.present & (sample.imputation_std == 0))).sum())
 
     def _by_age(self, columns: Tensor, log_age: Tensor) -> Iterator[_AtAge]:
-        evidence = self.evidence
-        numbers = torch.arange(len(evidence.log_ages), device=log_age.device).to(log_age)
-        position = interpolate(log_age[None], evidence.log_ages[None], numbers[None])
+        train_data = self.train_data
+        numbers = torch.arange(len(train_data.log_ages), device=log_age.device).to(log_age)
+        position = interpolate(log_age[None], train_data.log_ages[None], numbers[None])
         weights = (1 - (position - numbers[:, None]).abs()).clamp_min(0)
         for age in weights.any(1).nonzero()[:, 0].tolist():
             these, only = weights[age].nonzero()[:, 0], slice(age, age + 1)
-            scores = _scores(columns[these], take(evidence.columns, only))
-            yield _AtAge(these, weights[age, these], scores, take(self.processes, only), take(evidence.lives, only))
+            scores = _scores(columns[these], take(train_data.columns, only))
+            yield _AtAge(these, weights[age, these], scores, take(self.processes, only), take(train_data.lives, only))
 
 
 def compared_readings(references: Fleet, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -149,7 +154,7 @@ def regressors(snapshots: Snapshots, alone: Tensor, inputs: Tensor) -> Tensor:
         snapshots.log_age[..., None],
         log_life(alone, snapshots.log_age)[..., None],
         in_cycles(snapshots).log_fades[..., _FADE_WINDOWS],
-        *(feature_group(snapshots.features, name, FEATURES)[..., positions] for name, positions in _HISTORY.items()),
+        *(feature_group(snapshots.features, name)[..., positions] for name, positions in _HISTORY.items()),
         inputs,
     ]
     return torch.cat(parts, -1).float()

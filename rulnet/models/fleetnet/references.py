@@ -8,17 +8,17 @@ from torch import Tensor
 from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.ensemble import Draws
 from rulnet.models.fleetnet.episodes import Library, References, build_library, spread_shares
-from rulnet.models.fleetnet.features import HINT, Snapshots
+from rulnet.models.fleetnet.features import describe
 from rulnet.models.fleetnet.forest import Forest, tree_inputs
-from rulnet.models.fleetnet.generation2.features import describe
-from rulnet.models.fleetnet.generation2.foretelling import Evidence, Foreteller, compared_readings, regressors
-from rulnet.models.fleetnet.generation2.inputs import CurveBasis, input_columns, latest_inputs
-from rulnet.models.fleetnet.generation2.views import View, first_age, thinned, without_inputs
+from rulnet.models.fleetnet.inputs import CurveBasis, input_columns, latest_inputs
+from rulnet.models.fleetnet.life_regression import LifeRegression, TrainingData, compared_readings, regressors
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.records import late_starts
+from rulnet.models.fleetnet.snapshots import PREDICTED_LIFE, Snapshots
 from rulnet.models.fleetnet.target import log_life
 from rulnet.models.fleetnet.tensor_trees import combine, take
 from rulnet.models.fleetnet.thresholds import with_raised_threshold
+from rulnet.models.fleetnet.views import View, first_age, thinned, without_inputs
 from rulnet.models.schedules.checkups import crossing
 
 #: With fewer ended lives than this, nothing can show which inputs matter, and none is used.
@@ -30,7 +30,7 @@ _TREES = 96
 _TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS = 60, 5000
 _TREE_INPUT_COLUMNS = 40  # the inputs are repeated up to about this many, so that the trees try them often
 _FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)  # whose features count as familiar too
-_LEAST_DOUBT = 1e-3
+_LEAST_IMPUTATION_STD = 1e-3
 _WILD = 10  # widths of a range
 
 
@@ -62,7 +62,7 @@ class ReferenceSet(NamedTuple):
 
     references: References
     forest: Forest
-    evidence: Evidence
+    train_data: TrainingData
     basis: CurveBasis
     usual_inputs: Tensor
     feature_range: Range
@@ -77,7 +77,7 @@ class ReferenceSet(NamedTuple):
 
 
 class ViewedReferences:
-    """The references as a view shows them, with the life that the other references foretell for each snapshot."""
+    """The references as a view shows them, with each snapshot's life as the other references predict it."""
 
     def __init__(self, network: Network, cells: Fleet, view: View, generator: torch.Generator) -> None:
         self.network, self.view, self.generator = network, view, generator
@@ -89,10 +89,10 @@ class ViewedReferences:
         self.basis = CurveBasis.of(self.cells, view.curves_cut_off)
         self.learns_inputs = int(self.failed.sum()) >= FEWEST_LIVES
         self.ignores_inputs = False
-        self.foreteller = Foreteller(self._evidence())
+        self.life_regression = LifeRegression(self._training_data())
         if self.learns_inputs and self._inputs_are_useless():
             self.ignores_inputs = True
-            self.foreteller = Foreteller(self._evidence())
+            self.life_regression = LifeRegression(self._training_data())
 
     def library(self, snapshots: int) -> Library:
         return self._library_and_inputs(snapshots)[0]
@@ -102,7 +102,7 @@ class ViewedReferences:
         per_cell = min(_TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS // max(int(self.failed.sum()), 1))
         library, inputs = self._library_and_inputs(per_cell)
         input_range = Range.of(inputs.flatten(0, 1))
-        inputs = self._heeded(inputs)
+        inputs = self._used(inputs)
         usual_inputs = inputs.flatten(0, 1).nanmedian(0).values
 
         ended = library.usable & library.failed[:, None]
@@ -119,7 +119,7 @@ class ViewedReferences:
         return ReferenceSet(
             references=references,
             forest=forest,
-            evidence=self.foreteller.evidence,
+            train_data=self.life_regression.train_data,
             basis=self.basis,
             usual_inputs=usual_inputs,
             feature_range=Range.of(features.flatten(0, 1)),
@@ -138,24 +138,26 @@ class ViewedReferences:
     def _inputs_are_useless(self) -> bool:
         columns = latest_inputs(self.cells, self.basis).shape[1]
         by_chance = _CHANCE_GAIN / int(self.failed.sum()) ** 0.5
-        return columns > 0 and self.foreteller.gain([True] * columns) < by_chance
+        return columns > 0 and self.life_regression.gain([True] * columns) < by_chance
 
-    def _heeded(self, inputs: Tensor) -> Tensor:
+    def _used(self, inputs: Tensor) -> Tensor:
         """A column that no reference has gets no weight, in the regression or the forest."""
         return torch.full_like(inputs, torch.nan) if self.ignores_inputs else inputs
 
-    def _evidence(self) -> Evidence:
+    def _training_data(self) -> TrainingData:
         """A censored cell's life is completed by the forecast from its history alone, and counts for less."""
         last = take(self._describe(self.cells.count[:, None] - 1)[0], (slice(None), 0))
         alone = self.network.encode(last)
         completed = log_life(alone.mean, last.log_age).float()
-        doubt = (log_life(alone.mean + alone.spread, last.log_age).float() - completed).clamp_min(_LEAST_DOUBT)
+        imputation_std = (log_life(alone.mean + alone.spread, last.log_age).float() - completed).clamp_min(
+            _LEAST_IMPUTATION_STD
+        )
         log_lives = self.life.clamp_min(first_age(self.cells)).log().float().where(self.failed, completed)
 
         ages, readings, alive = compared_readings(self.cells, self.end)
         snapshots, inputs = self._describe(readings)
-        columns = regressors(snapshots, self.network.encode(snapshots).mean, self._heeded(inputs)).transpose(0, 1)
-        return Evidence.of(ages, columns, log_lives, doubt * ~self.failed, alive)
+        columns = regressors(snapshots, self.network.encode(snapshots).mean, self._used(inputs)).transpose(0, 1)
+        return TrainingData.of(ages, columns, log_lives, imputation_std * ~self.failed, alive)
 
     def _library_and_inputs(self, count: int) -> tuple[Library, Tensor]:
         inputs = []
@@ -164,28 +166,30 @@ class ViewedReferences:
             snapshots, columns = self._describe(end)
             inputs.append(columns)
             if self.learns_inputs:
-                snapshots = snapshots.with_trait(HINT, self._hints(snapshots, columns))
+                snapshots = snapshots.with_trait(PREDICTED_LIFE, self._predicted_lives(snapshots, columns))
             return snapshots.completed(snapshots.usual_traits())
 
         shares = spread_shares(len(self.cells), count, self.generator)
         return build_library(self.cells, self.life, shares, described), inputs[0]
 
-    def _hints(self, snapshots: Snapshots, inputs: Tensor) -> Tensor:
-        """[cells, snapshots] the log of each life, as the other cells foretell it."""
+    def _predicted_lives(self, snapshots: Snapshots, inputs: Tensor) -> Tensor:
+        """[cells, snapshots] the log of each life, as the other cells predict it."""
         cells, count = snapshots.log_age.shape
         flat = combine(lambda values: values.flatten(0, 1), snapshots)
         cell = torch.arange(cells, device=inputs.device).repeat_interleave(count)
         columns = regressors(flat, self.network.encode(flat).mean, inputs.flatten(0, 1))
-        return self.foreteller.held_out(columns, flat.log_age, cell).view(cells, count)
+        return self.life_regression.held_out(columns, flat.log_age, cell).view(cells, count)
 
 
 def forest_inputs(snapshots: Snapshots, alone: Tensor, inputs: Tensor, usual_inputs: Tensor) -> Tensor:
-    """[snapshots, columns] the history; and where there is a hint, the inputs and three forms of the hint."""
+    """[snapshots, columns] the history; and where a life was predicted, the inputs and three forms of that life."""
     history = tree_inputs(snapshots, alone)
-    hint = snapshots.traits[:, HINT]
-    if hint.isnan().all():
+    predicted_life = snapshots.traits[:, PREDICTED_LIFE]
+    if predicted_life.isnan().all():
         return history
     inputs = inputs.where(inputs.isfinite(), usual_inputs)[:, usual_inputs.isfinite()]
     repeats = max(_TREE_INPUT_COLUMNS // max(inputs.shape[1], 1), 1)
-    forms = torch.stack([hint, hint - snapshots.log_age, hint.exp() - snapshots.log_age.exp()], 1)
+    forms = torch.stack(
+        [predicted_life, predicted_life - snapshots.log_age, predicted_life.exp() - snapshots.log_age.exp()], 1
+    )
     return torch.cat([history, inputs.repeat(1, repeats), forms.repeat(1, 3)], 1)

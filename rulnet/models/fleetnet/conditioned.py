@@ -1,4 +1,4 @@
-"""Asking the references, in one view, about some cells."""
+"""The network, the forest and the regression, conditioned on the references in one view."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
+from rulnet.models.fleetnet.blend import Components, Support, blend, uses_history_alone
 from rulnet.models.fleetnet.ensemble import Ensemble
 from rulnet.models.fleetnet.episodes import Queries
-from rulnet.models.fleetnet.features import HINT, TEMPERATURE
-from rulnet.models.fleetnet.generation2.blend import Opinions, Support, blend, heeds_history_alone
-from rulnet.models.fleetnet.generation2.foretelling import Foreteller, as_quantiles, regressors
-from rulnet.models.fleetnet.generation2.inputs import latest_inputs
-from rulnet.models.fleetnet.generation2.references import FEWEST_LIVES, Range, ReferenceSet, forest_inputs
+from rulnet.models.fleetnet.inputs import latest_inputs
+from rulnet.models.fleetnet.life_regression import LifeRegression, as_quantiles, regressors
 from rulnet.models.fleetnet.network import Network
+from rulnet.models.fleetnet.references import FEWEST_LIVES, Range, ReferenceSet, forest_inputs
+from rulnet.models.fleetnet.snapshots import PREDICTED_LIFE, TEMPERATURE
 
 # A cell is unfamiliar, with a novelty of 1, at each of these distances from the references.
 _NOVEL_FEATURES = 0.15  # the root mean square of how far its features lie outside the range of theirs
@@ -26,49 +26,53 @@ _FEW_CELLS = 3  # the range of so few references is taken to be half of their fl
 _SAME_AGE = 0.95  # a reference that was last read at this share of a cell's age counts as having reached it
 
 
-class Answer(NamedTuple):
+class Blended(NamedTuple):
     quantiles: Tensor  # [cells, LEVELS] of the network's target
-    likeness: Tensor  # [cells, reference cells]
+    similarity: Tensor  # [cells, reference cells]
     unfamiliar: Tensor
 
 
-class Consultant:
+class ConditionedModel:
     def __init__(self, network: Network, known: ReferenceSet) -> None:
         self.network, self.known = network, known
         self.ensemble = Ensemble(network, known.references, len(known.end))
-        self.foreteller = Foreteller(known.evidence)
+        self.life_regression = LifeRegression(known.train_data)
         self._end, self._failed = known.end[known.lived], known.failed[known.lived]
         log_lives = self._end[self._failed & (self._end > 0)].log()
         self._lives = int(self._failed.sum())
         self._spread = float(log_lives.std(correction=0)) if len(log_lives) else 0.0
-        self._input_gain = self.foreteller.gain([True] * len(known.usual_inputs)) if known.learns_inputs else None
+        self._input_gain = self.life_regression.gain([True] * len(known.usual_inputs)) if known.learns_inputs else None
 
-    def answer(self, cells: Fleet, queries: Queries, wild: Tensor) -> Answer:
+    def predict(self, cells: Fleet, queries: Queries, wild: Tensor) -> Blended:
         """`queries` [cells] describe the last readings of `cells`. `wild` marks those that had a wild input."""
         known, log_age = self.known, queries.snapshots.log_age
         inputs = latest_inputs(cells, known.basis)
         inputs = inputs.masked_fill(known.input_range.is_wild(inputs), torch.nan)
         encoding = self.network.encode(queries.snapshots)
-        hint, hint_spread = self.foreteller.predict(regressors(queries.snapshots, encoding.mean, inputs), log_age)
-        snapshots = queries.snapshots.with_trait(HINT, hint).completed(known.references.snapshots.usual_traits())
+        predicted_life, life_spread = self.life_regression.predict(
+            regressors(queries.snapshots, encoding.mean, inputs), log_age
+        )
+        snapshots = queries.snapshots.with_trait(PREDICTED_LIFE, predicted_life).completed(
+            known.references.snapshots.usual_traits()
+        )
 
-        by_network, likeness = self.ensemble(queries._replace(snapshots=snapshots), encoding)
+        by_network, similarity = self.ensemble(queries._replace(snapshots=snapshots), encoding)
         columns = forest_inputs(snapshots, encoding.mean, inputs, known.usual_inputs)
         ended = self._ended(cells.last_cycle).to(log_age)
-        opinions = Opinions(
+        components = Components(
             network=by_network,
             forest=known.forest.quantiles(columns, log_age.exp()),
-            regression=as_quantiles(hint, hint_spread, log_age),
-            alone=self.network.without_references(queries) if heeds_history_alone(ended) else by_network,
+            regression=as_quantiles(predicted_life, life_spread, log_age),
+            alone=self.network.without_references(queries) if uses_history_alone(ended) else by_network,
         )
         novelty = self._novelty_of_history(queries)
         input_novelty = self._novelty_of_inputs(inputs, len(cells.covariates)).masked_fill(wild, _MOST_INPUT_NOVELTY)
         # Inputs that are not used must hardly move the forecast either.
         felt = novelty.maximum(input_novelty.clamp_max(_MOST_INPUT_NOVELTY) * min(self._lives / FEWEST_LIVES, 1) ** 2)
-        nearest = likeness.amax(1, keepdim=True)
+        nearest = similarity.amax(1, keepdim=True)
         support = Support(self._lives, self._spread, self._input_gain, ended[:, None], felt[:, None], nearest)
         outlived = (cells.last_cycle > _OUTLIVED * self._end.max()) & self._failed.all()
-        return Answer(blend(opinions, support), likeness, (novelty.maximum(input_novelty) > 1) | outlived)
+        return Blended(blend(components, support), similarity, (novelty.maximum(input_novelty) > 1) | outlived)
 
     def _ended(self, age: Tensor) -> Tensor:
         """Of the references that reached each age, the share that then failed. The whole fleet counts as one more."""

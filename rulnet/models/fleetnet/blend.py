@@ -33,7 +33,7 @@ _WIDENING_NOVEL, _MOST_NOVELTY = 0.15, 2
 #: Among plenty of lives, a cell without a close match is of a new batch or condition. Among few, no cell has one.
 _PLENTY_OF_LIVES = 80
 _WIDENING_SCARCE, _WIDENING_UNMATCHED = 0.08, 0.5
-_CLOSE_MATCH, _NO_MATCH = 0.93, 0.78  # likeness
+_CLOSE_MATCH, _NO_MATCH = 0.93, 0.78  # similarity
 #: Without references, nothing corrects the simulator. Real lives vary less than its own as seen from their start, and
 #: surprise more near their end.
 _WIDENING_ALONE_EARLY, _WIDENING_ALONE_LATE = 0.75, 1.6
@@ -41,7 +41,7 @@ _SHIFT_ALONE_LATE = 0.04
 _CAUTION_ALONE = 0.97  # of log(RUL / age) where it is positive, since real cells mostly surprise by an early knee
 
 
-class Opinions(NamedTuple):
+class Components(NamedTuple):
     network: Tensor
     forest: Tensor
     regression: Tensor
@@ -57,27 +57,27 @@ class Support(NamedTuple):
     input_gain: float | None
     ended: Tensor  # the share of the references that reached the cell's age and were then seen to fail
     novelty: Tensor  # 1 and more for a cell unlike them
-    likeness: Tensor  # to the most alike of them, from 0 to 1
+    similarity: Tensor  # to the most alike of them, from 0 to 1
 
 
-def blend(opinions: Opinions, support: Support) -> Tensor:
+def blend(components: Components, support: Support) -> Tensor:
     # Trees learn from ended lives alone, which are the short ones while many cells are still on test.
     finished = ((support.ended - _FEW_ENDED) / (_MOST_ENDED - _FEW_ENDED)).clamp(0, 1)
-    share_left = opinions.network[:, MEDIAN, None].sigmoid()
+    share_left = components.network[:, MEDIAN, None].sigmoid()
     sparse_spread = support.spread * _FEW_LIVES / max(support.lives, _FEW_LIVES)
 
-    forest_weight = finished * _forest_weight(opinions, support, share_left, sparse_spread)
-    quantiles = opinions.network.lerp(opinions.forest, forest_weight)
+    forest_weight = finished * _forest_weight(components, support, share_left, sparse_spread)
+    quantiles = components.network.lerp(components.forest, forest_weight)
     if support.input_gain is not None:
-        regression_weight = _regression_weight(quantiles, opinions.regression, support.input_gain, share_left)
-        quantiles = quantiles.lerp(opinions.regression, finished * regression_weight)
+        regression_weight = _regression_weight(quantiles, components.regression, support.input_gain, share_left)
+        quantiles = quantiles.lerp(components.regression, finished * regression_weight)
     # What censored references say of the end of life is a guess that they all share.
-    quantiles = quantiles.lerp(opinions.alone, _ALONE * (1 - finished))
+    quantiles = quantiles.lerp(components.alone, _ALONE * (1 - finished))
     return widened(quantiles, _widening(support, share_left, sparse_spread) + _WIDENING_CENSORED * (1 - finished))
 
 
-def heeds_history_alone(ended: Tensor) -> bool:
-    """Whether `Opinions.alone` gets any weight, and so is worth its cost."""
+def uses_history_alone(ended: Tensor) -> bool:
+    """Whether `Components.alone` gets any weight, and so is worth its cost."""
     return bool((ended < _MOST_ENDED).any())
 
 
@@ -91,18 +91,18 @@ def without_references(quantiles: Tensor) -> Tensor:
 def _widening(support: Support, share_left: Tensor, sparse_spread: float) -> Tensor:
     by_age = _WIDENING_LATE + (_WIDENING_EARLY - _WIDENING_LATE) * share_left
     plenty = min(support.lives / _PLENTY_OF_LIVES, 1)
-    unmatched = ((_CLOSE_MATCH - support.likeness) / (_CLOSE_MATCH - _NO_MATCH)).clamp(0, 1)
+    unmatched = ((_CLOSE_MATCH - support.similarity) / (_CLOSE_MATCH - _NO_MATCH)).clamp(0, 1)
     for_few = _WIDENING_SCARCE * (1 - plenty) + _WIDENING_SPREAD * min(sparse_spread, 1)
     for_novelty = _WIDENING_UNMATCHED * plenty * unmatched + _WIDENING_NOVEL * support.novelty.clamp_max(_MOST_NOVELTY)
     return by_age + for_few + for_novelty
 
 
-def _forest_weight(opinions: Opinions, support: Support, share_left: Tensor, sparse_spread: float) -> Tensor:
+def _forest_weight(components: Components, support: Support, share_left: Tensor, sparse_spread: float) -> Tensor:
     by_age = _FOREST_LATE + (_FOREST_EARLY - _FOREST_LATE) * share_left
     covered = (-sparse_spread / _WIDE_SPREAD - support.novelty / _FOREST_NOVELTY).exp()
     familiar = (2 - support.novelty).clamp(0, 1)
-    # No reference foretells a collapse, and only the network has met one.
-    calm = (2 - (opinions.forest - opinions.network)[:, MEDIAN, None] / _COLLAPSE).clamp(0, 1)
+    # No reference shows a collapse coming, and only the network has met one.
+    calm = (2 - (components.forest - components.network)[:, MEDIAN, None] / _COLLAPSE).clamp(0, 1)
     return by_age * covered * familiar * calm * min(support.lives / _FULL_FOREST_LIVES, 1)
 
 

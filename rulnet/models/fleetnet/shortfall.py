@@ -35,11 +35,11 @@ class Crossing(NamedTuple):
     """A forecast of when each cell's health will cross its threshold."""
 
     remaining: Tensor  # [cells, TABLE_LEVELS] quantiles in cycles
-    likeness: Tensor  # [cells, reference cells]
+    similarity: Tensor  # [cells, reference cells]
     unfamiliar: Tensor
 
 
-def heeding_bad_news(cells: Fleet, forecast: Callable[[Fleet], Crossing]) -> Crossing:
+def capped_forecast(cells: Fleet, forecast: Callable[[Fleet], Crossing]) -> Crossing:
     """The `forecast` of the cells, capped by those of the histories that they would have had without bad news."""
     crossing = forecast(cells)
     remaining = crossing.remaining

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.generation import one_cycle
-from rulnet.models.fleetnet.generation2.inputs import CURVES, CurveBasis, covariate_input, curve_window, lacks
+from rulnet.models.fleetnet.inputs import CURVES, CurveBasis, covariate_input, curve_window, lacks
 from rulnet.models.fleetnet.thresholds import match_thresholds
 from rulnet.models.schedules.spacing import is_thinned, median_interval, rarity, reference_span, typical_length
 
@@ -22,6 +21,7 @@ _FEWEST_THINNED_READINGS = 3  # in a typical reference
 _WINDOW_STEP, _MOST_CUT_OFF = 0.05, 0.5  # shares of the references' voltages; curves that lack more are not used
 _MAJOR_INPUTS = 3
 _CALENDAR = 5  # typical lengths; records that all start later than this count from some date, not from new
+_CYCLES_PER_RECORD = 500  # in a typical record, whatever the unit of age
 _MOST_SPANS = 100  # without references, an age is believed up to this many lengths of the record
 
 
@@ -133,4 +133,6 @@ def counted_from_new(cells: Fleet, references: Fleet | None) -> Fleet:
 
 def first_age(references: Fleet | None) -> float:
     """The age that a cell is taken to have at its first cycle."""
-    return one_cycle(references, typical_length)
+    if references is None:
+        return 1.0
+    return float(typical_length(references.last_cycle - references.cycle[:, 0])) / _CYCLES_PER_RECORD or 1.0

@@ -1,0 +1,135 @@
+"""The way from the network and the references to a forecast."""
+
+import copy
+from functools import cached_property, partial, reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from rulnet.distributions import RulLaw
+from rulnet.fleet import Fleet
+from rulnet.models.fleetnet.blend import without_references
+from rulnet.models.fleetnet.cache import Cache
+from rulnet.models.fleetnet.conditioned import ConditionedModel
+from rulnet.models.fleetnet.episodes import Queries, condition_codes
+from rulnet.models.fleetnet.features import describe, is_erratic
+from rulnet.models.fleetnet.inputs import CURVES, input_names, input_of_each_column, latest_inputs
+from rulnet.models.fleetnet.network import Network
+from rulnet.models.fleetnet.references import ReferenceSet, ViewedReferences
+from rulnet.models.fleetnet.shortfall import Crossing, capped_forecast
+from rulnet.models.fleetnet.snapshots import LOG_SIZE
+from rulnet.models.fleetnet.target import to_cycles, to_law
+from rulnet.models.fleetnet.tensor_trees import combine, take, to_device
+from rulnet.models.fleetnet.thresholds import match_thresholds
+from rulnet.models.fleetnet.views import View, choose_views, counted_from_new, first_age, without_inputs
+from rulnet.models.schedules.checkups import until_reading
+from rulnet.models.schedules.spacing import is_thinned
+from rulnet.numerics.random import seeded
+
+_CELLS_PER_CONDITION = 2  # on average, for a condition that no reference has to be a new one and not just a label
+
+
+class Assessment(NamedTuple):
+    """What fleetnet makes of a batch of cells."""
+
+    law: RulLaw
+    unfamiliar: Tensor  # [cells]
+    similarity: Tensor  # [cells, reference cells], from 0 to 1
+
+
+class Predictor:
+    """A network together with its reference cells. All that follows from the two is cached on first use.
+
+    Args:
+        references: the training cells, or None for a model that was not trained.
+    """
+
+    def __init__(self, network: Network, references: Fleet | None, seed: int) -> None:
+        self.network, self.references, self.seed = network, references, seed
+        self._by_view: Cache[ConditionedModel] = Cache()
+
+    @cached_property
+    def input_gains(self) -> dict[str, float]:
+        """For each input, the share by which it lowered the error on held-out reference cells."""
+        names = [] if self.references is None else input_names(self.references)
+        if not names or not self._as_they_are.learns_inputs:
+            return dict.fromkeys(names, 0.0)
+        regression = self._conditioned(View()).life_regression
+        owners = input_of_each_column(self._from_new, self._as_they_are.basis)
+        return {name: regression.gain([owner == name for owner in owners]) for name in names}
+
+    def assess(self, cells: Fleet) -> Assessment:
+        """The forecast from each cell's last reading. The cells are on the references' device."""
+        cells = counted_from_new(cells, self.references)
+        if self.references is None:
+            remaining, similarity, unfamiliar = capped_forecast(cells, self._alone)
+        else:
+            remaining, similarity, unfamiliar = self._in_their_views(cells)
+        until_seen = until_reading(cells, self.references, remaining)
+        if self.references is not None:
+            # Life is what the references show it to be, so a cell that is only read more seldom does not outlive them.
+            until_seen = remaining.where(is_thinned(self.references.counted(), cells.counted())[:, None], until_seen)
+        return Assessment(to_law(until_seen), unfamiliar, similarity)
+
+    def _alone(self, cells: Fleet) -> Crossing:
+        queries = self._queries(cells)
+        log_age = queries.snapshots.log_age
+        quantiles = without_references(self.network.without_references(queries))
+        return Crossing(to_cycles(quantiles, log_age), log_age.new_zeros(len(cells), 0), is_erratic(queries.snapshots))
+
+    def _in_their_views(self, cells: Fleet) -> Crossing:
+        """Each view is a fit of its own, and so is asked all that it has to answer before the next is made."""
+        wild = self._wild_inputs(cells)
+        views = choose_views(self._from_new, cells, self._as_they_are.basis, self.input_gains, wild)
+        parts = [capped_forecast(cells.select(these), partial(self._in_view, view)) for view, these in views.items()]
+        order = torch.cat([these.nonzero()[:, 0] for these in views.values()]).argsort()
+        return combine(lambda *values: torch.cat(values)[order], *parts)
+
+    def _in_view(self, view: View, cells: Fleet) -> Crossing:
+        queries = self._queries(cells)
+        # A cell unlike every reference in size is taken to be of their usual size.
+        odd_size = ~match_thresholds(self._from_new, cells).sized
+        queries.snapshots.traits[odd_size, LOG_SIZE] = self._from_new.initial.abs().median().log().float()
+        wild = reduce(torch.logical_or, self._wild_inputs(cells).values(), torch.zeros_like(odd_size))
+        blended = self._conditioned(view).predict(without_inputs(cells, view.missing), queries, wild)
+        unfamiliar = blended.unfamiliar | self._of_new_condition(cells, queries)
+        return Crossing(to_cycles(blended.quantiles, queries.snapshots.log_age), blended.similarity, unfamiliar)
+
+    def _wild_inputs(self, cells: Fleet) -> dict[str, Tensor]:
+        """For each input, [cells] whether it lies wildly outside the references' range. Curves have their own test."""
+        known = self._as_they_are
+        wild = known.input_range.is_wild(latest_inputs(without_inputs(cells, (CURVES,)), known.basis))
+        owners = input_of_each_column(self._from_new, known.basis)
+        return {name: wild[:, [owner == name for owner in owners]].any(1) for name in self.input_gains}
+
+    def _queries(self, cells: Fleet) -> Queries:
+        snapshots = take(describe(cells, cells.count[:, None] - 1, None, first_age(self.references)), (slice(None), 0))
+        known = () if self.references is None else self.references.conditions
+        expected = torch.full_like(snapshots.log_age, torch.nan) if cells.expected_life is None else cells.expected_life
+        return Queries(snapshots, condition_codes(cells.conditions, known, cells.device), expected.log().float())
+
+    def _of_new_condition(self, cells: Fleet, queries: Queries) -> Tensor:
+        assert self.references is not None
+        conditions = set(self.references.conditions) - {""}
+        are_groups = 0 < _CELLS_PER_CONDITION * len(conditions) <= len(self.references)
+        named = torch.tensor([bool(name) for name in cells.conditions], device=cells.device)
+        return named & (queries.condition < 0) & are_groups
+
+    @cached_property
+    def _from_new(self) -> Fleet:
+        assert self.references is not None
+        return counted_from_new(self.references, self.references)
+
+    @property
+    def _as_they_are(self) -> ReferenceSet:
+        return self._conditioned(View()).known
+
+    def _conditioned(self, view: View) -> ConditionedModel:
+        return self._by_view.get(view, lambda: ConditionedModel(self.network, self._reference_set(view)))
+
+    def _reference_set(self, view: View) -> ReferenceSet:
+        """Made on the CPU, so that every device draws the same snapshots and grows the same trees."""
+        network, cells = copy.deepcopy(self.network).cpu(), self._from_new.to("cpu")
+        viewed = ViewedReferences(network, cells, view, seeded(self.seed, "reference set", device="cpu"))
+        return to_device(viewed.reference_set(), self._from_new.device)
