@@ -8,5 +8,3 @@ passage: simulated  # or closed_form, the paper's approximation, with form=paper
 paths: 1000
 until_reading: true  # forecast the reading that will show the end of life; false gives the crossing
 tempering: 0.05  # the power of the likelihood that updates a cell's drift, in the extended form; 1 is Bayes's rule
-break_in_limit: 0.1  # of the break-in's spread, as a share of the health lost over a life; null for none
-common_draws: true  # every cell gets the same random numbers, so that none depends on the others in its batch

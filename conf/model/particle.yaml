@@ -20,4 +20,3 @@ accelerated: true # let the learnt prior depend on the temperature and the covar
 learn_law: true # train and save the law's own weights, if it has any
 until_reading: true # end a life as the data options define it, with readings as far apart as the latest ones
 corrected: true # stretch each forecast by the error that the filter made on like training cells, where that helps
-bulk_guard: true # a reading twice outlier_sigmas from most particles is an outlier too, though a few expect it

@@ -8,4 +8,3 @@ paths: 1000
 until_reading: true  # forecast the reading that will show the end of life; false gives the crossing
 tempering: 0.05  # the power of the likelihood that updates a cell's drift, in the extended form; 1 is Bayes's rule
 break_in: true  # the extended form leaves the first tenth of a typical life out of the fade
-common_draws: true  # every cell gets the same random numbers, so that none depends on the others in its batch

@@ -3,15 +3,27 @@
 A model declares an ability by defining the member of that ability's protocol. It need not inherit from the protocol.
 """
 
-from collections.abc import Callable, Collection, Iterable
-from typing import Any, Protocol, TypeGuard, TypeVar
+from collections.abc import Collection, Iterable
+from typing import Any, Protocol, TypeGuard
 
 from torch import Tensor
 
+from rulnet.fleet import Fleet
 from rulnet.optim.recursion import Linearization
 
-_Method = TypeVar("_Method", bound=Callable[..., Any])
-_STAND_INS: set[Callable[..., Any]] = set()
+
+class Recursive(Protocol):
+    """It carries a state forward. Any other model reads each history afresh."""
+
+    def init_state(self, cells: Fleet) -> Any:
+        """The state after reading these histories."""
+
+    def update(self, state: Any, readings: Fleet) -> Any:
+        """The state after the same cells' newer `readings`: any number for each, even none. `state` is used up.
+
+        The result must forecast as `init_state` of the whole history would. The threshold and planned rests of
+        `readings` replace the state's.
+        """
 
 
 class Sharding(Protocol):
@@ -52,14 +64,8 @@ class Memorising(Protocol):
         """A copy that keeps nothing of these cells, made without another fit."""
 
 
-def stand_in(method: _Method) -> _Method:
-    """Mark a method of `Model` that only holds an ability's place, so that inheriting it declares nothing."""
-    _STAND_INS.add(method)
-    return method
-
-
-def keeps_state(model: object) -> bool:
-    """Whether `model.update` carries a state of its own forward. If not, its state is the history, read afresh."""
+def keeps_state(model: object) -> TypeGuard[Recursive]:
+    """Whether `model` is `Recursive`."""
     return _declares(model, "update")
 
 
@@ -94,5 +100,4 @@ def is_thread_safe(model: object) -> bool:
 
 
 def _declares(model: object, member: str) -> bool:
-    found = getattr(model, member, None)
-    return found is not None and getattr(found, "__func__", None) not in _STAND_INS
+    return getattr(model, member, None) is not None

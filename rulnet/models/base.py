@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 from rulnet.distributions import RulLaw
 from rulnet.fleet import Fleet
-from rulnet.models.abilities import stand_in
 from rulnet.models.band import band_through_quantiles
 
 
@@ -80,16 +79,6 @@ class Model(nn.Module, ABC):
     def objective(self, batch: Any) -> Tensor:
         """The differentiable scalar that training lowers. Noise that it needs comes in the batch."""
 
-    @stand_in
-    def shard(self, batch: Any, rank: int, processes: int) -> tuple[Any, float]:
-        """One process's part of a batch, and a weight: the weighted objectives must sum to the whole batch's."""
-        raise NotImplementedError
-
-    @stand_in
-    def fit_step(self, batch: Any) -> None:
-        """One closed-form or EM update of the parameters, in place, for the optimizers `closed_form` and `em`."""
-        raise NotImplementedError
-
     def finish(self, cells: Fleet) -> None:
         """Whatever follows the last step, such as keeping residuals or reference cells."""
 
@@ -111,15 +100,6 @@ class Model(nn.Module, ABC):
     def init_state(self, cells: Fleet) -> Any:
         """The state after reading these histories, each of one reading or more. By default, the history itself."""
         return cells
-
-    @stand_in
-    def update(self, state: Any, readings: Fleet) -> Any:
-        """The state after the same cells' newer `readings`: any number for each, even none. `state` is used up.
-
-        The result must forecast as `init_state` of the whole history would. The threshold and planned rests of
-        `readings` replace the state's. Override this together with `init_state`.
-        """
-        return state.extend(readings)
 
     @abstractmethod
     def forecast(self, state: Any, generator: torch.Generator) -> RulLaw:

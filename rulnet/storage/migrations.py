@@ -22,7 +22,12 @@ _DROPPED_OPTIONS: dict[str, Any] = {
 }
 
 #: The same for the models' settings.
-_DROPPED_SETTINGS: dict[str, dict[str, Any]] = {}
+_DROPPED_SETTINGS: dict[str, dict[str, Any]] = {
+    "arnn": {"user_inputs": True},
+    "multiphase": {"break_in_limit": 0.1, "common_draws": True},
+    "particle": {"bulk_guard": True},
+    "relaxation": {"common_draws": True},
+}
 
 #: Format 1 left out the data options that had these values, and all those that were null.
 _FORMAT_1_OPTIONS = {
@@ -41,12 +46,11 @@ _FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {
         "learn_law": False,
         "until_reading": False,
         "corrected": False,
-        "bulk_guard": False,
     },
-    "arnn": {"user_inputs": False, "until_reading": False, "adaptation_rule": "fresh"},
+    "arnn": {"until_reading": False, "adaptation_rule": "fresh"},
     "wpme": {"accelerated": False, "until_reading": False, "remove_recoveries": False},
-    "relaxation": {"until_reading": False, "tempering": 1.0, "break_in": False, "common_draws": False},
-    "multiphase": {"until_reading": False, "tempering": 1.0, "break_in_limit": None, "common_draws": False},
+    "relaxation": {"until_reading": False, "tempering": 1.0, "break_in": False},
+    "multiphase": {"until_reading": False, "tempering": 1.0, "break_in_limit": None},
     "rnn": {"until_reading": False},
     "rnf": {"until_reading": False},
     "gpr": {"until_reading": False},
@@ -106,6 +110,8 @@ def _fleetnet_1_to_2(content: Content) -> Content:
 def _checkpoint_2_to_3(content: Content, changes: list[str]) -> Content:
     if content["model"] == "fleetnet":
         content = _fleetnet_2_to_3(content, changes)
+    if content["model"] == "arnn":
+        content = content | {"state": _arnn_without_inputs() | content["state"]}
     return content | {
         "arguments": _without(content["arguments"], _DROPPED_SETTINGS.get(content["model"], {}), changes),
         "options": _without(content["options"], _DROPPED_OPTIONS, changes),
@@ -130,6 +136,16 @@ def _fleetnet_2_to_3(content: Content, changes: list[str]) -> Content:
             "calibration, and its validation scores are still those of the old network. Train again to renew them."
         )
     return content | {"arguments": arguments, "state": _shipped_fleetnet_state() | cells, "calibration": None}
+
+
+def _arnn_without_inputs() -> Content:
+    """The state of having chosen no input, for an arnn that was not allowed to choose."""
+    import torch
+
+    shapes = {"health_range": (2,), "courses": (0, 3), "centre": (0,), "spread": (0,)}
+    state: Content = {name: torch.zeros(shape, dtype=torch.float64) for name, shape in shapes.items()}
+    state[_EXTRA_STATE] = {"covariates": [], "signals": []}
+    return {f"signals.user_inputs.{name}": value for name, value in state.items()}
 
 
 def _shipped_fleetnet_state() -> Content:

@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 
 import rulnet
 from rulnet.data.tensors import to_fleet
-from rulnet.models.abilities import steps_in_closed_form
+from rulnet.models.abilities import keeps_state, steps_in_closed_form
 from rulnet.models.registry import build, named
 from rulnet.numerics.random import seeded
 
@@ -296,7 +296,9 @@ class ModelContract:
                     model.fit_step(batch)
             model.finish(cells)
             with torch.no_grad():
-                state = model.update(model.init_state(histories.until(20)), histories.since(histories.count_until(20)))
+                state = model.init_state(histories.until(20) if keeps_state(model) else histories)
+                if keeps_state(model):
+                    state = model.update(state, histories.since(histories.count_until(20)))
                 law = model.forecast(state, generator)
                 law.quantile(levels), law.cdf(ahead), law.sample(4, generator), model.annotate(state)
                 assert model.curve(state, ahead, levels, generator).shape == (3, 8, 5)

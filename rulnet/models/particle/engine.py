@@ -82,7 +82,6 @@ class Filter:
     seed: int
     resample_below: float
     outlier_sigmas: float | None
-    bulk_guard: bool
 
     replays: ClassVar[bool] = False
 
@@ -198,8 +197,7 @@ class Filter:
         weight = weights_of(cloud.log_weight.detach()) * (seen.error * seen.variance.rsqrt()).isfinite()
         weight = weight / weight.sum(1, keepdim=True)
         side = outliers.beyond_all(seen, weight, self.outlier_sigmas)
-        if self.bulk_guard:
-            side = side.where(side != 0, outliers.beyond_the_bulk(seen, weight, self.outlier_sigmas))
+        side = side.where(side != 0, outliers.beyond_the_bulk(seen, weight, self.outlier_sigmas))
         if side.any():
             # The nearer particles set the distance, and the reading then lies two standard deviations from them.
             nearness = (weight / seen.error.abs()).nan_to_num(0.0, 0.0).sum(1)

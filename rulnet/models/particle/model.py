@@ -61,7 +61,6 @@ class Particle(Model):
         until_reading: end a life as the data options define it, with readings as far apart as the latest ones. If
             false, it ends at the paper's next step, and steps come as close together as any two readings so far.
         corrected: stretch each forecast by the error that the filter made on like training cells, where that helps.
-        bulk_guard: a reading twice `outlier_sigmas` from most particles is an outlier too, though a few expect it.
     """
 
     name = "particle"
@@ -96,7 +95,6 @@ class Particle(Model):
         learn_law: bool = True,
         until_reading: bool = True,
         corrected: bool = True,
-        bulk_guard: bool = True,
     ) -> None:
         super().__init__()
         self.kinds: dict[str, tuple[type[Filter], dict[str, Any]]] = {
@@ -124,7 +122,7 @@ class Particle(Model):
         self.sampler, self.particles, self.training_particles = sampler, particles, training_particles
         self.resample_below, self.outlier_sigmas, self.block_share = resample_below, outlier_sigmas, block_share
         self.paths, self.horizon, self.batch_cells, self.precision = paths, horizon, batch_cells, precision
-        self.until_reading, self.bulk_guard = until_reading, bulk_guard
+        self.until_reading = until_reading
         self.cells_per_chunk = max(_CHUNK // max(particles, paths), 1)  # type: ignore[misc]
 
         found = find_law(law)
@@ -240,8 +238,7 @@ class Particle(Model):
         """The filter with this model's law, prior and settings, for cells with these [cells, stresses] scores."""
         kind, settings = self.kinds[sampler or self.sampler]
         space = Space(self.prior, _PRECISIONS[self.precision], scores)
-        guards = self.outlier_sigmas, self.bulk_guard
-        return kind(self.law, space, self.particles, self.seed, self.resample_below, *guards, **settings)
+        return kind(self.law, space, self.particles, self.seed, self.resample_below, self.outlier_sigmas, **settings)
 
     @torch.no_grad()
     def init_state(self, cells: Fleet) -> State:

@@ -59,7 +59,6 @@ class Arnn(ClosedLoop):
         adaptation_steps: how many of the cell's latest steps it learns from; None for all.
         draws: paths for each member, with held-out residuals added at each step. 0 gives one path without.
         mean_path: shift the paths together so that their median is their mean, the paper's point forecast.
-        user_inputs: read those of the named covariates and signals that go with the training cells' pace of ageing.
         until_reading: forecast the reading that will show the end of life, and not the crossing before it.
         adaptation_rule: `fresh` starts an undamped recursion for each cell. `continued` is the paper's: training's
             own recursion goes on, with its matrix, forgetting and damping. Only `rlm` leaves one.
@@ -100,14 +99,13 @@ class Arnn(ClosedLoop):
         adaptation_steps: int | None = 12,
         draws: int = 8,
         mean_path: bool = False,
-        user_inputs: bool = True,
         until_reading: bool = True,
         adaptation_rule: str = "fresh",
     ) -> None:
         require_at_least(0, adaptation=adaptation, adaptation_steps=adaptation_steps or 0)
         if adaptation_rule not in _ADAPTATION_RULES:
             raise unknown("model.adaptation_rule", adaptation_rule, _ADAPTATION_RULES)
-        signals = Signals(depth, output, slow_inputs, running_minimum, steps_per_life, step, user_inputs)
+        signals = Signals(depth, output, slow_inputs, running_minimum, steps_per_life, step, user_inputs=True)
         network = Network(signals.width, layers, hidden_depth)
         super().__init__(
             network,
@@ -120,8 +118,6 @@ class Arnn(ClosedLoop):
             until_reading=until_reading,
         )
         self.layers, self.hidden_depth = layers, hidden_depth
-        if not user_inputs:
-            self.reads = ()
         self.recurrent_jacobian = recurrent_jacobian and hidden_depth > 0
         self.adaptation, self.adaptation_steps = adaptation, adaptation_steps
         self.recursion = KeptRecursion() if adaptation_rule == "continued" and adaptation else None

@@ -58,7 +58,6 @@ class RestModel(Model):
         paths: int,
         until_reading: bool,
         tempering: float,
-        common_draws: bool,
     ) -> None:
         super().__init__()
         for key, value, known in (
@@ -84,7 +83,6 @@ class RestModel(Model):
         self.wiener.adapt = partial(updates.bayes, times=self.tempering)
         if self.open_scales[0] == "exponential":
             self.wiener.clock = _Accelerating()
-        self.common_draws = common_draws
         self.pattern = RestPattern()
         self.schedules = Schedules() if until_reading else None
         self.exponent_logit = nn.Parameter(torch.zeros((), dtype=torch.float64))
@@ -134,7 +132,7 @@ class RestModel(Model):
     def future(self, cells: Fleet, paths: int, generator: torch.Generator) -> FutureRests:
         """The rests ahead; for the same reason, none if training saw none, whatever is planned."""
         known = cells if self.pattern.rested else replace(cells, planned_rests=None)
-        return FutureRests(known, self.pattern, paths, generator, self.common_draws)
+        return FutureRests(known, self.pattern, paths, generator)
 
     def over_schedules(
         self, cells: Fleet, generator: torch.Generator, law_given: Callable[[FutureRests], RulLaw]

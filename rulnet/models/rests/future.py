@@ -22,18 +22,15 @@ class FutureRests:
     takes a path's rests for as long as that path lives.
 
     Futures are flat, cell after cell, and `cell` says whose each is. Cycles count from the cell's last reading.
-    With `common_draws`, the nth future of every cell gets the same random numbers, so that none depends on how long
-    its neighbours live.
+    The nth future of every cell gets the same random numbers, so that none depends on how long its neighbours live.
     """
 
-    def __init__(
-        self, cells: Fleet, pattern: RestPattern, paths: int, generator: torch.Generator, common_draws: bool = False
-    ) -> None:
+    def __init__(self, cells: Fleet, pattern: RestPattern, paths: int, generator: torch.Generator) -> None:
         self._pattern, self._generator = pattern, generator
         self._own = spells(cells, pattern.find(cells))
         self._horizon = _HORIZON * (cells.last_cycle - cells.cycle[:, 0]).clamp_min(pattern.longest_record)
         self.cell = torch.arange(len(cells), device=cells.device).repeat_interleave(paths)
-        self._paths, self._common_draws = paths, common_draws
+        self._paths = paths
         self._path = torch.arange(paths, device=cells.device).repeat(len(cells))
 
         nothing = cells.cycle.new_full((len(cells), 1, 2), torch.nan)
@@ -88,10 +85,8 @@ class FutureRests:
         return self._random(torch.randn, futures, dtype)
 
     def _random(self, sampler: Callable[..., Tensor], futures: Tensor | slice, dtype: torch.dtype) -> Tensor:
-        path = self._path[futures]
-        count = self._paths if self._common_draws else len(path)
-        drawn = sampler(count, generator=self._generator, dtype=dtype, device=path.device)
-        return drawn[path] if self._common_draws else drawn
+        drawn = sampler(self._paths, generator=self._generator, dtype=dtype, device=self._path.device)
+        return drawn[self._path[futures]]
 
     def _draw(self, futures: Tensor | slice, began: Tensor, elapsed: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The usual rest that ends the spell which `began` then, and has lasted each cell's `elapsed` so far."""

@@ -129,11 +129,8 @@ def test_paths_that_outlast_the_horizon_or_never_fall_are_censored():
 
 def test_one_bad_early_reading_does_not_make_a_cell_noisy_for_life():
     spoilt = fleet(readings(40) - 0.05 * (np.arange(40) == 1))
-    widths = {}
-    for bulk_guard in (True, False):
-        ranges = {name: value for name, value in TYPED.items() if name != "wander"} | {"pace": 0, "memory": 0}
-        model = typed("resample_move", ranges=ranges, block_share=0, bulk_guard=bulk_guard)
-        model.prepare(fleet(readings(110)))  # the wander keeps its broad prior, with a heavy tail
-        low, _, high = quantiles(model, model.init_state(spoilt))[0].tolist()
-        widths[bulk_guard] = high - low
-    assert widths[True] < 40 < 80 < widths[False]
+    ranges = {name: value for name, value in TYPED.items() if name != "wander"} | {"pace": 0, "memory": 0}
+    model = typed("resample_move", ranges=ranges, block_share=0)
+    model.prepare(fleet(readings(110)))  # the wander keeps its broad prior, with a heavy tail
+    low, _, high = quantiles(model, model.init_state(spoilt))[0].tolist()
+    assert high - low < 40

@@ -54,17 +54,13 @@ def test_relaxation_does_not_take_a_new_cells_quick_loss_for_its_fade():
 
 def test_multiphases_break_in_stays_within_its_limit():
     cells = unrested(np.outer(DRIFTS, AGE))
-    bounded, unbounded = (prepared(Multiphase, cells, break_in_limit=limit) for limit in (0.1, None))
-    for model in (bounded, unbounded):
-        model.raw_break_in.copy_(tensor([1e4, 20.0, 0.0]))
+    bounded = prepared(Multiphase, cells)
+    bounded.raw_break_in.copy_(tensor([1e4, 20.0, 0.0]))
     wear = float(bounded.life_wear)
     assert (float(bounded.break_in.var.sqrt()), float(bounded.break_in.mean)) == pytest.approx((0.1 * wear, 0.4 * wear))
-    assert unbounded.break_in.var.sqrt() > wear
 
 
-@pytest.mark.parametrize(
-    ("setting", "value"), [("tempering", 0), ("tempering", 2), ("tempering", "auto"), ("break_in_limit", 0)]
-)
+@pytest.mark.parametrize(("setting", "value"), [("tempering", 0), ("tempering", 2), ("tempering", "auto")])
 def test_a_bad_setting_is_named(setting, value):
     with pytest.raises(RulnetError, match=f"model.{setting}"):
         Multiphase(**{setting: value})

@@ -19,15 +19,14 @@ from rulnet.models.rests.multiphase.inference import BreakIn, Jumps, Phases, Pro
 from rulnet.models.rests.multiphase.passage import Paths, simulate_lives
 from rulnet.models.rests.pattern import Rests
 from rulnet.models.rests.thinning import thinned
-from rulnet.models.settings import require_at_least
 from rulnet.models.wiener.inference import Parameters, dealt
 from rulnet.numerics.special import normal_cdf
 
 _LEAST_VAR = 1e-6  # of a jump, in jump_unit squared; the likelihood divides by it
 _LEAST_DIFFUSION = 1e-10  # over a life, in life_wear squared; readings that fit exactly would break the algebra
 _BREAK_IN_RATE = 12.0  # it decays within a sixth of the longest life, or it would stand in for the fade itself
+_BREAK_IN_LIMIT = 0.1  # of its spread between cells, in life_wear, or it would stand in for their differences in fade
 _BREAK_IN_MEAN_LIMIT = 4.0  # times the limit of its spread
-_LEAST_BREAK_IN_LIMIT = 0.001
 _CURVE_SCHEDULES = 64
 
 
@@ -46,9 +45,6 @@ class Multiphase(RestModel):
         until_reading: forecast the reading that will show the end of life, and not the crossing before it.
         tempering: in the extended form, the power of the likelihood by which a cell's readings update its drift.
             Below 1 it allows for a pace that wanders, so that a slow start does not override the fleet's prior.
-        break_in_limit: the most that the break-in's spread between cells may be, as a share of the health lost
-            over a life. Its mean stays within four times that. None leaves both unbounded.
-        common_draws: give every cell the same random numbers, so that no forecast depends on the others in its batch.
     """
 
     name = "multiphase"
@@ -72,15 +68,10 @@ class Multiphase(RestModel):
         paths: int = 1000,
         until_reading: bool = True,
         tempering: float = 0.05,
-        break_in_limit: float | None = 0.1,
-        common_draws: bool = True,
     ) -> None:
-        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering, common_draws)
+        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering)
         if self.closed_form and not (self.paper and time_scale in ("auto", "linear")):
             raise RulnetError("model.passage=closed_form holds only for model.form=paper on the linear time scale.")
-        if break_in_limit is not None:
-            require_at_least(_LEAST_BREAK_IN_LIMIT, break_in_limit=break_in_limit)
-        self.break_in_limit = break_in_limit
         self.breaks_in = break_in and not self.paper
         self.jump_means = nn.Parameter(torch.zeros(2, dtype=torch.float64))  # transient and lasting, in jump_unit
         self.log_jump_vars = nn.Parameter(torch.zeros(2, dtype=torch.float64))
@@ -109,10 +100,9 @@ class Multiphase(RestModel):
     def break_in(self) -> BreakIn | None:
         (mean, log_var, decay_logit), unit = self.raw_break_in, self.life_wear / 10
         mean, variance = mean * unit, log_var.clamp(-50, 50).exp() * unit**2
-        if self.break_in_limit is not None:
-            most = self.break_in_limit * self.life_wear
-            mean = mean / (1 + (mean / (_BREAK_IN_MEAN_LIMIT * most)) ** 2).sqrt()
-            variance = variance / (1 + variance / most**2)
+        most = _BREAK_IN_LIMIT * self.life_wear
+        mean = mean / (1 + (mean / (_BREAK_IN_MEAN_LIMIT * most)) ** 2).sqrt()
+        variance = variance / (1 + variance / most**2)
         law = BreakIn(mean, variance, self._decay(decay_logit, _BREAK_IN_RATE))
         return law if self.breaks_in else None
 

@@ -55,7 +55,6 @@ class Relaxation(RestModel):
             Below 1 it allows for a pace that wanders, so that a slow start does not override the fleet's prior.
         break_in: whether the extended form leaves the first tenth of a typical life out of the fade, since a new
             cell's pace says little of its later one.
-        common_draws: give every cell the same random numbers, so that no forecast depends on the others in its batch.
     """
 
     name = "relaxation"
@@ -78,9 +77,8 @@ class Relaxation(RestModel):
         until_reading: bool = True,
         tempering: float = 0.05,
         break_in: bool = True,
-        common_draws: bool = True,
     ) -> None:
-        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering, common_draws)
+        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering)
         breaks_in = break_in and not self.paper
         self.register_buffer("break_in_cycles", torch.zeros((), dtype=torch.float64) if breaks_in else None)
         self.gain = nn.Parameter(torch.zeros((), dtype=torch.float64))  # of a typical rest, in cycle_unit
