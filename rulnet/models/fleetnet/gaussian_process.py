@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from rulnet.models.fleetnet.regression import outer, similarity
+from rulnet.numerics import linalg
 
 _STEPS = 50
 _RATE = 0.3
@@ -112,7 +113,7 @@ def likelihood_gradient(log_weights: Tensor, sample: Sample) -> Tensor:
     with torch.inference_mode(False), torch.enable_grad():
         log_weights = log_weights.clone().requires_grad_()
         covariance = Kernel.of(log_weights, len(sample.outcome)).among(Sample(*map(torch.clone, sample)))
-        precision = torch.linalg.inv(covariance.detach())
+        precision = linalg.inverse(covariance.detach())
         coefficients = (precision @ sample.outcome[..., None])[..., 0]
         return torch.autograd.grad(covariance, log_weights, (outer(coefficients) - precision) / 2)[0]
 
@@ -128,7 +129,7 @@ class Processes(NamedTuple):
     @classmethod
     def of(cls, kernel: Kernel, sample: Sample) -> Self:
         """The outcome of an absent cell must be 0."""
-        precision = torch.linalg.inv(kernel.among(sample))
+        precision = linalg.inverse(kernel.among(sample))
         return cls(kernel, sample, precision, (precision @ sample.outcome[..., None])[..., 0])
 
     def predict(self, scores: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,8 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from rulnet.numerics import linalg
+
 _OWN_DECAY = 0.7  # of the correlation between one cell's errors, for each unit of log age between them
 # The diagonal gains this share of itself and this much, so that single precision can factorise any covariance.
 _RELATIVE_JITTER = 1e-4
@@ -101,7 +103,7 @@ class Posterior(NamedTuple):
     def solve(self, right: Tensor) -> Tensor:
         """The targets' precision matrix times `right` [fleets, kernels, snapshots, columns]."""
         # The gradient of a plain solve costs far less than a factorisation's.
-        return self.differences.apply_transposed(torch.linalg.solve(self.covariance, self.differences.apply(right)))
+        return self.differences.apply_transposed(linalg.solve(self.covariance, self.differences.apply(right)))
 
 
 class Prediction(NamedTuple):
