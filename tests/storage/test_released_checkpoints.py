@@ -61,6 +61,8 @@ def test_it_opens_with_its_options_inputs_and_training_record(path, tmp_path):
     assert (forecaster.model.name, forecaster.model.seed) == (stored["model"], stored["seed"])
     assert forecaster.training == stored["training"]
     assert forecaster.training["cells"]
+    if (stored["model"], stored["version"]) == ("fleetnet", 1):
+        stored["arguments"]["weights"] = "shipped"  # on which it was rebuilt
     options = {key: list(own) if isinstance(own, tuple) else own for key, own in asdict(forecaster.options).items()}
     for found, kept in (
         shared_entries(options, stored["options"]),
