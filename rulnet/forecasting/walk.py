@@ -52,8 +52,9 @@ def walk(model: Model, cells: Fleet, starts: Tensor) -> Iterator[Stop]:
     A model that keeps a state reads each history once. For the others, all cut histories are one batch.
     """
     cell, reading = starts.nonzero(as_tuple=True)
+    chunk = model.cells_per_chunk
     if not keeps_state(model):
-        for part in chunks_by_length(reading + 1, model.cells_per_chunk):
+        for part in chunks_by_length(reading + 1, chunk):
             history = cells.select(cell[part]).head(reading[part] + 1)
             with torch.no_grad():
                 state = model.init_state(history)
@@ -62,7 +63,7 @@ def walk(model: Model, cells: Fleet, starts: Tensor) -> Iterator[Stop]:
 
     stops = starts.sum(1)
     visited = stops.nonzero()[:, 0]
-    for part in chunks_by_length(cells.count[visited], model.cells_per_chunk):
+    for part in chunks_by_length(cells.count[visited], chunk):
         index = visited[part]
         fleet, own = cells.select(index), stops[index]
         counts = (~starts[index]).to(torch.uint8).argsort(dim=1, stable=True) + 1

@@ -90,7 +90,7 @@ def check_hardware(model: Model, settings: Mapping[str, Any], hardware: Hardware
     optimizer = settings["name"]
     # Only gradients can be averaged: EM and RLM would leave the processes apart, and L-BFGS would deadlock.
     if hardware.is_distributed and not (shards(model) and optimizer in FIRST_ORDER):
-        adam_would_do = shards(model) and "adam" in model.optimizers
+        adam_would_do = "adam" in model.optimizers and shards(model)
         cure = "Use optimizer=adam, or one process." if adam_would_do else "Use one process."
         raise RulnetError(f"A fit of {model.name} with {optimizer} cannot be split across processes. {cure}")
     if hardware.is_mixed and optimizer not in FIRST_ORDER:

@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import lightning
 import torch
 from torch import Tensor
 
 from rulnet.errors import DivergedError, RulnetError
-from rulnet.models.abilities import linearises, steps_in_closed_form
+from rulnet.models.abilities import ClosedFormStepping, Sharding, linearises, steps_in_closed_form
 from rulnet.models.base import Model
 from rulnet.numerics.repeatable import repeatable
 from rulnet.optim.closed_form import ClosedForm
@@ -111,7 +111,7 @@ class FitModule(lightning.LightningModule):
 
     def _closure(self, optimizer: Any, batch: Any, losses: list[Tensor]) -> Callable[[], Tensor]:
         def by_formula() -> Tensor:
-            self.model.fit_step(batch)
+            cast(ClosedFormStepping, self.model).fit_step(batch)
             losses.append(self.model.objective(batch).detach())
             return losses[-1]
 
@@ -119,7 +119,7 @@ class FitModule(lightning.LightningModule):
             optimizer.zero_grad()
             part, weight, processes = batch, 1.0, self.trainer.world_size
             if processes > 1:
-                part, weight = self.model.shard(batch, self.global_rank, processes)
+                part, weight = cast(Sharding, self.model).shard(batch, self.global_rank, processes)
             loss = self.model.objective(part) * (weight * processes)  # DDP averages, and the shares must add
             if loss.requires_grad:
                 self.manual_backward(loss)
