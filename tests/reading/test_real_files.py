@@ -147,6 +147,6 @@ def test_arbin_s_own_file(raw, tmp_path):
 
 
 def test_neware_s_own_file(raw):
-    table = read(raw / "neware_binary", warns="more than one full cycle").table
+    table = read(raw / "neware_binary" / "*.ndax", warns="more than one full cycle").table
     assert (len(table), table["file_cycle"].max()) == (160, 150)
     assert 1000 * table["capacity_ah"][0] == pytest.approx(0.32362, abs=1e-5)

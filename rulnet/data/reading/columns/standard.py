@@ -5,6 +5,7 @@ import pandas as pd
 
 from rulnet.data.inputs.kinds import STANDARD_COLUMNS
 from rulnet.data.reading.columns import times, values
+from rulnet.data.reading.columns.decimals import is_count
 from rulnet.data.reading.columns.labels import Column, describe
 from rulnet.data.reading.sheet import HEAD_ROWS, Sheet
 
@@ -104,7 +105,7 @@ def named_values(name: str, column: Column, frame: pd.DataFrame, sheet: Sheet) -
         return raw
     number, unread = values.numbers(raw, sheet, quiet=True)
     if unread.sum() > np.isfinite(number).sum() or (unread.any() and name in (sheet.account.options.covariates or ())):
-        if not np.isfinite(number).any() and raw.astype(str).str.fullmatch(r"[\d,.]*").all():
+        if values.all_numerals(raw):
             values.numbers(raw, sheet)  # raises if that is for want of knowing the decimal mark
         return raw.astype(object).mask(raw.isin([""]))
     if wanted.quantity == "temperature" and wanted.unit != column.unit:
@@ -118,8 +119,11 @@ def typed(raw: pd.Series, sheet: Sheet) -> pd.Series:
     """The column as numbers if all its values are, and otherwise as it is, with blanks missing."""
     if raw.dtype.kind != "O":
         return values.whole(raw)
-    if not values.numbers(raw.head(20), sheet, quiet=True)[1].any():
+    if values.all_numerals(raw.head(20)) or not values.numbers(raw.head(20), sheet, quiet=True)[1].any():
         number, unread = values.numbers(raw, sheet, quiet=True)
         if not unread.any():
             return values.whole(pd.Series(number))
+        column = describe(str(raw.name))
+        if (column.role or is_count(column)) and values.all_numerals(raw):
+            values.numbers(raw, sheet)  # raises if that is for want of knowing the decimal mark
     return raw.mask(raw.isin([""]))

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulnet.data.reading.account import counted
-from rulnet.data.reading.columns.labels import unit_of
+from rulnet.data.reading.columns.labels import describe, unit_of
 from rulnet.data.reading.files import limits
 from rulnet.data.reading.sheet import Sheet
 from rulnet.errors import RulnetError
@@ -70,6 +70,11 @@ def numbers(values: pd.Series, sheet: Sheet, quiet: bool = False) -> tuple[np.nd
     return parsed, unread
 
 
+def all_numerals(values: pd.Series) -> bool:
+    """Whether the column holds nothing but digits, points, commas and blanks."""
+    return bool(pc.all(pc.match_substring_regex(texts(values), r"^[+-]?[\d,.]+$")).as_py())
+
+
 def typed_unit(values: pd.Series) -> str | None:
     """The unit that follows each of the first values, as in `95%` or `1.8 Ah`."""
     if values.dtype.kind != "O":
@@ -80,54 +85,22 @@ def typed_unit(values: pd.Series) -> str | None:
 
 
 def _with_points(array: pa.Array, label: str, sheet: Sheet, quiet: bool) -> pa.Array:
-    """The text with a decimal point and no mark between thousands."""
-
-    def matching(pattern: str) -> pa.Array:
-        return array.filter(pc.match_substring_regex(array, pattern))
-
-    def replaced(text: pa.Array, old: str, new: str) -> pa.Array:
-        return pc.replace_substring(text, old, new)
-
+    """The text with a decimal point and no mark between thousands. A number that is unclear is left unreadable."""
     if any(pc.any(pc.match_substring(array, mark)).as_py() for mark in " '"):
         grouped = pc.match_substring_regex(array, r"^[+-]?\d{1,3}([ ']\d{3})+([.,]\d+)?$")
-        array = pc.if_else(grouped, replaced(replaced(array, " ", ""), "'", ""), array)
-    commas, points = (array.filter(pc.match_substring(array, mark)) for mark in ",.")
-    by_points = r"^[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?$"
-    if not len(commas):
-        # 1.024 beside 998 in a file of decimal commas is a thousand and twenty-four.
-        if len(points) and sheet.decimal == "comma" and _all_match(points, by_points):
-            if len(matching(r"^\d{3}$")) or sheet.account.options.decimal == "comma":
-                return replaced(array, ".", "")
-            if sheet.proves_decimal and not quiet:
-                raise _ambiguous(sheet, label, points[0].as_py())
-        return array
-    if _all_match(commas, r"^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?$"):
-        mark = "point" if len(points) or len(matching(r"^\d{3}$|,.*,")) else sheet.account.options.decimal
-        mark = mark or sheet.decimal
-        if mark is None and not quiet:
-            raise _ambiguous(sheet, label, commas[0].as_py())
-        if mark != "comma":
-            return replaced(array, ",", "") if mark else array
-    if len(points) > len(commas) and not _all_match(points, by_points):
-        # Among decimal points, a comma is either a slip for one or a mark between thousands.
-        grouped = pc.match_substring_regex(array, r"^[+-]?\d{1,3}(,\d{3})+\.\d+$")
-        array = pc.if_else(grouped, replaced(array, ",", ""), array)
-    elif len(points) and _all_match(points, by_points):
-        array = replaced(array, ".", "")
-    if not quiet:
-        sheet.account.note("Read commas in numbers as decimal marks.")
-    return replaced(array, ",", ".")
-
-
-def _all_match(array: pa.Array, pattern: str) -> bool:
-    return all(pc.all(pc.match_substring_regex(part, pattern)).as_py() for part in (array[:100], array))
-
-
-def _ambiguous(sheet: Sheet, label: str, text: str) -> RulnetError:
-    return RulnetError(
-        f"{sheet.account.where}: in '{label}', {text} could hold a decimal mark or a mark between thousands. "
-        f"Name the decimal mark with {option('decimal', 'comma')} or {option('decimal', 'point')}."
-    )
+        array = pc.if_else(grouped, pc.replace_substring_regex(array, "[ ']", ""), array)
+    column = sheet.columns.named(label) or describe(label)
+    converted, unclear = sheet.marks.with_points(array, column)
+    if len(unclear) and not quiet:
+        raise RulnetError(
+            f"{sheet.account.where}: in '{label}', {unclear[0].as_py()} could hold a decimal mark or a mark between "
+            f"thousands. Name the decimal mark with {option('decimal', 'comma')} or {option('decimal', 'point')}."
+        )
+    if len(unclear):
+        return pc.if_else(pc.is_in(array, unclear), "unclear", converted)
+    if not quiet and not converted.equals(array):
+        sheet.account.note("Its numbers have decimal commas, or marks between thousands.")
+    return converted
 
 
 def names(values: pd.Series) -> pd.Categorical:

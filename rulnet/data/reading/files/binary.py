@@ -135,8 +135,8 @@ def _records(file: File) -> Members:
 
 def _texts(file: File) -> Members:
     tabs = _xlsx_rows(file) if file.kind == "xlsx" else _decoded(file).items()
-    texts = {title: text for title, rows in tabs if (text := _as_text(rows, file)).strip()}
-    return {"texts": json.dumps(texts).encode()}
+    texts = {title: _as_text(rows, file) for title, rows in tabs}
+    return {"texts": json.dumps({title: text for title, text in texts.items() if text[0].strip()}).encode()}
 
 
 def _records_sheet(file: File, account: Account) -> Sheet:
@@ -171,8 +171,8 @@ def _workbook_sheets(file: File, account: Account) -> list[Sheet]:
         raise UnfinishedError(f"{account.where} is empty.")
     form = "Excel workbook" if file.kind == "xlsx" else BY_LIBRARY[file.kind][0]
     return [
-        delimited(partial(iter, [text]), account.about(f"{account.where} [{title}]"), form, title, "\t")
-        for title, text in texts.items()
+        delimited(partial(iter, [text]), account.about(f"{account.where} [{title}]"), form, title, "\t", fractions)
+        for title, (text, fractions) in texts.items()
     ]
 
 
@@ -189,13 +189,14 @@ def _xlsx_rows(file: File) -> Iterator[tuple[str, Iterable[list[Any]]]]:
         yield sheet.title, (list(map(shown, row)) for row in sheet.iter_rows())
 
 
-def _as_text(rows: Iterable[list[Any]], file: File) -> str:
-    """The rows with tabs between their values."""
+def _as_text(rows: Iterable[list[Any]], file: File) -> tuple[str, bool]:
+    """The rows with tabs between their values, and whether any of those was a number with a fraction."""
     filled: list[dict[int, Any]] = []
-    size = 0
+    size, has_fractions = 0, False
     for count, row in enumerate(rows, 1):
         limits.check(count, limits.SHEET_ROWS, "rows in a sheet", str(file.path))
         values = {column: _value(value) for column, value in enumerate(row) if value is not None and value != ""}
+        has_fractions = has_fractions or any(isinstance(value, float) and not value.is_integer() for value in row)
         size += len(row) + sum(len(value) for value in values.values() if isinstance(value, str))
         limits.check_unpacked(size, file.size, str(file.path))
         if values or (filled and filled[-1]):
@@ -212,7 +213,7 @@ def _as_text(rows: Iterable[list[Any]], file: File) -> str:
     text = io.StringIO()
     writer = csv.writer(text, delimiter="\t", lineterminator="\n")
     writer.writerows([row.get(column, "") for column in columns] if row else [] for row in filled)
-    return text.getvalue()
+    return text.getvalue(), has_fractions
 
 
 def _value(value: Any) -> str | datetime.datetime:

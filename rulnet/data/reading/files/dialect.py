@@ -5,7 +5,6 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 
 from rulnet.data.options import DataOptions
 from rulnet.data.reading.columns.labels import recognised, unit_of
@@ -23,21 +22,6 @@ class Dialect:
     rows: list[list[str]]  # the first rows of data
     units: dict[int, str] = field(default_factory=dict)  # by position, from a row of units
     over_header: list[str] = field(default_factory=list)  # the fields of the row just above the header
-
-    @property
-    def has_decimal_comma(self) -> bool:
-        return self.decimal == "comma"
-
-    @cached_property
-    def decimal(self) -> str | None:
-        """The decimal mark, if some number could be read in only one way."""
-        fields = [text.strip().rstrip("-") for row in self.rows[:50] for text in row[:100] if NUMBER.fullmatch(text)]
-        for name, mark in (("comma", ","), ("point", r"\.")):
-            fraction, thousands = rf"[^,]*{mark}\d+([eE].*)?", rf"[+-]?[1-9]\d{{0,2}}({mark}\d{{3}})+"
-            found = [text for text in fields if re.fullmatch(fraction, text) and text.count(mark[-1]) == 1]
-            if any(not re.fullmatch(thousands, text) for text in found):
-                return name
-        return None
 
 
 def records(lines: Iterable[str], separator: str, multiline: bool = True) -> Iterator[tuple[list[str], int]]:

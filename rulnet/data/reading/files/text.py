@@ -15,7 +15,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from rulnet.data.reading.account import Account, NotCellDataError, UnfinishedError, counted, listed
-from rulnet.data.reading.columns.labels import Columns, distinct
+from rulnet.data.reading.columns.decimals import DecimalMarks, number_labels
+from rulnet.data.reading.columns.labels import Columns, describe, distinct
 from rulnet.data.reading.columns.values import STRING
 from rulnet.data.reading.files import limits
 from rulnet.data.reading.files.dialect import SEPARATORS, Dialect, records, sniff
@@ -101,6 +102,7 @@ def delimited(
     form: str,
     title: str = "",
     separator: str | None = None,
+    has_stored_fractions: bool = False,
     may_be_quoted: bool = True,
 ) -> Sheet:
     """The sheet in this text. A `separator` is given only for text that stands for a workbook."""
@@ -108,12 +110,20 @@ def delimited(
         blocks = partial(_without_comments, blocks)
     first = next(blocks(), "")
     lines = first.split("\n", _HEAD_LINES)[:_HEAD_LINES]
+    again = partial(
+        delimited,
+        account=account,
+        form=form,
+        title=title,
+        separator=separator,
+        has_stored_fractions=has_stored_fractions,
+    )
     if may_be_quoted and _is_quoted(lines):
         account.note("Each whole line is in quotes, which were removed.")
-        return delimited(lambda: _unquoted(blocks()), account, form, title, separator, may_be_quoted=False)
+        return again(lambda: _unquoted(blocks()), may_be_quoted=False)
     if interleaved := is_interleaved(lines, separator):
         account.note("Cycle, step and record rows are interleaved, as Neware writes them; the records were read.")
-        return delimited(lambda: flattened(blocks(), interleaved), account, form, title, separator)
+        return again(lambda: flattened(blocks(), interleaved))
     dialect = sniff(lines, account.options, separator)
     if dialect is None:
         raise UnfinishedError(f"{account.where} is empty. It needs the columns cell, cycle and capacity_ah.")
@@ -124,22 +134,26 @@ def delimited(
     rows = [(row + [""] * len(labels))[: len(labels)] for row in dialect.rows[:HEAD_ROWS]]
     head = pd.DataFrame(rows, columns=labels, dtype=object)
 
+    def number_texts() -> Iterator[pa.Array]:
+        wanted = number_labels(columns, account.options)
+        yield pa.array(head[wanted].to_numpy().ravel(), pa.string())
+        if wanted and len(head) == HEAD_ROWS:
+            yield from _Loader(dialect, labels, dict.fromkeys(wanted, pa.string()), account.draft()).texts(blocks())
+
+    marks = DecimalMarks(number_texts, account.options.decimal, dialect.separator, has_stored_fractions)
+
     def load(wanted: Sequence[str], verbatim: Collection[str]) -> pd.DataFrame:
         if dialect.above:
             account.note(f"Skipped {counted(dialect.above, 'line')} above the header.")
         if dialect.units:
             account.note("Took the row under the header for units.")
         clocks = [column.label for column in columns.having("clock")[:1]]
-        types = {
-            label: _NAME if label in verbatim else _type(head[label], dialect, label in clocks) for label in wanted
-        }
+        types = {label: _NAME if label in verbatim else _type(head[label], marks, label in clocks) for label in wanted}
         return _Loader(dialect, labels, types, account).load(blocks())
 
     form = form if separator else f"text with {SEPARATORS[dialect.separator]}, {form}"
-    decimal = dialect.decimal or account.options.decimal or ("comma" if dialect.separator == ";" else None)
-    proved = bool(dialect.decimal) and not account.options.decimal
     preamble = "\n".join(lines[: dialect.above])
-    return Sheet(columns, head, load, account, form, title, preamble, dialect.over_header, decimal, proved)
+    return Sheet(columns, head, load, account, form, marks, title, preamble, dialect.over_header)
 
 
 def _without_comments(blocks: Blocks) -> Iterator[str]:
@@ -158,12 +172,13 @@ def _unquoted(blocks: Iterator[str]) -> Iterator[str]:
         yield _QUOTED_LINE.sub(lambda match: match[1].replace('""', '"'), block)
 
 
-def _type(head: pd.Series, dialect: Dialect, is_clock: bool) -> pa.DataType:
+def _type(head: pd.Series, marks: DecimalMarks, is_clock: bool) -> pa.DataType:
     """The type that the first rows suggest. It only saves time and memory: text is converted later."""
     texts = pa.array([text.strip() for text in head.tolist() if text.strip()], pa.string())
-    for kind in [pa.float64()] * (dialect.separator != ";") + [pa.timestamp("us")] * is_clock:
+    has_points = marks.is_decimal(".", describe(str(head.name)), beside_hundreds=True) is True
+    for kind in [pa.float64()] * has_points + [pa.timestamp("us")] * is_clock:
         try:
-            if len(texts) and not (kind == pa.float64() and dialect.has_decimal_comma):
+            if len(texts):
                 return texts.cast(kind).type
         except pa.ArrowInvalid:
             continue
@@ -192,6 +207,13 @@ class _Loader:
         del tables, table  # so that each column's chunks are freed as soon as they are joined
         columns = over_rows(lambda label: _series(chunks.pop(label)), self.types, rows)
         return pd.DataFrame(dict(zip(self.types, columns, strict=True)), copy=False)
+
+    def texts(self, blocks: Iterator[str]) -> Iterator[pa.Array]:
+        """The values of each block that could hold a decimal comma, in no order."""
+        for block in self._below_header(blocks):
+            if self.dialect.separator != "," or '"' in block:
+                table = self._parsed(block)[2] or self._irregular(block)
+                yield pa.concat_arrays([column.combine_chunks() for column in table.columns])
 
     def _below_header(self, blocks: Iterator[str]) -> Iterator[str]:
         for index, block in enumerate(blocks):

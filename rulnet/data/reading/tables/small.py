@@ -1,7 +1,6 @@
 """Tables that stand beside the histories: of cells, of planned rests, of impedance tests, of voltage curves."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import pandas as pd
 
@@ -65,13 +64,6 @@ def side_column(sheet: Sheet, role: str) -> Column | None:
     return (sheet.columns.named(label) if label else None) or sheet.columns.first(*roles)
 
 
-def _as_it_proves(sheet: Sheet) -> Sheet:
-    """The sheet with the decimal mark that its numbers show as an option, so that cycle 1.320 among commas is 1320."""
-    if not sheet.proves_decimal:
-        return sheet
-    return replace(sheet, account=replace(sheet.account, options=sheet.account.options.updated(decimal=sheet.decimal)))
-
-
 def _table(sheet: Sheet) -> pd.DataFrame:
     roles = {role: column for role in ("cell", "cycle", *_CONVERTED) if (column := side_column(sheet, role))}
     names = [roles[role].label for role in ("cell", "condition") if role in roles]
@@ -86,7 +78,7 @@ def _table(sheet: Sheet) -> pd.DataFrame:
         if role in ("cell", "condition"):
             table[column.label] = table[role] = pd.Series(values.names(frame[column.label])).astype(object)
         elif role == "cycle":
-            table[column.label] = table[role] = typed(frame[column.label], _as_it_proves(sheet))
+            table[role] = table[column.label]
         elif column.label != role and table[column.label].dtype.kind in "fiu":
             table[role] = standard_values(role, column, frame, table, sheet)
     if "cell" in roles and roles["cell"].label != "cell":
