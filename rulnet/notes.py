@@ -56,6 +56,11 @@ class Note(StrEnum):
         "Check the threshold and its unit.",
     )
     NO_RATING = "no_rating", "the threshold is a share of the rated capacity, which is missing"
+    NAMEPLATE_SOC = (
+        "nameplate_soc",
+        "the state of charge implies the same capacity throughout, so it cannot show ageing",
+        "Give one that is counted against the present capacity, or full discharges, marked in a checkup column.",
+    )
     RESTS_INFERRED = (
         "rests_inferred",
         "times were missing here or in training, so rests were guessed from leaps in health",

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.cells import Cells
+from rulnet.data.reading.assemble.nameplate import FIXED_CAPACITY
 
 _FEWEST_UNUSABLE = 10
 #: Where only some cycles have a reading, as with check-ups, the run is also this many times as long as is usual.
@@ -20,7 +21,7 @@ def has_stopped(usable: np.ndarray, unusable_before: np.ndarray, unusable_after:
 
 def unusable_cycles(cells: Cells) -> pd.DataFrame:
     """The `cell` and `cycle` of each cycle that was recorded with a zero, a blank or another unusable reading."""
-    lost = cells.dropped[~cells.dropped["reason"].isin(_NO_NEW_CYCLE)]
+    lost = cells.dropped[~cells.dropped["reason"].isin([*_NO_NEW_CYCLE, FIXED_CAPACITY])]
     cycle = pd.to_numeric(lost["cycle"], errors="coerce").to_numpy(float, na_value=np.nan)
     return pd.DataFrame({"cell": lost["cell"].to_numpy(object), "cycle": cycle}).dropna().drop_duplicates()
 

@@ -17,6 +17,7 @@ from rulnet.data.cells import Cells
 from rulnet.data.inputs.kinds import NO_INPUTS
 from rulnet.data.inputs.plan import attach_plan
 from rulnet.data.options import DataOptions
+from rulnet.data.reading.assemble.nameplate import without_capacity
 from rulnet.data.stopped import stopped_cells
 from rulnet.data.tensors import check_threshold, to_fleet, unrated
 from rulnet.errors import RulnetError, RulnetWarning
@@ -56,6 +57,7 @@ def forecast_cells(
     check_threshold(cells, options)
     seed = model.seed if seed is None else seed
     skipped = {name: ("no_data", "") for name, count in zip(cells.names, cells.counts, strict=True) if not count}
+    skipped |= dict.fromkeys(without_capacity(cells), ("no_data", Note.NAMEPLATE_SOC.value))
     skipped |= dict.fromkeys(unrated(cells, options), ("no_data", Note.NO_RATING.value))
     usable = cells.without(skipped) if skipped else cells
     plans = _plans(forecaster, usable, rests, replay=every is not None)

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from rulnet.data.cells import Cells
+from rulnet.data.demo import demo_cells
 from rulnet.data.options import DataOptions
 from rulnet.data.reading import read
 from rulnet.data.reading.files.cache import cache_folder
@@ -99,8 +100,6 @@ def load(name: str, options: DataOptions | None = None) -> Cells:
 
 
 def _demo(chosen: dict[str, Any]) -> Cells:
-    from rulnet.data.demo import demo_cells
-
     demo = demo_cells()
     options = (demo.options if _is_of_capacity(chosen) else replace(demo.options, threshold=None)).updated(**chosen)
     if any(key.endswith("_column") and key != "split_column" for key in chosen):

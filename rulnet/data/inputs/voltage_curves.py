@@ -2,15 +2,14 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+import torch
 
+from rulnet.fleet import VoltageCurves
 from rulnet.numerics.voltage_grid import VOLTAGE_RATIO
-
-if TYPE_CHECKING:
-    from rulnet.fleet import VoltageCurves
 
 #: A cell's first curves are all kept. After those, the age since its first curve must have grown by this factor
 #: since the last curve that was kept. That leaves about 90 curves of 1,000 cycles, and 140 of 10,000.
@@ -148,12 +147,8 @@ class CurveTable:
             }
         )
 
-    def tensors(self, names: Sequence[str]) -> "VoltageCurves":
+    def tensors(self, names: Sequence[str]) -> VoltageCurves:
         """The curves of these cells, in this order, as a model sees them. A cell without curves is all padding."""
-        import torch  # here, so that reading does not wait for it
-
-        from rulnet.fleet import VoltageCurves
-
         position = pd.Index(self.names, dtype=object).get_indexer(list(names))
         begin = np.searchsorted(self.cell, position)
         count = np.searchsorted(self.cell, position, side="right") - begin

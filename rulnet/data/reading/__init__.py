@@ -22,7 +22,8 @@ from rulnet.data.reading.account import Account, counted, give_warnings, listed
 from rulnet.data.reading.assemble import checkups, plausibility
 from rulnet.data.reading.assemble.clean import clean
 from rulnet.data.reading.assemble.gather import Gatherer
-from rulnet.data.reading.assemble.part import PERCENT, Part, join
+from rulnet.data.reading.assemble.nameplate import drop_counted_against_nameplate
+from rulnet.data.reading.assemble.part import PERCENT, SOC_FALL, Part, join
 from rulnet.data.reading.files import cache, limits
 from rulnet.data.reading.files.sources import File, Source, find
 from rulnet.data.reading.sheet import frame_sheet
@@ -82,6 +83,10 @@ def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
     if unread := sorted(gatherer.incomplete.difference(part.rows["cell"].cat.categories)):
         part.rows["cell"] = part.rows["cell"].cat.add_categories(unread)
     limits.check(len(part.rows["cell"].cat.categories), limits.CELLS, "cells", "The data")
+    if SOC_FALL in part.rows:
+        if part.health == "capacity_ah":
+            drop_counted_against_nameplate(part.rows, account)
+        del part.rows[SOC_FALL]
     table, dropped = clean(part.rows, part.health, account)
     if account.options.eol_on == "checkup":
         _ensure_checkups(table, account)

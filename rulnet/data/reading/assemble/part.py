@@ -13,6 +13,8 @@ from rulnet.wording import option
 
 #: A column of reasons, missing for a row that may be kept.
 DROP_REASON = " fault"
+#: A column, where cycles may be partial, of how far the state of charge fell in each. It is no part of the result.
+SOC_FALL = " soc fall"
 #: The health of a table that gives shares of a capacity that is not known.
 PERCENT = "soh_percent"
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import Account, counted
-from rulnet.data.reading.assemble.part import mark_dropped
+from rulnet.data.reading.assemble.part import SOC_FALL, mark_dropped
 from rulnet.data.reading.columns import values
 from rulnet.data.reading.series.numbering import SAME_VOLTAGE
 from rulnet.wording import option
@@ -48,11 +48,7 @@ def by_state_of_charge(rows: pd.DataFrame, account: Account) -> bool:
         "The cycles are partial, so capacity is the charge drawn over the fall in the state of charge. "
         f"{option('cycle_column', EQUIVALENT_CYCLES)} counts age by those falls."
     )
-    if estimate.count() >= _OPENING and estimate.max() < 1.002 * estimate.min():
-        account.warn(
-            "The state of charge implies the same capacity throughout. If it is counted against a fixed capacity, "
-            "it cannot show ageing, and full check-up discharges are needed."
-        )
+    rows[SOC_FALL] = fall
     mark_dropped(rows, (rows["capacity_ah"].notna() & estimate.isna()).to_numpy(), "too shallow")
     rows["drawn_ah"] = rows["capacity_ah"]
     rows["capacity_ah"] = values.rounded(estimate.fillna(rows["capacity_ah"]).to_numpy())

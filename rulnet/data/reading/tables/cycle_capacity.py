@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import listed
-from rulnet.data.reading.assemble.part import Part, mark_dropped
+from rulnet.data.reading.assemble.part import SOC_FALL, Part, mark_dropped
 from rulnet.data.reading.columns import times, values
 from rulnet.data.reading.columns.labels import Column
 from rulnet.data.reading.columns.standard import state_column
@@ -208,7 +208,7 @@ def _by_state_of_charge(rows: pd.DataFrame, frame: pd.DataFrame, sheet: Sheet) -
     if start is None or end is None:
         return
     fall = pd.Series(np.subtract(*values.fractions(np.column_stack([start, end]).ravel()).reshape(-1, 2).T))
-    drawn = rows["capacity_ah"]
+    drawn, rows[SOC_FALL] = rows["capacity_ah"], fall
     estimate = implied(drawn, fall)
     # The two may as well be a test's conditions, beside capacities that were measured in full.
     if not scatter(estimate) < scatter(drawn[estimate.notna()]) / 2:
