@@ -99,6 +99,11 @@ def test_other_encodings_are_read_when_named(tmp_path, encoding):
         read(tmp_path / "a.csv", encoding="utf-8")
 
 
+def test_a_garbled_header_names_the_encoding(tmp_path):
+    with pytest.raises(RulnetError, match=r"garbled.*encoding="):
+        from_text(tmp_path, "cycle,capacity (µAh)\n1,2000\n", encoding="cp1251")
+
+
 def test_an_accent_beyond_the_sample_is_not_misread(tmp_path, monkeypatch):
     table = clean_table(["a", "Zelle ä"], cycles=50)
     (tmp_path / "a.csv").write_bytes(table.to_csv(index=False).encode("cp1252"))

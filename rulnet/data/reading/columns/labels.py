@@ -10,6 +10,7 @@ from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import NotCellDataError, listed
 from rulnet.data.reading.columns.vendors import VENDORS, vendor_of
 from rulnet.errors import unknown
+from rulnet.wording import option
 
 #: What each quantity's units are worth in Ah, A, V, seconds and ohms.
 UNITS: dict[str, dict[str, float]] = {
@@ -223,6 +224,8 @@ class Columns:
                 f"{self.where} has no header, and so no {what}: its first row is {labels}. "
                 "Add a row above it that names each column and its unit."
             )
+        if not labels.isascii():
+            cure += f" If those names are garbled, give the file's {option('encoding')}."
         return NotCellDataError(f"{self.where} has no {what}. Its columns are: {labels}. {cure}")
 
 
