@@ -191,6 +191,7 @@ def test_what_is_kept_does_not_depend_on_later_cycles(rows, until):
 @example(names=["1\n\n1"])
 @example(names=['"\n\n1'])
 def test_a_written_name_is_no_formula_and_reads_back(tmp_path, names):
+    (tmp_path / "out.csv").unlink(missing_ok=True)  # of the example before
     write_table(pd.DataFrame({"cell": names, "cycle": 1, "capacity_ah": 2.0}), tmp_path / "out.csv", BAND)
     with (tmp_path / "out.csv").open(newline="") as stream:
         written = [row[0] for row in csv.reader(stream)]
