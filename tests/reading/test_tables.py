@@ -395,3 +395,12 @@ def test_checkups_from_a_column_or_from_the_currents():
 def test_bad_options_are_refused(option):
     with pytest.raises(RulnetError, match=str(next(iter(option.values())))):
         DataOptions(**option)
+
+
+@pytest.mark.parametrize("name", ["é", "Foë Dämö-Foçmîmâ", "Ω"])
+@pytest.mark.parametrize("rows", [4, 3000])
+def test_valid_utf_8_is_never_taken_for_another_encoding(tmp_path, name, rows):
+    lines = ["cell,cycle,Capacity (µAh)", *(f"{name},{cycle},{2000 - cycle / 10}" for cycle in range(1, rows))]
+    (tmp_path / "a.csv").write_text("\n".join(lines), encoding="utf-8")
+    cells = read(tmp_path / "a.csv")
+    assert (cells.names, cells.table.capacity_ah[0]) == ([name], pytest.approx(1999.9e-6))

@@ -29,6 +29,8 @@ from rulnet.wording import option
 
 #: Given a free choice, charset-normalizer takes short Western files for other alphabets.
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "gb18030"]
+#: By its usual limit, and its ranking, a table with `µAh` in its header is more likely Chinese than valid UTF-8.
+_MOST_MESS = 10.0
 _SAMPLE_BYTES = 2**24  # of a longer file, the encoding is judged by the whole lines within these
 _FIRST_BLOCK, _BLOCK = 2**18, 2**20
 # Arrow's own allocator keeps freed memory to itself, where NumPy could have used it again.
@@ -55,7 +57,8 @@ def _encoding(file: File) -> str:
     with file.open() as stream:
         sample = stream.read(_SAMPLE_BYTES)
     sample = sample if len(sample) < _SAMPLE_BYTES else sample.rpartition(b"\n")[0]
-    match = charset_normalizer.from_bytes(sample, cp_isolation=_ENCODINGS).best()
+    matches = charset_normalizer.from_bytes(sample, cp_isolation=_ENCODINGS, threshold=_MOST_MESS)
+    match = min(matches, key=lambda found: found.encoding != "utf_8", default=None)
     if match is None:
         raise _not_text(file)
     return match.encoding
