@@ -13,12 +13,10 @@ _NAMED_CELLS = 3
 
 def note_column(flags: Mapping[Note, np.ndarray], own: pd.Series, failed: np.ndarray) -> list[str]:
     """Each row's `note`: the `flags` that hold of it, then the model's `own` words."""
-    words: list[list[str]] = [[] for _ in own]
-    for note, holds in flags.items():
+    words = [text.replace(";", " ").replace(",", " ").split() for text in own]
+    for note, holds in reversed(list(flags.items())):
         for row in np.flatnonzero(holds):
-            words[row].append(note.value)
-    for row, text in enumerate(own):
-        words[row] += text.replace(";", " ").replace(",", " ").split()
+            words[row].insert(0, note.value)
     for row in np.flatnonzero(failed):  # its life is known, so there is no forecast to doubt
         words[row] = [word for word in words[row] if word != Note.UNFAMILIAR]
     return [" ".join(dict.fromkeys(found)) for found in words]

@@ -146,9 +146,8 @@ def test_a_previous_table_that_a_spreadsheet_saved_again_is_the_same(model, tmp_
 def test_a_run_that_fails_leaves_the_previous_table(predict):
     predict(CELLS[CELLS.cycle <= 240], "--out", "rul.csv")
     before = Path("rul.csv").read_bytes()
-    Path("band.csv").mkdir()
-    predict(CELLS, "--previous", "rul.csv", "--out", "rul.csv", "--curve", "band.csv", fails=True)
-    assert "is an input" in predict(CELLS, "--previous", "rul.csv", "--curve", "rul.csv", fails=True)
+    predict(CELLS, "--previous", "rul.csv", "--out", "rul.csv", "--curve", "rul.csv/band.csv", fails=True)
+    assert "would destroy it" in predict(CELLS, "--previous", "rul.csv", "--curve", "rul.csv", fails=True)
     assert Path("rul.csv").read_bytes() == before
 
 

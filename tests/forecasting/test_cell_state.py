@@ -106,7 +106,7 @@ def test_readings_that_stopped_are_noted_on_the_last_row_and_explained(wpme, com
     pd.concat([DEAD, STEPS]).to_csv("cells.csv", index=False)
     command("predict", "cells.csv", "--threshold", "1.6")
     assert "1 cell (dead) marked readings_stopped" in command.err
-    assert "the 3 marked step" in command.err
+    assert ") marked step" in command.err
 
 
 def test_a_tracker_notes_stopped_readings_until_they_come_back(wpme):

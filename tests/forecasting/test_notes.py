@@ -116,7 +116,7 @@ def test_the_terminal_and_the_report_explain_them(wpme, command):
     histories("midlife", "collapse").to_csv("cells.csv", index=False)
     command("predict", "cells.csv", "--checkpoint", "model.ckpt", "--report", "report.html")
     assert "marked late_start: the record begins well into the cell's life. Keep the true cycle numbers" in command.err
-    assert "far faster than before in the 2 marked sudden_drop" in command.err
+    assert "2 cells (at298, at304) marked sudden_drop: health is falling" in command.err
     page = Path("report.html").read_text()
     assert "marked late_start: the record begins" in page
     assert "marked sudden_drop: health is falling" in page

@@ -66,7 +66,7 @@ def download(name: str, archives: Sequence[PathLike] = (), mirror: str | None = 
     with tqdm(desc="Reading", unit=" files", disable=None, leave=False) as bar:
         gatherer.add_files(files, bar.update)
     tables = {cache_folder() / file_name: table for file_name, table in _tables(name, gatherer).items()}
-    kinds = {path: table_kinds.table_like(table[["cell", "cycle"]]) for path, table in tables.items()}
+    kinds = {path: table_kinds.table_like(table.iloc[:, :2]) for path, table in tables.items()}
     check_outputs(kinds.items(), [file.path for file in files])
     # Archives may be added by hand one at a time.
     tables = {path: _merged(path, table) if archives else table for path, table in tables.items()}
