@@ -24,18 +24,24 @@ def table():
 
 def test_lives_agree_with_the_products_own_rule(table):
     fleet = to_fleet(demo_cells())
-    assert lives(table, 1.6) == pd.Series(fleet.life.numpy(), fleet.names).dropna().to_dict()
+    own = pd.Series(fleet.life.numpy(), fleet.names).dropna().to_dict()
+    assert {name: life.end for name, life in lives(table, 1.6).items()} == pytest.approx(own, rel=0.01)
+
+
+def test_a_life_ends_between_checkups():
+    checkups = pd.DataFrame({"cell": "a", "cycle": [0, 100, 200], "capacity_ah": [2, 1.7, 1.4]})
+    assert lives(checkups, 1.6) == {"a": (134, 200)}
 
 
 def test_an_entrant_sees_neither_a_scored_cell_nor_its_future(table):
-    scored = []
+    scored, ends = [], lives(table, 1.6)
     for question, key in questions(table, 1.6, 100):
         assert set(question.training["cell"]) == set(table["cell"]) - set(key["cell"])
         assert (
             question.histories.groupby("cell")["cycle"].max().to_dict() == key.set_index("history")["cycle"].to_dict()
         )
         assert (key["cycle"] % 100 == 0).all()
-        assert dict(zip(key["cell"], key["cycle"] + key["true_rul"], strict=True)).items() <= lives(table, 1.6).items()
+        assert list(key["cycle"] + key["true_rul"]) == [ends[name].end for name in key["cell"]]
         scored += set(key["cell"])
     assert sorted(scored) == list(lives(table, 1.6))
 
@@ -140,7 +146,7 @@ def test_a_running_test_shows_nothing_after_its_stop(subject):
     for share, (question, key) in zip((0.4, 0.6, 0.8), situations.running(subject), strict=True):
         now = share * subject.median_life
         assert question.training["cycle"].max() == question.histories["cycle"].max() == int(now)
-        assert set(key["cell"]) == {name for name, life in subject.life.items() if life > now}
+        assert set(key["cell"]) == {name for name, life in subject.life.items() if life.seen > now}
 
 
 def test_three_references_are_not_among_the_scored_cells(subject):

@@ -53,7 +53,14 @@ def load(fleet: str) -> pd.DataFrame:
     return table[table["cell"].isin(named.cells)] if named.cells else table
 
 
-def lives(table: pd.DataFrame, threshold: float) -> dict[str, float]:
+class Life(NamedTuple):
+    #: The first whole cycle at which the line between the readings is at or below the threshold.
+    end: float
+    #: The reading that showed it. Forecasts start before that, which says nothing of where the crossing lay.
+    seen: float
+
+
+def lives(table: pd.DataFrame, threshold: float) -> dict[str, Life]:
     """The end of life of each cell that reached it, in order of name."""
     found = {}
     for name, rows in table[table["capacity_ah"] > 0].groupby("cell"):
@@ -61,9 +68,12 @@ def lives(table: pd.DataFrame, threshold: float) -> dict[str, float]:
         padded = np.pad(readings, ((0, 0), (_NEIGHBOURS, _NEIGHBOURS)), constant_values=np.nan)
         cycles, capacities = sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=1)
         close = np.abs(cycles - readings[0, :, None]) <= _REACH
-        spent = np.ma.median(np.ma.array(capacities, mask=~close), axis=1) <= threshold
-        if spent.any():
-            found[str(name)] = float(readings[0, spent].min())
+        margin = np.ma.median(np.ma.array(capacities, mask=~close), axis=1).filled(np.nan) - threshold
+        if (margin <= 0).any():
+            after = int((margin <= 0).argmax())
+            before, (good, seen) = max(after - 1, 0), readings[0, [max(after - 1, 0), after]]
+            share = margin[before] / (margin[before] - margin[after]) if after else 0
+            found[str(name)] = Life(float(np.ceil(good + share * (seen - good))), float(seen))
     return found
 
 
@@ -71,15 +81,15 @@ def lives(table: pd.DataFrame, threshold: float) -> dict[str, float]:
 Fold = tuple[Question, pd.DataFrame]
 
 
-def cuts_along(names: Iterable[str], life: dict[str, float], every: int) -> list[tuple[str, float]]:
-    """Each failed cell among `names`, with each multiple of `every` before its end of life."""
-    return [(name, cut) for name in names if name in life for cut in range(every, int(life[name]), every)]
+def cuts_along(names: Iterable[str], life: dict[str, Life], every: int) -> list[tuple[str, float]]:
+    """Each failed cell among `names`, with each multiple of `every` before it was seen to fail."""
+    return [(name, cut) for name in names if name in life for cut in range(every, int(life[name].seen), every)]
 
 
 def ask(
     table: pd.DataFrame,
     threshold: float,
-    life: dict[str, float],
+    life: dict[str, Life],
     training: pd.DataFrame,
     cuts: list[tuple[str, float]],
     lost: float = 0.0,
@@ -93,7 +103,7 @@ def ask(
         seen = records[name][records[name]["cycle"].between(lost * cut, cut)].assign(cell=f"h{number}")
         if len(seen) >= 2:
             histories.append(seen)
-            key.append((f"h{number}", name, seen["cycle"].max(), life[name] - seen["cycle"].max()))
+            key.append((f"h{number}", name, seen["cycle"].max(), life[name].end - seen["cycle"].max()))
     question = Question(training, pd.concat(histories), threshold, lost)
     return question, pd.DataFrame(key, columns=["history", "cell", "cycle", "true_rul"])
 

@@ -34,6 +34,10 @@ class Record(NamedTuple):
         return Record(*(values[first:] for values in self))
 
 
+def _training_lives(question: Question) -> dict[str, float]:
+    return {name: life.end for name, life in lives(question.training, question.threshold).items()}
+
+
 def cleaned(table: pd.DataFrame) -> dict[str, Record]:
     """rulnet cleans its own input, so the rivals get theirs without zeros, repeats and spikes."""
     usable = table[table["capacity_ah"] > 0].drop_duplicates(["cell", "cycle"]).sort_values("cycle")
@@ -60,7 +64,7 @@ def _conditions(rows: pd.DataFrame) -> np.ndarray:
 
 def age_only(question: Question) -> dict[str, np.ndarray]:
     """A log-normal law of the training cells' lives, cut off below at the cell's age. It reads no capacity."""
-    logs = np.log(list(lives(question.training, question.threshold).values()))
+    logs = np.log(list(_training_lives(question).values()))
     centre, spread = logs.mean(), logs.std(ddof=1)
     answers = {}
     for name, record in cleaned(question.histories).items():
@@ -74,7 +78,7 @@ def surpyval(question: Question) -> dict[str, np.ndarray]:
     """SurPyval's Wiener process, fitted to the fade up to just past each end of life, and its first-passage law."""
     from surpyval.degradation import WienerProcess
 
-    life, records = lives(question.training, question.threshold), cleaned(question.training)
+    life, records = _training_lives(question), cleaned(question.training)
     records = {name: r.head((r.cycle <= life.get(name, np.inf) + 5).sum()) for name, r in records.items()}
     cycle, capacity, _ = (np.concatenate(parts) for parts in zip(*records.values(), strict=True))
     cell = np.repeat(list(records), [len(record.cycle) for record in records.values()])
@@ -107,7 +111,7 @@ def forest(question: Question) -> dict[str, np.ndarray]:
     from sklearn.ensemble import ExtraTreesRegressor
 
     features, remaining = _examples(question)
-    per_life = len(remaining) // len(lives(question.training, question.threshold))
+    per_life = len(remaining) // len(_training_lives(question))
     leaf_size = int(np.clip(per_life // 3, *_LEAF_SIZES))
     trees = ExtraTreesRegressor(n_estimators=200, min_samples_leaf=leaf_size, max_features=0.5, random_state=0)
     trees.fit(features, np.log(remaining + 10))
@@ -132,7 +136,7 @@ def forest(question: Question) -> dict[str, np.ndarray]:
 
 def _examples(question: Question) -> tuple[np.ndarray, np.ndarray]:
     """The features of the failed training cells at even steps along their lives, and the life then left."""
-    life, records = lives(question.training, question.threshold), cleaned(question.training)
+    life, records = _training_lives(question), cleaned(question.training)
     step = max(np.median(list(life.values())) // _EXAMPLES_PER_LIFE, 1)
     features, remaining = [], []
     for name, end in life.items():

@@ -14,6 +14,7 @@ from benchmarks.accuracy.backtest import (
     MOST_HELD_SINGLY,
     Entrant,
     Fold,
+    Life,
     answered,
     ask,
     cuts_along,
@@ -50,11 +51,11 @@ class Subject(NamedTuple):
     name: str
     table: pd.DataFrame
     threshold: float
-    life: dict[str, float]
+    life: dict[str, Life]
 
     @property
     def median_life(self) -> float:
-        return float(np.median(list(self.life.values())))
+        return float(np.median([life.end for life in self.life.values()]))
 
     def ask(self, training: pd.DataFrame, cuts: list[tuple[str, float]]) -> Fold:
         return ask(self.table, self.threshold, self.life, training, cuts)
@@ -90,7 +91,7 @@ def new_condition(fleet: Subject) -> Iterator[Fold]:
 def running(fleet: Subject) -> Iterator[Fold]:
     for share in _STOPS if len(fleet.life) > MOST_HELD_SINGLY else ():
         now = share * fleet.median_life
-        survivors = [(name, now) for name, life in fleet.life.items() if life > now]
+        survivors = [(name, now) for name, life in fleet.life.items() if life.seen > now]
         yield fleet.ask(fleet.table[fleet.table["cycle"] <= now], survivors)
 
 
