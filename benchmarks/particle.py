@@ -52,7 +52,7 @@ def measure() -> Result:
 
     def forward() -> torch.Tensor:
         paths = double.futures(young, seeded(0))
-        return simulation.lives(paths, cell.threshold, young.schedule.closest, HORIZON, stride=0).clamp_max(HORIZON)
+        return simulation.crossings(paths, cell.threshold, young.closest, HORIZON, stride=0).ceil().clamp(1, HORIZON)
 
     paths, chosen = double.futures(young, seeded(0)), slice(None, None, _PARTICLES // _PEER_PATHS)
     start = dict(zip(("q1", "q2"), paths.state, strict=True)) | {name: getattr(paths.p, name) for name in TRUTH}

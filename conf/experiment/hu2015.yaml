@@ -8,6 +8,7 @@ defaults:
 data:
   path: reproductions/hu2015/cells.csv
   threshold: 0.7172
+  eol_between: reading # the paper's life ends at a step
 
 validation_folds: 0 # the paper does not calibrate its intervals
 

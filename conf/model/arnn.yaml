@@ -17,4 +17,3 @@ adaptation_steps: 12 # the cell's latest steps; null for all
 adaptation_rule: fresh # or continued (the paper's): training's own recursion goes on along the cell
 draws: 8 # paths for each member, with residuals added; 0 for one path without
 mean_path: false # centre the forecast on the mean path (the paper's)
-until_reading: true # forecast the reading that will show the end of life; false gives the crossing

@@ -18,5 +18,4 @@ precision: float32 # or float64
 groups: 1 # most groups of like cells in the learnt prior, and no more than one for each ten cells; try 6
 accelerated: true # let the learnt prior depend on the temperature and the covariates
 learn_law: true # train and save the law's own weights, if it has any
-until_reading: true # end a life as the data options define it, with readings as far apart as the latest ones
 corrected: true # stretch each forecast by the error that the filter made on like training cells, where that helps

@@ -9,4 +9,3 @@ step: null
 robust: true
 draws: 8
 mean_path: false
-until_reading: true # forecast the reading that will show the end of life; false gives the crossing

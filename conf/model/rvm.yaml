@@ -3,4 +3,3 @@ name: rvm
 iterations: 50 # of the relevance update, for each forecast
 points: 24 # a history is averaged down to this many
 paths: 500
-until_reading: true # forecast the reading that will show the end of life; false gives the crossing

@@ -7,5 +7,4 @@ em_iterations: 5
 distance: filtered # or reading (the paper's), known
 first_reading_exact: false # true in the paper
 accelerated: true # the log of the drift depends on the covariates, and on temperature by Arrhenius
-until_reading: true # forecast the reading that will show the end of life; false gives the crossing
 remove_recoveries: false # true in the paper: take out what each rest regained, on the linear time scale

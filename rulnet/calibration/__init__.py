@@ -1,1 +1,1 @@
-"""Making a model's intervals hold: validation on the training cells, and the widening that follows from it."""
+"""Making a model's intervals hold: what is fitted to its validation, and all the widening that follows."""

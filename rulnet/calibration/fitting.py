@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rulnet.distributions.calibrated import Calibration
+from rulnet.calibration.mapping import Calibration
 from rulnet.evaluation.metrics import pinball
 from rulnet.forecasting.quantiles import SCORED_LEVELS
 from rulnet.numerics.special import normal_cdf

@@ -11,6 +11,7 @@ from rulnet.cli import hydra_app
 from rulnet.cli.job import Job
 from rulnet.cli.terminal import say
 from rulnet.data.cells import Cells
+from rulnet.data.copies import without_copies
 from rulnet.data.tensors import to_fleet
 from rulnet.errors import RulnetError
 from rulnet.evaluation.evaluate import score_forecaster
@@ -36,8 +37,8 @@ def train(config: DictConfig, command: list[str]) -> None:
         recipe, stream, resume = job.recipe, job.config["stream"], job.config["resume"]
         protocol = job.protocol  # a mistake there should not wait for the end of the fit
         cells = None if stream else job.cells()
-        training = None if cells is None else training_part(job.training_cells(cells))
         held_out = None if cells is None else job.held_out(cells)
+        training = None if cells is None else _training_cells(job, cells, held_out)
         if training is not None:
             kind = "simulated cells" if training.simulated else "cells"
             log.info("Training %s on %d %s.", job.config["model"]["name"], len(training), kind)
@@ -64,6 +65,13 @@ def train(config: DictConfig, command: list[str]) -> None:
         job.record()
         _document(job, forecaster, training, held_out)
         say(f"Saved {job.shown_folder / 'model.ckpt'}")
+
+
+def _training_cells(job: Job, cells: Cells, held_out: Cells | None) -> Cells:
+    """A copy of a cell that is `held_out` must not be among them."""
+    training = training_part(job.training_cells(cells))
+    distinct = set(without_copies(cells, preferred=set(held_out.names if held_out else ())).names)
+    return training if distinct.issuperset(training.names) else training.select(distinct.intersection(training.names))
 
 
 def _document(job: Job, forecaster: Forecaster, training: Cells | None, held_out: Cells | None) -> None:

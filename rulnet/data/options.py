@@ -32,6 +32,8 @@ _CHOICES = {
 }
 _SYNONYMS = {**_DIRECTIONS, "%": "percent", ".": "point", ",": "comma"}
 _WIDEST_WINDOW = 501
+#: The names of an age that counts cycles.
+CYCLE_NAMES = re.compile(r"(?i)cyc(les?)?[ _]?(index|number|num|no\.?|id|count|#)?")
 _SWITCHES = {"true": True, "false": False}
 
 
@@ -89,7 +91,9 @@ class DataOptions:
     health_column: str | None = _option(None, "the column that wears out (default: capacity)", scope=Scope.READING)
     rest_column: str | None = _layout(None, "the column with the hours of rest before each cycle")
     direction: str = _option("falling", "whether health is falling (default) or rising")
-    eol_window: int = _option(11, "readings in the end-of-life median; 1 is the first crossing (default: 11)", int)
+    eol_window: int | None = _option(
+        None, "end a life when the median of so many readings is past; 1 is the first", int
+    )
     eol_on: str = _option("all", "the readings that can end a life: all (default) or checkup")
     checkup_column: str | None = _layout(None, "the column that marks check-ups")
     time_column: str | None = _layout(None, "the column with each cycle's start, or a time series' time")
@@ -113,7 +117,7 @@ class DataOptions:
         None, "a file of cell, cycle, voltage_v and capacity_ah; false for no curves"
     )
     expected_life: float | str | None = _option(None, "a typical life in cycles, or the column that holds it")
-    eol_between: str = _option("reading", "a life ends at the next reading (default), or between two: interpolate")
+    eol_between: str = _option("interpolate", "a life ends between two readings (default), or at the next: reading")
     #: These two say how to go about reading, so cells that are read do not carry them.
     strict: bool = _option(False, "stop at a file in a folder or glob that cannot be read", bool)
     cache: bool = _option(True, "neither use nor fill the cache of slow files", bool)
@@ -145,7 +149,10 @@ class DataOptions:
                     f"Unknown encoding '{self.encoding}'. Give one such as cp1251 or shift_jis."
                 ) from None
             object.__setattr__(self, "encoding", codecs.lookup(str(self.encoding)).name)
-        if not isinstance(self.eol_window, int) or self.eol_window not in range(1, _WIDEST_WINDOW + 1, 2):
+        if not isinstance(self.eol_window, int | None) or self.eol_window not in (
+            None,
+            *range(1, _WIDEST_WINDOW + 1, 2),
+        ):
             raise RulnetError(
                 f"eol_window must be an odd number of readings, such as 1 or 11, and at most {_WIDEST_WINDOW}, "
                 f"not {self.eol_window}."
@@ -165,8 +172,13 @@ class DataOptions:
     @property
     def rule(self) -> LifeRule:
         return LifeRule(
-            self.eol_window, self.eol_on == "checkup", self.eol_between == "interpolate", self.is_of_initial
+            self.eol_window, self.eol_on == "checkup", self.eol_between == "interpolate", self.counts_cycles
         )
+
+    @property
+    def counts_cycles(self) -> bool:
+        """Whether the age is in cycles, and not in weeks, Ah or the like."""
+        return self.cycle_column is None or CYCLE_NAMES.fullmatch(self.cycle_column.strip()) is not None
 
     @property
     def is_of_initial(self) -> bool:

@@ -7,7 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rulnet.distributions.calibrated import Calibrated, Calibration
+from rulnet.calibration.mapping import Calibration
+from rulnet.calibration.widening import calibrated
 from rulnet.evaluation.protocol import LOST_SHARE, Protocol
 from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
@@ -63,7 +64,7 @@ def _from_whole_records(
 ) -> Iterator[_Forecasts]:
     for stop in levelled_stops(model, walk(model, cells, starts)):
         law = stop.law(model, model.seed)
-        quantiles = (Calibrated(law, calibration) if calibration else law).quantile(levels)
+        quantiles = calibrated(law, calibration, stop.levelled).quantile(levels)
         quantiles = quantiles.where(stop.history.life.isnan()[:, None], 0)
         yield stop.cell[stop.wanted], stop.history.last_cycle[stop.wanted], quantiles[stop.wanted]
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.cells import Cells
+from rulnet.data.copies import without_copies
 from rulnet.data.inputs.choice import levels_of
 from rulnet.data.inputs.impedance import CapacityMap, Tests, resistances
 from rulnet.data.inputs.kinds import NO_INPUTS, Inputs
@@ -113,6 +114,7 @@ def cross_validate(
 
     With `logs`, each logs its curves to a folder within that one.
     """
+    cells = without_copies(cells)
     tests = None if impedance is None else resistances(impedance, cells.options.named_columns)
     if tests is not None:
         cells = _tested_only(cells, tests)
@@ -200,7 +202,7 @@ def score_forecaster(
             "already. Name a model instead, so that each fold trains its own."
         )
     _check_impedance(protocol, impedance)
-    cells = tested_part(cells)
+    cells = without_copies(tested_part(cells))
     fleet = training_fleet(cells)
     if seen := sorted(set(fleet.names).intersection(forecaster.training.get("cells", ()))):
         message = (
@@ -255,7 +257,7 @@ def score_table(table: pd.DataFrame, cells: Cells, protocol: Protocol) -> Evalua
         cell, reading = starting_readings(truth, protocol).nonzero(as_tuple=True)
         starts = pd.Series(truth.cells.cycle[cell, reading].numpy(), [truth.cells.names[index] for index in cell])
         rows = rows[rows["cycle"].between(rows["cell"].map(starts), protocol.at)]
-    return _evaluation(rows[rows["cell"].isin(tested_part(cells).names)], cells, protocol, {})
+    return _evaluation(rows[rows["cell"].isin(without_copies(tested_part(cells)).names)], cells, protocol, {})
 
 
 def _beside_truth(table: pd.DataFrame, truth: Truth) -> pd.DataFrame:

@@ -10,8 +10,6 @@ _BLANK = -1e300  # NaN has many bit patterns, and this has one
 def fingerprint(cells: Fleet) -> str:
     """The SHA-256 of everything that a fit reads from these cells, their further inputs included."""
     digest = hashlib.sha256(repr((cells.names, cells.conditions, cells.rule)).encode())
-    if cells.rule.interpolate:
-        digest.update(b"interpolate")
     # `health` follows from `measured`.
     tensors = [cells.count, cells.threshold, *(getattr(cells, name) for name in PER_READING if name != "health")]
     for named in (cells.signals, cells.covariates, cells.covariates_stated_at):

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from rulnet.fleet.life import LifeRule, initial_health
+from rulnet.fleet.life import End, LifeRule, initial_health
 from rulnet.fleet.voltage_curves import VoltageCurves
 
 PER_READING = ("cycle", "health", "measured", "gap_hours", "rest_hours", "temperature", "checkup")
@@ -115,15 +115,19 @@ class Fleet:
 
     @property
     def initial(self) -> Tensor:
-        """[cells] the median of the first five readings, or of those of them that the `rule` counts."""
-        return initial_health(self.cycle, self.measured, self.count, self.rule.initial_near)
+        """[cells] the health when new, from the first five readings."""
+        return initial_health(self.cycle, self.measured, self.count)
 
     @cached_property
+    def end(self) -> End:
+        """Where each life ended within these readings."""
+        counted = self.counted()
+        return self.rule.end(counted.cycle, counted.measured, counted.health, counted.count, self.threshold)
+
+    @property
     def life(self) -> Tensor:
         """[cells] the cycle at which life ended within these readings; NaN for a censored cell."""
-        counted = self.counted()
-        readings = (counted.cycle, counted.measured, counted.count, self.threshold)
-        return self.rule.life(*readings, self.rule.first_crossing(*readings))
+        return self.end.life
 
     @property
     def end_cycle(self) -> Tensor:
@@ -133,9 +137,7 @@ class Fleet:
     @property
     def end_reading(self) -> Tensor:
         """[cells] the cycle of the reading that showed the end of life, or for a censored cell of its last."""
-        if not self.rule.interpolate:
-            return self.end_cycle
-        return replace(self, rule=replace(self.rule, interpolate=False)).end_cycle
+        return self.end.reading.where(self.life.isfinite(), self.last_cycle)
 
     def counted(self) -> Self:
         """The readings that the end-of-life rule counts."""

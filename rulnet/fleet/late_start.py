@@ -8,11 +8,11 @@ from torch import Tensor
 from rulnet.fleet.fleet import Fleet
 from rulnet.fleet.life import INITIAL_READINGS
 from rulnet.fleet.outliers import repair_outliers
+from rulnet.fleet.spacing import are_checkups
 from rulnet.fleet.voltage_curves import VoltageCurves
 
-#: Formation and the first check-up may go unrecorded: so many cycles, or so many of the record's own intervals.
-_USUAL_MISSING_CYCLES = 20
-_USUAL_MISSING_INTERVALS = 2
+#: Formation may go unrecorded: so many of the record's own intervals, or fewer if they are those of check-ups.
+_USUAL_MISSING_READINGS, _USUAL_MISSING_CHECKUPS = 20, 2
 #: The missing cycles matter once they are this share of the cell's age.
 _MISSING_SHARE = 0.1
 #: A cell starts worn if it has used this share of a new cell's way to the threshold, and this share of its health.
@@ -23,9 +23,11 @@ _WORN_SHARE_OF_HEALTH = 0.03
 def lacks_early_cycles(cells: Fleet) -> Tensor:
     """[cells] true where the cycle numbers show that the start of the life was not recorded."""
     first = cells.cycle[:, 0]
-    interval = (cells.last_cycle - first) / (cells.count - 1).clamp_min(1)
-    usual = (_USUAL_MISSING_INTERVALS * interval).clamp_min(_USUAL_MISSING_CYCLES)
-    return first > usual.maximum(_MISSING_SHARE * cells.last_cycle)
+    intervals = cells.count - 1
+    loss = (cells.health[:, 0] - cells.health[:, -1]) / intervals
+    usual = torch.where(are_checkups(loss, cells.initial), _USUAL_MISSING_CHECKUPS, _USUAL_MISSING_READINGS)
+    is_unusual = first > (1 + 1e-9) * usual * (cells.last_cycle - first) / intervals
+    return is_unusual & (first > (1 + 1e-9) * _MISSING_SHARE * cells.last_cycle)
 
 
 def starts_worn(cells: Fleet, poorest: float, best: float) -> Tensor:

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from rulnet.fleet.spacing import NEAR_SHARE, are_checkups
 from rulnet.numerics.windows import nanmedian, windows
 
 LOOK_BACK = 12  # readings that set the usual step
 _LEVEL_READINGS = 5
-_REACH = 10  # cycles; a sparse reading has no neighbours to contradict it
 _STEPS = 8.0  # an outlier lies this many usual steps from the running median...
 _DIP, _SPIKE = 0.015, 0.15  # ...and this share of it. Recoveries after rests are real, so rises get more room.
 
@@ -16,7 +16,7 @@ def repair_outliers(cycle: Tensor, measured: Tensor, count: Tensor) -> Tensor:
     """`measured` [cells, readings], with each dip or spike replaced by the median of the five readings before it.
 
     A reading that agrees with the two before it is never an outlier, so a lasting change is believed from its
-    third reading on, and no verdict is ever revised.
+    third reading on, and no verdict is ever revised. A check-up has no neighbours to contradict it.
     """
     index = torch.arange(measured.shape[1], device=measured.device)
     jumped = torch.zeros_like(measured, dtype=torch.bool)
@@ -28,12 +28,17 @@ def repair_outliers(cycle: Tensor, measured: Tensor, count: Tensor) -> Tensor:
     row, column = row[is_judged], column[is_judged]
 
     before = windows(measured, count, row, column, LOOK_BACK, -1)
-    near = cycle[row, column, None] - windows(cycle, count, row, column, _LEVEL_READINGS, -1) <= _REACH
-    level = nanmedian(before[:, -_LEVEL_READINGS:].where(near, torch.nan))
+    earlier = windows(cycle, count, row, column, LOOK_BACK, -1)
+    level = nanmedian(before[:, -_LEVEL_READINGS:])
+    # The level is that of the middle of its readings, which is three intervals ago if they are even.
+    lag = cycle[row, column] - nanmedian(earlier[:, -_LEVEL_READINGS:])
+    fade = -nanmedian(before.diff(dim=1) / earlier.diff(dim=1))
+    is_near = lag <= NEAR_SHARE * (1 + 1e-9) * (cycle[row, column] - cycle[row, 0])
+    has_neighbours = is_near | ~are_checkups(fade * lag / 3, level)
     step = before.diff(dim=1).abs().nanmedian(1).values  # the lower of two, since an early jump may be one of them
     change = measured[row, column] - level
     room = torch.maximum(_STEPS * step, torch.where(change < 0, _DIP, _SPIKE) * level.abs())
-    outlier = (change.abs() > room) & (near.sum(1) >= 3)
+    outlier = (change.abs() > room) & has_neighbours
 
     repaired = measured.index_put((row[outlier], column[outlier]), level[outlier])
     return repaired.gather(1, index.minimum((count[:, None] - 1).clamp_min(0)))

@@ -4,13 +4,16 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet.fleet import Fleet
-from rulnet.fleet.life import NEAR_CYCLES
+from rulnet.fleet.spacing import latest_readings, near_the_last
 from rulnet.fleet.trend import Line, size_of
 from rulnet.numerics.windows import interpolate, nanmedian, windows
 
 _LEVEL_READINGS = 11
-#: The recent fade is that of the last so many cycles, or of the fewest readings if they reach further back.
-_FADE_CYCLES, _FEWEST_FADE_READINGS = 50, 4
+_FEWEST_LEVEL_READINGS = 3
+#: The recent fade is that of this last share of the record, but of no more and no fewer than so many readings.
+_FADE_SHARE, _MOST_FADE_READINGS, _FEWEST_FADE_READINGS = 0.5, 51, 4
+#: Still fewer readings show a fade only once this share of the health is lost.
+_PLAIN_LOSS = 0.015
 #: A knee is sought at so many even ages, each the median of three, after the share of the record in which new cells
 #: settle. It needs so many of those ages on each side, and so many readings in all and after it.
 _KNEE_AGES, _PER_AGE, _SETTLING = 96, 3, 0.1
@@ -30,23 +33,30 @@ _DIP_SIDE = 3  # readings on each side of an outlier
 def present_line(cells: Fleet) -> Line:
     """The line through the readings near the last, whose level is the health there. A sparse reading stands alone.
 
-    It reads `measured`, because the outlier rule hides the first readings of a collapse from `health`.
+    It reads `measured`, because the outlier rule hides the first readings of a collapse from `health`. But where too
+    few readings are near to outvote a dip, it reads `health`.
     """
-    ago, measured = _latest(cells, cells.measured, _LEVEL_READINGS)
-    return Line.through(ago, measured.where(ago >= -NEAR_CYCLES, torch.nan))
+    ago, measured = latest_readings(cells.cycle, cells.measured, cells.count, _LEVEL_READINGS)
+    _, health = latest_readings(cells.cycle, cells.health, cells.count, _LEVEL_READINGS)
+    is_near = near_the_last(cells.cycle, ago)
+    values = measured.where(is_near.sum(1, keepdim=True) >= _FEWEST_LEVEL_READINGS, health)
+    return Line.through(ago, values.where(is_near, torch.nan))
 
 
 def recent_fade(cells: Fleet) -> Tensor:
-    """[cells] the health lost for each cycle of late; NaN where a few readings close together are all there is."""
-    ago, health = _latest(cells, cells.health, _FADE_CYCLES + 1)
-    count = (ago >= -_FADE_CYCLES).sum(1).maximum(cells.count.clamp_max(_FEWEST_FADE_READINGS))[:, None]
+    """[cells] the health lost for each cycle of late; NaN where a few like readings are all there is."""
+    ago, health = latest_readings(cells.cycle, cells.health, cells.count, _MOST_FADE_READINGS)
+    is_recent = -ago <= _FADE_SHARE * (1 + 1e-9) * (cells.last_cycle - cells.cycle[:, 0])[:, None]
+    count = is_recent.sum(1).maximum(cells.count.clamp_max(_FEWEST_FADE_READINGS))[:, None]
     # Each reading is paired with the one half of the stretch later.
     later = torch.arange(ago.shape[1], device=cells.device).expand_as(ago)
     earlier = later - count // 2
     is_pair = earlier >= ago.shape[1] - count
     earlier = earlier.clamp_min(0)
     fades = (health.gather(1, earlier) - health) / (ago - ago.gather(1, earlier))
-    is_told = (cells.count >= _FEWEST_FADE_READINGS) | (cells.last_cycle - cells.cycle[:, 0] >= NEAR_CYCLES)
+    is_told = (cells.count >= _FEWEST_FADE_READINGS) | (
+        cells.health[:, 0] - cells.health[:, -1] > _PLAIN_LOSS * size_of(cells)
+    )
     return nanmedian(fades.where(is_pair, torch.nan)).where(is_told, torch.nan)
 
 
@@ -86,13 +96,6 @@ def _without_dips(cells: Fleet) -> Tensor:
     row, column = ((cells.health != cells.measured) & cells.mask).nonzero(as_tuple=True)
     around = windows(cells.measured, cells.count, row, column, _DIP_SIDE, _DIP_SIDE)
     return cells.health.index_put((row, column), nanmedian(around))
-
-
-def _latest(cells: Fleet, values: Tensor, readings: int) -> tuple[Tensor, Tensor]:
-    """[cells, readings] the last readings' cycles, counted from the very last, and their `values`."""
-    rows = torch.arange(len(cells), device=cells.device)
-    cycle = windows(cells.cycle, cells.count, rows, cells.count - 1, readings - 1, 0)
-    return cycle - cells.last_cycle[:, None], windows(values, cells.count, rows, cells.count - 1, readings - 1, 0)
 
 
 def _detrended(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,11 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet.fleet import Fleet
+from rulnet.fleet.spacing import latest_readings, near_the_last
+from rulnet.numerics.windows import nanmedian
+
+#: An end of life is settled once it lies behind so many readings, or is no longer near the last.
+_SETTLING_READINGS = 5
 
 
 class Status(NamedTuple):
@@ -18,14 +23,11 @@ class Status(NamedTuple):
 
 
 def status(cells: Fleet) -> Status:
-    seen, rule, threshold = cells.counted(), cells.rule, cells.threshold
-    index = rule.first_crossing(seen.cycle, seen.measured, seen.count, threshold)
-    failed, last = index >= 0, (seen.count - 1).clamp_min(0)
-    life = rule.life(seen.cycle, seen.measured, seen.count, threshold, index)
-    shown_at = seen.cycle.gather(1, index.clamp_min(0)[:, None])[:, 0]
-    open_window = (last - index < rule.side) & (cells.last_cycle - shown_at < rule.reach)
-    touching = (seen.measured[:, -1] <= threshold) & (seen.count > 0)
-    level = rule.local_median(
-        seen.cycle, seen.measured, seen.count, torch.arange(len(cells), device=cells.device), last
-    )
-    return Status(life, open_window.where(failed, touching), failed & (level > threshold), index == 0)
+    seen, end, threshold = cells.counted(), cells.end, cells.threshold
+    failed = end.life.isfinite()
+    ago, latest = latest_readings(seen.cycle, seen.measured, seen.count, _SETTLING_READINGS)
+    is_near = near_the_last(seen.cycle, ago)
+    has_just_ended = seen.count - seen.count_until(end.reading) < is_near.sum(1)
+    touching = latest[:, -1] <= threshold
+    is_back = ~touching & (nanmedian(latest.where(is_near, torch.nan)) > threshold)
+    return Status(end.life, has_just_ended.where(failed, touching), failed & is_back, end.reading == seen.cycle[:, 0])

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet.fleet import Fleet
-from rulnet.fleet.life import NEAR_CYCLES
 from rulnet.fleet.outliers import repair_outliers
+from rulnet.fleet.spacing import are_checkups
 from rulnet.fleet.trend import Line, size_of
 from rulnet.numerics.windows import nanmedian, windows
 
@@ -84,7 +84,7 @@ def _first_reading(cells: Fleet) -> Tensor:
     line = Line.through(age, following)
     level = line.level[:, 0]
     usual = nanmedian(following.diff(dim=1).abs()).maximum((line.slope * age[:, :1]).abs()[:, 0])
-    high_share = torch.where(age[:, 0] <= NEAR_CYCLES, _HIGH_START, _HIGH_SPARSE_START)
+    high_share = torch.where(are_checkups(-line.slope[:, 0] * age[:, 0], level), _HIGH_SPARSE_START, _HIGH_START)
     share = high_share.masked_fill(first < level, _LOW_START)
     room = (share * level.abs().fmax(level - cells.threshold)).maximum(_START_CHANGES * usual)
     return level.where(((first - level).abs() > room) & (cells.count > _FEWEST_AFTER_START), first)

@@ -17,7 +17,7 @@ _LEAST_LOSS = 0.015
 _LEAST_DEVIATIONS = 8.0
 #: It adds at least this many times the earlier fade. From `_STEEP_FADE` on, it need only double that fade.
 _ADDED_FADES = 3.0
-_STEEP_FADE = 0.002  # of the health, for each cycle
+_STEEP_FADE = 0.002  # of the health, from one reading to the next
 #: It also adds this many times the mean fade so far, since a short-lived cell fades steeply throughout.
 _ADDED_MEAN_FADES = 2.0
 
@@ -59,7 +59,9 @@ def _leaves_trend(age: Tensor, lost: Tensor) -> Tensor:
 
     # One step spoils at most a third of the slopes over this lag, and so cannot move their median.
     added_fade = _median_slope(run_age, run_lost, lag=run_age.shape[1] // 4) - earlier_fade
-    least_added = (_ADDED_FADES * earlier_fade).clamp_max(_STEEP_FADE).maximum(earlier_fade)
+    least_added = (
+        (_ADDED_FADES * earlier_fade).minimum(_STEEP_FADE / nanmedian(run_age.diff(dim=1))).maximum(earlier_fade)
+    )
     is_far_faster = added_fade > least_added.maximum(_ADDED_MEAN_FADES * mean_fade)
 
     duration = run_age[:, -1] - run_age[:, 0]

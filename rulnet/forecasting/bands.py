@@ -8,12 +8,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from rulnet.calibration.widening import calibrated
 from rulnet.data.options import DataOptions
-from rulnet.distributions.calibrated import Calibrated
 from rulnet.fleet import Fleet
-from rulnet.forecasting.levelling import levelled_stops
+from rulnet.forecasting.levelling import LevelledStop, levelled_stops
 from rulnet.forecasting.quantiles import column_name
-from rulnet.forecasting.walk import Stop, last_readings, walk
+from rulnet.forecasting.walk import last_readings, walk
 from rulnet.numerics.windows import interpolate
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ def health_bands(
 
 @torch.no_grad()
 def _band(
-    forecaster: "Forecaster", stop: Stop, levels: Tensor, horizon: float | None, seed: int
+    forecaster: "Forecaster", stop: LevelledStop, levels: Tensor, horizon: float | None, seed: int
 ) -> tuple[Tensor, Tensor]:
     """Cycles ahead [cells, points], and health there [cells, points, levels]."""
     history = stop.history
@@ -73,17 +73,17 @@ def _band(
 
 
 @torch.no_grad()
-def band_at(forecaster: "Forecaster", stop: Stop, levels: Tensor, ahead: Tensor, seed: int) -> Tensor:
+def band_at(forecaster: "Forecaster", stop: LevelledStop, levels: Tensor, ahead: Tensor, seed: int) -> Tensor:
     """[cells, points, levels] the band of falling health at `ahead` [cells, points] cycles after the stop."""
     raw, rul = _rul_quantiles(forecaster, stop, levels, seed)
     return _retimed_band(forecaster, stop, levels, ahead, raw / rul, seed)
 
 
-def _rul_quantiles(forecaster: "Forecaster", stop: Stop, levels: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+def _rul_quantiles(forecaster: "Forecaster", stop: LevelledStop, levels: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """[cells, levels] the model's own quantiles that calibration moves to `levels`, and the calibrated ones."""
     law, calibration = stop.law(forecaster.model, seed), forecaster.calibration
     raw = law.quantile(_source_levels(forecaster, levels))
-    return raw, Calibrated(law, calibration).quantile(levels) if calibration else raw
+    return raw, calibrated(law, calibration, stop.levelled).quantile(levels) if calibration else raw
 
 
 def _source_levels(forecaster: "Forecaster", levels: Tensor) -> Tensor:
@@ -91,7 +91,7 @@ def _source_levels(forecaster: "Forecaster", levels: Tensor) -> Tensor:
 
 
 def _retimed_band(
-    forecaster: "Forecaster", stop: Stop, levels: Tensor, ahead: Tensor, speed: Tensor, seed: int
+    forecaster: "Forecaster", stop: LevelledStop, levels: Tensor, ahead: Tensor, speed: Tensor, seed: int
 ) -> Tensor:
     """Calibration moved each level's crossing, so that level's curve runs at `speed` [cells, levels] to meet it."""
     speed = speed.nan_to_num(1.0, 1.0)

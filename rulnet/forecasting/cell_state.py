@@ -32,7 +32,7 @@ def state_columns(stop: LevelledStop, sign: float, dropping: np.ndarray) -> dict
     level = line.level[:, 0] + stop.rise
     fade = fade.maximum(-line.slope[:, 0]).where(torch.as_tensor(dropping, device=cells.device), fade)
     is_whole = (cells.cycle == cells.cycle.round()).all(1)
-    initial = sign * initial_health(cells.cycle, with_sound_start(stop.history), cells.count, near_only=True)
+    initial = sign * initial_health(cells.cycle, with_sound_start(stop.history), cells.count)
     columns = {
         "health": sign * level,
         "initial_health": initial,

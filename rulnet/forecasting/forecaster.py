@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import pandas as pd
 
+from rulnet.calibration.mapping import Calibration
 from rulnet.data.cells import Cells
 from rulnet.data.inputs.choice import inputs_for_forecast
 from rulnet.data.inputs.impedance import CapacityMap
@@ -14,7 +15,6 @@ from rulnet.data.inputs.kinds import NO_INPUTS, Inputs
 from rulnet.data.inputs.values import InputValues
 from rulnet.data.loading import Source, as_cells
 from rulnet.data.options import DataOptions
-from rulnet.distributions.calibrated import Calibration
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.pipeline import Progress, forecast_cells

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from rulnet.calibration.widening import calibrated
 from rulnet.data.options import DataOptions
 from rulnet.distributions import RulLaw
-from rulnet.distributions.calibrated import Calibrated
 from rulnet.fleet import Fleet
 from rulnet.fleet.status import status
 from rulnet.forecasting.cell_state import state_columns
@@ -59,7 +59,7 @@ def forecast_from(stop: LevelledStop, forecaster: "Forecaster", options: DataOpt
     columns |= state_columns(stop, options.sign, notes[Note.SUDDEN_DROP])
     columns |= {name: np.array(values, object) for name, values in texts.items()}
     return Piece(
-        law=Calibrated(law, forecaster.calibration) if forecaster.calibration else law,
+        law=calibrated(law, forecaster.calibration, stop.levelled),
         wanted=wanted,
         columns={name: values[wanted] for name, values in columns.items()},
         notes={note: holds[wanted] for note, holds in notes.items()},

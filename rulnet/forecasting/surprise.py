@@ -13,6 +13,7 @@ from rulnet.data.options import DataOptions
 from rulnet.distributions import RulLaw
 from rulnet.fleet import Fleet
 from rulnet.forecasting.bands import band_at
+from rulnet.forecasting.levelling import LevelledStop
 from rulnet.forecasting.walk import last_readings, walk
 from rulnet.numerics.windows import nanmedian, windows
 
@@ -86,7 +87,8 @@ def _is_outside(forecaster: "Forecaster", history: Fleet, seed: int) -> Tensor:
     ahead = _last_of(history.cycle, history.count) - earlier.last_cycle[:, None]
     band = ahead.new_empty(*ahead.shape, len(_BAND))
     for stop in walk(forecaster.model, earlier, last_readings(earlier)):
-        band[stop.cell] = band_at(forecaster, stop, ahead.new_tensor(_BAND), ahead[stop.cell], seed)
+        as_it_is = LevelledStop(**vars(stop), levelled=stop.history, rise=torch.zeros_like(stop.history.threshold))
+        band[stop.cell] = band_at(forecaster, as_it_is, ahead.new_tensor(_BAND), ahead[stop.cell], seed)
     low, high = band.unbind(2)
     latest = _last_of(history.health, history.count)
     room = (_SHARE_OF_WIDTH * (high - low)).maximum(_SHARE_OF_MARGIN * (history.initial - history.threshold)[:, None])

@@ -6,7 +6,9 @@ from typing import Any, TypedDict
 class TrainingRecord(TypedDict, total=False):
     """What a model was trained on, and how it did in validation: a plain dictionary, empty for an untrained one."""
 
+    #: The cells that it learned from, and the number of others that a model's `most_cells` left out.
     cells: list[str]
+    cells_left_out: int
     failed_cells: int
     readings: int
     #: The health column's name.

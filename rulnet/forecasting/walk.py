@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from rulnet.distributions import RulLaw
+from rulnet.distributions.at_reading import AtReading
 from rulnet.fleet import Fleet
 from rulnet.fleet.chunks import chunks_by_length
+from rulnet.fleet.spacing import recent_interval
 from rulnet.models.abilities import keeps_state
 from rulnet.models.base import Model
 from rulnet.numerics.random import seeded
@@ -29,8 +31,13 @@ class Stop:
         return seeded(seed, "forecast", device=self.history.device)
 
     def law(self, model: Model, seed: int) -> RulLaw:
+        """The model's law of the crossing or, where a life ends at the reading after that, of the wait for it."""
         with torch.no_grad():
-            return model.forecast(self.state, self.generator(seed))
+            crossing = model.forecast(self.state, self.generator(seed))
+        if self.history.rule.interpolate:
+            return crossing
+        seen = self.history.counted()
+        return AtReading(crossing, recent_interval(seen.cycle, seen.count), self.history.last_cycle - seen.last_cycle)
 
 
 def last_readings(cells: Fleet) -> Tensor:

@@ -13,26 +13,9 @@ from rulnet.lifetimes.methods import Completed, Method
 from rulnet.lifetimes.populations import ALL, Group, Population
 from rulnet.lifetimes.stresses import setting_text
 from rulnet.notes import Note
-from rulnet.wording import option
 
-_LATE = 0.02  # of a life: waiting this long for a check-up matters
 _MISFIT_CONFIDENCE = 0.95  # two sets of such bounds lie apart by chance about once in a hundred
 _SURE = 0.9  # the confidence at which an activation energy is called negative
-
-
-def about_checkups(lives: Lives, method: Method) -> list[str]:
-    """That lives which end at a check-up are late, unless the user has chosen where they end."""
-    if lives.cells is None or lives.cells.options.rule.interpolate or "eol_between" in lives.cells.asked:
-        return []
-    table = lives.table
-    life = method.median if isinstance(method, Completed) else table["life"].where(table["failed"])
-    late = (table["interval"] / 2 / life).dropna()
-    if late.empty or late.median() < _LATE:
-        return []
-    return [
-        f"A life ends at the first reading past the threshold, and these readings lie so far apart that lives are "
-        f"late by about {late.median():.0%}. {option('eol_between', 'interpolate')} ends them between the readings."
-    ]
 
 
 def about_forecasts(lives: Lives, method: Method, model: Forecaster | None) -> list[str]:

@@ -4,11 +4,12 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
+from rulnet.data.copies import without_copies
 from rulnet.data.loading import Source, as_cells
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.forecasting.forecaster import Forecaster, load
-from rulnet.lifetimes.doubts import about_checkups, about_forecasts, about_laws_of_stress, about_populations
+from rulnet.lifetimes.doubts import about_forecasts, about_laws_of_stress, about_populations
 from rulnet.lifetimes.families import FAMILIES
 from rulnet.lifetimes.lives import Lives, is_table_of_lives, lives_of_histories, lives_of_table
 from rulnet.lifetimes.methods import Classical, Completed, Method
@@ -42,7 +43,7 @@ def lifetime(
         model: A forecaster or a checkpoint's path, whose data options then hold. Without one, `forecast` learns from
             the test itself.
         seed: All that the randomness of `forecast` depends on.
-        **options: The data options of `read`, such as `threshold` or `eol_between`.
+        **options: The data options of `read`, such as `threshold` or `eol_on`.
 
     Returns:
         The estimates, from which `to_frame`, `compare` and `report` answer.
@@ -74,7 +75,6 @@ def lifetime(
     doubts += about_populations(populations)
     doubts += about_laws_of_stress(populations)
     doubts += about_forecasts(lives, chosen, forecaster)
-    doubts += about_checkups(lives, chosen)
     for doubt in doubts:
         warnings.warn(doubt, RulnetWarning, stacklevel=2)
     return Lifetime(lives, populations, chosen, by, doubts)
@@ -93,7 +93,7 @@ def _read_lives(
         lives = lives_of_table(source, given, by, stresses)
     else:
         cells = as_cells(source, DataOptions(), options) if model is None else model.cells(source, options)
-        lives = lives_of_histories(cells, by, stresses)
+        lives = lives_of_histories(without_copies(cells), by, stresses)
     for name in stresses:
         lives = lives.without(lives.named[name].isna(), f"with no {name}")
     return lives

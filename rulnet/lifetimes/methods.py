@@ -74,7 +74,8 @@ class Classical:
                 f"cells have failed at too few values of {listed(stresses.names)} to show how life depends on it{cure}"
             )
         if _rank(torch.cat([design, life.log()[:, None]], 1)[failed]) <= terms:
-            cure = "" if self.lives.cells is None else f". Try {option('eol_between', 'interpolate')}"
+            is_rounded = self.lives.cells is not None and self.lives.cells.options.eol_between == "reading"
+            cure = f". Try {option('eol_between', 'interpolate')}" if is_rounded else ""
             raise TooLittleError(f"like cells all failed at the same age, which says nothing of the scatter{cure}")
         aged = life > 0
         return Fit(FAMILIES[self.name], life[aged].log(), failed[aged], design[aged])

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.numerics.windows import interpolate, nanmedian, windows
+from rulnet.fleet.present import present_line
+from rulnet.numerics.windows import interpolate
 
 # Given a calibrated RUL, these make the 90% band hold about 90% of the readings on the way, in the public fleets.
 _SLOPE_SPREAD = 0.35  # of the log of the starting slope
@@ -16,8 +17,7 @@ def band_through_quantiles(cells: Fleet, rul: Tensor, ahead: Tensor, levels: Ten
 
     They fan out around the level and slope of the last quarter of the history, and a cubic term makes up the rest.
     """
-    row, scores = torch.arange(len(cells), device=cells.device), torch.special.ndtri(levels)
-    level = nanmedian(windows(cells.health, cells.count, row, cells.count - 1, 2, 0))[:, None]
+    level, scores = present_line(cells).level, torch.special.ndtri(levels)
     now = cells.last_cycle[:, None]
     span = (now - cells.cycle[:, :1]) / 4
     fade = ((interpolate(now - span, cells.cycle, cells.health) - level) / span).nan_to_num(0.0, 0.0, 0.0)

@@ -33,8 +33,11 @@ class Model(nn.Module, ABC):
     validation_folds: ClassVar[int] = 4
     #: Whether validation may move and widen the intervals, or only measures them.
     calibrate: ClassVar[bool] = True
-    #: Whether its intervals are widened when the failed training cells are a biased few, even without `calibrate`.
-    widen_for_survivors: ClassVar[bool] = False
+    #: Whether it knows how lives end before it is trained. If not, and its training cells have shown too few ends, it
+    #: is made no surer than the shipped weights.
+    is_pretrained: ClassVar[bool] = False
+    #: The most cells that it is trained on. Of a larger fleet, it gets those that teach most.
+    most_cells: ClassVar[int | None] = None
     #: Most cells in one call of `init_state` or `forecast`; it bounds the memory.
     cells_per_chunk: ClassVar[int] = 512
     #: Whether `predict` may give it several chunks at once, each on a thread of its own. It is not inherited.
@@ -103,7 +106,7 @@ class Model(nn.Module, ABC):
 
     @abstractmethod
     def forecast(self, state: Any, generator: torch.Generator) -> RulLaw:
-        """The law of the cycles from each cell's last reading to its end of life."""
+        """The law of the cycles from each cell's last reading until its health crosses the threshold."""
 
     def curve(self, state: Any, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         """Quantiles of health `ahead` [cells, steps] cycles after the last reading, as [cells, steps, levels].

@@ -60,9 +60,9 @@ class Record:
         self._add(Entry("figure", caption, self.folder / f"{name}.png"))
 
     def data(self, name: str, **options: Any) -> Cells | None:
-        """A named set, or None after saying how to get it."""
+        """A named set, whose lives end at a reading as the papers' do; or None after saying how to get it."""
         try:
-            return named.load(name, DataOptions().updated(**options))
+            return named.load(name, DataOptions(eol_window=11, eol_between="reading").updated(**options))
         except named.MissingDataError as error:
             self.say(f"This part is skipped: {error}")
             return None

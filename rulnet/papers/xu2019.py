@@ -58,7 +58,7 @@ def papers_fleet(cells: Cells) -> Fleet:
 
 def fit(training: Fleet, paths: int = 4000) -> tuple[Relaxation, Recoveries]:
     """The paper's estimates, and every recovery of the training cells."""
-    model = Relaxation(form="paper", paths=paths, until_reading=False)
+    model = Relaxation(form="paper", paths=paths)
     train(model, training, {"name": "closed_form", "steps": 1}).requires_grad_(False)
     found = model.batch(training).recoveries
     model.fit_recoveries(found.select(3600 * found.hours < LONGEST_REST_S))

@@ -1,12 +1,12 @@
 """What pictures and pages are made from: plain arrays, in the user's own units."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from statistics import NormalDist
 
 import numpy as np
 
+from rulnet.data.options import CYCLE_NAMES
 from rulnet.report.chances import Chances
 
 #: The levels at which a RUL distribution is drawn. They thin out less in the tails than even steps would.
@@ -17,7 +17,6 @@ DRAWN_LEVELS = (
 LOW, MEDIAN, HIGH = (DRAWN_LEVELS.index(level) for level in (0.05, 0.5, 0.95))
 
 _HEALTH_LABELS = {"capacity_ah": "Capacity (Ah)", "energy_wh": "Energy (Wh)", "resistance_ohm": "Resistance (Ω)"}
-_CYCLE_NAMES = re.compile(r"(?i)cyc(les?)?[ _]?(index|number|num|no\.?|id|count|#)?")
 _MOST_CURVES = 8
 _TIME_UNITS = ("second", "minute", "hour", "day", "week", "month", "year")
 
@@ -55,7 +54,7 @@ class Labels:
         name = (cycle_column or "cycle").strip()
         if dated or name.lower() == "date":
             return cls(health, "Day", "days", simulated, dated=dated)
-        if _CYCLE_NAMES.fullmatch(name):
+        if CYCLE_NAMES.fullmatch(name):
             return cls(health, simulated=simulated)
         if (singular := name.lower().removesuffix("s")) in _TIME_UNITS:
             return cls(health, name[: len(singular)], f"{singular}s", simulated)

@@ -40,8 +40,14 @@ def end_of_life(options: DataOptions, labels: Labels) -> str:
     base = "the rating" if kind == "rated" else "the first readings"
     limit = f"{value:g}" if kind == "unit" else f"{100 * value:g}% of {base}"
     readings = "check-ups" if options.eol_on == "checkup" else "readings"
-    rule = f"the median of up to {options.eol_window} {readings}" if options.eol_window > 1 else f"single {readings}"
-    return f"Life ends when {labels.health} {'falls' if options.sign > 0 else 'rises'} to {limit}, judged on {rule}."
+    match options.eol_window:
+        case None:
+            rule = f"where the fewest {readings} lie on the wrong side"
+        case 1:
+            rule = f"judged on single {readings}"
+        case window:
+            rule = f"judged on the median of up to {window} {readings}"
+    return f"Life ends when {labels.health} {'falls' if options.sign > 0 else 'rises'} to {limit}, {rule}."
 
 
 def situation_in_words(protocol: Mapping[str, Any]) -> str:

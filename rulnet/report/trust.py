@@ -52,6 +52,8 @@ def about_model(name: str, training: Mapping[str, Any], labels: Labels) -> list[
             "Its forecasts hold only for cells that are built and used like those."
         )
     ]
+    if left_out := training.get("cells_left_out"):
+        said.append(Text(f"It left out {counted(left_out, kind)} more, which had less to teach."))
     if inputs := Inputs.from_plain(training.get("inputs", {})):
         said.append(Text(f"Beside their {training['health']}, it reads {inputs}."))
     if training["simulated"] and not labels.simulated:

@@ -29,7 +29,7 @@ class Checkpoint:
     options: dict[str, Any] = field(default_factory=dict)
     #: The signals, covariates and voltage curves that the model was trained with.
     inputs: dict[str, Any] = field(default_factory=dict)
-    calibration: dict[str, float] | None = None
+    calibration: dict[str, Any] | None = None
     capacity_map: dict[str, float] | None = None
     #: What it was trained on and how it did in validation. Empty for an untrained model.
     training: dict[str, Any] = field(default_factory=dict)

@@ -44,19 +44,15 @@ _FORMAT_1_ARGUMENTS: dict[str, dict[str, Any]] = {
         "groups": 1,
         "accelerated": False,
         "learn_law": False,
-        "until_reading": False,
         "corrected": False,
     },
-    "arnn": {"until_reading": False, "adaptation_rule": "fresh"},
-    "wpme": {"accelerated": False, "until_reading": False, "remove_recoveries": False},
-    "relaxation": {"until_reading": False, "tempering": 1.0, "break_in": False},
-    "multiphase": {"until_reading": False, "tempering": 1.0, "break_in_limit": None},
-    "rnn": {"until_reading": False},
-    "rnf": {"until_reading": False},
-    "gpr": {"until_reading": False},
-    "rvm": {"until_reading": False},
-    "polynomial": {"until_reading": False},
+    "arnn": {"adaptation_rule": "fresh"},
+    "wpme": {"accelerated": False, "remove_recoveries": False},
+    "relaxation": {"tempering": 1.0, "break_in": False},
+    "multiphase": {"tempering": 1.0, "break_in_limit": None},
 }
+
+_HAD_SCHEDULES = {*_FORMAT_1_ARGUMENTS, "rnn", "rnf", "gpr", "rvm", "polynomial"}
 
 _EXTRA_STATE = "_extra_state"  # torch's key for what `get_extra_state` gives
 
@@ -112,16 +108,33 @@ def _checkpoint_2_to_3(content: Content, changes: list[str]) -> Content:
         content = _fleetnet_2_to_3(content, changes)
     if content["model"] == "arnn":
         content = content | {"state": _arnn_without_inputs() | content["state"]}
+    content = _widened_before_any_failure(_without_schedules(content), changes)
     return content | {
         "arguments": _without(content["arguments"], _DROPPED_SETTINGS.get(content["model"], {}), changes),
         "options": _without(content["options"], _DROPPED_OPTIONS, changes),
     }
 
 
+def _without_schedules(content: Content) -> Content:
+    """The built-in models each added the wait for a reading, which the data options alone now decide."""
+    if content["model"] not in _HAD_SCHEDULES:
+        return content
+    arguments = {key: value for key, value in content["arguments"].items() if key != "until_reading"}
+    state = {key: value for key, value in content["state"].items() if not key.startswith("schedules.")}
+    return content | {"arguments": arguments, "state": state}
+
+
+def _widened_before_any_failure(content: Content, changes: list[str]) -> Content:
+    if content["model"] == "fleetnet" or content["training"].get("failed_cells") != 0:
+        return content
+    changes.append("No training cell had failed, so its intervals are widened to hold those of the shipped weights.")
+    return content | {"calibration": {"unit": 1.0, "centre": 1.0, "spans_shipped": True}}
+
+
 def _fleetnet_2_to_3(content: Content, changes: list[str]) -> Content:
     """What was derived from the reference cells is left behind, and the first network gives way to the shipped one."""
     stored = content["state"][_EXTRA_STATE]
-    cells = {_EXTRA_STATE: stored and {"references": stored["references"]}}
+    cells = {_EXTRA_STATE: stored and {"references": _with_present_rule(stored["references"])}}
     arguments = dict(content["arguments"])
     generation = arguments.pop("generation")
     if generation == 1 or arguments["weights"] == "generation2":
@@ -136,6 +149,11 @@ def _fleetnet_2_to_3(content: Content, changes: list[str]) -> Content:
             "calibration, and its validation scores are still those of the old network. Train again to renew them."
         )
     return content | {"arguments": arguments, "state": _shipped_fleetnet_state() | cells, "calibration": None}
+
+
+def _with_present_rule(references: Content) -> Content:
+    rule = {"interpolate": False} | references["rule"]  # format 1 had no choice
+    return references | {"rule": {key: value for key, value in rule.items() if key != "initial_near"}}
 
 
 def _arnn_without_inputs() -> Content:

@@ -27,7 +27,6 @@ from rulnet.models.fleetnet.features import describe
 from rulnet.models.fleetnet.records import late_starts
 from rulnet.models.fleetnet.snapshots import PREDICTED_LIFE, Snapshots
 from rulnet.models.fleetnet.tensor_trees import take
-from rulnet.models.schedules.checkups import crossing
 
 _SNAPSHOTS = 12  # of each cell
 _AFTER_ACCIDENT = 6  # of them, in a cell that has one
@@ -78,7 +77,7 @@ def simulate_subject(cells: int, rng: np.random.Generator) -> Subject:
     simulated = simulate_fleet(rng, cells)
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
     fleet, life = simulated.cells, simulated.life
-    life = crossing(fleet).where(fleet.life.isfinite(), life)
+    life = fleet.end.crossing.where(fleet.life.isfinite(), life)
     situation = rng.random()
     running = situation < _RUNNING
     seen_life = life

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 
 from rulnet.data.cells import Cells
+from rulnet.data.copies import without_copies
 from rulnet.data.inputs.choice import choose_inputs
 from rulnet.data.inputs.impedance import CapacityMap, Tests
 from rulnet.data.inputs.kinds import INPUT_KINDS, NO_INPUTS, Inputs
@@ -153,7 +154,7 @@ def fit_cells(
     tested: tuple[Cells, Protocol] | None = None,
 ) -> Forecaster:
     """The work of `fit`, on cells that are read. It writes no checkpoint. Only the logs see the `tested` cells."""
-    cells = training_part(cells)
+    cells = without_copies(training_part(cells))
     mapped = None
     if impedance is not None:
         mapped = CapacityMap.fit(impedance, cells)
@@ -167,7 +168,16 @@ def fit_cells(
         watch = Watch(folder, recipe.monitoring, as_held_out(*tested, used))
     fitted = fit_model(fleet, recipe, folder, resume, watch)
     model, validation = fitted.model, fitted.validation
-    if model.calibrate and model.validation_folds and recipe.validation_folds != 0 and not validation.metrics:
+    if model.most_cells is not None and len(fleet) > model.most_cells:
+        log.info("Of %d cells, %s learned from the %d that teach most.", len(fleet), model.name, model.most_cells)
+    if validation.calibration and validation.calibration.spans_shipped:
+        warnings.warn(
+            f"Too few lives have ended for {model.name} to know how they end, so its intervals are widened to hold "
+            "those of the shipped weights. Train again as more cells fail.",
+            RulnetWarning,
+            stacklevel=3,
+        )
+    elif model.calibrate and model.validation_folds and recipe.validation_folds != 0 and not validation.metrics:
         warnings.warn(
             f"The intervals of {model.name} are not calibrated, and may be too narrow: that takes at least two "
             "training cells, of which one has failed.",
@@ -179,7 +189,7 @@ def fit_cells(
         arguments=fitted.arguments,
         options=replace(cells.options, split_column=None),  # the cells that it forecasts need no split
         calibration=validation.calibration,
-        training=_record(cells, fleet, used, fitted),
+        training=_record(cells, len(fleet), used, fitted),
         device=recipe.hardware.device,
         capacity_map=mapped,
         inputs=inputs,
@@ -195,11 +205,14 @@ def as_held_out(cells: Cells, protocol: Protocol, inputs: Inputs) -> HeldOut | N
     return None
 
 
-def _record(cells: Cells, fleet: Fleet, used: Inputs, fitted: Fitted) -> TrainingRecord:
+def _record(cells: Cells, offered: int, used: Inputs, fitted: Fitted) -> TrainingRecord:
+    fleet = fitted.cells
+    assert fleet is not None
     sizes = fleet.initial.abs()
     gains, method = _input_gains(fitted)
     return TrainingRecord(
         cells=list(fleet.names),
+        cells_left_out=offered - len(fleet),
         failed_cells=int(fleet.life.isfinite().sum()),
         readings=int(fleet.count.sum()),
         health=cells.health,

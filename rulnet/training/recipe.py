@@ -8,11 +8,12 @@ from typing import Any
 
 import torch
 
+from rulnet.calibration.mapping import Calibration
 from rulnet.calibration.survivors import find_survivors
-from rulnet.calibration.validation import Validation, validate
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
+from rulnet.fleet.selection import most_instructive
 from rulnet.models.base import Model
 from rulnet.models.registry import Choice, build, full_arguments, named
 from rulnet.numerics.repeatable import repeatable
@@ -21,6 +22,7 @@ from rulnet.training.monitoring import EarlyStopping, Monitoring, Watch
 from rulnet.training.resume import Run
 from rulnet.training.settings import Hardware, optimizer_settings
 from rulnet.training.sources import BatchSource, as_source
+from rulnet.training.validation import Validation, validate
 
 __all__ = ["Fitted", "Recipe", "fingerprint", "fit_model"]
 
@@ -48,6 +50,8 @@ class Fitted:
     arguments: dict[str, Any]
     optimizer: dict[str, Any]
     validation: Validation
+    #: The training cells that were used; None for a stream.
+    cells: Fleet | None
 
 
 def fit_model(
@@ -79,6 +83,8 @@ def fit_model(
     settings = optimizer_settings(blank, recipe.optimizer)
     check_hardware(blank, settings, hardware)
     folds = blank.validation_folds if recipe.validation_folds is None else recipe.validation_folds
+    if isinstance(source, Fleet) and blank.most_cells is not None and len(source) > blank.most_cells:
+        source = source.select(most_instructive(source, blank.most_cells))
     supply = as_source(source).to(hardware.device)
     cells = supply.cells
     run = None
@@ -108,8 +114,8 @@ def fit_model(
         if folds == 1 and cells is not None:
             validation = validate(cells, lambda *_: model, [validation.candidate], 1, model.calibrate, seed)
     if cells is not None:
-        validation = _allowing_for_survivors(validation, model, cells, may_widen=recipe.validation_folds != 0)
-    return Fitted(model, arguments, settings | ({"stopped_at": stop_at} if stop_at else {}), validation)
+        validation = _allowing_for_unseen_ends(validation, model, cells, may_widen=recipe.validation_folds != 0)
+    return Fitted(model, arguments, settings | ({"stopped_at": stop_at} if stop_at else {}), validation, cells)
 
 
 def _identity(
@@ -127,13 +133,14 @@ def _identity(
     }
 
 
-def _allowing_for_survivors(validation: Validation, model: Model, cells: Fleet, may_widen: bool) -> Validation:
-    """Where the failed cells are a biased few: warn, add the `caveat` to the metrics, and widen the intervals."""
+def _allowing_for_unseen_ends(validation: Validation, model: Model, cells: Fleet, may_widen: bool) -> Validation:
+    """Where no life has ended, or only a biased few, validation says nothing of how the others will."""
     survivors = find_survivors(cells)
-    if survivors is None:
+    if survivors is not None:
+        warnings.warn(survivors.caveat, RulnetWarning, stacklevel=5)
+        validation = replace(validation, metrics=validation.metrics | {"caveat": survivors.caveat})
+    has_seen_ends = survivors is None and bool((cells.life > cells.cycle[:, 0]).any())
+    if has_seen_ends or model.is_pretrained or not may_widen:
         return validation
-    warnings.warn(survivors.caveat, RulnetWarning, stacklevel=5)
-    calibration = validation.calibration
-    if may_widen and (model.calibrate or model.widen_for_survivors):
-        calibration = survivors.widen(model, calibration)
-    return replace(validation, calibration=calibration, metrics=validation.metrics | {"caveat": survivors.caveat})
+    calibration = validation.calibration or Calibration(unit=1.0, centre=1.0)
+    return replace(validation, calibration=replace(calibration, spans_shipped=True))

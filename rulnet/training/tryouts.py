@@ -7,8 +7,7 @@ from typing import Any
 
 import torch
 
-from rulnet.calibration.validation import Candidate, Validation, label, validate
-from rulnet.distributions.calibrated import Calibration
+from rulnet.calibration.mapping import Calibration
 from rulnet.errors import RulnetError
 from rulnet.evaluation.backtest import split
 from rulnet.evaluation.held_out import HeldOut
@@ -20,6 +19,7 @@ from rulnet.training.loop import progress_bar, train
 from rulnet.training.monitoring import EarlyStopping, Watch
 from rulnet.training.resume import Run
 from rulnet.training.settings import Hardware
+from rulnet.training.validation import Candidate, Validation, label, validate
 
 log = logging.getLogger("rulnet")
 #: Early stopping validates on one in so many training cells.

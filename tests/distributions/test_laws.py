@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
+from rulnet.calibration.mapping import Calibrated, Calibration
 from rulnet.distributions import Empirical, Tabulated
-from rulnet.distributions.calibrated import Calibrated, Calibration
 from rulnet.distributions.first_passage import FirstPassage, UntruncatedPassage
 from rulnet.numerics.random import seeded
 

@@ -201,7 +201,7 @@ def test_paths_that_never_cross_are_censored_not_dropped():
 
 
 def test_mean_path_puts_the_median_where_the_mean_path_crosses():
-    arguments = {"name": "arnn", "members": 5, "draws": 0, "steps_per_life": 12, "until_reading": False}
+    arguments = {"name": "arnn", "members": 5, "draws": 0, "steps_per_life": 12}
     forecaster = rulnet.fit(training_table(), arguments, threshold=THRESHOLD, optimizer={"name": "rlm", "steps": 1})
     young = to_fleet(rulnet.read(straight([100], until=0.3), threshold=THRESHOLD))
     ahead, each_member = torch.arange(0, 150, 0.01).double()[None], torch.tensor([0.1, 0.3, 0.5, 0.7, 0.9]).double()

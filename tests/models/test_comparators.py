@@ -103,7 +103,7 @@ def test_the_rvm_is_tippings_iteration_and_keeps_few_vectors():
 
 @torch.no_grad()
 def test_a_straight_lines_life_has_its_closed_form():
-    model = build("polynomial", {"degree": 1, "paths": 20000, "until_reading": False})
+    model = build("polynomial", {"degree": 1, "paths": 20000})
     age = np.linspace(0, 0.4, 5)
     cell, ahead = one_cell(age, -age), torch.tensor([[0.4, 0.6, 0.9]]).double()
     mean, covariance = model.posterior(cell, ahead)

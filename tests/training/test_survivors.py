@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 import rulnet
-from rulnet.calibration.survivors import find_survivors
+from rulnet.calibration.survivors import find_survivors, projected_life
 from rulnet.data.tensors import to_fleet
+from tests.fleet.simulated import fading
 
 LINE = {"name": "wpme", "time_scale": "linear"}
 CAVEAT = "Coverage could not be measured"
@@ -58,7 +59,21 @@ def test_early_failures_neither_shift_nor_narrow_the_forecasts():
 def test_slow_cells_count_before_they_have_outlived_the_failures():
     found = survivors_of(on_test([100, 110, 120, 300, 400, 500], now=[130, 130, 130, 100, 100, 100]))
     assert found.cells.names == ("c03", "c04", "c05")
-    assert found.projected_rul.tolist() == pytest.approx([200, 300, 400], rel=0.15)
+    lives = projected_life(found.cells, to_fleet(rulnet.read(on_test([100, 110, 120], 130), threshold=1.6)))
+    assert lives.tolist() == pytest.approx([300, 400, 500], rel=0.12)
+
+
+@pytest.mark.parametrize("model", ["wpme", "polynomial"])
+def test_before_any_failure_no_model_is_surer_than_the_shipped_weights(model, tmp_path):
+    lives = np.linspace(800, 1200, 12)
+    table = fading(lives, 450, every=3, knee=0.7)
+    with pytest.warns(rulnet.RulnetWarning, match="widened to hold those of the shipped weights"):
+        rulnet.fit(table, model, threshold=1.6).save(tmp_path / "model.ckpt")
+    forecaster, levels = rulnet.load(tmp_path / "model.ckpt"), [0.05, 0.25, 0.75, 0.95]
+    own, shipped = (each.predict(table).quantile(levels) for each in (forecaster, rulnet.untrained(threshold=1.6)))
+    assert ((own - shipped) * np.sign(np.subtract(levels, 0.5)) > -1e-6).all()
+    assert ((own[:, 0] < lives - 448) & (lives - 448 < own[:, -1])).mean() >= 0.75
+    assert rulnet.lifetime(table, model=forecaster).to_frame([10], target=1100).verdict[0] != "met"
 
 
 def test_cells_that_merely_started_late_raise_no_caveat():

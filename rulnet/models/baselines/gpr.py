@@ -10,8 +10,8 @@ class Gpr(Regression):
 
     name = "gpr"
 
-    def __init__(self, points: int = 24, paths: int = 500, until_reading: bool = True) -> None:
-        super().__init__(1, points, paths, until_reading)
+    def __init__(self, points: int = 24, paths: int = 500) -> None:
+        super().__init__(1, points, paths)
         self.log_amplitude = nn.Parameter(self.mean.new_tensor(-2.0))
         self.log_length = nn.Parameter(self.mean.new_tensor(-1.0))
 

@@ -10,8 +10,8 @@ class Polynomial(Regression):
 
     name = "polynomial"
 
-    def __init__(self, degree: int = 2, points: int = 24, paths: int = 500, until_reading: bool = True) -> None:
-        super().__init__(degree, points, paths, until_reading)
+    def __init__(self, degree: int = 2, points: int = 24, paths: int = 500) -> None:
+        super().__init__(degree, points, paths)
 
     def covariance(self, age: Tensor, history: Points) -> Tensor:
         return self.trend_covariance(age)

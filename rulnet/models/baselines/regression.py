@@ -12,7 +12,6 @@ from rulnet.distributions import Empirical, RulLaw
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
-from rulnet.models.schedules import Schedules, end_of_life
 from rulnet.models.settings import require_at_least
 from rulnet.numerics.windows import interpolate
 
@@ -38,8 +37,7 @@ class Regression(Model):
     """A Gaussian prior over curves, fitted to the training cells by marginal likelihood.
 
     A forecast conditions it on the cell's own history, and finds where `paths` curves drawn from the result first
-    meet the threshold. A history is averaged down to at most `points` values. With `until_reading`, the wait
-    for the reading that will show the end of life is added.
+    meet the threshold. A history is averaged down to at most `points` values.
     """
 
     optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {"lbfgs": {"steps": 4}, "adam": {"steps": 200, "lr": 0.1}}
@@ -51,12 +49,11 @@ class Regression(Model):
     origin: Tensor
     usual_loss: Tensor
 
-    def __init__(self, degree: int, points: int, paths: int, until_reading: bool = True) -> None:
+    def __init__(self, degree: int, points: int, paths: int) -> None:
         super().__init__()
         require_at_least(1, degree=degree, paths=paths)
         require_at_least(2, points=points)
         self.points, self.paths = points, paths
-        self.schedules = Schedules() if until_reading else None
         #: The fleet's mean curve is a polynomial with these coefficients, lowest power first.
         self.mean = nn.Parameter(torch.tensor([0.0, -1.0] + [0.0] * (degree - 1), dtype=torch.float64))
         #: Of one cell's coefficients about the fleet's.
@@ -75,8 +72,6 @@ class Regression(Model):
         return self.covariance(age, history)
 
     def prepare(self, cells: Fleet) -> None:
-        if self.schedules is not None:
-            self.schedules.learn(cells)
         cells = cells.until_failure()
         span = cells.last_cycle - cells.cycle[:, 0]
         loss = (cells.health[:, 0] - cells.health[:, -1])[span > 0].abs().mean()
@@ -109,7 +104,7 @@ class Regression(Model):
         before = (after - 1).clamp_min(0)
         above, below = (margin.gather(1, index[:, None])[:, 0] for index in (before, after))
         lives = ahead.gather(1, before).lerp(ahead.gather(1, after), (above / (above - below)).where(after > 0, 0))
-        return end_of_life(Empirical(lives.where(crossed, torch.inf) * self.usual_life), state, self.schedules)
+        return Empirical(lives.where(crossed, torch.inf) * self.usual_life)
 
     def curve(self, state: Fleet, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         wanted = ahead / self.usual_life

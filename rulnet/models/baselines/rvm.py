@@ -16,8 +16,8 @@ class Rvm(Regression):
 
     name = "rvm"
 
-    def __init__(self, iterations: int = 50, points: int = 24, paths: int = 500, until_reading: bool = True) -> None:
-        super().__init__(1, points, paths, until_reading)
+    def __init__(self, iterations: int = 50, points: int = 24, paths: int = 500) -> None:
+        super().__init__(1, points, paths)
         require_at_least(0, iterations=iterations)
         self.iterations = iterations
         self.log_amplitude = nn.Parameter(self.mean.new_tensor(-3.0))

@@ -9,10 +9,10 @@ from torch import Tensor
 from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.features import feature_group, in_cycles
 from rulnet.models.fleetnet.gaussian_process import Kernel, Processes, Sample, fit_log_weights
+from rulnet.models.fleetnet.rarity import typical_length
 from rulnet.models.fleetnet.snapshots import LOG_SIZE, TEMPERATURE, Snapshots
 from rulnet.models.fleetnet.target import LEVELS, log_life, to_target
 from rulnet.models.fleetnet.tensor_trees import take
-from rulnet.models.schedules.spacing import typical_length
 from rulnet.numerics.windows import interpolate
 
 #: The ages at which the references are compared, as shares of their median life.

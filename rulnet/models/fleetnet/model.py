@@ -19,7 +19,6 @@ from rulnet.models.fleetnet.tensor_trees import combine, take
 from rulnet.models.fleetnet.weights import SHIPPED, load_weights
 from rulnet.numerics.random import seeded
 
-_MOST_REFERENCES = 400  # more would add to the time and the checkpoint, and little to the forecasts
 _SIMILAR_CELLS = 3
 _FINE_TUNING = {"steps": 60, "lr": 7e-4, "clip_norm": 1.0}
 
@@ -43,6 +42,8 @@ class FleetNet(Model):
     optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {"adam": _FINE_TUNING, "muon": _FINE_TUNING}
     validation_folds = 3
     calibrate = False  # pretraining has taught it how far a few reference cells can be trusted
+    most_cells = 400  # more would add to the time and the checkpoint, and little to the forecasts
+    is_pretrained = True
     works_untrained = True
     thread_safe = True
     reads = ("signals", "covariates", "voltage_curves", "expected_life")
@@ -60,7 +61,7 @@ class FleetNet(Model):
 
     def prepare(self, cells: Fleet) -> None:
         generator = seeded(self.seed, "tuning", device=cells.device)
-        self._tuning = tuning.Tuning(self.network, self._sample(cells), generator)
+        self._tuning = tuning.Tuning(self.network, cells, generator)
 
     def keeps_steps(self) -> bool:
         return self._tuning is None or self._tuning.undone_share < 1
@@ -93,7 +94,7 @@ class FleetNet(Model):
         if self._tuning is not None:
             self._tuning.temper(self.network)
         self._tuning = None
-        self._predictor = Predictor(self.network, self._sample(cells), self.seed)
+        self._predictor = Predictor(self.network, cells, self.seed)
 
     def init_state(self, cells: Fleet) -> State:
         return State(cells)
@@ -123,12 +124,6 @@ class FleetNet(Model):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         references = stored_fleet.unpack(state["references"]) if state else None
         self._predictor = Predictor(self.network, references, self.seed)
-
-    def _sample(self, cells: Fleet) -> Fleet:
-        if len(cells) <= _MOST_REFERENCES:
-            return cells
-        order = torch.randperm(len(cells), generator=seeded(self.seed, "references"), device="cpu")
-        return cells.select(order[:_MOST_REFERENCES].sort().values)
 
     @torch.no_grad()
     def _assessment(self, state: State) -> Assessment:

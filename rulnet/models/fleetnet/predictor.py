@@ -23,8 +23,6 @@ from rulnet.models.fleetnet.target import to_cycles, to_law
 from rulnet.models.fleetnet.tensor_trees import combine, take, to_device
 from rulnet.models.fleetnet.thresholds import match_thresholds
 from rulnet.models.fleetnet.views import View, choose_views, counted_from_new, first_age, without_inputs
-from rulnet.models.schedules.checkups import until_reading
-from rulnet.models.schedules.spacing import is_thinned
 from rulnet.numerics.random import seeded
 
 _CELLS_PER_CONDITION = 2  # on average, for a condition that no reference has to be a new one and not just a label
@@ -66,11 +64,7 @@ class Predictor:
             remaining, similarity, unfamiliar = capped_forecast(cells, self._alone)
         else:
             remaining, similarity, unfamiliar = self._in_their_views(cells)
-        until_seen = until_reading(cells, self.references, remaining)
-        if self.references is not None:
-            # Life is what the references show it to be, so a cell that is only read more seldom does not outlive them.
-            until_seen = remaining.where(is_thinned(self.references.counted(), cells.counted())[:, None], until_seen)
-        return Assessment(to_law(until_seen), unfamiliar, similarity)
+        return Assessment(to_law(remaining), unfamiliar, similarity)
 
     def _alone(self, cells: Fleet) -> Crossing:
         queries = self._queries(cells)

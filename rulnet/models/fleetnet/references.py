@@ -19,7 +19,6 @@ from rulnet.models.fleetnet.target import log_life
 from rulnet.models.fleetnet.tensor_trees import combine, take
 from rulnet.models.fleetnet.thresholds import with_raised_threshold
 from rulnet.models.fleetnet.views import View, first_age, thinned, without_inputs
-from rulnet.models.schedules.checkups import crossing
 
 #: With fewer ended lives than this, nothing can show which inputs matter, and none is used.
 FEWEST_LIVES = 8
@@ -82,7 +81,7 @@ class ViewedReferences:
     def __init__(self, network: Network, cells: Fleet, view: View, generator: torch.Generator) -> None:
         self.network, self.view, self.generator = network, view, generator
         cells = without_inputs(with_raised_threshold(cells, view.threshold_steps), view.missing)
-        self.life = crossing(cells)
+        self.life = cells.end.crossing
         self.failed = self.life.isfinite()
         self.end = self.life.where(self.failed, cells.last_cycle)
         self.cells = thinned(cells, view.thinning)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.inputs import CURVES, CurveBasis, covariate_input, curve_window, lacks
+from rulnet.models.fleetnet.rarity import is_thinned, median_interval, rarity, reference_span, typical_length
 from rulnet.models.fleetnet.thresholds import match_thresholds
-from rulnet.models.schedules.spacing import is_thinned, median_interval, rarity, reference_span, typical_length
 
 _LATE = 0.02  # of the references' typical length, by which a late record starts after theirs
 #: The log odds of the share of its age that a record lacks are rounded to this step, within this range.
@@ -109,7 +109,7 @@ def thinned(references: Fleet, doublings: int) -> Fleet:
     if not doublings:
         return references
     interval = median_interval(references).nanmedian() * 2**doublings
-    period = ((references.cycle - references.cycle[:, :1]) / interval).floor()
+    period = ((references.cycle - references.cycle[:, :1]) / interval + 1e-9).floor()  # the same in every unit
     opens_period = period.diff(dim=1, prepend=period[:, :1] - 1) > 0
     return references.where(opens_period | (references.cycle == references.last_cycle[:, None]))
 

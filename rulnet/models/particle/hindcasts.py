@@ -6,20 +6,19 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
+from rulnet.fleet.selection import most_instructive
 from rulnet.models.particle.correction import Hindcasts, Outlook
-from rulnet.models.schedules.checkups import crossing
 
 _STOPS = 12  # along each life
-#: The regression's cost grows with the cube of the number of cells, so a larger fleet is sampled.
+#: The regression's cost grows with the cube of the number of cells, so a larger fleet gives its most instructive.
 _MOST_CELLS = 128
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-def sampled(cells: Fleet, generator: torch.Generator) -> Fleet:
+def chosen(cells: Fleet) -> Fleet:
     """Of the cells that have a life to forecast, as many as the correction can take."""
-    cells = cells.select(cells.count_until(cells.end_cycle) > 2)
-    drawn = torch.randperm(len(cells), generator=generator, device=cells.device)[:_MOST_CELLS]
-    return cells.select(drawn.sort().values)
+    cells = cells.select(cells.count_until(cells.end_reading) > 2)
+    return cells.select(most_instructive(cells, _MOST_CELLS))
 
 
 def hindcast(cells: Fleet, outlooks: Callable[[Sequence[Fleet]], Iterator[Outlook]]) -> Hindcasts:
@@ -34,7 +33,7 @@ def hindcast(cells: Fleet, outlooks: Callable[[Sequence[Fleet]], Iterator[Outloo
     found = list(outlooks([cells.head(count) for count in counts]))
 
     censored = cells.life.isnan()
-    end = cells.last_cycle.where(censored, crossing(cells))
+    end = cells.last_cycle.where(censored, cells.end.crossing)
     remaining = (end - cells.cycle.T.gather(0, counts - 1)).clamp_min(0)
     outlook = Outlook(*map(torch.cat, zip(*found, strict=True)))
     return Hindcasts(outlook, index.repeat(_STOPS), remaining.flatten(), censored.repeat(_STOPS), span.repeat(_STOPS))

@@ -26,7 +26,6 @@ from rulnet.models.particle.prior import Prior, Space
 from rulnet.models.particle.state import State
 from rulnet.models.particle.stresses import Stresses
 from rulnet.models.particle.traces import filter_traces
-from rulnet.models.schedules.streamed import Schedule
 from rulnet.models.settings import require_at_least, require_within
 from rulnet.numerics.random import seeded
 
@@ -58,8 +57,6 @@ class Particle(Model):
         groups: the most groups of like cells that the learnt prior tells apart. A small fleet gets fewer.
         accelerated: let the learnt prior depend on the temperature and the covariates.
         learn_law: train and save the law's own weights. If false, the law stays as its constructor makes it.
-        until_reading: end a life as the data options define it, with readings as far apart as the latest ones. If
-            false, it ends at the paper's next step, and steps come as close together as any two readings so far.
         corrected: stretch each forecast by the error that the filter made on like training cells, where that helps.
     """
 
@@ -93,7 +90,6 @@ class Particle(Model):
         groups: int = 1,
         accelerated: bool = True,
         learn_law: bool = True,
-        until_reading: bool = True,
         corrected: bool = True,
     ) -> None:
         super().__init__()
@@ -122,7 +118,6 @@ class Particle(Model):
         self.sampler, self.particles, self.training_particles = sampler, particles, training_particles
         self.resample_below, self.outlier_sigmas, self.block_share = resample_below, outlier_sigmas, block_share
         self.paths, self.horizon, self.batch_cells, self.precision = paths, horizon, batch_cells, precision
-        self.until_reading = until_reading
         self.cells_per_chunk = max(_CHUNK // max(particles, paths), 1)  # type: ignore[misc]
 
         found = find_law(law)
@@ -207,7 +202,7 @@ class Particle(Model):
         if self.correction is None:
             return
         self.correction.forget()
-        cells = hindcasts.sampled(cells, seeded(self.seed, "correction", device=cells.device))
+        cells = hindcasts.chosen(cells)
         if len(cells) and cells.life.isfinite().sum() >= FEWEST_LIVES:
             life = self.prior.typical[Typical._fields.index("life")]
             self.correction.fit(hindcasts.hindcast(cells, self._outlooks), cells.names, life)
@@ -246,7 +241,8 @@ class Particle(Model):
         scores = self._scores(cells)
         run = self.filter(scores=scores).start(len(cells))
         history = nothing if scores.shape[1] else None
-        return self.update(State(run, nothing, self._origin(cells), Schedule.empty(cells), scores, history), cells)
+        never = torch.full_like(cells.last_cycle, torch.inf)
+        return self.update(State(run, nothing, self._origin(cells), -never, never, scores, history), cells)
 
     @torch.no_grad()
     def update(self, state: State, readings: Fleet) -> State:
@@ -261,7 +257,7 @@ class Particle(Model):
             blocks = blocks._replace(filled=(blocks.filled - 1).clamp_min(0))
             taken = taken - blocks.size.gather(1, blocks.filled[:, None])[:, 0].long()
         run = self.filter(scores=state.scores).advance(state.run, blocks) if blocks.filled.any() else state.run
-        return state._replace(run=run, pending=cells.since(taken), schedule=state.schedule.extended(readings))
+        return state.read_at(readings)._replace(run=run, pending=cells.since(taken))
 
     def _with_stresses(self, state: State, readings: Fleet) -> tuple[State, Fleet]:
         """The state under the stresses as they are now known, and the readings that its filter has yet to take in."""
@@ -292,17 +288,11 @@ class Particle(Model):
         return {name: values.expand_as(paths.age).reshape(-1, self.paths).double() for name, values in draws.items()}
 
     def forecast(self, state: State, generator: torch.Generator) -> RulLaw:
-        outlook, interval = self._outlook(state, generator), self._interval(state)
+        outlook = self._outlook(state, generator)
         crossings = outlook.crossings
         if self.correction is not None and self.correction.is_active:
             crossings = crossings * self.correction.stretch(outlook)[:, None]
-        if not self.until_reading:
-            lives = simulation.next_readings(crossings, interval, torch.zeros_like(interval))
-        elif state.pending.rule.interpolate:
-            lives = crossings
-        else:
-            lives = simulation.next_readings(crossings, interval, state.schedule.since_counted())
-        return Empirical(simulation.censored(lives, self.horizon))
+        return Empirical(simulation.censored(crossings, self.horizon))
 
     def curve(self, state: State, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         if self.correction is not None and self.correction.is_active:
@@ -328,9 +318,8 @@ class Particle(Model):
         return simulation.Paths.draw(self.law, self.filter().space, cloud, age, self.paths, generator)
 
     def _interval(self, state: State) -> Tensor:
-        """[cells] between the readings to come."""
-        interval = state.schedule.interval() if self.until_reading else state.schedule.closest
-        return interval.where(interval.isfinite(), (self.grid[1] / 1000).nan_to_num(1.0))
+        """[cells] the shortest step of a simulated future."""
+        return state.closest.where(state.closest.isfinite(), (self.grid[1] / 1000).nan_to_num(1.0))
 
     def _exact_filter(self, scores: Tensor) -> samplers.ResampleMove:
         """The filter of training. It computes in the precision of the law's weights, should they have been cast."""

@@ -61,12 +61,6 @@ class Paths:
         self.age, self.lane = self.age[index], self.lane[index]
 
 
-def lives(paths: Paths, threshold: Tensor, spacing: Tensor, horizon: float | None, stride: float = _STRIDE) -> Tensor:
-    """[cells, paths] the time until each path's first reading at or below the threshold (eq. 18), else `inf`."""
-    found = crossings(paths, threshold, spacing, horizon, stride)
-    return censored(next_readings(found, spacing, torch.zeros_like(spacing)), horizon)
-
-
 def crossings(
     paths: Paths, threshold: Tensor, spacing: Tensor, horizon: float | None, stride: float = _STRIDE
 ) -> Tensor:
@@ -95,13 +89,6 @@ def crossings(
             values[going] for values in (index, limit, gap, lead, farthest, margin, ahead, found)
         )
     return ends.double().reshape(len(spacing), -1)
-
-
-def next_readings(crossings: Tensor, spacing: Tensor, since: Tensor) -> Tensor:
-    """[cells, paths] the time until the reading that shows each crossing. The last one was [cells] `since` ago."""
-    spacing, since = spacing[:, None], since[:, None]
-    number = ((crossings + since) / spacing).ceil().maximum((since / spacing).floor() + 1)
-    return number * spacing - since
 
 
 def censored(lives: Tensor, horizon: float | None) -> Tensor:

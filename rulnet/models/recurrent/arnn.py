@@ -59,7 +59,6 @@ class Arnn(ClosedLoop):
         adaptation_steps: how many of the cell's latest steps it learns from; None for all.
         draws: paths for each member, with held-out residuals added at each step. 0 gives one path without.
         mean_path: shift the paths together so that their median is their mean, the paper's point forecast.
-        until_reading: forecast the reading that will show the end of life, and not the crossing before it.
         adaptation_rule: `fresh` starts an undamped recursion for each cell. `continued` is the paper's: training's
             own recursion goes on, with its matrix, forgetting and damping. Only `rlm` leaves one.
     """
@@ -99,7 +98,6 @@ class Arnn(ClosedLoop):
         adaptation_steps: int | None = 12,
         draws: int = 8,
         mean_path: bool = False,
-        until_reading: bool = True,
         adaptation_rule: str = "fresh",
     ) -> None:
         require_at_least(0, adaptation=adaptation, adaptation_steps=adaptation_steps or 0)
@@ -115,7 +113,6 @@ class Arnn(ClosedLoop):
             shuffle=shuffle,
             robust=robust,
             mean_path=mean_path,
-            until_reading=until_reading,
         )
         self.layers, self.hidden_depth = layers, hidden_depth
         self.recurrent_jacobian = recurrent_jacobian and hidden_depth > 0

@@ -14,7 +14,6 @@ from rulnet.models.recurrent.network import Dynamics
 from rulnet.models.recurrent.paths import Paths
 from rulnet.models.recurrent.samples import Batch, Samples
 from rulnet.models.recurrent.signals import Recent, Signals, Tracks
-from rulnet.models.schedules import Schedules, end_of_life
 from rulnet.models.settings import require_at_least
 from rulnet.numerics.random import seeded
 from rulnet.numerics.windows import interpolate
@@ -34,8 +33,6 @@ class ClosedLoop(Model):
     # Members that never saw a cell supply its residuals, so the intervals need no further fits.
     validation_folds = 0
     calibrate = False
-    # One-step residuals cannot show how a survivor will fade where only the early failures have been.
-    widen_for_survivors = True
     cells_per_chunk = 64
 
     error_limit: Tensor  # beyond it an error pulls no harder
@@ -51,14 +48,12 @@ class ClosedLoop(Model):
         shuffle: bool = True,
         robust: bool = True,
         mean_path: bool = False,
-        until_reading: bool = True,
     ) -> None:
         super().__init__()
         require_at_least(1, members=members)
         require_at_least(0, draws=draws)
         self.network, self.signals = network, signals
         self.members, self.draws, self.shuffle, self.robust, self.mean_path = members, draws, shuffle, robust, mean_path
-        self.schedules = Schedules() if until_reading else None
         self.weights = nn.Parameter(torch.zeros(members, network.size))
         self.register_buffer("error_limit", torch.tensor(1e9))
         self.register_buffer("residuals", torch.zeros(1))
@@ -66,8 +61,6 @@ class ClosedLoop(Model):
     def prepare(self, cells: Fleet) -> None:
         tracks = self.signals.fit(cells)
         self.fit_network_to_inputs()
-        if self.schedules is not None:
-            self.schedules.learn(cells)
         if self.robust:
             self.error_limit = (_ERROR_LIMIT * _linear_error(tracks)).to(self.weights)
         self.samples = Samples(self._cast(tracks), self.members, self.draws > 0, seeded(self.seed, "hold out"))
@@ -125,7 +118,7 @@ class ClosedLoop(Model):
         at_usual_fade = self.signals.to_level(state.health[:, 0]) - threshold
         horizon = (_HORIZON_LIVES * at_usual_fade.maximum(self.signals.longest)).clamp_max(self._most_steps()).ceil()
         steps = self._paths(state).lives(threshold, horizon, generator)
-        return end_of_life(Empirical(steps.double() * self.signals.step), state, self.schedules)
+        return Empirical(steps.double() * self.signals.step)
 
     def curve(self, state: Fleet, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         wanted = ahead / self.signals.step

@@ -65,7 +65,6 @@ class Rnf(ClosedLoop):
         robust: bool = True,
         draws: int = 8,
         mean_path: bool = False,
-        until_reading: bool = True,
     ) -> None:
         signals = Signals(depth, output, False, running_minimum, steps_per_life, step)
         if depth > _DEEPEST:
@@ -78,5 +77,4 @@ class Rnf(ClosedLoop):
             draws=draws,
             robust=robust,
             mean_path=mean_path,
-            until_reading=until_reading,
         )

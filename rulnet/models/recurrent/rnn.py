@@ -32,7 +32,6 @@ class Rnn(ClosedLoop):
         robust: bool = True,
         draws: int = 8,
         mean_path: bool = False,
-        until_reading: bool = True,
     ) -> None:
         signals = Signals(depth, output, slow_inputs, running_minimum, steps_per_life, step)
         network = Network(signals.width, layers, hidden_depth=1)
@@ -43,5 +42,4 @@ class Rnn(ClosedLoop):
             draws=draws,
             robust=robust,
             mean_path=mean_path,
-            until_reading=until_reading,
         )

@@ -1,6 +1,5 @@
 """The frame of both models of rests: `wpme`'s Wiener process, and a pattern of resting."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -17,7 +16,6 @@ from rulnet.models.lives import in_service
 from rulnet.models.rests.future import FutureRests
 from rulnet.models.rests.pattern import RestPattern, Rests
 from rulnet.models.rests.thinning import without_glitches
-from rulnet.models.schedules import Schedules, end_of_life
 from rulnet.models.wiener import updates
 from rulnet.models.wiener.time_scale import Exponential
 from rulnet.models.wiener.wpme import Wpme
@@ -56,7 +54,6 @@ class RestModel(Model):
         readings_per_life: int | None,
         passage: str,
         paths: int,
-        until_reading: bool,
         tempering: float,
     ) -> None:
         super().__init__()
@@ -79,12 +76,11 @@ class RestModel(Model):
         # Both bent scales hold the straight line, which is then not worth fits of its own.
         automatic = ["linear"] if self.paper else ["exponential", "power"]
         self.open_scales = automatic if time_scale == "auto" else [time_scale]
-        self.wiener = Wpme(time_scale=self.open_scales[0], accelerated=False, until_reading=False)
+        self.wiener = Wpme(time_scale=self.open_scales[0], accelerated=False)
         self.wiener.adapt = partial(updates.bayes, times=self.tempering)
         if self.open_scales[0] == "exponential":
             self.wiener.clock = _Accelerating()
         self.pattern = RestPattern()
-        self.schedules = Schedules() if until_reading else None
         self.exponent_logit = nn.Parameter(torch.zeros((), dtype=torch.float64))
 
     @property
@@ -94,13 +90,6 @@ class RestModel(Model):
 
     def candidates(self) -> list[dict[str, Any]]:
         return [{"time_scale": scale} for scale in self.open_scales]
-
-    @abstractmethod
-    def crossing(self, state: Fleet, generator: torch.Generator) -> RulLaw:
-        """The law of the cycles until each cell's health crosses its threshold."""
-
-    def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
-        return end_of_life(self.crossing(state, generator), state, self.schedules)
 
     def annotate(self, state: Fleet) -> dict[str, list[str]]:
         return {"note": self.pattern.notes(state)}
@@ -112,10 +101,8 @@ class RestModel(Model):
             raise RulnetError(f"{self.name} needs a training cell with at least two readings before its end of life.")
         return cut if self.paper else without_glitches(cut)
 
-    def learn_pattern(self, cells: Fleet, lives: Fleet) -> None:
-        """How the training `cells` were read, and how they rested within their `lives`."""
-        if self.schedules is not None:
-            self.schedules.learn(cells)
+    def learn_pattern(self, lives: Fleet) -> None:
+        """How the training cells were read, and how they rested, within their `lives`."""
         self.pattern.learn(lives)
         if self.readings_per_life:
             self.spacing.copy_(typical_span(lives) / self.readings_per_life)

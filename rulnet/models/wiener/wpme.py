@@ -14,7 +14,6 @@ from rulnet.errors import RulnetError, unknown
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
 from rulnet.models.lives import in_service
-from rulnet.models.schedules import Schedules, end_of_life
 from rulnet.models.wiener import updates
 from rulnet.models.wiener.acceleration import Acceleration
 from rulnet.models.wiener.estimation import two_step, two_step_cost
@@ -39,7 +38,6 @@ class Wpme(Model):
             paper, or `known` to be exactly the last reading's.
         first_reading_exact: the paper's P(1,1) = 1.
         accelerated: let the log of the drift depend on the covariates, and on the temperature by Arrhenius's law.
-        until_reading: forecast the reading that will show the end of life, and not the crossing before it.
         remove_recoveries: take what each rest regained out of the histories, as the paper does. A forecast then
             lets the cell rest as the training cells did. It needs the linear time scale.
     """
@@ -63,7 +61,6 @@ class Wpme(Model):
         distance: str = "filtered",
         first_reading_exact: bool = False,
         accelerated: bool = True,
-        until_reading: bool = True,
         remove_recoveries: bool = False,
     ) -> None:
         super().__init__()
@@ -92,7 +89,6 @@ class Wpme(Model):
         self.drift = nn.Parameter(torch.ones((), dtype=torch.float64))  # the mean, in drift_unit
         self.log_variances = nn.Parameter(torch.zeros(3, dtype=torch.float64))  # of drift, diffusion and noise
         self.register_buffer("drift_unit", torch.ones((), dtype=torch.float64))
-        self.schedules = Schedules() if until_reading else None
         self.recoveries = Recoveries() if remove_recoveries else None
         self.acceleration = Acceleration() if accelerated else None
         if not accelerated:
@@ -114,8 +110,6 @@ class Wpme(Model):
 
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
-        if self.schedules is not None:
-            self.schedules.learn(cells)
         if self.acceleration is not None:
             self.acceleration.offer(in_service(cells))
         if self.recoveries is not None:
@@ -185,7 +179,7 @@ class Wpme(Model):
         return law if self.recoveries is None else self.recoveries.restored(law)
 
     def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
-        return end_of_life(self.clock.in_cycles(self.passage(state), state.last_cycle), state, self.schedules)
+        return self.clock.in_cycles(self.passage(state), state.last_cycle)
 
     def curve(self, state: Fleet, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
         law, now = self.passage(state), state.last_cycle[:, None]

@@ -24,7 +24,7 @@ def follow(model: Particle, cell: Fleet) -> Draws:
         reading = cell.head(count).since(count - 1)
         state = model.init_state(reading) if state is None else model.update(state, reading)
         levels = (torch.arange(model.paths) + 0.5) / model.paths
-        rul = model.forecast(state, seeded(model.seed, "forecast")).quantile(levels).clamp_max(HORIZON)
+        rul = model.forecast(state, seeded(model.seed, "forecast")).quantile(levels).ceil().clamp(1, HORIZON)
         rows.append(model.estimates(state, seeded(model.seed, "estimates")) | {"rul": rul})
     return {name: torch.cat([row[name] for row in rows]).numpy() for name in rows[0]}
 

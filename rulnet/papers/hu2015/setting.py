@@ -38,7 +38,7 @@ def simulate(parameters: np.ndarray, random: np.random.Generator) -> Simulation:
     readings = capacity + random.normal(0, NOISE["noise"], capacity.shape)  # eq. 23
     cycles = [np.arange(1, life + 1) for life in lives]
     healths = [row[:life] for row, life in zip(readings, lives, strict=True)]
-    return Simulation(Fleet.from_series(cycles, healths, THRESHOLD, LifeRule(window=1)), stacked)
+    return Simulation(Fleet.from_series(cycles, healths, THRESHOLD, LifeRule(window=1, interpolate=False)), stacked)
 
 
 def population(cells: int, seed: int) -> Fleet:

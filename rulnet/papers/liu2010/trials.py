@@ -1,7 +1,7 @@
 """Training and test cells, the predictors that are tried on them, and their scores."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -71,15 +71,8 @@ def simulated(seed: int, fleets: int) -> list[Trial]:
         random = np.random.default_rng([seed, fleet])
         training, _ = gen2.simulate([25, 45] * 4, random, "training")
         test, lives = gen2.simulate([45] * 6, random, f"fleet {fleet}, cell ")
-        trials.append(
-            Trial(_to_crossing(training), _to_crossing(test), lives, "weeks", gen2.WEEKS_BETWEEN_CHECKS, 20, 64)
-        )
+        trials.append(Trial(training, test, lives, "weeks", gen2.WEEKS_BETWEEN_CHECKS, 20, 64))
     return trials
-
-
-def _to_crossing(cells: Cells) -> Cells:
-    """The true lives end where the curve crosses, and not at the check after it."""
-    return replace(cells, options=replace(cells.options, eol_between="interpolate"))
 
 
 def leave_one_out(cells: Cells) -> list[Trial]:

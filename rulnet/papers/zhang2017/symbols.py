@@ -43,7 +43,7 @@ class Theta(NamedTuple):
 
     def model(self, cells: Fleet, paths: int = 1000) -> Multiphase:
         """The paper's form at these values, ready to go on fitting `cells` or to forecast."""
-        model = Multiphase(form="paper", paths=paths, until_reading=False).requires_grad_(False)
+        model = Multiphase(form="paper", paths=paths).requires_grad_(False)
         model.prepare(cells)
         model.wiener.set_prior(self.wiener)
         model.set_jumps(self.jumps)

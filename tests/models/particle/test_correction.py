@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import rulnet
-from rulnet.calibration import validation
 from rulnet.data.tensors import to_fleet
 from rulnet.models.particle.correction import Correction, Hindcasts, Outlook
 from rulnet.numerics.random import seeded
+from rulnet.training import validation
 from tests.models.contract import _NoMeta
 
 #: A straight line, which cannot foresee the knee of the cells below.

@@ -39,7 +39,7 @@ def test_a_slow_start_moves_the_drift_as_the_tempered_normal_posterior_does(kind
     precision = 1 / variance + tempering * cycles / diffusion_var
     drift = (mean / variance + tempering * wear / diffusion_var) / precision
 
-    law = model.crossing(slow, seeded(0))
+    law = model.forecast(slow, seeded(0))
     assert (float(law.drift_mean), float(law.drift_var)) == pytest.approx((float(drift), float(1 / precision)))
 
 
@@ -48,7 +48,7 @@ def test_relaxation_does_not_take_a_new_cells_quick_loss_for_its_fade():
     settled, whole = (train(Relaxation(time_scale="linear", break_in=leave), cells) for leave in (True, False))
     assert settled.diagnostics()["drift_mean"] == pytest.approx(DRIFTS.mean(), rel=0.05)
     assert whole.diagnostics()["drift_mean"] > 1.3 * DRIFTS.mean()
-    within_break_in = settled.requires_grad_(False).crossing(cells.until(10), seeded(0))
+    within_break_in = settled.requires_grad_(False).forecast(cells.until(10), seeded(0))
     torch.testing.assert_close(within_break_in.drift_mean, settled.prior.drift_mean.expand(len(cells)))
 
 

@@ -42,7 +42,6 @@ class Multiphase(RestModel):
         readings_per_life: the extended form reads about this many over a typical life, and those around rests.
         passage: `simulated`, or the paper's approximate `closed_form`, which needs the paper's linear form.
         paths: simulated futures of each cell.
-        until_reading: forecast the reading that will show the end of life, and not the crossing before it.
         tempering: in the extended form, the power of the likelihood by which a cell's readings update its drift.
             Below 1 it allows for a pace that wanders, so that a slow start does not override the fleet's prior.
     """
@@ -66,10 +65,9 @@ class Multiphase(RestModel):
         readings_per_life: int | None = 16,
         passage: str = "simulated",
         paths: int = 1000,
-        until_reading: bool = True,
         tempering: float = 0.05,
     ) -> None:
-        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering)
+        super().__init__(form, time_scale, readings_per_life, passage, paths, tempering)
         if self.closed_form and not (self.paper and time_scale in ("auto", "linear")):
             raise RulnetError("model.passage=closed_form holds only for model.form=paper on the linear time scale.")
         self.breaks_in = break_in and not self.paper
@@ -124,7 +122,7 @@ class Multiphase(RestModel):
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
         lives = self.lives(cells)
-        self.learn_pattern(cells, lives)
+        self.learn_pattern(lives)
         self.prepare_wiener(thinned(lives, self.rests(lives), self.spacing))
         step = lives.cycle.diff(dim=1)[lives.mask[:, 1:]].median()
         self.decay_range.copy_(torch.stack([0.5 / self.pattern.longest_record, 5 / step]).log())
@@ -205,7 +203,7 @@ class Multiphase(RestModel):
         margin = cells.health[:, -1] - cells.threshold
         return State(mean + torch.nn.functional.pad(margin[:, None], (0, 3)), covariance)
 
-    def crossing(self, state: Fleet, generator: torch.Generator) -> RulLaw:
+    def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
         mean, covariance = present = self.state(state)
         if not (self.pattern.rested or self.breaks_in):  # no jumps, so the closed form is exact
             distance, drift = (mean[:, 0], covariance[:, 0, 0]), (mean[:, 1], covariance[:, 1, 1])

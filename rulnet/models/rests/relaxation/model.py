@@ -50,7 +50,6 @@ class Relaxation(RestModel):
         passage: `simulated` lets each future take the rests that it lives to see. `closed_form` is the paper's
             convolution, over the rests that fall within the running mean of the remaining life.
         paths: simulated futures of each cell.
-        until_reading: forecast the reading that will show the end of life, and not the crossing before it.
         tempering: in the extended form, the power of the likelihood by which a cell's readings update its drift.
             Below 1 it allows for a pace that wanders, so that a slow start does not override the fleet's prior.
         break_in: whether the extended form leaves the first tenth of a typical life out of the fade, since a new
@@ -74,11 +73,10 @@ class Relaxation(RestModel):
         readings_per_life: int | None = 16,
         passage: str = "simulated",
         paths: int = 1000,
-        until_reading: bool = True,
         tempering: float = 0.05,
         break_in: bool = True,
     ) -> None:
-        super().__init__(form, time_scale, readings_per_life, passage, paths, until_reading, tempering)
+        super().__init__(form, time_scale, readings_per_life, passage, paths, tempering)
         breaks_in = break_in and not self.paper
         self.register_buffer("break_in_cycles", torch.zeros((), dtype=torch.float64) if breaks_in else None)
         self.gain = nn.Parameter(torch.zeros((), dtype=torch.float64))  # of a typical rest, in cycle_unit
@@ -108,7 +106,7 @@ class Relaxation(RestModel):
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
         lives = self.lives(cells)
-        self.learn_pattern(cells, lives)
+        self.learn_pattern(lives)
         self.cycle_unit.copy_(lives.cycle.diff(dim=1)[lives.mask[:, 1:]].median())
         if self.break_in_cycles is not None:
             self.break_in_cycles.copy_(self._break_in_end(lives))
@@ -187,7 +185,7 @@ class Relaxation(RestModel):
         without_rests = base_mean + remaining_moments(present.mean, present.variance)[0]
         return (cycles > without_rests[:, None] + added.cumsum(1) - added).cumsum(1) == 0
 
-    def crossing(self, state: Fleet, generator: torch.Generator) -> RulLaw:
+    def forecast(self, state: Fleet, generator: torch.Generator) -> RulLaw:
         present = self.present(state)
         if not self.pattern.rested:
             return present.base

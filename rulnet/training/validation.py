@@ -1,6 +1,5 @@
 """Choosing among a model's candidates, and calibrating its intervals, on training cells alone."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,8 +9,8 @@ import pandas as pd
 from torch import Tensor
 
 from rulnet.calibration import fitting
+from rulnet.calibration.mapping import Calibration
 from rulnet.calibration.survivors import find_survivors
-from rulnet.distributions.calibrated import Calibration
 from rulnet.errors import RulnetError
 from rulnet.evaluation.backtest import backtest, split, with_quantiles
 from rulnet.evaluation.input_gains import held_out_gains
@@ -19,6 +18,7 @@ from rulnet.evaluation.metrics import score
 from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
+from rulnet.fleet.selection import most_instructive
 from rulnet.forecasting.quantiles import SCORED_LEVELS
 from rulnet.models.abilities import memorises
 from rulnet.models.base import Model
@@ -30,7 +30,7 @@ Fit = Callable[[Fleet, Candidate], Model]
 
 _FORECASTS_PER_LIFE = 12
 _GAIN_FORECASTS_PER_LIFE = 6
-#: A calibration has only four numbers to fit, so a larger fleet is scored on a sample of about this many cells.
+#: A calibration has only four numbers to fit, so a larger fleet is scored on this many of its cells.
 _MOST_SCORED_CELLS = 400
 _FORGOTTEN_PARTS = 4
 
@@ -112,8 +112,8 @@ def validate(
 def _deal(cells: Fleet, folds: int, seed: int) -> _Folds:
     protocol = Protocol().settled(Truth.of(cells), _FORECASTS_PER_LIFE)
     assert protocol.every and protocol.horizon
-    samples = split(cells, math.ceil(len(cells) / _MOST_SCORED_CELLS), seed + 1)
-    return _Folds(cells, split(cells, folds, seed), samples[0], folds == 1, protocol.every, protocol.horizon)
+    scored = most_instructive(cells, _MOST_SCORED_CELLS)
+    return _Folds(cells, split(cells, folds, seed), scored, folds == 1, protocol.every, protocol.horizon)
 
 
 def _fit_folds(plan: _Folds, fit: Fit, candidate: Candidate) -> list[tuple[Model, Fleet]]:

@@ -26,6 +26,8 @@ class Calibration:
     slope: float = 1.0
     stretch: float = 1.0
     spread: float = 0.0
+    #: Whether each interval is then widened to hold that of the shipped weights, since too few lives have ended.
+    spans_shipped: bool = False
 
     def source_levels(self, levels: Tensor) -> Tensor:
         """The model's own levels from which these are made."""

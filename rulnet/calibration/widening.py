@@ -1,0 +1,41 @@
+"""From a model's own law to the one that users get. Every forecast, band and score comes through `calibrated`."""
+
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from rulnet.calibration.mapping import Calibrated, Calibration
+from rulnet.distributions import RulLaw, Tabulated
+from rulnet.distributions.tabulated import TABLE_LEVELS
+from rulnet.fleet import Fleet
+from rulnet.models.base import Model
+from rulnet.models.registry import DEFAULT_MODEL, build
+from rulnet.numerics.random import seeded
+
+
+def calibrated(law: RulLaw, calibration: Calibration | None, histories: Fleet) -> RulLaw:
+    """A model's `law` for these `histories`, moved and widened as its `calibration` says."""
+    if calibration is None:
+        return law
+    moved = Calibrated(law, calibration)
+    return spanning(moved, _by_shipped_weights(histories)) if calibration.spans_shipped else moved
+
+
+def spanning(law: RulLaw, other: RulLaw) -> RulLaw:
+    """The law with the median of `law`, each of whose central intervals holds those of both."""
+    levels: Tensor = law.never().new_tensor(TABLE_LEVELS)
+    own, others = law.quantile(levels), other.quantile(levels)
+    outer = torch.where(levels < 0.5, own.minimum(others), own.maximum(others))
+    return Tabulated(outer.where(levels != 0.5, own), levels)
+
+
+@torch.no_grad()
+def _by_shipped_weights(histories: Fleet) -> RulLaw:
+    model = _shipped_model(histories.device)
+    return model.forecast(model.init_state(histories), seeded(0, device=histories.device))
+
+
+@cache
+def _shipped_model(device: torch.device) -> Model:
+    return build(DEFAULT_MODEL).eval().to(device)
