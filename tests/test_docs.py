@@ -19,7 +19,7 @@ from tests.models.contract import simulated_table, training_table
 from tests.models.inputs import stressed_cells
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), *(ROOT / "checkpoints").glob("*.md")]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md")), *(ROOT / "checkpoints").glob("*.md")]
 ADDING = ROOT / "docs" / "adding-a-model.md"
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 DATE = r"\d{4}-\d\d-\d\d"

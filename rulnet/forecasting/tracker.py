@@ -233,7 +233,8 @@ class Tracker:
     def _add(self, row: Row) -> None:
         if not self._count:
             row = self._as_first(row)
-        cells = self._as_cells([*self._recent, row])
+        start = self._landmarks[:1] if self._count > len(self._recent) else []  # an outlier is judged by the age too
+        cells = self._as_cells([*start, *self._recent, row])
         if self._count < INITIAL_READINGS:  # the rows are still the whole history, and settle the threshold
             if not self._count:
                 check_threshold(cells, cells.options)

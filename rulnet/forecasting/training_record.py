@@ -4,7 +4,10 @@ from typing import Any, TypedDict
 
 
 class TrainingRecord(TypedDict, total=False):
-    """What a model was trained on, and how it did in validation: a plain dictionary, empty for an untrained one."""
+    """What a model was trained on, and how it did in validation: a plain dictionary, empty for an untrained one.
+
+    An entry that the training did not record is absent.
+    """
 
     #: The cells that it learned from, and the number of others that a model's `most_cells` left out.
     cells: list[str]
@@ -15,11 +18,11 @@ class TrainingRecord(TypedDict, total=False):
     health: str
     #: The least and the greatest initial health.
     initial_health: list[float]
-    #: The earliest end of a life or of a record. Format 1 checkpoints lack this.
+    #: The earliest end of a life or of a record.
     shortest_life: float
-    #: The further inputs that the model read, as `Inputs.to_plain` gives them. Format 1 checkpoints lack this.
+    #: The further inputs that the model read, as `Inputs.to_plain` gives them.
     inputs: dict[str, Any]
-    #: The share of the error that each of those inputs takes away, greatest first. Format 1 checkpoints lack this.
+    #: The share of the error that each of those inputs takes away, greatest first.
     input_gains: dict[str, float]
     #: "validation" if held-out cells were forecast without each input, "model" for its own estimate, else None.
     input_gains_method: str | None

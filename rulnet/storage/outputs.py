@@ -40,6 +40,7 @@ def _is_tracker(path: Path) -> bool:
 
 
 CHECKPOINT = archive_of("checkpoint")
+RESUME_STATE = archive_of("resume state")
 TRACKER = Output("tracker", _is_tracker)
 REPORT = starting_like("report", rb"\s*<!DOCTYPE html>.*(class=\"stamp\"|<footer)>Made [^<]*by rulnet ")
 PICTURE = starting_like("picture", rb"\x89PNG")

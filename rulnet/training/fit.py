@@ -45,7 +45,12 @@ from rulnet.wording import option
 log = logging.getLogger("rulnet")
 
 #: The checkpoints of a run's folder.
-CHECKPOINTS = {"model.ckpt": outputs.CHECKPOINT, "previous.ckpt": outputs.CHECKPOINT}
+CHECKPOINTS = {
+    "model.ckpt": outputs.CHECKPOINT,
+    "previous.ckpt": outputs.CHECKPOINT,
+    "last.ckpt": outputs.RESUME_STATE,
+    "interrupted.ckpt": outputs.RESUME_STATE,
+}
 
 
 def fit(

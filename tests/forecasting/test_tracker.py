@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -87,3 +88,13 @@ def test_what_cannot_be_restored_is_named(model, tmp_path):
         path.write_bytes(other)
         with pytest.raises(RulnetError, match="is damaged, or is not a file that a tracker saved"):
             model.restore(path)
+
+
+def test_a_dip_in_a_steep_knee_is_judged_as_predict_judges_it():
+    cycle = np.arange(1, 91)
+    capacity = 2 - 0.0002 * cycle - 0.012 * (cycle - 70).clip(0) - 0.5 * (cycle == 89)
+    table, model = pd.DataFrame({"cell": "a", "cycle": cycle, "capacity_ah": capacity}), rulnet.untrained(threshold=1.0)
+    tracker = model.track(table[:80])
+    for row in table[80:].itertuples():
+        tracker.update(row.cycle, row.capacity_ah)
+    pd.testing.assert_frame_equal(tracker.forecast().to_frame(), model.predict(table).to_frame())

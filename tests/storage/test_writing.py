@@ -110,7 +110,7 @@ def test_a_clean_table_is_replaced_once_its_cells_have_gone_on(command):
     assert "would destroy it" in command("inspect", "A.csv", "--out", "clean.csv", fails=True)
 
 
-@pytest.mark.parametrize("name", ["config.yaml", "model.ckpt", "report.html", "forecasts.csv", "command.json"])
+@pytest.mark.parametrize("name", ["config.yaml", "model.ckpt", "last.ckpt", "forecasts.csv", "command.json"])
 def test_a_run_leaves_the_users_own_files_in_its_folder_alone(command, name):
     Path(name).write_text("mine")
     before = contents()

@@ -58,7 +58,7 @@ class Inputs:
 
     @classmethod
     def from_plain(cls, saved: Mapping[str, Any]) -> Self:
-        """The inputs that a checkpoint holds as lists and dictionaries. Format 1 holds none."""
+        """The inputs that a checkpoint holds as lists and dictionaries."""
         names: dict[str, Any] = {kind: tuple(saved.get(kind, ())) for kind in ("signals", "covariates")}
         levels = {name: tuple(values) for name, values in saved.get("levels", {}).items()}
         return cls(**{**saved, **names, "levels": levels})
