@@ -45,6 +45,7 @@ data:
   split_column: null
   signals: null
   covariates: null
+  stresses: null
   cell_table: null
   voltage_curves: null
   expected_life: null

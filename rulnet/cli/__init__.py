@@ -14,6 +14,7 @@ from rulnet.wording import worded_for
 _COMMANDS = {
     "predict": "remaining life of every cell in some files",
     "lifetime": "life of the whole population, from a running test",
+    "project": "capacity in the years to come, under a stated duty",
     "inspect": "what was understood from some files",
     "train": "fit a model on your cells",
     "evaluate": "backtest a model on held-out cells; sweep with -m",
@@ -26,6 +27,7 @@ examples:
   rulnet train data=files data.path=aged.csv data.threshold=1.4 hydra.run.dir=run
   rulnet predict cells.csv --checkpoint run/model.ckpt --report report.html
   rulnet lifetime test.csv --threshold 80% --by supplier --target 1000
+  rulnet project test.csv --duty depot.csv --threshold 80% --years 10
 
 `rulnet COMMAND --help` says more."""
 

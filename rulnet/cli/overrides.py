@@ -30,7 +30,7 @@ _TEXT_KEYS = {
     "impedance",
     "data.expected_life",
 }
-_COLUMN_KEYS = {"data.signals", "data.covariates"}
+_COLUMN_KEYS = {"data.signals", "data.covariates", "data.stresses"}
 _LIST_KEYS = {"data.path", "data.test_cells", "data.cell_table", "data.voltage_curves", *_COLUMN_KEYS}
 #: A `${` that is meant for Hydra: it is escaped already, or it names one of Hydra's resolvers or one of the settings.
 _FOR_HYDRA = re.compile(

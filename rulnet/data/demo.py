@@ -1,12 +1,15 @@
-"""The simulated demo fleet, and a simulated qualification test."""
+"""The simulated demo fleet, and two simulated tests."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions
+from rulnet.data.reading import read
+from rulnet.stresses import STRESSES
 
 RATED_AH = 2.0
 _AGED, _IN_SERVICE = 18, 6
@@ -101,3 +104,36 @@ def demo_test(until: int = 500, seed: int = 0) -> pd.DataFrame:
         }
         tables.append(pd.DataFrame(columns)[health > 0.75])
     return pd.concat(tables, ignore_index=True)
+
+
+def demo_ageing_test(seed: int = 0) -> Cells:
+    """A simulated designed test of 54 cells for `model=duty`: 18 months of storage or of cycling, two at each setting.
+
+    Calendar loss follows the root of time with 0.35 eV, and is greatest near 80% charge. Cycle loss is least near
+    25 °C, and grows with the depth and the rates. Cells scatter by 4%, and have a check-up every 45 days.
+    """
+    stored = [(heat, soc, 0, 0, 0) for heat in (10, 25, 45) for soc in (0.2, 0.5, 0.8, 1.0)]
+    swings = [
+        (0.5, 1.0, 0.3, 0.3),
+        (0.5, 0.7, 1.0, 0.5),
+        (0.3, 0.4, 0.5, 1.0),
+        (0.7, 0.4, 0.2, 0.2),
+        (0.8, 0.2, 0.5, 0.5),
+    ]
+    cycled = [(heat, *swing) for heat in (10, 25, 45) for swing in swings]
+    random, days, tables = np.random.default_rng(seed), np.arange(13) * 45, []
+    for number, (heat, soc, depth, charge, discharge) in enumerate(np.repeat(stored + cycled, 2, 0)):
+        cycle = days * 24 / (1 / charge + 1 / discharge) if depth else 0 * days
+        calendar = 1.5e-3 * np.exp(4062 * (1 / 298.15 - 1 / (heat + 273.15)) + 0.3 - 1.4 * (soc - 0.8) ** 2)
+        cycling = 5e-5 * (0.4 + depth) * (0.8 + 0.4 * charge + 0.1 * discharge) * (1 + ((heat - 25) / 25) ** 2)
+        loss = (calendar * days**0.5 + cycling * cycle**0.9) * random.lognormal(0, 0.04)
+        columns = {
+            "cell": f"{'cycled' if depth else 'stored'}_{number + 1:02d}",
+            "days": days,
+            "cycle": cycle.round(1),
+            "capacity_ah": (RATED_AH * (random.normal(1, 0.003) - loss + random.normal(0, 8e-4, len(days)))).round(4),
+            "rated_ah": RATED_AH,
+        }
+        tables.append(pd.DataFrame(columns | dict(zip(STRESSES, (heat, soc, depth, charge, discharge), strict=True))))
+    cells = read(pd.concat(tables, ignore_index=True), DataOptions(threshold="80%"))
+    return replace(cells, notes=("These cells are simulated.", *cells.notes), simulated=True)

@@ -111,6 +111,7 @@ class DataOptions:
     #: None leaves the choice open, so that the signals derived from a time series are used. () uses none.
     signals: tuple[str, ...] | None = _option(None, "numeric columns measured at each reading, as A,B; [] for none")
     covariates: tuple[str, ...] | None = _option(None, "columns fixed for each cell, numbers or text, as A,B")
+    stresses: tuple[str, ...] | None = _option(None, "for model=duty: the columns that the loss depends on, as A,B")
     cell_table: SideTable | None = _option(None, "a file with one row for each cell, joined by name")  # noqa: RUF009
     #: None uses any curves that were kept of a time series, True insists on them, and False uses none.
     voltage_curves: SideTable | bool | None = _option(  # noqa: RUF009
@@ -123,7 +124,7 @@ class DataOptions:
     cache: bool = _option(True, "neither use nor fill the cache of slow files", bool)
 
     def __post_init__(self) -> None:
-        for name in ("signals", "covariates"):
+        for name in ("signals", "covariates", "stresses"):
             object.__setattr__(self, name, _column_names(name, getattr(self, name)))
         object.__setattr__(self, "expected_life", _expected_life(self.expected_life))
         if isinstance(self.voltage_curves, str):
@@ -218,7 +219,7 @@ class DataOptions:
     def named_columns(self) -> tuple[str, ...]:
         """The columns that are named as inputs, which reading must keep under these names."""
         life = [self.expected_life] if isinstance(self.expected_life, str) else []
-        return tuple(dict.fromkeys([*(self.signals or ()), *(self.covariates or ()), *life]))
+        return tuple(dict.fromkeys([*(self.signals or ()), *(self.covariates or ()), *(self.stresses or ()), *life]))
 
 
 def _column_names(option: str, given: Any) -> tuple[str, ...] | None:

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
@@ -28,6 +28,10 @@ from rulnet.numerics.repeatable import repeatable
 from rulnet.storage.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from rulnet.storage.writing import PathLike
 from rulnet.wording import option
+
+if TYPE_CHECKING:
+    from rulnet.projection.duties import DutySource
+    from rulnet.projection.projection import Projection
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +79,25 @@ class Forecaster:
         """
         with repeatable(self.device):
             return forecast_cells(self, self.cells(cells, options), every, rests, seed, progress)
+
+    def project(
+        self, duty: "DutySource", cells: Source | None = None, years: float | None = None, **options: Any
+    ) -> "Projection":
+        """Project health under a duty. The model must be `duty`.
+
+        Args:
+            duty: Segments or a profile, as a DataFrame or files; or the simulated `home`, `car`, `depot` or `demo`.
+            cells: The histories of worn cells, which go on from their last readings. By default, the cell is new.
+            years: Repeat the duty for so long. By default it is gone through once.
+            **options: Data options, as for `predict`.
+
+        Returns:
+            The band of health and the life under each duty.
+        """
+        from rulnet.projection.projection import Projection  # a plain forecast need not wait for it
+
+        with repeatable(self.device):
+            return Projection(self, duty, cells, years, options)
 
     def track(self, history: Source | None = None, *, cell: str | None = None, **options: Any) -> Tracker:
         """Follow one cell, a reading at a time.

@@ -63,7 +63,7 @@ class Tracker:
         self._cell = replace(history, table=history.table[:0])
         self._inputs = forecaster.inputs_of(history)
         life = self._inputs.expected_life_column or ("expected_life" in forecaster.model.reads and EXPECTED_LIFE)
-        named = (*self._inputs.signals, *self._inputs.covariates, life)
+        named = (*self._inputs.signals, *self._inputs.stresses, *self._inputs.covariates, life)
         self._named = [name for name in dict.fromkeys(named) if name]
         self._recent: deque[Row] = deque(maxlen=_RECENT)
         #: The first row, and each that first states an input. What is fixed for the cell follows from these.
@@ -264,8 +264,8 @@ class Tracker:
         return replace(self._cell, table=table, health=HEALTH)
 
     def _readings(self, cells: Cells) -> Fleet:
-        """The cells as tensors, with the only inputs that change from reading to reading: the signals."""
-        signals = self._inputs.only({"signals"}.intersection(self._forecaster.model.reads))
+        """The cells as tensors, with the only inputs that change from reading to reading: signals and stresses."""
+        signals = self._inputs.only({"signals", "stresses"}.intersection(self._forecaster.model.reads))
         return to_fleet(cells, inputs=signals).to(self._forecaster.device)
 
     def _append(self, recent: Fleet) -> None:

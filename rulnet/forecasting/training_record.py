@@ -18,6 +18,8 @@ class TrainingRecord(TypedDict, total=False):
     health: str
     #: The least and the greatest initial health.
     initial_health: list[float]
+    #: The median rating, in the health's own unit; None if the cells had none.
+    rated_health: float | None
     #: The earliest end of a life or of a record.
     shortest_life: float
     #: The further inputs that the model read, as `Inputs.to_plain` gives them.

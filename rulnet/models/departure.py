@@ -33,6 +33,11 @@ class Departure(nn.Module):
         median, spread = self.inducing.new_tensor([*_PRIORS[:3], *_PRIORS[3:] * self.inducing.shape[1]]).T
         return median.log(), spread
 
+    @property
+    def size(self) -> Tensor:
+        """The standard deviation at any setting, before a test."""
+        return self.log_scales[:3].exp().norm()
+
     def basis(self, settings: Tensor) -> Tensor:
         """[..., settings, points] from `settings` [..., settings, stresses]."""
         across = covariance(settings, self.inducing, self.log_scales)
@@ -49,7 +54,7 @@ class Departure(nn.Module):
         return across @ torch.linalg.inv(_cholesky(among)).mT
 
     def refit(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """Move to the most probable scales, given the weights' posterior `mean` and `variance` under the present ones.
+        """Move halfway to the most probable scales, given the weights' posterior `mean` and `variance` under the present ones.
 
         Returns:
             The matrix that turns weights of the old basis into those of the new.
@@ -59,7 +64,7 @@ class Departure(nn.Module):
         precision, information = posterior_precision - _identity(variance), posterior_precision @ mean
         centre, spread = self.prior()
         log_scales = self.log_scales.clone().requires_grad_()
-        search = torch.optim.LBFGS([log_scales], max_iter=6, line_search_fn="strong_wolfe")
+        search = torch.optim.LBFGS([log_scales], max_iter=5, line_search_fn="strong_wolfe")
 
         def closure() -> Tensor:
             search.zero_grad()
@@ -70,7 +75,7 @@ class Departure(nn.Module):
             return cost
 
         search.step(closure)
-        self.log_scales = log_scales.detach().clamp(centre - 4 * spread, centre + 4 * spread)
+        self.log_scales = self.log_scales.lerp(log_scales.detach().clamp(centre - 4 * spread, centre + 4 * spread), 0.5)
         return torch.linalg.solve_triangular(self._factor(self.log_scales), old, upper=False)
 
     def _factor(self, log_scales: Tensor) -> Tensor:

@@ -25,7 +25,8 @@ _DATED_NOTE = "ages and RUL are in days"  # what the reader says of a column of 
 
 def cell_labels(cells: Cells) -> Labels:
     dated = any(_DATED_NOTE in note for note in cells.notes)
-    return Labels.of(cells.health, cells.options.cycle_column, cells.simulated, dated)
+    age = "days" if "full_cycles" in cells.table and "days" in cells.table else cells.options.cycle_column
+    return Labels.of(cells.health, age, cells.simulated, dated)
 
 
 def forecast_labels(forecast: Forecast) -> Labels:

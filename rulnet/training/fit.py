@@ -4,6 +4,7 @@ import filecmp
 import logging
 import platform
 import shutil
+import statistics
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -30,6 +31,7 @@ from rulnet.evaluation.truth import Truth, stated_lives
 from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.fleet.giveaways import giveaways
+from rulnet.forecasting.cell_state import rated_health
 from rulnet.forecasting.forecaster import Forecaster
 from rulnet.forecasting.training_record import TrainingRecord
 from rulnet.models.registry import DEFAULT_MODEL, Choice, build, named
@@ -222,6 +224,7 @@ def _record(cells: Cells, offered: int, used: Inputs, fitted: Fitted) -> Trainin
         readings=int(fleet.count.sum()),
         health=cells.health,
         initial_health=[float(sizes.min()), float(sizes.max())],
+        rated_health=statistics.median(ratings) if (ratings := rated_health(cells).values()) else None,
         shortest_life=float(fleet.end_cycle.min()),
         inputs=used.to_plain(),
         input_gains=gains,

@@ -9,10 +9,14 @@ import pandas as pd
 
 from rulnet.data.cells import Cells
 from rulnet.data.inputs.kinds import INPUT_KINDS, Inputs
+from rulnet.data.inputs.stresses import stresses_on_hand
 from rulnet.data.named_columns import as_levels, as_numbers, column_of, is_stated, stated_for_each_cell
 from rulnet.errors import RulnetError, RulnetWarning, unknown
+from rulnet.stresses import CLOCKS
 from rulnet.wording import option
 
+#: Stresses are looked for only on behalf of a model that reads them.
+_USUAL_KINDS = frozenset(INPUT_KINDS) - {"stresses"}
 #: A column of this name needs no option.
 EXPECTED_LIFE = "expected_life"
 #: A measured temperature scatters about the one that was set. A cell whose median lies further than this from its
@@ -20,7 +24,7 @@ EXPECTED_LIFE = "expected_life"
 _TEMPERATURE_SCATTER_C = 10.0
 
 
-def choose_inputs(cells: Cells, reads: Collection[str] = INPUT_KINDS) -> Inputs:
+def choose_inputs(cells: Cells, reads: Collection[str] = _USUAL_KINDS) -> Inputs:
     """The inputs to train with: all that the options name, and those on hand by default of the kinds in `reads`.
 
     Raises:
@@ -46,6 +50,8 @@ def choose_inputs(cells: Cells, reads: Collection[str] = INPUT_KINDS) -> Inputs:
         voltage_curves=named.voltage_curves or default.voltage_curves,
         expected_life_column=named.expected_life_column or default.expected_life_column,
     )
+    if "stresses" in reads:
+        chosen = replace(chosen, stresses=(*CLOCKS, *stresses_on_hand(cells)))
     if chosen.expected_life_column:
         _check_lives(cells, chosen.expected_life_column)
     text = tuple(name for name in chosen.covariates if _holds_text(cells, name))
@@ -98,6 +104,7 @@ def _named_inputs(cells: Cells) -> Inputs:
     return Inputs(
         signals=options.signals or (),
         covariates=options.covariates or (),
+        stresses=options.stresses or (),
         voltage_curves=options.voltage_curves is True,
         expected_life_column=life if isinstance(life, str) else None,
         expected_life=None if isinstance(life, str) else life,

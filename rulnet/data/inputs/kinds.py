@@ -40,7 +40,9 @@ STANDARD_COLUMNS = {
 }
 
 #: The further inputs. Each is a data option, a field of `Fleet`, and a word that may stand in `Model.reads`.
-INPUT_KINDS = ("signals", "covariates", "voltage_curves", "expected_life")
+#: The stresses travel among the `signals` of a `Fleet`, and the clocks of an ageing test with them.
+INPUT_KINDS = ("signals", "covariates", "voltage_curves", "expected_life", "stresses")
+_NAMED_KINDS = ("signals", "covariates", "stresses")
 
 
 @dataclass(frozen=True)
@@ -55,25 +57,27 @@ class Inputs:
     #: The column of each cell's expected life, and the life of a cell for which no column states one.
     expected_life_column: str | None = None
     expected_life: float | None = None
+    #: With the clocks that they refer to.
+    stresses: tuple[str, ...] = ()
 
     @classmethod
     def from_plain(cls, saved: Mapping[str, Any]) -> Self:
         """The inputs that a checkpoint holds as lists and dictionaries."""
-        names: dict[str, Any] = {kind: tuple(saved.get(kind, ())) for kind in ("signals", "covariates")}
+        names: dict[str, Any] = {kind: tuple(saved.get(kind, ())) for kind in _NAMED_KINDS}
         levels = {name: tuple(values) for name, values in saved.get("levels", {}).items()}
         return cls(**{**saved, **names, "levels": levels})
 
     def to_plain(self) -> dict[str, Any]:
         """These inputs in lists and dictionaries, as JSON would return them."""
         levels = {name: list(values) for name, values in self.levels.items()}
-        return asdict(self) | {"signals": list(self.signals), "covariates": list(self.covariates), "levels": levels}
+        return asdict(self) | {kind: list(getattr(self, kind)) for kind in _NAMED_KINDS} | {"levels": levels}
 
     @property
     def has_expected_life(self) -> bool:
         return self.expected_life_column is not None or self.expected_life is not None
 
     def __bool__(self) -> bool:
-        return bool(self.signals or self.covariates or self.voltage_curves or self.has_expected_life)
+        return bool(self.signals or self.covariates or self.voltage_curves or self.has_expected_life or self.stresses)
 
     def only(self, kinds: Collection[str]) -> Self:
         """The inputs of these `INPUT_KINDS`, such as those that a model reads."""
@@ -84,6 +88,7 @@ class Inputs:
             voltage_curves=self.voltage_curves and "voltage_curves" in kinds,
             expected_life_column=self.expected_life_column if "expected_life" in kinds else None,
             expected_life=self.expected_life if "expected_life" in kinds else None,
+            stresses=self.stresses if "stresses" in kinds else (),
         )
 
     def __str__(self) -> str:
@@ -93,6 +98,8 @@ class Inputs:
             for noun, names in (("signal", self.signals), ("covariate", self.covariates))
             if names
         ]
+        if self.stresses:
+            parts.append(f"the clocks and stresses {', '.join(self.stresses)}")
         if self.voltage_curves:
             parts.append("the voltage curves")
         if self.has_expected_life:

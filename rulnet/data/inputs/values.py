@@ -11,11 +11,13 @@ import torch
 
 from rulnet.data.cells import Cells
 from rulnet.data.inputs.kinds import Inputs
+from rulnet.data.inputs.stresses import stress_of_readings
 from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.named_columns import as_levels, as_numbers, column_of, first_rows, stated_for_each_cell
 from rulnet.errors import RulnetWarning
 from rulnet.fleet import Fleet
 from rulnet.notes import Note
+from rulnet.stresses import CLOCKS
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,7 @@ class InputValues:
 
     names: pd.Index
     signals: dict[str, np.ndarray]  # [rows]
+    stresses: dict[str, np.ndarray]  # [rows]
     covariates: dict[str, np.ndarray]  # [cells]; one of text is an indicator for each level
     stated_at: dict[str, np.ndarray]  # [cells] for each of `covariates`; see `Stated.cycle`
     voltage_curves: CurveTable | None
@@ -43,7 +46,9 @@ class InputValues:
         unfamiliar_from = np.full(len(cells), np.inf)
 
         signals = {name: _signal(cells, name) for name in inputs.signals}
-        needed_from += [_first_cycle(cells, np.isfinite(values)) for values in signals.values()]
+        stresses = {name: stress_of_readings(cells, name) for name in inputs.stresses}
+        needed = [*signals.values(), *(values for name, values in stresses.items() if name not in CLOCKS)]
+        needed_from += [_first_cycle(cells, np.isfinite(values)) for values in needed]
 
         covariates: dict[str, np.ndarray] = {}
         stated_at: dict[str, np.ndarray] = {}
@@ -63,7 +68,8 @@ class InputValues:
 
         lives = _expected_lives(cells, inputs) if inputs.has_expected_life else None
         names = cells.table["cell"].cat.categories
-        return cls(names, signals, covariates, stated_at, curves, lives, np.max(needed_from, 0), unfamiliar_from)
+        complete_from = np.max(needed_from, 0)
+        return cls(names, signals, stresses, covariates, stated_at, curves, lives, complete_from, unfamiliar_from)
 
     @property
     def lacking(self) -> list[str]:
@@ -80,6 +86,7 @@ class InputValues:
         return replace(
             self,
             signals=self.signals if "signals" in kinds else {},
+            stresses=self.stresses if "stresses" in kinds else {},
             covariates=self.covariates if "covariates" in kinds else {},
             stated_at=self.stated_at if "covariates" in kinds else {},
             voltage_curves=self.voltage_curves if "voltage_curves" in kinds else None,
@@ -92,7 +99,7 @@ class InputValues:
         curves = None if self.voltage_curves is None else self.voltage_curves.tensors(fleet.names)
         return replace(
             fleet,
-            signals={name: torch.from_numpy(values[rows]) for name, values in self.signals.items()},
+            signals={name: torch.from_numpy(values[rows]) for name, values in (self.signals | self.stresses).items()},
             covariates={name: torch.from_numpy(values[chosen]) for name, values in self.covariates.items()},
             covariates_stated_at={name: torch.from_numpy(cycle) for name, cycle in stated_late.items()},
             voltage_curves=curves and curves.until(fleet.last_cycle),

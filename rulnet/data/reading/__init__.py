@@ -21,6 +21,7 @@ from rulnet.data.packing import pack_cells, unpack_cells
 from rulnet.data.reading.account import Account, counted, give_warnings, listed
 from rulnet.data.reading.assemble import checkups, plausibility
 from rulnet.data.reading.assemble.clean import clean
+from rulnet.data.reading.assemble.clocks import count_age_in_days
 from rulnet.data.reading.assemble.gather import Gatherer
 from rulnet.data.reading.assemble.nameplate import drop_counted_against_nameplate
 from rulnet.data.reading.assemble.part import PERCENT, SOC_FALL, Part, join
@@ -87,6 +88,7 @@ def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
         if part.health == "capacity_ah":
             drop_counted_against_nameplate(part.rows, account)
         del part.rows[SOC_FALL]
+    count_age_in_days(part.rows, account)
     table, dropped = clean(part.rows, part.health, account)
     if account.options.eol_on == "checkup":
         _ensure_checkups(table, account)

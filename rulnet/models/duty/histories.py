@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.fleet.stresses import C_RATES, CLOCKS, days_of_cycling
 from rulnet.models.duty.segments import Histories
+from rulnet.stresses import C_RATES, CLOCKS, days_of_cycling
 
 
 def stress_names(cells: Fleet) -> list[str]:

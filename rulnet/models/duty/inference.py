@@ -114,7 +114,9 @@ class Posterior(nn.Module):
         gain = given.pull @ found.by_weights
         unexplained = found.by_weights - found.by_own @ gain
         variance, step = self._shared_step(cells, fit, found, given, unexplained)
-        fit = self._descend(cells, fit, seen, step, given.step - gain @ step)
+        own_step = given.step - gain @ step
+        mean, own_mean = law.weights + step, fit.own + own_step  # of the linearised law, to which `variance` belongs
+        fit = self._descend(cells, fit, seen, found, given.pull, (step, own_step))
 
         leverage = (found.by_own * given.pull.mT).sum(-1)
         determined = 1 - variance.diag() * self.prior_precision()
@@ -126,11 +128,11 @@ class Posterior(nn.Module):
         self.log_noise.copy_(_log_spread((fit.trust * misfit**2).sum(), free, _NOISE))
         if not learn:
             return fit
-        squares = (_sums(fit.own**2, law.own_sizes) / fit.scales).sum(0)
+        squares = (_sums(own_mean**2, law.own_sizes) / fit.scales).sum(0)
         counts = _sums(own_determined.sum(0), law.own_sizes)
         self.log_own_spreads.copy_(_log_spread(squares, counts, squares.new_tensor(_OWN_SPREADS)))
         fit = self._reweighted(cells, fit, seen, own_variance, leverage)
-        self._learn_shared(variance, determined)
+        self._learn_shared(mean, variance, determined)
         return fit
 
     def _shared_step(
@@ -145,21 +147,28 @@ class Posterior(nn.Module):
         misfit = cells.loss - found.value - (found.by_own @ given.step[..., None])[..., 0]
         return variance, variance @ (weighted @ misfit[mask] - prior * (self.law.weights - self.law.prior_mean))
 
-    def _descend(self, cells: Histories, fit: CellFit, seen: Seen, step: Tensor, own_step: Tensor) -> CellFit:
-        """Take as much of the steps as lowers the cost."""
-        weights = self.law.weights
-        before = self._costs(weights, fit, cells, seen).sum() + self._penalty(weights)
-        for halvings in range(_HALVINGS):
-            moved, tried = weights + step / 2**halvings, fit._replace(own=fit.own + own_step / 2**halvings)
-            if self._costs(moved, tried, cells, seen).sum() + self._penalty(moved) < before:
-                weights.copy_(moved)
-                return tried
+    def _descend(self, cells: Histories, fit: CellFit, seen: Seen, found: Losses, pull: Tensor, steps: tuple[Tensor, Tensor]) -> CellFit:
+        """Take as much of the shared and the own `steps` as lowers the cost.
+
+        Each cell's own weights also make up for how far the law bends away from its tangent on the way.
+        """
+        law, (step, own_step) = self.law, steps
+        tangent = found.by_weights @ step + (found.by_own @ own_step[..., None])[..., 0]
+        before = self._costs(law.weights, fit, cells, seen).sum() + self._penalty(law.weights)
+        for share in (0.5**halvings for halvings in range(_HALVINGS)):
+            moved, plain = law.weights + share * step, fit._replace(own=fit.own + share * own_step)
+            bent = law.losses(moved, plain.own, seen, derive=False).value - found.value - share * tangent
+            mended = fit._replace(own=plain.own - (pull @ bent[..., None])[..., 0])
+            costs, choice = torch.stack([self._costs(moved, own, cells, seen) for own in (plain, mended)]).min(0)
+            if costs.sum() + self._penalty(moved) < before:
+                law.weights.copy_(moved)
+                return fit._replace(own=mended.own.where(choice[:, None] == 1, plain.own))
         return fit
 
-    def _learn_shared(self, variance: Tensor, determined: Tensor) -> None:
+    def _learn_shared(self, mean: Tensor, variance: Tensor, determined: Tensor) -> None:
         law = self.law
         kinds, sizes, first = zip(*law.groups, strict=True)
-        squares = _sums((law.weights - law.prior_mean) ** 2, sizes)
+        squares = _sums((mean - law.prior_mean) ** 2, sizes)
         learnt = _log_spread(squares, _sums(determined, sizes), squares.new_tensor(first))
         self.log_spreads = learnt.where(squares.new_tensor([kind in _LEARNT for kind in kinds]) > 0, self.log_spreads)
         runs = torch.arange(len(variance), device=variance.device).split(sizes)
@@ -167,8 +176,10 @@ class Posterior(nn.Module):
         for mechanism, position in zip(law.mechanisms, starts, strict=True):
             if len(rate := runs[position]):
                 shape = runs[position + 1][-len(rate) :]
-                rebased = mechanism.departure.refit(law.weights[rate], variance[rate][:, rate])
-                law.weights[rate], law.weights[shape] = rebased @ law.weights[rate], rebased @ law.weights[shape]
+                size = mechanism.departure.size
+                rebased = mechanism.departure.refit(mean[rate], variance[rate][:, rate])
+                law.weights[rate] = rebased @ law.weights[rate]
+                law.weights[shape] = rebased @ law.weights[shape] * mechanism.departure.size / size
 
     def _reweighted(self, cells: Histories, fit: CellFit, seen: Seen, variance: Tensor, leverage: Tensor) -> CellFit:
         """`fit` with the scales that Student's t gives each reading, and each kind of a cell's own weights."""

@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from rulnet.fleet.stresses import CYCLING_STRESSES
 from rulnet.models.departure import spread_out
 from rulnet.models.duty.mechanism import Features, Mechanism, Weights
 from rulnet.models.duty.segments import Histories, Timeline
 from rulnet.models.stress_law import coordinate, temperature_unit
+from rulnet.stresses import CYCLING_STRESSES
 
 #: A typical step between tested levels. That of a temperature is 15 K near 25 °C, and of another stress its spread.
 _STEPS = {"soc_mean": 0.3, "depth_of_discharge": 0.3, "charge_c_rate": 0.5, "discharge_c_rate": 0.75}
@@ -162,7 +162,9 @@ class Law(nn.Module):
         by_recovery = seen.change * lasting.sum(-1, keepdim=True)
         by_weights = torch.cat([*(slope * each.by_weights for each in wears), by_bin @ bending, by_recovery], -1)
         by_slopes = slope * (wears[0].by_stresses + wears[1].by_stresses)
-        by_own = torch.cat([by_bin.sum(-1, keepdim=True), by_bin @ self._lasting(_PERSISTENCE), by_slopes, by_recovery], -1)
+        by_own = torch.cat(
+            [by_bin.sum(-1, keepdim=True), by_bin @ self._lasting(_PERSISTENCE), by_slopes, by_recovery], -1
+        )
         by_own = torch.cat([torch.ones_like(slope), _since_first(by_own)], -1)
         by_remainder = slope * torch.cat([each.by_remainder for each in wears], -1)
         return Losses(value, wear, by_bin, _since_first(by_weights), by_own, _since_first(by_remainder))

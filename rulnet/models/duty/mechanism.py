@@ -73,7 +73,9 @@ class Mechanism(nn.Module):
         """`stresses` are the timeline's, in steps."""
         centred = (stresses - self.centre) * self.acts
         settings = centred[..., self.acts > 0]
-        basis = self.departure.basis(settings)
+        rows = settings.flatten(0, 1)
+        is_new = (rows.diff(dim=0, prepend=rows[:1] + 1).abs() > 1e-9).any(1).index_fill(0, rows.new_zeros(1).long(), True)
+        basis = self.departure.basis(rows[is_new])[is_new.cumsum(0) - 1].unflatten(0, settings.shape[:2])
         duty = settings[:, timeline.repeats_from :]
         if not duty.shape[1]:
             return Features(centred, basis, basis[..., :0])
@@ -90,9 +92,10 @@ class Mechanism(nn.Module):
         features = torch.cat([seen.stresses[..., self.acts > 0], seen.basis], -1)
         log_rate = own.level + features @ torch.cat([own.slopes, own.departure])
         log_rate = log_rate + (seen.stresses * own_slopes[:, None]).sum(-1)
+        unit = torch.cat([torch.ones_like(own.slopes), torch.ones_like(own.departure) / self.departure.size])
         length = timeline.segments.lengths[..., self.clock]
         harm = (log_rate / exponent).clamp(-_LARGEST_LOG, _LARGEST_LOG).exp() * length / self.span
-        amounts = torch.stack([length, harm, harm * log_rate, harm * (features @ own.shape)], -1)
+        amounts = torch.stack([length, harm, harm * log_rate, harm * (features @ (own.shape * unit))], -1)
         age, damage, summed_log_rate, summed_shape = timeline.total(amounts).unbind(-1)
         worn, damage = damage > 0, damage.clamp_min(1e-100)
         aged, overdue = (age / self.span + _YOUNG).log(), (age / self.longest).clamp_min(1).log()
@@ -107,5 +110,5 @@ class Mechanism(nn.Module):
         by_features = weighted(features)
         by_exponent = wear * (exponent * damage.log() - summed_log_rate / damage)
         last = torch.stack([by_exponent, wear * overdue], -1)
-        by_weights = torch.cat([wear[..., None], by_features, by_features * aged[..., None], last], -1)
+        by_weights = torch.cat([wear[..., None], by_features, by_features * unit * aged[..., None], last], -1)
         return Wear(wear, by_weights, weighted(seen.stresses), weighted(seen.remainder))

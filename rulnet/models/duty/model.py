@@ -56,7 +56,6 @@ class Duty(Model):
     usual: Tensor  # [stresses] what stands in for one that a history lacks
     days_per_cycle: Tensor  # what stands in for its days
     first: Tensor  # [tested cells] as in `WornCells`
-    limit: Tensor
 
     def __init__(self, readings: int = 24, settings: int = 64, draws: int = 1000) -> None:
         super().__init__()
@@ -65,7 +64,7 @@ class Duty(Model):
         self.names: list[str] = []
         none = torch.zeros(1, 1, dtype=torch.float64)
         self._learn_from(Histories(none.new_zeros(1, 1, 2), none.new_zeros(1, 1, 0), none, none == 0), none[0, :0] > 0)
-        for name in ("usual", "days_per_cycle", "first", "limit"):
+        for name in ("usual", "days_per_cycle", "first"):
             self.register_buffer(name, none.new_zeros(0))
 
     def get_extra_state(self) -> dict[str, Any]:
@@ -94,7 +93,7 @@ class Duty(Model):
         self.at_rest = acting_at_rest(self.names, torch.stack([days, cycles], -1), stresses)
         acting = cells.mask[..., None] & (self.at_rest | (cycles > 0)[..., None])
         self.usual = stresses.where(acting, torch.nan).nanmean((0, 1)).nan_to_num(0.0)
-        self.first, self.limit = _first_and_limit(cells)
+        self.first = cells.health[:, 0].clone()
         self._learn_from(self.histories(cells), self.at_rest)
         self._keep(_settled(self.posterior, self.test))
 
@@ -124,10 +123,12 @@ class Duty(Model):
         law, found = self.posterior.law, {"noise": self.posterior.log_noise.exp()}
         for name, spread in zip(Own._fields, self.posterior.log_own_spreads.exp(), strict=True):
             found[f"between_cells/{name}"] = spread
-        for kind, mechanism, weights in zip(("calendar", "cycle"), law.mechanisms, law.weights.split(law.sizes), strict=False):
+        for kind, mechanism, weights in zip(
+            ("calendar", "cycle"), law.mechanisms, law.weights.split(law.sizes), strict=False
+        ):
             own, acts = Weights(*weights.split(mechanism.sizes)), mechanism.acts > 0
             found[f"{kind}/exponent"] = own.log_exponent.exp()
-            found[f"{kind}/departure"] = mechanism.departure.log_scales[:3].exp().norm()
+            found[f"{kind}/departure"] = mechanism.departure.size
             names = (name for name, has_effect in zip(self.names, acts, strict=True) if has_effect)
             for name, slope in zip(names, own.slopes / law.steps[acts], strict=True):
                 found[f"{kind}/{'activation_energy_ev' if temperature_unit(name) else 'log_rate_per'}/{name}"] = slope

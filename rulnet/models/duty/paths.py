@@ -64,7 +64,9 @@ def draw_paths(
     of_kind = Own(*own.split(law.own_sizes, 1))
     further = (found.by_bin[:, read:] - found.by_bin[:, read - 1, None]).clamp_min(0)
     expected = further.sum(-1, keepdim=True)
-    doubt = ((by_shared[:, 1:] - by_shared[:, :1]) @ shared + by_kind.slopes @ of_kind.slopes) / (expected + _SMALL_LOSS)
+    doubt = ((by_shared[:, 1:] - by_shared[:, :1]) @ shared + by_kind.slopes @ of_kind.slopes) / (
+        expected + _SMALL_LOSS
+    )
     paces = law.log_paces(own.mT).mT.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()
     loss = doubt.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp() * (further @ paces) + _SMALL_LOSS * doubt
     loss += found.value[:, read:, None] - expected + now + by_kind.recovery @ of_kind.recovery

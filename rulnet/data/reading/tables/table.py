@@ -40,7 +40,8 @@ def read_table(sheet: Sheet, name: str) -> Part:
         sheet.account.note(f"Each group of columns is a cell: {listed(cells)}.")
         return replace(join([read_table(own, cell) for cell, own in cells.items()]), names_cells=True)
     columns, options = sheet.columns, sheet.account.options
-    cell, cycle = cell_column(sheet), columns.chosen(options.cycle_column, "cycle")
+    days = columns.named("days") or columns.named("day")
+    cell, cycle = cell_column(sheet), columns.chosen(options.cycle_column, "cycle") or days
     wide = [] if cell or not cycle or options.health_column else _cell_columns(sheet, cycle)
     candidates = [] if wide else capacity_candidates(sheet, cycle)
     if cycle is None:
@@ -63,6 +64,8 @@ def read_table(sheet: Sheet, name: str) -> Part:
 
     rows = pd.DataFrame({"cell": values.names(frame[cell.label]) if cell else one_name(name, len(frame))})
     rows["cycle"] = _ages(frame[cycle.label], rows, sheet)
+    if days and not times.holds_dates(frame[days.label]) and (days == cycle or not wide):
+        _keep_clocks(frame, rows, days, cycle, sheet)
     if cell:
         _fill_down(rows, sheet)
     for role in filter(roles.__contains__, STANDARD_COLUMNS):
@@ -75,7 +78,7 @@ def read_table(sheet: Sheet, name: str) -> Part:
     said = (role if column.label == role else f"{role} from '{column.label}'" for role, column in roles.items())
     source = part.health if health.label == part.health else f"{part.health} from '{health.label}'"
     sheet.account.note(f"Columns: {', '.join((*said, source))}.")
-    _keep_others(frame, rows, [health, *roles.values()], sheet)
+    _keep_others(frame, rows, [health, *roles.values(), *([days] if days and "days" in rows else [])], sheet)
     _keep_named(frame, rows, sheet, part.health)
     as_cycles(part, health, frame, sheet)
     return replace(part, names_cells=cell is not None)
@@ -114,6 +117,14 @@ def _ages(column: pd.Series, rows: pd.DataFrame, sheet: Sheet) -> np.ndarray:
     seconds = pd.Series(times.instants(column, replace(sheet, account=replace(sheet.account, guesses_dates=False))))
     sheet.account.note(f"'{column.name}' holds times, so ages and RUL are in days since each cell's first reading.")
     return ((seconds - seconds.groupby(rows["cell"].cat.codes).transform("min")) / 86400).to_numpy()
+
+
+def _keep_clocks(frame: pd.DataFrame, rows: pd.DataFrame, days: Column, age: Column, sheet: Sheet) -> None:
+    """Add `days`, and where those are the age, the `full_cycles`, of which a test of storage has none."""
+    rows["days"] = values.numbers(frame[days.label], sheet, quiet=True)[0]
+    if days == age:
+        cycles = sheet.columns.first("cycle") or sheet.columns.named("full_cycles")
+        rows["full_cycles"] = values.numbers(frame[cycles.label], sheet)[0] if cycles else 0.0
 
 
 def _fill_down(rows: pd.DataFrame, sheet: Sheet) -> None:

@@ -1,0 +1,1 @@
+"""Capacity under a stated duty: reading duties and profiles, and projecting cells along them."""
