@@ -36,6 +36,8 @@ class Model(nn.Module, ABC):
     #: Whether it knows how lives end before it is trained. If not, and its training cells have shown too few ends, it
     #: is made no surer than the shipped weights.
     is_pretrained: ClassVar[bool] = False
+    #: Whether cells that have not failed teach it as much as those that have, so that survivors bias nothing.
+    learns_from_survivors: ClassVar[bool] = False
     #: The most cells that it is trained on. Of a larger fleet, it gets those that teach most.
     most_cells: ClassVar[int | None] = None
     #: Most cells in one call of `init_state` or `forecast`; it bounds the memory.

@@ -87,7 +87,12 @@ class Design:
             yield f"No tested cell was cycled, {wide}", f"Add cells that are cycled{self._like(duty, False)}."
         for stress in self.at_rest:
             tested, asked = (self.felt(own, stress) for own in (test, duty))
-            if len(tested) and len(asked) and self._is_one(stress, tested) and not self._is_one(stress, pd.concat([tested, asked])):
+            if (
+                len(tested)
+                and len(asked)
+                and self._is_one(stress, tested)
+                and not self._is_one(stress, pd.concat([tested, asked]))
+            ):
                 furthest = asked.iloc[(asked - tested.median()).abs().argmax()]
                 gap = f"{_braced(stress)} was {tested.median():.3g} throughout the test, {wide}"
                 yield gap, f"Add cells at {stress}={furthest:.3g}."

@@ -14,7 +14,7 @@ import torch
 from rulnet.data.cells import Cells
 from rulnet.data.loading import Source
 from rulnet.data.reading.account import listed
-from rulnet.data.tensors import check_threshold, reading_counts, to_fleet
+from rulnet.data.tensors import check_threshold, to_fleet
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.forecasting.cell_state import rated_health
 from rulnet.forecasting.quantiles import DEFAULT_LEVELS, checked_levels, column_name
@@ -180,7 +180,7 @@ class Projection:
     def _of_worn_cells(self, cells: Cells) -> Iterable[Run]:
         check_threshold(cells, cells.options)
         fleet = to_fleet(cells, inputs=self.forecaster.inputs.only(self.model.reads)).to(self.forecaster.device)
-        if unread := [name for name, count in zip(cells.names, reading_counts(cells), strict=True) if not count]:
+        if unread := [name for name, count in zip(cells.names, cells.counts, strict=True) if not count]:
             self.warnings.append(f"There is no usable reading of {listed(unread)}, and so no projection.")
         if blank := [name for name in self.model.names if fleet.signals[name].isnan().all()]:
             self.warnings.append(

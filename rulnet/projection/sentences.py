@@ -23,7 +23,7 @@ def answer(ends: pd.DataFrame, options: DataOptions, health: str) -> str:
         left = f"{middle}% is left" if options.direction == "falling" else f"{health} is at {middle}%"
         whose = "" if "cell" not in own or row["cell"] == name else f" in `{row['cell']}`"
         whose += f", the first of {len(own)} cells to fail," if len(own) > 1 else ""
-        state = f"{left}{whose} after {_duration(row['years'], 'cell' in own)} (90% band: {low} to {high})"
+        state = f"{left}{whose} after {_duration(float(row['years']), 'cell' in own)} (90% band: {low} to {high})"
         lines.append(f"Under `{name}`, {state}, and {threshold} {_reached(row, 'cell' in own)}.")
     if len(lines) > _MOST_SENTENCES:
         lines[_MOST_SENTENCES:] = [f"The table has {len(lines) - _MOST_SENTENCES} more duties."]

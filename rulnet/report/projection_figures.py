@@ -1,6 +1,7 @@
 """The pictures of a projection. Tables are as `Projection` and `held_out` give them."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -30,7 +31,9 @@ def band_figure(panels: Sequence[Panel], health: str, caveat: str) -> Figure:
     shared = list(dict.fromkeys(name for panel in panels for name in panel.bands if name != panel.title))
     for panel, axes in zip(panels, grid, strict=True):
         for name, band in panel.bands.items():
-            colour, label = (COLOURS[shared.index(name) % len(COLOURS)], name) if name in shared else (INK, "its own duty")
+            colour, label = (
+                (COLOURS[shared.index(name) % len(COLOURS)], name) if name in shared else (INK, "its own duty")
+            )
             axes.fill_between(band["years"], band["low"], band["high"], color=colour, alpha=0.16, linewidth=0)
             axes.plot(band["years"], band["median"], color=colour, linewidth=1.6, label=plain(label).lstrip("_"))
         if len(panel.readings) > 1:
@@ -45,7 +48,9 @@ def share_figure(bands: Mapping[str, pd.DataFrame], caveat: str) -> Figure:
     """The median calendar and cycle loss under each duty, stacked."""
     figure, grid = _grid(len(bands), 2.7, *grid_shape(len(bands)), sharey=True)
     for (name, band), axes in zip(bands.items(), grid, strict=True):
-        axes.stackplot(band["years"], band["calendar"], band["cycle"], labels=["calendar", "cycle"], colors=(FAINT, FORECAST))
+        axes.stackplot(
+            band["years"], band["calendar"], band["cycle"], labels=["calendar", "cycle"], colors=(FAINT, FORECAST)
+        )
         axes.set_title(plain(name), fontsize=9, loc="left")
         axes.margins(x=0)
     return _finished(figure, "Years since new", "Loss (points)", caveat)
@@ -54,7 +59,7 @@ def share_figure(bands: Mapping[str, pd.DataFrame], caveat: str) -> Figure:
 def fit_figure(table: pd.DataFrame, titles: Mapping[int, str], caveat: str) -> Figure:
     """The readings at each setting, with the band of a new cell there."""
     clock, columns = "days" if table["days"].any() else "cycles", min(len(titles), 5)
-    figure, grid = _grid(len(titles), 1.55, math.ceil(len(titles) / columns), columns)
+    figure, grid = _grid(len(titles), 1.7, math.ceil(len(titles) / columns), columns)
     for (setting, title), axes in zip(titles.items(), grid, strict=True):
         rows = table[table["setting"] == setting]
         longest = rows[rows["cell"] == rows.loc[rows[clock].idxmax(), "cell"]]
@@ -62,12 +67,14 @@ def fit_figure(table: pd.DataFrame, titles: Mapping[int, str], caveat: str) -> F
         axes.fill_between(longest[clock], low, high, color=FORECAST, alpha=0.2, linewidth=0, label="90% band")
         axes.plot(longest[clock], median, color=FORECAST, linewidth=1, label="median")
         axes.plot(rows[clock], 100 * rows["loss"], ".", color=INK, markersize=2.5, label="readings")
-        axes.set_title(plain(title, 40), fontsize=7, loc="left")
+        axes.set_title("\n".join(plain(line) for line in textwrap.wrap(title, 24)), fontsize=7, loc="left")
         axes.locator_params(nbins=3)
     return _finished(figure, clock.capitalize(), "Loss (points)", caveat)
 
 
-def settings_figure(tested: Mapping[str, np.ndarray], asked: Mapping[str, Mapping[str, np.ndarray]], caveat: str) -> Figure:
+def settings_figure(
+    tested: Mapping[str, np.ndarray], asked: Mapping[str, Mapping[str, np.ndarray]], caveat: str
+) -> Figure:
     """For each stress, its `tested` values, and the low, middle and high value that each duty has `asked`."""
     duties = list(dict.fromkeys(name for own in asked.values() for name in own))
     figure, grid = _grid(len(tested), 1.1 + 0.25 * len(duties), *grid_shape(len(tested)))

@@ -22,9 +22,9 @@ from rulnet.storage.writing import PathLike
 _MOST_PANELS = 12
 _SETTINGS_IN_PICTURE = 30
 _SHORT_NAMES = {
-    "temperature_c": "{:g} °C",
-    "soc_mean": "SOC {:g}",
-    "depth_of_discharge": "DOD {:g}",
+    "temperature_c": "{:g}°C",
+    "soc_mean": "SOC={:g}",
+    "depth_of_discharge": "DOD={:g}",
     "charge_c_rate": "+{:g}C",
     "discharge_c_rate": "−{:g}C",
 }
@@ -54,7 +54,13 @@ def _caveat(projection: Projection) -> str:
 def _panels(projection: Projection) -> list[Panel]:
     """Of the cells that fail first."""
     table, ends = projection.to_frame(), projection.ends()
-    names = {"soh_q05": "low", "soh_q50": "median", "soh_q95": "high", "calendar_loss": "calendar", "cycle_loss": "cycle"}
+    names = {
+        "soh_q05": "low",
+        "soh_q50": "median",
+        "soh_q95": "high",
+        "calendar_loss": "calendar",
+        "cycle_loss": "cycle",
+    }
     drawn = (100 * table[list(names)]).rename(columns=names).assign(years=table["days"] / YEAR_DAYS)
     cell = table.get("cell", pd.Series("", table.index))
     panels = []
@@ -141,7 +147,10 @@ def _trust(projection: Projection) -> list[Block]:
         blocks.append(Text(f"The test has fewer than {FOLDS} settings, so that cannot be checked.", warning=True))
     else:
         errors = pd.DataFrame(
-            {"held": unseen["loss"].between(unseen["low"], unseen["high"]), "error": (unseen["loss"] - unseen["median"]).abs()}
+            {
+                "held": unseen["loss"].between(unseen["low"], unseen["high"]),
+                "error": (unseen["loss"] - unseen["median"]).abs(),
+            }
         )
         held, error = errors.groupby(unseen["cell"]).mean().mean()
         blocks.append(
@@ -164,4 +173,6 @@ def _trust(projection: Projection) -> list[Block]:
 
 def _title(setting: pd.Series, at_rest: dict[str, bool]) -> str:
     acting = ((name, value) for name, value in setting.items() if value or at_rest[name])
-    return " ".join(_SHORT_NAMES[name].format(value) if name in _SHORT_NAMES else f"{name} {value:g}" for name, value in acting)
+    return " ".join(
+        _SHORT_NAMES[name].format(value) if name in _SHORT_NAMES else f"{name}={value:g}" for name, value in acting
+    )

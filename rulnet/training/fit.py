@@ -141,7 +141,7 @@ def announce_inputs(cells: Cells, fleet: Fleet, used: Inputs) -> None:
     """Say which inputs the model will read, and warn of any in `fleet` that gives the answer away."""
     if used:
         log.info("Beside %s, the model reads %s.", cells.health, used)
-    for name in giveaways(fleet):
+    for name in (name for name in giveaways(fleet) if name not in used.stresses):
         column = used.expected_life_column if name == "expected_life" else name
         warnings.warn(
             f"The column '{column or name}' seems to give the answer away: the training cells' lives can be read off "

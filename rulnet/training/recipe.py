@@ -113,7 +113,7 @@ def fit_model(
         train(model, supply, settings, hardware, leaders_run, watch=watch, stop_at=stop_at)
         if folds == 1 and cells is not None:
             validation = validate(cells, lambda *_: model, [validation.candidate], 1, model.calibrate, seed)
-    if cells is not None:
+    if cells is not None and not model.learns_from_survivors:
         validation = _allowing_for_unseen_ends(validation, model, cells, may_widen=recipe.validation_folds != 0)
     return Fitted(model, arguments, settings | ({"stopped_at": stop_at} if stop_at else {}), validation, cells)
 

@@ -8,6 +8,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, Self
 
+from rulnet.stresses import CLOCKS
+
 
 @dataclass(frozen=True)
 class StandardColumn:
@@ -98,8 +100,8 @@ class Inputs:
             for noun, names in (("signal", self.signals), ("covariate", self.covariates))
             if names
         ]
-        if self.stresses:
-            parts.append(f"the clocks and stresses {', '.join(self.stresses)}")
+        if stresses := [name for name in self.stresses if name not in CLOCKS]:
+            parts.append(f"the stress{'es' if len(stresses) > 1 else ''} {', '.join(stresses)}")
         if self.voltage_curves:
             parts.append("the voltage curves")
         if self.has_expected_life:

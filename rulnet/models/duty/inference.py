@@ -147,7 +147,9 @@ class Posterior(nn.Module):
         misfit = cells.loss - found.value - (found.by_own @ given.step[..., None])[..., 0]
         return variance, variance @ (weighted @ misfit[mask] - prior * (self.law.weights - self.law.prior_mean))
 
-    def _descend(self, cells: Histories, fit: CellFit, seen: Seen, found: Losses, pull: Tensor, steps: tuple[Tensor, Tensor]) -> CellFit:
+    def _descend(
+        self, cells: Histories, fit: CellFit, seen: Seen, found: Losses, pull: Tensor, steps: tuple[Tensor, Tensor]
+    ) -> CellFit:
         """Take as much of the shared and the own `steps` as lowers the cost.
 
         Each cell's own weights also make up for how far the law bends away from its tangent on the way.

@@ -60,7 +60,7 @@ class Mechanism(nn.Module):
         super().__init__()
         self.clock = clock
         for name, value in (("acts", acts), ("centre", centre), ("span", span), ("longest", longest)):
-            self.register_buffer(name, value)
+            self.register_buffer(name, value.clone())
         self.departure = Departure(points)
 
     @property
@@ -74,7 +74,9 @@ class Mechanism(nn.Module):
         centred = (stresses - self.centre) * self.acts
         settings = centred[..., self.acts > 0]
         rows = settings.flatten(0, 1)
-        is_new = (rows.diff(dim=0, prepend=rows[:1] + 1).abs() > 1e-9).any(1).index_fill(0, rows.new_zeros(1).long(), True)
+        is_new = (
+            (rows.diff(dim=0, prepend=rows[:1] + 1).abs() > 1e-9).any(1).index_fill(0, rows.new_zeros(1).long(), True)
+        )
         basis = self.departure.basis(rows[is_new])[is_new.cumsum(0) - 1].unflatten(0, settings.shape[:2])
         duty = settings[:, timeline.repeats_from :]
         if not duty.shape[1]:

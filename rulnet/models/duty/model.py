@@ -47,6 +47,7 @@ class Duty(Model):
     optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {"em": {"steps": ITERATIONS}}
     validation_folds = 0
     calibrate = False
+    learns_from_survivors = True
     cells_per_chunk = 64
     scale_free = True
     reads: Collection[str] = ("stresses",)

@@ -12,6 +12,7 @@ from rulnet.models.duty.segments import Histories, Segments, Timeline
 #: Doubt about a further loss is a factor where that loss is well above this, and a sum where it is well below.
 _SMALL_LOSS = 0.003
 _LARGEST_LOG = 12.0
+_T = 4
 
 
 class Paths(NamedTuple):
@@ -52,7 +53,7 @@ def draw_paths(
     noise = posterior.log_noise.exp() * student(1)[0]
     own = torch.linalg.cholesky(given.variance) @ student(fit.own.shape[1])  # [cells, own weights, draws]
     shared = torch.linalg.solve_triangular(posterior.factor.T, normals(len(posterior.factor)), upper=True)
-    shared = torch.cat([shared, normals(found.by_remainder.shape[-1])])
+    shared = torch.cat([shared, normals(found.by_remainder.shape[-1])]) / normals(_T).square().mean(0).sqrt()
 
     # A cell's own weights make up for whatever a draw of the shared ones would change in its history.
     by_shared = torch.cat([found.by_weights, found.by_remainder], -1)
