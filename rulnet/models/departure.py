@@ -54,7 +54,7 @@ class Departure(nn.Module):
         return across @ torch.linalg.inv(_cholesky(among)).mT
 
     def refit(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """Move halfway to the most probable scales, given the weights' posterior `mean` and `variance` under the present ones.
+        """Move halfway to the most probable scales, from the weights' present posterior `mean` and `variance`.
 
         Returns:
             The matrix that turns weights of the old basis into those of the new.

@@ -15,7 +15,7 @@ from rulnet.stresses import STRESSES
 
 #: A duty has long rests if each of its cycles takes this many times as long as any tested cell's.
 _LONG_RESTS = 1.5
-#: Values of a stress are one level if they lie within this share of its size, or for a temperature within so many degrees.
+#: Values of a stress are one level within this share of its size, or for a temperature within so many degrees.
 _SAME_SHARE, _SAME_DEGREES = 0.05, 3.0
 
 
@@ -23,7 +23,7 @@ _SAME_SHARE, _SAME_DEGREES = 0.05, 3.0
 class Design:
     """The test that a model was fitted on."""
 
-    #: A row for each reading that it used: `cell` (a number), `days` and `cycles` since the one before, and the stresses.
+    #: A row for each reading used: `cell` (a number), `days` and `cycles` since the one before, and the stresses.
     segments: pd.DataFrame
     #: Whether each stress acts on a cell at rest.
     at_rest: dict[str, bool]

@@ -126,7 +126,7 @@ class Projection:
         return answer(self.ends(), self.options, self.forecaster.training["health"])
 
     def ends(self) -> pd.DataFrame:
-        """The last row of `to_frame` for each duty and cell, with its length in `years` and `life_qNN` in years from now."""
+        """The last row of `to_frame` for each duty and cell, with `years` and `life_qNN`, both in years from now."""
         ends = self.to_frame().drop_duplicates(list(self._keys(1)), keep="last").reset_index(drop=True)
         lengths = {name: self.years or duty["days"].sum() / YEAR_DAYS for name, duty in self.duties.items()}
         lives = np.quantile(self._lives[..., 2], DEFAULT_LEVELS, 1, method="inverted_cdf") / YEAR_DAYS

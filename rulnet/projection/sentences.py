@@ -13,7 +13,7 @@ _LATEST_YEAR = 100
 
 
 def answer(ends: pd.DataFrame, options: DataOptions, health: str) -> str:
-    """A line for each duty, from the table of `Projection.ends`. Of several worn cells, it speaks of the first to fail."""
+    """A line for each duty, from `Projection.ends`. Of several worn cells, it speaks of the first to fail."""
     value, kind = Threshold.parse(options.threshold or 0)
     threshold = f"{value:g}{' Ah' if health == 'capacity_ah' else ''}" if kind == "unit" else f"{100 * value:g}%"
     lines = []
