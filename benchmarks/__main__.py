@@ -19,6 +19,7 @@ _HEADINGS = {
     "likelihood": "The Wiener likelihood",
     "rlm": "Recursive Levenberg-Marquardt",
     "particle": "The particle filter",
+    "duty": "Capacity under a duty",
 }
 NAMES = tuple(_HEADINGS)
 _ROOT = Path(__file__).parent.parent

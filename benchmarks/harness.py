@@ -1,5 +1,6 @@
 """What benchmarks share. Each is a module with a one-line docstring and `measure() -> Result`."""
 
+import json
 import math
 import multiprocessing
 import os
@@ -12,7 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 _Found = TypeVar("_Found")
 
@@ -106,6 +107,26 @@ def run(*words: str | Path, folder: str | Path | None = None) -> Usage:
         raise SystemExit(f"{' '.join(command[3:])} failed:\n{done.stderr[-2000:]}")
     wall, cpu, peak = map(float, done.stdout.split())
     return Usage(wall, cpu, peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024))
+
+
+def _call(*words: str | Path, given: str = "") -> str:
+    done = subprocess.run(words, input=given, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise SystemExit(f"{' '.join(map(str, words))} failed:\n{done.stderr[-2000:]}")
+    return done.stdout
+
+
+def ask_peers(script: str, packages: Sequence[str], task: Any) -> Any:
+    """What benchmarks/`script`.py answers to `task`, both as JSON, in an environment that has only these `packages`."""
+    environment = Path(__file__).parent.parent / ".benchmarks" / script
+    python, stamp = environment / "bin" / "python", environment / " ".join(packages)
+    if not stamp.exists():
+        print(f"Installing {' and '.join(packages)} into {environment}.", file=sys.stderr)
+        _call(sys.executable, "-m", "venv", "--clear", environment)
+        _call(python, "-m", "pip", "install", *packages)
+        stamp.touch()
+    # -P keeps this folder's modules from hiding the peers' own imports.
+    return json.loads(_call(python, "-P", Path(__file__).with_name(f"{script}.py"), given=json.dumps(task)))
 
 
 def hardware() -> str:

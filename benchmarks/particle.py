@@ -1,15 +1,9 @@
 """The particle filter and its forward simulation, beside `particles` and ProgPy."""
 
-import json
-import subprocess
-import sys
-from pathlib import Path
-from typing import Any
-
 import numpy as np
 import torch
 
-from benchmarks.harness import Ratio, Result, cpu_seconds
+from benchmarks.harness import Ratio, Result, ask_peers, cpu_seconds
 from rulnet.models.particle import simulation
 from rulnet.numerics.random import seeded
 from rulnet.papers.hu2015.one_cell import TRUTH
@@ -17,26 +11,7 @@ from rulnet.papers.hu2015.setting import HORIZON, THRESHOLD, paper_filter, range
 
 # `particles` holds NumPy below 2, so the peers cannot share rulnet's environment.
 _PEERS = ("particles==0.4", "progpy==1.9.0")
-_ENVIRONMENT = Path(__file__).parent.parent / ".benchmarks" / "particle_peers"
 _PARTICLES, _PEER_PATHS, _START = 10_000, 1000, 50
-
-
-def _call(*words: str | Path, given: str = "") -> str:
-    done = subprocess.run(words, input=given, capture_output=True, text=True, check=False)
-    if done.returncode:
-        raise SystemExit(f"{' '.join(map(str, words))} failed:\n{done.stderr[-2000:]}")
-    return done.stdout
-
-
-def _ask_peers(task: dict[str, Any]) -> dict[str, list[float]]:
-    python, stamp = _ENVIRONMENT / "bin" / "python", _ENVIRONMENT / " ".join(_PEERS)
-    if not stamp.exists():
-        print(f"Installing {' and '.join(_PEERS)} into {_ENVIRONMENT}.", file=sys.stderr)
-        _call(sys.executable, "-m", "venv", "--clear", _ENVIRONMENT)
-        _call(python, "-m", "pip", "install", *_PEERS)
-        stamp.touch()
-    # -P keeps this folder's modules from hiding the peers' own imports.
-    return json.loads(_call(python, "-P", Path(__file__).with_name("particle_peers.py"), given=json.dumps(task)))
 
 
 @torch.no_grad()
@@ -61,7 +36,7 @@ def measure() -> Result:
 
     own, peers = [], []
     for _ in range(2):  # in turns, so that a busy machine slows both sides alike
-        peers.append(_ask_peers(task))
+        peers.append(ask_peers("particle_peers", _PEERS, task))
         own.append(cpu_seconds(lambda: single.init_state(cell), lambda: double.init_state(cell), forward, repeats=8))
     filtering, filtering_double, simulating = np.min(own, 0)
     seconds, answers = ({name: min(run[name] for run in peers)[at] for name in peers[0]} for at in (0, 1))

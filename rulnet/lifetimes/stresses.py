@@ -1,7 +1,6 @@
 """How stresses enter the log of life: Arrhenius for a temperature, and log-linear for anything else."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -13,10 +12,9 @@ from torch import Tensor
 
 from rulnet.data.named_columns import as_levels, find_column
 from rulnet.errors import RulnetError, unknown
+from rulnet.models.stress_law import ZERO_CELSIUS_K, coordinate, kelvin, temperature_unit
 from rulnet.wording import option
 
-BOLTZMANN_EV = 8.617333262e-5  # per kelvin
-_ZERO_CELSIUS = 273.15  # kelvin
 #: No cell is tested hotter than this, so a larger number is in another unit.
 _HOTTEST_CELSIUS = 200.0
 
@@ -24,31 +22,21 @@ _HOTTEST_CELSIUS = 200.0
 Setting = Mapping[str, Any]
 
 
-def _temperature_unit(name: str) -> str | None:
-    """`c`, `k` or `f` for a name such as `temperature_c` or `Chamber temp (K)`, and None for any other."""
-    words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    unit = words[-1].removeprefix("deg") if words else ""
-    unit = {"celsius": "c", "kelvin": "k", "fahrenheit": "f"}.get(unit, unit)
-    has_unit = unit in ("c", "k", "f")
-    if {"temp", "temperature"}.intersection(words) or (has_unit and words[0] == "t"):
-        return unit if has_unit else "c"
-    return None
-
-
 def is_celsius(name: str) -> bool:
     """Whether a column of this name is a temperature in °C."""
-    return _temperature_unit(name) == "c"
+    return temperature_unit(name) == "c"
 
 
-def _kelvin(name: str, values: np.ndarray) -> np.ndarray:
-    unit = _temperature_unit(name)
-    celsius = values - _ZERO_CELSIUS if unit == "k" else (values - 32) / 1.8 if unit == "f" else values
-    if (wrong := (celsius <= -_ZERO_CELSIUS / 2) | (celsius > _HOTTEST_CELSIUS)).any():
+def _inverse_energy(name: str, values: np.ndarray) -> np.ndarray:
+    """1 / kT, whose coefficient in the log of a life is the activation energy."""
+    unit, temperatures = temperature_unit(name), torch.tensor(values)
+    celsius = kelvin(name, temperatures).numpy() - ZERO_CELSIUS_K
+    if (wrong := (celsius <= -ZERO_CELSIUS_K / 2) | (celsius > _HOTTEST_CELSIUS)).any():
         raise RulnetError(
             f"{name} is taken to be in {'K' if unit == 'k' else '°' + str(unit).upper()}, and no cell lives at "
             f"{values[wrong][0]:g}. Check the value, or end the column's name with its unit: _c, _k or _f."
         )
-    return celsius + _ZERO_CELSIUS
+    return -coordinate(name, temperatures).numpy()
 
 
 @dataclass(frozen=True)
@@ -60,7 +48,7 @@ class Term:
 
     @property
     def is_arrhenius(self) -> bool:
-        return self.level is None and _temperature_unit(self.stress) is not None
+        return self.level is None and temperature_unit(self.stress) is not None
 
     @property
     def parameter(self) -> str:
@@ -74,7 +62,7 @@ class Term:
         if self.level is not None:
             return (column == self.level).to_numpy(float)
         numbers = column.to_numpy(float)
-        return 1 / (BOLTZMANN_EV * _kelvin(self.stress, numbers)) if self.is_arrhenius else numbers
+        return _inverse_energy(self.stress, numbers) if self.is_arrhenius else numbers
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,12 @@ ZERO_CELSIUS_K = 273.15
 
 
 def temperature_unit(name: str) -> str | None:
-    """`c`, `k` or `f` for a name such as `temperature_c` or `Chamber temp (K)`, and None for any other."""
+    """`c`, `k` or `f` for a name such as `temperature_c` or `Chamber temp (K)`, and None for any other.
+
+    One with `=` is the indicator of a text's value, such as `temperature=hot`.
+    """
+    if "=" in name:
+        return None
     words = re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
     unit = words[-1].removeprefix("deg") if words else ""
     unit = {"celsius": "c", "kelvin": "k", "fahrenheit": "f"}.get(unit, unit)

@@ -1,5 +1,6 @@
 """Reading duties: tables of segments, or profiles that are cut into segments."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
@@ -13,7 +14,8 @@ from rulnet.data.reading.account import listed
 from rulnet.data.reading.columns.labels import describe
 from rulnet.data.reading.files.sources import find
 from rulnet.data.reading.tables.small import read_small_table
-from rulnet.errors import RulnetError
+from rulnet.data.reading.tables.table import SUMMARIES
+from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.projection.examples import EXAMPLES, example_profiles
 from rulnet.projection.profiles import as_segments
 from rulnet.storage.writing import PathLike
@@ -34,9 +36,7 @@ def read_duties(source: DutySource, stresses: Sequence[str], options: DataOption
         table = read_small_table(own, options, "duty")
         if table.empty:
             raise RulnetError(f"The duty '{stem}' has no rows.")
-        names = stress_column(table, "duty")
-        names = pd.Series(stem, table.index) if names is None else names.ffill().fillna(stem)
-        for name, rows in table.groupby(names.astype(str), sort=False):
+        for name, rows in table.groupby(_names(table, stem), sort=False):
             if name in duties:
                 raise RulnetError(f"Two duties are called '{name}'. Rename a file, or name them in a `duty` column.")
             duties[str(name)] = _segments(rows.dropna(axis=1, how="all"), wanted, options, f"the duty '{name}'")
@@ -66,6 +66,20 @@ def _tables(source: DutySource) -> list[tuple[str, pd.DataFrame | Path]]:
         raise RulnetError(f"Cannot read the duty. {error}") from error
 
 
+def _names(table: pd.DataFrame, stem: str) -> pd.Series:
+    """Each row's duty, as that was first spelt. A blank goes on with the one above, and a row of totals has none."""
+    if (column := stress_column(table, "duty")) is None:
+        return pd.Series(stem, table.index)
+    names = column.ffill().fillna(stem).astype(str)
+    names = names.groupby(names.str.normalize("NFKC").str.casefold()).transform("first")
+    if len(names) > 1 and SUMMARIES.fullmatch(last := names.iloc[-1]) and (names == last).sum() == 1:
+        warnings.warn(
+            f"Left out the duty's last row, '{last}', as a summary of the others.", RulnetWarning, stacklevel=2
+        )
+        return names.mask(names == last)
+    return names
+
+
 def _segments(rows: pd.DataFrame, stresses: list[str], options: DataOptions, where: str) -> pd.DataFrame:
     columns = {name: stress_column(rows, name) for name in ("days", "cycles", *stresses)}
     numbers = pd.DataFrame(
@@ -91,8 +105,8 @@ def _segments(rows: pd.DataFrame, stresses: list[str], options: DataOptions, whe
         )
     if (wrong := ~np.isfinite(days) | (days < 0) | (cycles < 0) | ((days == 0) & (cycles > 0))).any() or not days.any():
         raise RulnetError(
-            f"Segment {wrong.argmax() + 1} of {where} lasts {days[wrong.argmax()]:g} days and "
-            f"{cycles[wrong.argmax()]:g} cycles. Give each segment's own length, which must be positive."
+            f"Segment {wrong.argmax() + 1} of {where} has no length, or a negative one. Give each segment's own "
+            "`days`, and its `cycles` if it has any."
         )
     return numbers.assign(days=days, cycles=cycles)[days > 0].reset_index(drop=True)
 

@@ -24,6 +24,7 @@ YEAR_DAYS = 365.25
 LEVELS = np.array(TABLE_LEVELS[:-1])
 _ROWS_A_YEAR = 12
 _MOST_AT_ONCE = 10_000  # cells times segments and moments; it bounds the memory
+_MOST_PARTS = 16  # of one band. Each goes through the whole duty again.
 
 
 class Start(NamedTuple):
@@ -100,7 +101,11 @@ class Run:
         else:
             months = np.append(np.arange(1, math.ceil(years * _ROWS_A_YEAR - 1e-9)), years * _ROWS_A_YEAR)
             laps = months / _ROWS_A_YEAR * YEAR_DAYS / days[-1]
-        paths = self._paths(self.start.first.new_tensor(laps))
+        parts = self.start.first.new_tensor(laps).chunk(min(math.ceil(len(laps) / _MOST_AT_ONCE), _MOST_PARTS))
+        return Band(*(np.concatenate(own, 1) for own in zip(*map(self._band_at, parts), strict=True)))
+
+    def _band_at(self, laps: Tensor) -> Band:
+        paths = self._paths(laps)
         soh = self.start.soh(paths.loss + paths.noise).cpu().numpy()
         lost = (self.start.soh(0 * paths.loss[:, :1]) - self.start.soh(paths.loss)) * self.start.first[:, None].sign()
         shares = torch.stack([paths.calendar_share, 1 - paths.calendar_share], -1)

@@ -19,7 +19,6 @@ TAILS = 4
 #: Standard deviations before any test. Each counts as one observation.
 _OWN_SPREADS = Own(offset=0.002, pace=0.1, wander=0.15, slopes=0.05, recovery=0.03)
 _NOISE = 0.004
-_LEARNT = ("shape", "recovery")
 _HALVINGS = 6
 _OWN_ITERATIONS = 12
 
@@ -172,7 +171,9 @@ class Posterior(nn.Module):
         kinds, sizes, first = zip(*law.groups, strict=True)
         squares = _sums((mean - law.prior_mean) ** 2, sizes)
         learnt = _log_spread(squares, _sums(determined, sizes), squares.new_tensor(first))
-        self.log_spreads = learnt.where(squares.new_tensor([kind in _LEARNT for kind in kinds]) > 0, self.log_spreads)
+        self.log_spreads = learnt.where(
+            squares.new_tensor([kind == "recovery" for kind in kinds]) > 0, self.log_spreads
+        )
         runs = torch.arange(len(variance), device=variance.device).split(sizes)
         starts = [position for position, kind in enumerate(kinds) if kind == "departure"]
         for mechanism, position in zip(law.mechanisms, starts, strict=True):

@@ -30,12 +30,14 @@ _USUAL_SLOPES = ({"temperature": 0.6, "soc_mean": 0.25}, {"depth_of_discharge": 
 _USUAL_EXPONENTS = (0.5, 0.8)
 #: What stands in for a clock on which the test never moved: its span, and the wear by then.
 _UNTESTED = ((365.0, 0.03), (1000.0, 0.08))
-#: The standard deviations of the weights, before any test. Those of `shape`, `bend` and `recovery` are then learnt.
-_SPREADS = {"level": 1.2, "slopes": 0.5, "departure": 1.0, "shape": 0.1, "log_exponent": 0.3, "beyond": 0.15}
-_SHARED_SPREADS = {"bend": 0.05, "recovery": 0.05}
+#: The standard deviations of the weights, before any test. That of `recovery` is then learnt.
+_SPREADS = {"level": 1.2, "slopes": 0.7, "departure": 1.0, "shape": 0.07, "log_exponent": 0.3, "beyond": 0.2}
+_SHARED_SPREADS = {"bend": 0.07, "recovery": 0.05}
 _MEMORIES = (3.0, 20.0)  # days over which stresses are recent
 _BINS = 24  # of wear, even in its square root. `bend` and `wander` are constant in each.
-_PERSISTENCE = 0.8  # the share of `wander` that lasts from one bin to the next
+_PERSISTENCE = 0.9  # the share of `wander` that lasts from one bin to the next
+#: Cells part ways as they wear. A step of `bend` or `wander` grows as this power of its bin, and is 1 in this bin.
+_GROWTH, _USUAL_BIN = 0.6, 8
 _LARGEST_LOG = 12.0
 
 
@@ -79,29 +81,25 @@ class Law(nn.Module):
         """`at_rest` [stresses] says which stresses act on a cell at rest."""
         super().__init__()
         self.names = list(names)
-        self.register_buffer("steps", self._steps(test))
+        steps, usual_steps = self._steps(test)
+        self.register_buffer("steps", steps)
         stresses, ages = self.in_steps(test.stresses), test.lengths.sum(1)
         typical_loss = test.loss.amax(1).median().clamp_min(0.005)
         self.mechanisms: Any = nn.ModuleList()
         means = []
         for clock, acts in enumerate((at_rest, torch.ones_like(at_rest))):
             running, aged = test.lengths[..., clock] > 0, ages[:, clock][ages[:, clock] > 0]
-            span, level = ages.new_tensor(_UNTESTED[clock])
-            longest = span
-            if len(aged):
-                longest = aged.max()
-                level = 0.6 * typical_loss if clock else level * (aged.median() / span / 2).sqrt()
-                span = aged.median() / 2 if not clock else aged.median()
+            span, longest, level = _scales(clock, aged, typical_loss)
             centre = stresses[running if len(aged) else test.mask].mean(0)
             settings = (stresses[running] - centre)[:, acts]
             distinct = len(settings.round(decimals=2).unique(dim=0)) if settings.numel() else min(len(settings), 1)
             points = spread_out(settings, min(distinct, most_settings)) if distinct else settings
             mechanism = Mechanism(clock, acts.double(), centre, span, longest, points)
             self.mechanisms.append(mechanism)
-            means.append(self._usual_weights(mechanism, level))
+            means.append(self._usual_weights(mechanism, level, steps / usual_steps))
         reach = (1.5 * test.loss.max()).clamp_min(0.6)
         self.register_buffer("edges", reach * (torch.arange(_BINS, device=reach.device).double() / _BINS) ** 2)
-        self.register_buffer("prior_mean", torch.cat([*means, reach.new_zeros(sum(self.sizes[2:]))]))
+        self.register_buffer("prior_mean", torch.cat([*means, reach.new_zeros(sum(self.sizes[-2:]))]))
         self.weights = nn.Parameter(self.prior_mean.clone())
 
     @property
@@ -112,9 +110,14 @@ class Law(nn.Module):
     @property
     def groups(self) -> list[tuple[str, int, float]]:
         """The kind, number and first standard deviation of each run of weights."""
-        kinds = [*Weights._fields * 2, *_SHARED_SPREADS]
-        sizes = [*(size for each in self.mechanisms for size in each.sizes), *self.sizes[2:]]
+        kinds = [*Weights._fields * len(self.mechanisms), *_SHARED_SPREADS]
+        sizes = [*(size for each in self.mechanisms for size in each.sizes), *self.sizes[-2:]]
         return [(kind, size, (_SPREADS | _SHARED_SPREADS)[kind]) for kind, size in zip(kinds, sizes, strict=True)]
+
+    @property
+    def longest(self) -> Tensor:
+        """[(days, full cycles)] the greatest tested age."""
+        return torch.stack([each.longest for each in self.mechanisms])
 
     @property
     def own_sizes(self) -> Own:
@@ -148,7 +151,7 @@ class Law(nn.Module):
         ]
         wear = torch.stack([each.value for each in wears], -1)
         total = wear.sum(-1, keepdim=True)
-        bending = self._lasting(_BEND_PERSISTENCE)
+        bending = self._lasting(1.0)
         rates = (bending @ bend + self.log_paces(own)).clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()[:, None]
         widths = self.edges.diff(append=self.edges.new_full((1,), torch.inf))
         lasting = (total - self.edges).clamp_min(0).minimum(widths) * rates
@@ -161,7 +164,7 @@ class Law(nn.Module):
         slope = felt * rates.take_along_dim(torch.searchsorted(self.edges, total.detach(), right=True) - 1, -1)
         by_recovery = seen.change * lasting.sum(-1, keepdim=True)
         by_weights = torch.cat([*(slope * each.by_weights for each in wears), by_bin @ bending, by_recovery], -1)
-        by_slopes = slope * (wears[0].by_stresses + wears[1].by_stresses)
+        by_slopes = slope * sum(each.by_stresses for each in wears)
         by_own = torch.cat(
             [by_bin.sum(-1, keepdim=True), by_bin @ self._lasting(_PERSISTENCE), by_slopes, by_recovery], -1
         )
@@ -172,32 +175,45 @@ class Law(nn.Module):
     def _lasting(self, persistence: float) -> Tensor:
         """[bins, bins] what is left in each bin of a step that came in another."""
         bins = torch.arange(_BINS, dtype=self.edges.dtype, device=self.edges.device)
-        return (persistence ** (bins[:, None] - bins)).tril()
+        return (persistence ** (bins[:, None] - bins)).tril() * ((bins + 1) / _USUAL_BIN) ** _GROWTH
 
     def _coordinates(self, stresses: Tensor) -> Tensor:
         columns = [coordinate(name, stresses[..., [index]]) for index, name in enumerate(self.names)]
         return torch.cat([stresses[..., :0], *columns], -1)
 
-    def _steps(self, test: Histories) -> Tensor:
+    def _steps(self, test: Histories) -> tuple[Tensor, Tensor]:
+        """The unit of each stress, and its usual step. A test with closer levels is taken to have reason for them."""
         tested = self._coordinates(test.stresses[test.mask])
-        spread = (tested - tested.mean(0)).square().mean(0).sqrt()
-        size = tested.mean(0).abs()
+        spread, size = (tested - tested.mean(0)).square().mean(0).sqrt(), tested.mean(0).abs()
         own = spread.where(spread > 1e-6 * size, (size / 2).where(size > 0, 1.0))
-        known = [_TEMPERATURE_STEP if temperature_unit(name) else _STEPS.get(name, math.nan) for name in self.names]
-        return own.where(own.new_tensor(known).isnan(), own.new_tensor(known))
+        known = own.new_tensor(
+            [_TEMPERATURE_STEP if temperature_unit(name) else _STEPS.get(name, math.nan) for name in self.names]
+        )
+        usual = own.where(known.isnan(), known)
+        return own.where(known.isnan(), known * (spread / known).clamp(0.25, 1).sqrt()), usual
 
-    def _usual_weights(self, mechanism: Mechanism, level: Tensor) -> Tensor:
+    def _usual_weights(self, mechanism: Mechanism, level: Tensor, step_shares: Tensor) -> Tensor:
         weights = level.new_zeros(sum(mechanism.sizes))
         parts = Weights(*weights.split(mechanism.sizes))
         kinds = ("temperature" if temperature_unit(name) else name for name in self.names)
         slopes = level.new_tensor([_USUAL_SLOPES[mechanism.clock].get(kind, 0.0) for kind in kinds])
         parts.level.copy_(level.log())
-        parts.slopes.copy_(slopes[mechanism.acts > 0])
+        parts.slopes.copy_((slopes * step_shares)[mechanism.acts > 0])
         parts.log_exponent.fill_(math.log(_USUAL_EXPONENTS[mechanism.clock]))
         return weights
 
 
-_BEND_PERSISTENCE = 1.0
+def _scales(clock: int, ages: Tensor, typical_loss: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A typical age on this `clock`, the greatest, and the wear to expect by the first. `ages` are the tested cells'.
+
+    Calendar wear starts from what is usual for any cell. Cycles have no such measure, and start from the test's loss.
+    """
+    span, level = ages.new_tensor(_UNTESTED[clock])
+    if not len(ages):
+        return span, span, level
+    if clock:
+        return ages.median(), ages.max(), 0.6 * typical_loss
+    return ages.median() / 2, ages.max(), level * (ages.median() / 2 / span).sqrt()
 
 
 def acting_at_rest(names: Sequence[str], lengths: Tensor, stresses: Tensor) -> Tensor:

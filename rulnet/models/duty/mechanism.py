@@ -2,7 +2,7 @@
 
     log k(x) = level + slopes · x + departure(x)          the rate at the stresses x
     damage   = sum over segments of k^(1/z) * length / span
-    wear     = damage^z * exp(shape · mean features * log(age / span) + beyond * log⁺(age / longest tested age))
+    wear     = damage^z * exp(shape · mean features * log(age / span) + beyond * share of age past the test)
 
 At constant stresses the first factor is the textbook's k * age^z. Under changing ones it goes on from the damage done.
 `shape` lets the exponent depend on the stresses under which that damage came, and `beyond` lets it change after the
@@ -100,7 +100,7 @@ class Mechanism(nn.Module):
         amounts = torch.stack([length, harm, harm * log_rate, harm * (features @ (own.shape * unit))], -1)
         age, damage, summed_log_rate, summed_shape = timeline.total(amounts).unbind(-1)
         worn, damage = damage > 0, damage.clamp_min(1e-100)
-        aged, overdue = (age / self.span + _YOUNG).log(), (age / self.longest).clamp_min(1).log()
+        aged, overdue = (age / self.span + _YOUNG).log(), 1 - self.longest / age.maximum(self.longest)
         log_wear = exponent * damage.log() + summed_shape / damage * aged + own.beyond * overdue
         wear = log_wear.clamp_max(_LARGEST_LOG).exp() * worn
         if not derive:

@@ -152,15 +152,16 @@ class Duty(Model):
         last = (aged * torch.arange(aged.shape[1], device=cells.device)).argmax(1)[:, None, None]
         lengths, stresses = (values.take_along_dim(last, 1) for values in histories.segments)
         # Whichever clock the ages count, a unit of age is a unit of that clock.
-        totals = histories.lengths.sum(1, keepdim=True)
-        in_days = cells.signals.get("full_cycles", totals.new_full((len(cells), 1), torch.nan)).isfinite().any(1)
+        in_days = stress_values(cells, ["full_cycles"])[:, -1, 0].isfinite()
         pace = lengths / lengths.take_along_dim((~in_days).long()[:, None, None], -1)
         usual = torch.stack([self.days_per_cycle, torch.ones_like(self.days_per_cycle)])
         usual = usual.where(~in_days[:, None, None], usual.new_tensor([1.0, 0.0]))
         known = pace.isfinite().all(-1, keepdim=True)
         unaged = stress_values(cells, self.names)[:, -1:]
         latest = Segments(pace.where(known, usual), stresses.where(known, unaged.where(unaged.isfinite(), self.usual)))
-        return WornCells(histories, self.posterior.fit_cells(histories), *_first_and_limit(cells), self.idled(latest))
+        first = cells.health[:, 0]
+        limit = (first - cells.threshold) / first.abs()
+        return WornCells(histories, self.posterior.fit_cells(histories), first, limit, self.idled(latest))
 
     def paths(self, cells: Histories, fit: CellFit, duty: Segments, laps: Tensor, generator: torch.Generator) -> Paths:
         """Draws of each cell's loss after so many `laps` [cells, moments] of its `duty`."""
@@ -168,7 +169,7 @@ class Duty(Model):
 
     def laps_of_a_life(self, duty: Segments) -> Tensor:
         """[cells, moments] laps of each `duty`, from none to far more than any cell outlives."""
-        longest = torch.stack([each.longest for each in self.posterior.law.mechanisms])
+        longest = self.posterior.law.longest
         tests = torch.logspace(-3, 3, _LIFE_MOMENTS, dtype=longest.dtype, device=longest.device)
         return torch.cat([0 * tests[:1], tests]) / (duty.lengths.sum(1) / longest).amax(1, keepdim=True)
 
@@ -201,8 +202,3 @@ def _settled(posterior: Posterior, test: Histories) -> CellFit:
     for _ in range(_FIRST_ITERATIONS):
         fit = posterior.improve(test, fit, learn=False)
     return fit
-
-
-def _first_and_limit(cells: Fleet) -> tuple[Tensor, Tensor]:
-    first = cells.health[:, 0].clone()
-    return first, (first - cells.threshold) / first.abs()

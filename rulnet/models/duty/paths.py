@@ -12,7 +12,8 @@ from rulnet.models.duty.segments import Histories, Segments, Timeline
 #: Doubt about a further loss is a factor where that loss is well above this, and a sum where it is well below.
 _SMALL_LOSS = 0.003
 _LARGEST_LOG = 12.0
-_T = 4
+#: Past the tested ages, check-ups drift off the curve by a random walk: so many times the noise for each factor of e.
+_DRIFT = 5.0
 
 
 class Paths(NamedTuple):
@@ -20,7 +21,7 @@ class Paths(NamedTuple):
 
     clocks: Tensor  # [cells, moments, (days, full cycles)] since the cell was new
     loss: Tensor  # [cells, moments, draws]
-    noise: Tensor  # [draws] what a reading adds
+    noise: Tensor  # [cells, moments, draws] what a reading adds
     calendar_share: Tensor  # [cells, moments] of the wear
 
 
@@ -36,7 +37,8 @@ def draw_paths(
     """The paths at so many `laps` [cells, moments] of each cell's `duty`. All cells share their random numbers.
 
     The log of the further loss is taken as linear in the shared weights. Their posterior is normal only in that
-    sense: where a test cannot tell two causes apart, it is their sum that it has measured.
+    sense: where a test cannot tell two causes apart, it is their sum that it has measured. Every draw has heavy
+    tails, since the variances were learnt from few cells.
     """
     law, read = posterior.law, cells.loss.shape[1]
     timeline = Timeline.ahead(cells.segments, duty, laps)
@@ -53,7 +55,7 @@ def draw_paths(
     noise = posterior.log_noise.exp() * student(1)[0]
     own = torch.linalg.cholesky(given.variance) @ student(fit.own.shape[1])  # [cells, own weights, draws]
     shared = torch.linalg.solve_triangular(posterior.factor.T, normals(len(posterior.factor)), upper=True)
-    shared = torch.cat([shared, normals(found.by_remainder.shape[-1])]) / normals(_T).square().mean(0).sqrt()
+    shared = torch.cat([shared, normals(found.by_remainder.shape[-1])]) / normals(TAILS).square().mean(0).sqrt()
 
     # A cell's own weights make up for whatever a draw of the shared ones would change in its history.
     by_shared = torch.cat([found.by_weights, found.by_remainder], -1)
@@ -74,7 +76,9 @@ def draw_paths(
 
     wear = found.wear[:, read:]
     share = (wear[..., 0] / wear.sum(-1)).nan_to_num(1.0)
-    return Paths(timeline.total(timeline.segments.lengths)[:, read:], loss, noise, share)
+    clocks = timeline.total(timeline.segments.lengths)[:, read:]
+    overdue = (clocks / law.longest).amax(-1, keepdim=True).clamp_min(1).log()
+    return Paths(clocks, loss, noise * (1 + _DRIFT**2 * overdue).sqrt(), share)
 
 
 def first_passage(loss: Tensor, limit: Tensor, clock: Tensor) -> Tensor:

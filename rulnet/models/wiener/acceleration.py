@@ -5,7 +5,6 @@
 A temperature T enters as -1 / (k T), so its coefficient is Arrhenius's activation energy.
 """
 
-import re
 from typing import Any
 
 import torch
@@ -13,14 +12,11 @@ from torch import Tensor, nn
 
 from rulnet.fleet import Fleet
 from rulnet.models.selection import Scale, select_inputs, shrinkage
+from rulnet.models.stress_law import coordinate, temperature_unit
 from rulnet.models.wiener.inference import Evidence, Parameters
 
-BOLTZMANN_EV_PER_K = 8.617333262e-5
-ZERO_CELSIUS_K = 273.15
 TEMPERATURE = "temperature_c"
 
-#: A covariate whose name is like `temperature_c` or `chamber_temp_c` is in degrees Celsius.
-_IN_CELSIUS = re.compile(r"(.*_)?temp(erature)?(_.*)?_c", re.IGNORECASE)
 #: Cells whose temperatures differ by less than this, in degrees, shared a chamber.
 _LEAST_TEMPERATURE_RANGE = 2.0
 #: A stress further from the training cells' mean, in their standard deviations, counts as lying this far.
@@ -72,7 +68,7 @@ class Acceleration(nn.Module):
         unknown = torch.full_like(cells.last_cycle, torch.nan)
         columns = [given.get(name, unknown) for name in self.names]
         pairs = zip(self.names, columns, strict=True)
-        return torch.stack([_arrhenius(own) if _IN_CELSIUS.fullmatch(name) else own for name, own in pairs], 1)
+        return torch.stack([coordinate(name, own) for name, own in pairs], 1)
 
     def fit(self, stresses: Tensor, seen: Evidence) -> None:
         """Choose the stresses that matter, and regress the log of each cell's own drift on them."""
@@ -140,17 +136,12 @@ class Acceleration(nn.Module):
     def readable(self) -> dict[str, float]:
         """Each stress's coefficient in its own unit, which is 0 for one that was left out."""
         found = dict(zip(self.chosen.tolist(), (self.coefficients / self.spread).tolist(), strict=True))
-        kinds = ["activation_energy_ev" if _IN_CELSIUS.fullmatch(name) else "log_drift_per" for name in self.names]
+        kinds = ["activation_energy_ev" if temperature_unit(name) else "log_drift_per" for name in self.names]
         return {f"{kinds[index]}/{name}": found.get(index, 0.0) for index, name in enumerate(self.names)}
 
 
 def _mean_temperature(cells: Fleet) -> Tensor:
     return cells.temperature.where(cells.mask, torch.nan).nanmean(1)
-
-
-def _arrhenius(celsius: Tensor) -> Tensor:
-    kelvin = celsius + ZERO_CELSIUS_K
-    return -1 / (BOLTZMANN_EV_PER_K * kelvin.where(kelvin > 0, torch.nan))
 
 
 def _log_drifts(seen: Evidence) -> tuple[Tensor, Tensor]:

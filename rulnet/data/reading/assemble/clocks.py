@@ -21,7 +21,8 @@ def count_age_in_days(rows: pd.DataFrame, account: Account) -> None:
 
 
 def _stands_still(rows: pd.DataFrame, cycles: pd.Series) -> bool:
-    """A later cycle that is read twice is storage only in a test that states the state of charge."""
-    days = rows["days"].groupby([rows["cell"].cat.codes, cycles])
-    is_storage = (days.transform("max") - days.transform("min") >= 1) & ((cycles == 0) | ("soc_mean" in rows))
+    """In a cell that is cycled, a cycle that is read twice is storage only if the state of charge is stated."""
+    cell = rows["cell"].cat.codes
+    days, never_cycled = rows["days"].groupby([cell, cycles]), cycles.groupby(cell).transform("max") == 0
+    is_storage = (days.transform("max") - days.transform("min") >= 1) & (never_cycled | ("soc_mean" in rows))
     return bool(is_storage.any())

@@ -25,7 +25,7 @@ from rulnet.data.reading.tables.cycle_capacity import as_cycles
 from rulnet.data.reading.tables.pairs import side_by_side
 from rulnet.wording import option
 
-_SUMMARIES = re.compile(r"(?i)(grand )?totals?|sum|mean|average|avg|summe|mittelwert")
+SUMMARIES = re.compile(r"(?i)(grand )?totals?|sum|mean|average|avg|summe|mittelwert")
 _CAPACITY_WORDS = re.compile(r"(?i)[\s_:-]*(discharge[\s_]*)?(capacity|soh)[\s_:-]*")
 #: A table that `rulnet predict` wrote has these, and its `soh` must not be taken for a reading.
 _FORECAST_COLUMNS = frozenset({"status", "threshold", "eol_cycle", "note", "soh"})
@@ -105,7 +105,7 @@ def data_rows(frame: pd.DataFrame, sheet: Sheet, cell: Column | None, cycle: Col
     if last > 0:
         label = (cell or cycle).label
         word = str(frame[label].iloc[last]).strip()
-        if _SUMMARIES.fullmatch(word) and (frame[label] == frame[label].iloc[last]).sum() == 1:
+        if SUMMARIES.fullmatch(word) and (frame[label] == frame[label].iloc[last]).sum() == 1:
             sheet.account.warn(f"Left out the last row, '{word}', as a summary of the others.")
             skip[last] = True
     return frame[~skip].reset_index(drop=True) if skip.any() else frame
@@ -121,7 +121,8 @@ def _ages(column: pd.Series, rows: pd.DataFrame, sheet: Sheet) -> np.ndarray:
 
 def _keep_clocks(frame: pd.DataFrame, rows: pd.DataFrame, days: Column, age: Column, sheet: Sheet) -> None:
     """Add `days`, and where those are the age, the `full_cycles`, of which a test of storage has none."""
-    rows["days"] = values.numbers(frame[days.label], sheet, quiet=True)[0]
+    if np.isfinite(numbers := values.numbers(frame[days.label], sheet, quiet=True)[0]).any():
+        rows["days"] = numbers
     if days == age:
         cycles = sheet.columns.first("cycle") or sheet.columns.named("full_cycles")
         rows["full_cycles"] = values.numbers(frame[cycles.label], sheet)[0] if cycles else 0.0
