@@ -130,8 +130,8 @@ def _coverage(projection: Projection) -> list[Block]:
     reach = projection.to_frame()[["days", "cycle"]].max()
     ages = (
         f"The test went to {longest['days']:,.0f} days and {longest['cycles']:,.0f} cycles, and this projection "
-        f"goes to {reach['days']:,.0f} and {reach['cycle']:,.0f}. The band grows away from the tested settings and ages, "
-        "but it cannot foresee a knee that no tested cell showed."
+        f"goes to {reach['days']:,.0f} and {reach['cycle']:,.0f}. "
+        "The band grows away from the tested settings and ages, but cannot foresee a knee that no tested cell showed."
     )
     blocks: list[Block] = [Heading("The duty among the tested settings"), Text(ages)]
     if tested:

@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 
 import rulnet
 from rulnet import RulnetError, RulnetWarning
-from rulnet.data.inputs.kinds import INPUT_KINDS
 from rulnet.data.tensors import to_fleet
 from rulnet.distributions import Empirical
 from tests.models.contract import simulated_table
@@ -40,7 +39,7 @@ class Witness(rulnet.Model):
     optimizers = {"closed_form": {}}  # noqa: RUF012
     validation_folds = 0
     works_untrained = True
-    reads = INPUT_KINDS
+    reads = ("signals", "covariates", "voltage_curves", "expected_life")
 
     def __init__(self):
         super().__init__()
