@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 #: The median and the standard deviation of the log, in the priors of `joint`, `single`, `local` and each length.
-_PRIORS = ((0.4, 0.7), (0.4, 0.7), (0.05, 1.0), (3.5, 0.7))
+_PRIORS = ((0.4, 0.5), (0.4, 0.5), (0.04, 1.0), (2.8, 0.6))
 _LOCAL_LENGTH = 0.1
 _JITTER = 1e-6
 

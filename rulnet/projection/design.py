@@ -97,8 +97,10 @@ class Design:
                 gap = f"{_braced(stress)} was {tested.median():.3g} throughout the test, {wide}"
                 yield gap, f"Add cells at {stress}={furthest:.3g}."
         if ignored := [name for name in STRESSES if name not in self.at_rest and name in duty and duty[name].any()]:
-            gap = f"The model was fitted without {listed(ignored)}, so it takes {{}} to be like the test in that."
-            yield gap, "State those in the test, and vary them."
+            gap = (
+                f"The model was fitted without {listed(ignored)}, so the band of {{}} holds only at the test's values."
+            )
+            yield gap, "State them in the test, and add cells at others."
 
     def _levels(self, stress: str, values: pd.Series) -> pd.Series:
         """`values`, with the median in place of each run of them that lie within half the tolerance."""

@@ -106,11 +106,10 @@ class Run:
 
     def _band_at(self, laps: Tensor) -> Band:
         paths = self._paths(laps)
-        soh = self.start.soh(paths.loss + paths.noise).cpu().numpy()
-        lost = (self.start.soh(0 * paths.loss[:, :1]) - self.start.soh(paths.loss)) * self.start.first[:, None].sign()
-        shares = torch.stack([paths.calendar_share, 1 - paths.calendar_share], -1)
-        losses = lost.median(-1, keepdim=True).values.clamp_min(0) * shares
-        return Band(paths.clocks.cpu().numpy(), np.moveaxis(np.quantile(soh, LEVELS, -1), 0, -1), losses.cpu().numpy())
+        soh = np.moveaxis(np.quantile(self.start.soh(paths.loss + paths.noise).cpu().numpy(), LEVELS, -1), 0, -1)
+        lost = ((1 - soh[..., LEVELS == 0.5]) * float(self.start.first[0, 0].sign())).clip(0)
+        shares = torch.stack([paths.calendar_share, 1 - paths.calendar_share], -1).cpu().numpy()
+        return Band(paths.clocks.cpu().numpy(), soh, lost * shares)
 
     def lives(self) -> np.ndarray:
         """[cells, draws, (days, full cycles, days from now)] when the threshold is reached, if the duty repeats."""

@@ -102,6 +102,14 @@ def test_stored_cells_keep_every_reading_from_one_file_or_many(tmp_path):
         assert (table.full_cycles == table.cycle_true).all()
 
 
+@pytest.mark.parametrize("lacking", [["days"], ["days", "cycle"]])
+def test_the_times_give_a_stored_cells_days(lacking):
+    stored = history("cell", duty([30] * 4, 0, 25))
+    dated = stored.assign(start_time=pd.Timestamp("2025-01-01") + pd.to_timedelta(stored.days, "D"))
+    table = rulnet.read(dated.drop(columns=lacking)).table
+    assert (table.days.tolist(), table.full_cycles.max()) == (stored.days.tolist(), 0)
+
+
 def test_cells_that_always_cycle_keep_their_cycles_as_their_age():
     cycled = history("cell", duty([30] * 4, 2, 25))
     assert rulnet.read(cycled).table.cycle.tolist() == cycled.cycle.tolist()

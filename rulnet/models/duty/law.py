@@ -31,13 +31,13 @@ _USUAL_EXPONENTS = (0.5, 0.8)
 #: What stands in for a clock on which the test never moved: its span, and the wear by then.
 _UNTESTED = ((365.0, 0.03), (1000.0, 0.08))
 #: The standard deviations of the weights, before any test. That of `recovery` is then learnt.
-_SPREADS = {"level": 1.2, "slopes": 0.7, "departure": 1.0, "shape": 0.07, "log_exponent": 0.3, "beyond": 0.2}
+_SPREADS = {"level": 1.2, "slopes": 0.7, "departure": 1.0, "shape": 0.1, "log_exponent": 0.3, "beyond": 0.2}
 _SHARED_SPREADS = {"bend": 0.07, "recovery": 0.05}
 _MEMORIES = (3.0, 20.0)  # days over which stresses are recent
 _BINS = 24  # of wear, even in its square root. `bend` and `wander` are constant in each.
 _PERSISTENCE = 0.9  # the share of `wander` that lasts from one bin to the next
 #: Cells part ways as they wear. A step of `bend` or `wander` grows as this power of its bin, and is 1 in this bin.
-_GROWTH, _USUAL_BIN = 0.6, 8
+_GROWTH, _USUAL_BIN = 0.75, 8
 _LARGEST_LOG = 12.0
 
 

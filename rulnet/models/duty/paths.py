@@ -67,12 +67,12 @@ def draw_paths(
     of_kind = Own(*own.split(law.own_sizes, 1))
     further = (found.by_bin[:, read:] - found.by_bin[:, read - 1, None]).clamp_min(0)
     expected = further.sum(-1, keepdim=True)
-    doubt = ((by_shared[:, 1:] - by_shared[:, :1]) @ shared + by_kind.slopes @ of_kind.slopes) / (
-        expected + _SMALL_LOSS
-    )
+    by_shared, recovery = by_shared[:, 1:] - by_shared[:, :1], slice(sum(law.sizes[:-1]), sum(law.sizes))
+    recovered = by_shared[..., recovery] @ shared[recovery]  # a sum, however small the further loss
+    doubt = (by_shared @ shared - recovered + by_kind.slopes @ of_kind.slopes) / (expected + _SMALL_LOSS)
     paces = law.log_paces(own.mT).mT.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp()
     loss = doubt.clamp(-_LARGEST_LOG, _LARGEST_LOG).exp() * (further @ paces) + _SMALL_LOSS * doubt
-    loss += found.value[:, read:, None] - expected + now + by_kind.recovery @ of_kind.recovery
+    loss += found.value[:, read:, None] - expected + now + recovered + by_kind.recovery @ of_kind.recovery
 
     wear = found.wear[:, read:]
     share = (wear[..., 0] / wear.sum(-1)).nan_to_num(1.0)

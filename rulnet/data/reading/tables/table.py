@@ -40,7 +40,7 @@ def read_table(sheet: Sheet, name: str) -> Part:
         sheet.account.note(f"Each group of columns is a cell: {listed(cells)}.")
         return replace(join([read_table(own, cell) for cell, own in cells.items()]), names_cells=True)
     columns, options = sheet.columns, sheet.account.options
-    days = columns.named("days") or columns.named("day")
+    days = _days_column(sheet)
     cell, cycle = cell_column(sheet), columns.chosen(options.cycle_column, "cycle") or days
     wide = [] if cell or not cycle or options.health_column else _cell_columns(sheet, cycle)
     candidates = [] if wide else capacity_candidates(sheet, cycle)
@@ -64,7 +64,7 @@ def read_table(sheet: Sheet, name: str) -> Part:
 
     rows = pd.DataFrame({"cell": values.names(frame[cell.label]) if cell else one_name(name, len(frame))})
     rows["cycle"] = _ages(frame[cycle.label], rows, sheet)
-    if days and not times.holds_dates(frame[days.label]) and (days == cycle or not wide):
+    if days and (days == cycle or not wide):
         _keep_clocks(frame, rows, days, cycle, sheet)
     if cell:
         _fill_down(rows, sheet)
@@ -119,11 +119,20 @@ def _ages(column: pd.Series, rows: pd.DataFrame, sheet: Sheet) -> np.ndarray:
     return ((seconds - seconds.groupby(rows["cell"].cat.codes).transform("min")) / 86400).to_numpy()
 
 
+def _days_column(sheet: Sheet) -> Column | None:
+    """In a test of storage alone, the dates will do."""
+    columns = sheet.columns
+    is_storage = columns.named("soc_mean") and not columns.chosen(sheet.account.options.cycle_column, "cycle")
+    return columns.named("days") or columns.named("day") or (columns.first("clock") if is_storage else None)
+
+
 def _keep_clocks(frame: pd.DataFrame, rows: pd.DataFrame, days: Column, age: Column, sheet: Sheet) -> None:
     """Add `days`, and where those are the age, the `full_cycles`, of which a test of storage has none."""
-    if np.isfinite(numbers := values.numbers(frame[days.label], sheet, quiet=True)[0]).any():
-        rows["days"] = numbers
-    if days == age:
+    if days != age and frame[days.label].dtype.kind not in "mM":
+        if np.isfinite(numbers := values.numbers(frame[days.label], sheet, quiet=True)[0]).any():
+            rows["days"] = numbers
+    elif days == age:
+        rows["days"] = rows["cycle"]
         cycles = sheet.columns.first("cycle") or sheet.columns.named("full_cycles")
         rows["full_cycles"] = values.numbers(frame[cycles.label], sheet)[0] if cycles else 0.0
 
