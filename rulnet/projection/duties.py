@@ -97,7 +97,8 @@ def _segments(rows: pd.DataFrame, stresses: list[str], options: DataOptions, whe
         raise RulnetError(f"There is a depth or a C-rate in {where}, but no `cycles`. Add each segment's full cycles.")
     cycles = numbers.pop("cycles").fillna(0.0) if "cycles" in numbers else pd.Series(0.0, numbers.index)
     days = numbers.pop("days") if "days" in numbers else pd.Series(np.nan, numbers.index)
-    days = days.fillna(days_of_cycling(cycles.where(cycles > 0), *numbers.reindex(columns=C_RATES).to_numpy().T))
+    rates = numbers.reindex(columns=C_RATES)
+    days = days.fillna(days_of_cycling(cycles.where(cycles > 0), *(rates[name] for name in C_RATES)))
     if not np.isfinite(days).any():
         raise RulnetError(
             f"Cannot tell how long {where} lasts. Give segments with `days` and `cycles`, or a profile of `time_s`, "

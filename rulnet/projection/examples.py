@@ -14,7 +14,7 @@ def example_profiles() -> dict[str, pd.DataFrame]:
     afternoon = -np.cos(2 * np.pi * (hour - 3) / 24)
 
     def daily(*points: tuple[float, float]) -> np.ndarray:
-        return np.interp(hour, *zip(*points, strict=True))
+        return np.interp(hour, [at for at, _ in points], [soc for _, soc in points])
 
     sunshine = 0.55 - 0.3 * np.cos(2 * np.pi * (day % 365 + 10) / 365)
     home = 0.1 + sunshine * daily((8, 0), (14, 1), (18, 1), (24, 0))

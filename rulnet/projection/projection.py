@@ -136,14 +136,11 @@ class Projection:
     def past(self, cell: str) -> tuple[np.ndarray, np.ndarray, float]:
         """The days and the `soh` of the readings that a `cell` goes on from, and its `soh` at the threshold."""
         start = next(run.start for run in self._runs if cell in run.start.names or not run.start.names)
-        if start.histories is None:
-            days, loss = np.zeros(1), start.first.new_zeros(1, 1)
-        else:
+        if start.names:
             start = start.select(slice(index := start.names.index(cell), index + 1))
-            assert start.histories is not None
-            days, loss = start.histories.lengths[0, :, 0].cumsum(0).cpu().numpy(), start.histories.loss
-        soh = start.soh(loss[..., None])[0].median(-1).values
-        return days, soh.cpu().numpy(), float(start.soh(start.limit[:, None]).median())
+        days, soh = start.histories.lengths[0, :, 0].cumsum(0), start.soh(start.histories.loss[..., None])[0]
+        threshold = float(start.soh(start.limit[:, None]).median())
+        return days.cpu().numpy(), soh.median(-1).values.cpu().numpy(), threshold
 
     def plot(self) -> "Figure":
         """Draw the band of each duty, as a matplotlib figure. Worn cells get a panel each, up to twelve."""

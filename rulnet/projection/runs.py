@@ -31,8 +31,8 @@ class Start(NamedTuple):
     """Where some cells stand. Each tensor of health is [cells, 1], or [1, draws] for a new cell."""
 
     names: tuple[str, ...]  # none for a new cell
-    histories: Histories | None
-    fit: CellFit | None
+    histories: Histories
+    fit: CellFit
     first: Tensor  # the first reading, signed as in `Fleet`
     full: Tensor  # the health at which `soh` is 1, without a sign
     limit: Tensor  # the loss at the threshold, as a share of the first reading
@@ -45,7 +45,8 @@ class Start(NamedTuple):
         value, kind = Threshold.parse(options.threshold or 0)
         threshold = value * (first if kind == "initial" else options.sign * ((rating or 1) if kind == "rated" else 1))
         full = first.abs() if rating is None else torch.full_like(first, rating)
-        return cls((), None, None, first, full, (first - threshold) / first.abs())
+        unaged = Histories.of_a_new_cell(model.usual)
+        return cls((), unaged, model.posterior.typical(unaged), first, full, (first - threshold) / first.abs())
 
     @classmethod
     def worn(cls, model: Duty, cells: Fleet, ratings: dict[str, float]) -> "Start":
@@ -57,8 +58,7 @@ class Start(NamedTuple):
 
     def select(self, cells: slice) -> "Start":
         """Some of these worn cells."""
-        assert self.histories is not None and self.fit is not None
-        histories, fit = (type(own)(*(values[cells] for values in own)) for own in (self.histories, self.fit))
+        histories, fit = self.histories.select(cells), CellFit(*(values[cells] for values in self.fit))
         return Start(self.names[cells], histories, fit, self.first[cells], self.full[cells], self.limit[cells])
 
     def soh(self, loss: Tensor) -> Tensor:
@@ -124,8 +124,6 @@ class Run:
 
     @torch.no_grad()
     def _paths(self, laps: Tensor) -> Paths:
-        duty = self._segments()
-        histories = self.start.histories or Histories.of_new_cells(duty)
-        fit = self.start.fit or self.model.posterior.typical(histories)
+        start, duty = self.start, self._segments()
         generator = seeded(self.model.seed, "project", device=laps.device)
-        return self.model.paths(histories, fit, duty, laps.expand(len(duty.lengths), -1), generator)
+        return self.model.paths(start.histories, start.fit, duty, laps.expand(len(duty.lengths), -1), generator)

@@ -63,10 +63,10 @@ class Duty(Model):
         require_at_least(2, readings=readings, settings=settings, draws=draws)
         self.readings, self.settings, self.draws = readings, settings, draws
         self.names: list[str] = []
-        none = torch.zeros(1, 1, dtype=torch.float64)
-        self._learn_from(Histories(none.new_zeros(1, 1, 2), none.new_zeros(1, 1, 0), none, none == 0), none[0, :0] > 0)
+        none = torch.zeros(0, dtype=torch.float64)
+        self._learn_from(Histories.of_a_new_cell(none), none.bool())
         for name in ("usual", "days_per_cycle", "first"):
-            self.register_buffer(name, none.new_zeros(0))
+            self.register_buffer(name, none.clone())
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"stresses": list(self.names)}

@@ -1,6 +1,5 @@
 """Lives as runs of segments, within each of which the stresses are constant."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -28,16 +27,16 @@ class Histories(NamedTuple):
     mask: Tensor  # [cells, readings] true before the padding
 
     @classmethod
-    def of_new_cells(cls, duties: Segments) -> "Histories":
-        """For each duty, a cell that was read once, before it aged."""
-        loss = torch.zeros_like(duties.lengths[:, :1, 0])
-        return cls(torch.zeros_like(duties.lengths[:, :1]), duties.stresses[:, :1], loss, loss == 0)
+    def of_a_new_cell(cls, stresses: Tensor) -> "Histories":
+        """A cell that was read once, before it aged, so that its `stresses` [stresses] have had no effect."""
+        loss = stresses.new_zeros(1, 1)
+        return cls(stresses.new_zeros(1, 1, 2), stresses[None, None], loss, loss == 0)
 
     @property
     def segments(self) -> Segments:
         return Segments(self.lengths, self.stresses)
 
-    def select(self, cells: Tensor | Sequence[int]) -> "Histories":
+    def select(self, cells: Tensor | slice) -> "Histories":
         """The histories at these indices, or under this mask."""
         return Histories(*(values[cells] for values in self))
 
