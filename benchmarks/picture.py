@@ -22,7 +22,7 @@ def main() -> None:
 def save(figure: Figure, path: Path) -> None:
     figure.savefig(path, dpi=110)
     # A palette keeps the file small.
-    Image.open(path).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
+    Image.open(path).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1).save(path, optimize=True)
     print(f"Wrote {path}")
 
 

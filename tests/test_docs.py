@@ -134,6 +134,12 @@ def test_the_tutorial_shows_what_its_commands_print(tmp_path, monkeypatch):
         assert shows(shown, printed), printed
 
 
+def test_the_page_on_duties_shows_what_its_command_prints():
+    (_, typed), (_, shown) = blocks(ROOT / "docs" / "duty.md", "console", "text")
+    printed = on_the_terminal(*commands(typed))
+    assert shows(shown, printed), printed
+
+
 @pytest.mark.parametrize(
     ("printed", "agrees"),
     [

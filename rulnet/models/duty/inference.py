@@ -17,7 +17,7 @@ from rulnet.models.duty.segments import Histories, Timeline
 #: The degrees of freedom of every Student's t.
 TAILS = 4
 #: Standard deviations before any test. Each counts as one observation.
-_OWN_SPREADS = Own(offset=0.002, pace=0.1, wander=0.15, slopes=0.05, recovery=0.03)
+_OWN_SPREADS = Own(offset=0.002, pace=0.1, wander=0.15, slopes=0.05, recovery=0.06)
 _NOISE = 0.004
 _HALVINGS = 6
 _OWN_ITERATIONS = 12
