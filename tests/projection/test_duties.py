@@ -110,6 +110,12 @@ def test_the_times_give_a_stored_cells_days(lacking):
     assert (table.days.tolist(), table.full_cycles.max()) == (stored.days.tolist(), 0)
 
 
+def test_a_cell_that_is_parked_after_cycling_keeps_its_readings():
+    parked = history("cell", pd.concat([duty([30] * 2, 2, 25), duty([30] * 3, 0, 25)]))
+    for table, stresses in ((parked, None), (parked.drop(columns="soc_mean"), ["temperature_c"])):
+        assert rulnet.read(table, stresses=stresses).table.full_cycles.tolist() == [0, 60, 120, 120, 120, 120]
+
+
 def test_cells_that_always_cycle_keep_their_cycles_as_their_age():
     cycled = history("cell", duty([30] * 4, 2, 25))
     assert rulnet.read(cycled).table.cycle.tolist() == cycled.cycle.tolist()
