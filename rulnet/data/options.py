@@ -33,7 +33,7 @@ _CHOICES = {
 _SYNONYMS = {**_DIRECTIONS, "%": "percent", ".": "point", ",": "comma"}
 _WIDEST_WINDOW = 501
 #: The names of an age that counts cycles.
-CYCLE_NAMES = re.compile(r"(?i)cyc(les?)?[ _]?(index|number|num|no\.?|id|count|#)?")
+CYCLE_NAMES = re.compile(r"(?i)(cyc(les?)?|zyklus)[ _]?(index|number|num|no\.?|id|count|#)?")
 _SWITCHES = {"true": True, "false": False}
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet.life import End, LifeRule, initial_health
+from rulnet.fleet.outliers import repair_outliers
 from rulnet.fleet.voltage_curves import VoltageCurves
 
 PER_READING = ("cycle", "health", "measured", "gap_hours", "rest_hours", "temperature", "checkup")
@@ -114,6 +115,11 @@ class Fleet:
         return self.cycle[:, -1]
 
     @property
+    def has_whole_cycles(self) -> Tensor:
+        """[cells] whether the age counts cycles, and every reading is at a whole one."""
+        return (self.cycle == self.cycle.round()).all(1) & self.rule.counts_cycles
+
+    @property
     def initial(self) -> Tensor:
         """[cells] the health when new, from the first five readings."""
         return initial_health(self.cycle, self.measured, self.count)
@@ -141,7 +147,10 @@ class Fleet:
 
     def counted(self) -> Self:
         """The readings that the end-of-life rule counts."""
-        return self.where(self.checkup) if self.rule.checkups_only else self
+        if not self.rule.checkups_only:
+            return self
+        own = self.where(self.checkup)  # a check-up is an outlier only among check-ups
+        return replace(own, health=repair_outliers(own.cycle, own.measured, own.count))
 
     def to(self, device: torch.device | str) -> Self:
         """This fleet with all of its tensors on `device`."""

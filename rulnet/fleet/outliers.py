@@ -21,8 +21,8 @@ def repair_outliers(cycle: Tensor, measured: Tensor, count: Tensor) -> Tensor:
     index = torch.arange(measured.shape[1], device=measured.device)
     jumped = torch.zeros_like(measured, dtype=torch.bool)
     least_jump = measured.abs().mul_(_DIP / 2)
-    for lag in (1, 2):
-        jumped[:, lag:] |= (measured[:, lag:] - measured[:, :-lag]).abs_() > least_jump[:, :-lag]
+    for back in (1, 2):
+        jumped[:, back:] |= (measured[:, back:] - measured[:, :-back]).abs_() > least_jump[:, :-back]
     row, column = jumped.nonzero(as_tuple=True)
     is_judged = (column >= 3) & (column < count[row])
     row, column = row[is_judged], column[is_judged]

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rulnet.fleet.checkups import on_cycling_scale
 from rulnet.fleet.fleet import Fleet
 from rulnet.fleet.outliers import repair_outliers
 from rulnet.fleet.spacing import are_checkups
@@ -47,17 +48,18 @@ class Levelled(NamedTuple):
     #: After each step, the readings go on as if it had not been. The threshold moves as far as the last of them does.
     cells: Fleet
     rise: Tensor  # [cells] what the steps add to the last reading; 0 for a cell without one
-    changed: Tensor  # [cells] by a step, or in the first reading
+    changed: Tensor  # [cells] by a step, in the first reading, or by the offset of check-ups
 
 
 def levelled(cells: Fleet) -> Levelled:
     """The histories without steps or an odd first reading, each still as far from its threshold as it is."""
+    given, cells = cells, on_cycling_scale(cells)
     row, column, step = _steps(cells)
     # Steps that cancel were a passing spell, after which the record is sound again.
     rise = torch.zeros_like(cells.last_cycle).index_add(0, row, step)
     stepped = rise.abs() > _LEAST_STEP / 2 * size_of(cells)
     rise = rise.where(stepped, 0)
-    changed = stepped | (_first_reading(cells) != cells.measured[:, 0])
+    changed = stepped | (_first_reading(cells) != cells.measured[:, 0]) | (cells.threshold != given.threshold)
     if not changed.any():
         return Levelled(cells, rise, changed)
 

@@ -68,7 +68,7 @@ def _band(
     span = span.minimum((_MOST_MEDIANS * rul[:, -1]).maximum(age)).maximum(age / 100)
     span = span if horizon is None else torch.full_like(span, horizon)
     ahead = span[:, None] * torch.arange(1, _POINTS + 1, device=span.device) / _POINTS
-    ahead = ahead.ceil().where((history.cycle == history.cycle.round()).all(1, keepdim=True), ahead)
+    ahead = ahead.ceil().where(history.has_whole_cycles[:, None], ahead)
     return ahead, _retimed_band(forecaster, stop, levels, ahead, (raw / rul)[:, :-1], seed)
 
 

@@ -51,7 +51,7 @@ def forecast_from(stop: LevelledStop, forecaster: "Forecaster", options: DataOpt
         "threshold": options.sign * history.threshold,
         "eol_cycle": found.life,
         "readings": history.count,
-        "whole_cycles": (history.cycle == history.cycle.round()).all(1),
+        "whole_cycles": history.has_whole_cycles,
         "hours_per_cycle": _pace(history),
     }
     texts = {"cell": history.names, "condition": history.conditions, **remarks}

@@ -12,7 +12,7 @@ from rulnet.calibration.mapping import Calibration
 from rulnet.calibration.survivors import find_survivors
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.fleet import Fleet
-from rulnet.fleet.fingerprint import fingerprint
+from rulnet.fleet.checkups import on_cycling_scale
 from rulnet.fleet.selection import most_instructive
 from rulnet.models.base import Model
 from rulnet.models.registry import Choice, build, full_arguments, named
@@ -23,8 +23,6 @@ from rulnet.training.resume import Run
 from rulnet.training.settings import Hardware, optimizer_settings
 from rulnet.training.sources import BatchSource, as_source
 from rulnet.training.validation import Validation, validate
-
-__all__ = ["Fitted", "Recipe", "fingerprint", "fit_model"]
 
 
 @dataclass(frozen=True)
@@ -83,8 +81,10 @@ def fit_model(
     settings = optimizer_settings(blank, recipe.optimizer)
     check_hardware(blank, settings, hardware)
     folds = blank.validation_folds if recipe.validation_folds is None else recipe.validation_folds
-    if isinstance(source, Fleet) and blank.most_cells is not None and len(source) > blank.most_cells:
-        source = source.select(most_instructive(source, blank.most_cells))
+    if isinstance(source, Fleet):
+        if blank.most_cells is not None and len(source) > blank.most_cells:
+            source = source.select(most_instructive(source, blank.most_cells))
+        source = on_cycling_scale(source)
     supply = as_source(source).to(hardware.device)
     cells = supply.cells
     run = None
