@@ -3,25 +3,24 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow.parquet
 
 from rulnet.storage.outputs import Output, opening_bytes
 
-#: A table's column names stand among so many of its first rows, or of its first characters as text.
-_OPENING_ROWS, _OPENING_CHARACTERS = 10, 8000
+#: A table's column names stand in one of so many of its first rows.
+_OPENING_ROWS = 10
 
 
 def table_with(name: str, *columns: str) -> Output:
     """The kind of the tables that have all of these `columns`, each a regular expression."""
 
     def recognises(path: Path) -> bool:
-        opening = _opening_text(path)
-        spellings = (column.replace("_", "[_ -]") for column in columns)
-        is_empty_list = opening.split() in (["[]"], ["[", "]"])  # JSON names no columns without a row
-        return is_empty_list or all(
-            re.search(rf"(?<!\w){column}(?!\w)", opening, re.IGNORECASE) for column in spellings
-        )
+        if opening_bytes(path).split() in ([b"[]"], [b"[", b"]"]):  # JSON names no columns without a row
+            return True
+        spellings = [re.compile(column.replace("_", "[_ -]"), re.IGNORECASE) for column in columns]
+        return any(all(any(map(each.fullmatch, row)) for each in spellings) for row in _opening_rows(path))
 
     return Output(name, recognises)
 
@@ -37,7 +36,12 @@ def readings_within(table: pd.DataFrame) -> Output:
     def recognises(path: Path) -> bool:
         is_parquet = path.suffix.lower() == ".parquet"
         earlier = pd.read_parquet(path) if is_parquet else pd.read_csv(path, dtype=str, keep_default_na=False)
-        return set(earlier.columns) <= set(table.columns) and _keys(earlier).isin(_keys(table)).all()
+        position = _keys(table).get_indexer(_keys(earlier))
+        if not set(earlier.columns) <= set(table.columns) or (position < 0).any():
+            return False
+        measures = earlier.columns.intersection(table.select_dtypes(float).columns)
+        before = earlier[measures].apply(pd.to_numeric, errors="coerce").to_numpy(float)
+        return np.allclose(before, table[measures].to_numpy(float)[position], rtol=1e-9, atol=0, equal_nan=True)
 
     return Output("table of these same readings", recognises)
 
@@ -47,16 +51,20 @@ def _keys(table: pd.DataFrame) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([cell, table["cycle"].astype(float)])
 
 
-def _opening_text(path: Path) -> str:
+def _opening_rows(path: Path) -> list[list[str]]:
+    """The fields of each row that may be the header."""
     match path.suffix.lower():
         case ".parquet":
-            return " ".join(pyarrow.parquet.read_schema(path).names)
+            return [pyarrow.parquet.read_schema(path).names]
         case ".xlsx":
             sheets = pd.read_excel(path, sheet_name=None, header=None, nrows=_OPENING_ROWS, engine="calamine")
             filled = [sheet for sheet in sheets.values() if len(sheet)]
-            return filled[0].to_csv() if len(filled) == 1 else ""  # further sheets are the user's own work
+            text = filled[0].to_csv() if len(filled) == 1 else ""  # further sheets are the user's own work
         case _:
-            return opening_bytes(path).replace(b"\0", b"").decode("ascii", "ignore")[:_OPENING_CHARACTERS]
+            text = opening_bytes(path).replace(b"\0", b"").decode("ascii", "ignore")
+    if text.lstrip().startswith("["):
+        return [re.findall(r'"([^"]*)"\s*:', text)]
+    return [[field.strip(" \"'") for field in re.split(r"[,;\t|]", line)] for line in text.splitlines()[:_OPENING_ROWS]]
 
 
 FORECASTS = table_with("table of forecasts", "cell", "cycle", "status", r"rul_q[\d.]+")

@@ -110,6 +110,23 @@ def test_a_clean_table_is_replaced_once_its_cells_have_gone_on(command):
     assert "would destroy it" in command("inspect", "A.csv", "--out", "clean.csv", fails=True)
 
 
+def test_another_batch_with_the_same_names_is_no_earlier_clean_table(command):
+    for name, fade in (("first.csv", 0.01), ("second.csv", 0.02)):
+        pd.DataFrame({"cell": "A", "cycle": range(9), "capacity_ah": [2 - fade * n for n in range(9)]}).to_csv(
+            name, index=False
+        )
+    before = Path("first.csv").read_text()
+    command("inspect", "--out", "first.csv", "second.csv", fails=True)
+    assert Path("first.csv").read_text() == before
+
+
+def test_the_names_of_columns_count_only_in_a_header(command):
+    Path("lives.csv").write_text("group,load,life,failed\nA,low,500,1\nB,high,400,1\nB,low,450,1\n")
+    Path("other.csv").write_text(Path("lives.csv").read_text())
+    command("lifetime", "--out", "lives.csv", "other.csv", fails=True)
+    assert Path("lives.csv").read_text() == Path("other.csv").read_text()
+
+
 @pytest.mark.parametrize("name", ["config.yaml", "model.ckpt", "last.ckpt", "forecasts.csv", "command.json"])
 def test_a_run_leaves_the_users_own_files_in_its_folder_alone(command, name):
     Path(name).write_text("mine")
