@@ -20,7 +20,7 @@ _OFF_THE_GRID = 0.02  # of a step of the rounding
 def without_copies(cells: Cells, preferred: Collection[str] = ()) -> Cells:
     """The cells, with one of each set of copies: a `preferred` one, else the longest. A warning names the others."""
     names, counts = cells.names, cells.counts
-    kept_for = {}
+    kept_for: dict[str, str] = {}
     for group in _copy_groups(cells):
         kept = min(group, key=lambda cell: (names[cell] not in preferred, -counts[cell], len(names[cell]), cell))
         kept_for |= {names[cell]: names[kept] for cell in group if cell != kept}

@@ -87,7 +87,7 @@ def test_a_rise_after_a_rest_is_no_step_where_other_rests_brought_one_too():
     [(0.2, 1, True), (1.8, 1, True), (4, 1, True), (4, 50, True), (2.1, 1, False), (2.4, 50, False)],
 )
 def test_an_odd_first_reading_is_replaced(first, gap, is_odd):
-    found = levelled(fleet(np.r_[first, SOUND[1:]], gap=gap))
+    found = levelled(fleet(np.r_[first, SOUND[gap::gap]], gap=gap))
     assert found.cells.health[0, 0] == pytest.approx(2 if is_odd else first, abs=0.006)
     assert found.rise == 0
 

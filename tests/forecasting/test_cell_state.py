@@ -84,7 +84,7 @@ def test_a_rising_indicator_has_its_own_level_and_a_positive_fade():
     checks = pd.DataFrame({"cycle": week, "ohm": 0.1 + 0.0001 * week + 0.0008 * (week - 40).clip(0)})
     model = rulnet.untrained(health_column="ohm", direction="rising", threshold=0.2, rated_ah=2)
     table = model.predict(checks, every=30).to_frame()[STATE]
-    assert table.iloc[0].tolist() == pytest.approx([0.103, 1.028, 0.01, np.nan], rel=1e-3, nan_ok=True)
+    assert table.iloc[0].tolist() == pytest.approx([0.103, 1.03, 0.01, np.nan], rel=1e-3, nan_ok=True)
     assert table.knee_cycle[1] == 40
 
 

@@ -118,7 +118,7 @@ def test_each_set_has_a_config_and_each_option_a_key():
 @pytest.fixture
 def eventful(command):
     cycle = np.arange(1, 61)
-    capacity = 2000 - 10.0 * cycle
+    capacity = 2000 - 8.0 * cycle
     capacity[[19, 29]] = 0, 900
     hours = 4 * cycle + 50 * (cycle >= 40)
     table = {"Battery": "=[red]\x1b[2J", "Cycle": cycle, "Capacity (mAh)": capacity}
@@ -128,9 +128,9 @@ def eventful(command):
 
 
 def test_inspect_tells_all(command, eventful):
-    lines = [" ".join(line.split()) for line in command("inspect", "in.csv", "--threshold", "1.5").splitlines()]
+    lines = [" ".join(line.split()) for line in command("inspect", "in.csv", "--threshold", "1.6").splitlines()]
     name = r"=[red]\x1b[2J"
-    assert {f"{name} 59 1 60 1.99 1.4 1 1 1 1.5 50", f"{name} 20 zero", f"{name} 40 50"} <= set(lines)
+    assert {f"{name} 59 1 60 1.992 1.52 1 1 1 1.6 50", f"{name} 20 zero", f"{name} 40 50"} <= set(lines)
     assert any(line.startswith(f"{name} 30 0.9 1.7") for line in lines)
     assert all(words in " ".join(lines) for words in ("semicolons", "from mAh to Ah", "cell from 'Battery'"))
     assert "Give --threshold" in command("inspect", "in.csv")

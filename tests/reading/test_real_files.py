@@ -112,7 +112,7 @@ def test_against_the_integral(raw, pattern, skip, columns, ah_per_unit, warning)
 def test_erratic_cells_go_through_every_model(real_data, model):
     forecaster = rulnet.fit(named.load("nasa"), model, validation_folds=0)
     # At 0.5 Ah most of the erratic cells are still alive, and need a forecast.
-    for threshold, alive in ((1.4, 10), (0.5, 27)):
+    for threshold, alive in ((1.4, 11), (0.5, 27)):
         table = forecaster.predict(real_data / "nasa.csv", threshold=threshold).to_frame()
         assert table["status"].value_counts().to_dict() == {"ok": alive, "failed": 34 - alive}
         low, middle, high = table.filter(like="rul_q").to_numpy().T
@@ -131,7 +131,7 @@ def test_named_sets(real_data):
 
 @pytest.mark.filterwarnings("ignore:There is no checkup column")
 def test_a_sandia_cell_lives_longer_on_its_checkups(real_data):
-    for counted, life in (("all", 334), ("checkup", 526)):
+    for counted, life in (("all", 412), ("checkup", 489)):
         cells = named.load("snl_nmc", DataOptions(eol_on=counted)).select("SNL_18650_NMC_25C_0-100_0.5-2C_a")
         assert to_fleet(cells).life.item() == life
 

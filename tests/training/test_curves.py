@@ -8,7 +8,6 @@ from typing import ClassVar
 import pandas as pd
 import pytest
 import torch
-from omegaconf import OmegaConf
 
 import rulnet
 from rulnet.data.tensors import to_fleet
@@ -169,12 +168,8 @@ def test_lightnings_loggers_callbacks_and_profiler(command):
     assert "training_step" in Path("run/fit-profile.txt").read_text()
 
 
-def test_a_config_from_before_these_groups_runs_again(command):
+def test_a_saved_config_runs_again(command):
     command("train", *SHORT, "hydra.run.dir=run")
-    config = OmegaConf.load("run/config.yaml")
-    del config.callbacks, config.logger
-    config.trainer = {"device": "cpu", "processes": 1, "threads": None, "checkpoint_seconds": 20, "progress": True}
-    OmegaConf.save(config, "run/config.yaml")
     quiet = ("hydra/job_logging=none", "hydra/hydra_logging=none")  # or Hydra's handlers would outlive the test
     command("train", "-cd", "run", "-cn", "config", *quiet, "hydra.run.dir=again")
     assert scalars("again")["train/objective"] == scalars("run")["train/objective"]

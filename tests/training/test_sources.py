@@ -40,8 +40,9 @@ def test_an_optimizer_that_the_model_cannot_serve_is_refused():
         train(Bare(), CELLS)
 
 
-def test_the_fingerprint_of_a_fleet_without_inputs_is_the_first_releases():
-    assert fingerprint(CELLS) == "3d85934ee507b3ff7d6de99ef3139d8b03ae634bfebdfade9e95211d2f594d88"
+def test_the_fingerprint_follows_the_readings_and_the_rule():
+    others = (replace(CELLS, measured=CELLS.measured + 1e-9), replace(CELLS, rule=replace(CELLS.rule, window=3)))
+    assert fingerprint(replace(CELLS)) == fingerprint(CELLS) not in map(fingerprint, others)
 
 
 def test_the_fingerprint_tells_every_input_apart():

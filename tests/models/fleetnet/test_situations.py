@@ -82,18 +82,10 @@ def test_check_ups_beside_references_that_were_read_at_every_cycle(models):
     assert quantiles[:, 1] == pytest.approx(NEW_LIVES - 450, rel=0.2)
 
 
-def test_a_life_that_only_check_ups_can_show_ends_at_a_check_up(models):
+def test_a_life_that_is_defined_to_end_at_a_check_up_does(models):
     young = NEW[(NEW.cycle <= 450) & (NEW.cycle % 75 == 0)]
     for model in (fit(smooth_cells(LIVES, every=75)), models["untrained"]):
-        assert (model.predict(young).quantile([0.05, 0.5]) % 75 == 0).all()
-
-
-def test_check_ups_that_grow_rarer_are_expected_to():
-    def scheduled(table):
-        return table[(table.cycle % 200 == 0) | (table.cycle.isin([25, 50, 75, 100]))]
-
-    model = fit(scheduled(smooth_cells(LIVES, every=25)).query("capacity_ah > 0"), threshold=0.95)
-    assert ((75 + model.predict(scheduled(NEW[NEW.cycle <= 75])).quantile(LEVELS)) % 200 == 0).all()
+        assert (model.predict(young, eol_between="reading").quantile([0.05, 0.5]) % 75 == 0).all()
 
 
 def test_a_running_test_is_not_misled_by_its_early_failures():

@@ -126,8 +126,8 @@ def test_the_band_meets_the_threshold_at_the_corrected_life(model, monkeypatch):
 def test_a_horizon_changes_no_chance_within_it(model):
     young = with_knees([120, 150, 180], 0.6)
     capped = fit(16, horizon=60).predict(young)
-    np.testing.assert_allclose(capped.cdf([30, 50]), model.predict(young).cdf([30, 50]), atol=0.01)
-    assert capped.cdf(50).max() > 0.3
+    np.testing.assert_allclose(capped.cdf([45, 59]), model.predict(young).cdf([45, 59]), atol=0.01)
+    assert capped.cdf(59).max() > 0.3
     assert np.isinf(capped.quantile(0.95)).all()
 
 

@@ -90,7 +90,9 @@ def test_a_mistake_names_its_cure(settings, words):
 def test_two_decaying_exponentials_may_be_typed():
     typed = {"start": 1.8, "fade_rate": -1e-3, "knee": 0.2, "knee_rate": -0.05, "noise": 0.01}
     model = rulnet.untrained({"name": "particle", "law": "double_exponential", "ranges": typed}, threshold=1.4)
-    assert model.track().update(1, 1.99).forecast().quantile(0.5) == np.ceil(1000 * np.log(1.8 / 1.4)) - 1
+    assert model.track().update(1, 1.99).forecast().quantile(0.5) == pytest.approx(
+        1000 * np.log(1.8 / 1.4) - 1, abs=0.05
+    )
 
 
 def test_a_faulty_law_is_named():

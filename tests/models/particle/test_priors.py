@@ -117,7 +117,7 @@ def test_a_covariate_that_sets_the_life_is_used_and_saved_and_a_useless_one_is_n
 def test_two_kinds_of_cell_leave_a_gap_that_one_group_would_fill(tmp_path):
     aged, in_the_gap = simulated(np.repeat([80, 320], 10)), {}
     for groups in (1, 2):
-        fit(aged, groups=groups).save(tmp_path / "model.ckpt")
+        fit(aged, groups=groups, corrected=False).save(tmp_path / "model.ckpt")
         failed = rulnet.load(tmp_path / "model.ckpt").predict(new_cell()).cdf(np.array([[115.0, 225.0]]))[0]
         in_the_gap[groups] = failed[1] - failed[0]
     assert in_the_gap[2] < 0.2 < 0.3 < in_the_gap[1]
