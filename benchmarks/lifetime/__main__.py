@@ -3,14 +3,17 @@
 import sys
 import warnings
 
-from benchmarks.lifetime import classical, speed, stopped, temperatures
+from benchmarks.lifetime import channels, classical, looks, settings, speed, stopped
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 
 PARTS = {
     "classical": classical.coverage,
     "simulated": stopped.simulated,
     "public": stopped.public,
-    "temperatures": temperatures.left_out,
+    "looks": looks.repeated,
+    "designs": settings.designs,
+    "temperatures": settings.temperatures,
+    "channels": channels.replayed,
     "speed": speed.beside_predict,
 }
 

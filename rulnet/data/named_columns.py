@@ -61,6 +61,12 @@ def as_levels(column: pd.Series) -> pd.Series:
     return pd.Series(spellings[names.codes], dtype=object)
 
 
+def one_spelling(names: pd.Series) -> pd.Series:
+    """The `names`, where those that differ only in case, in spaces or as 01 and 1 do are spelled like the first."""
+    keys = as_levels(names).map(lambda name: " ".join(name.casefold().split()), na_action="ignore")
+    return pd.Series(names.to_numpy(object), dtype=object).groupby(keys).transform("first").astype(object)
+
+
 def _level(name: str) -> str | None:
     # Unlike in a column of numbers, "none" is a value here: a cell may have no coating.
     if name.lower() in ("-", "--", "na", "n/a", "#n/a", "nan", "null"):

@@ -28,17 +28,22 @@ def history_notes(
     """For each note that needs no forecast, the cells of which it holds."""
     history = stop.history
     odd_size = _is_odd_size(forecaster, history)
-    flags = {
+    flags = reading_notes(history, found)
+    flags[Note.STEP] = stop.rise != 0
+    flags[Note.LATE_START] = lacks_early_cycles(history) | (_starts_worn(forecaster, history, options) & ~odd_size)
+    flags[Note.UNFAMILIAR] = odd_size & (not forecaster.model.scale_free)
+    return {note: holds.cpu().numpy() for note, holds in flags.items()}
+
+
+def reading_notes(history: Fleet, found: Status) -> dict[Note, Tensor]:
+    """Those that need no model either."""
+    return {
         Note.PROVISIONAL: found.provisional,
         Note.RECOVERED: found.recovered,
         Note.STARTED_PAST_THRESHOLD: found.started_past_threshold,
         Note.FEW_READINGS: (history.count < INITIAL_READINGS) & found.life.isnan(),
         Note.SUDDEN_DROP: sudden_drop(history),
-        Note.STEP: stop.rise != 0,
-        Note.LATE_START: lacks_early_cycles(history) | (_starts_worn(forecaster, history, options) & ~odd_size),
-        Note.UNFAMILIAR: odd_size & (not forecaster.model.scale_free),
     }
-    return {note: holds.cpu().numpy() for note, holds in flags.items()}
 
 
 def _is_odd_size(forecaster: "Forecaster", history: Fleet) -> Tensor:

@@ -19,7 +19,12 @@ class Quantity(ABC):
 
     @abstractmethod
     def at(self, scores: Tensor) -> Tensor:
-        """[scores, ...] the one-sided bounds at these normal `scores`. The score 0 gives the estimate itself."""
+        """[scores, ...] the one-sided bounds at these normal `scores`."""
+
+    @property
+    def estimate(self) -> Tensor:
+        """[...] the best guess."""
+        return self.at(torch.zeros(1, dtype=torch.float64))[0]
 
     @abstractmethod
     def chance_above(self, value: float) -> Tensor:
@@ -31,8 +36,9 @@ class Quantity(ABC):
 
     def bounds(self, confidence: float) -> Tensor:
         """[3, ...] the estimate, and its lower and upper two-sided bounds."""
-        levels = torch.tensor([0.5, (1 - confidence) / 2, (1 + confidence) / 2], dtype=torch.float64)
-        return self.at(torch.special.ndtri(levels))
+        levels = torch.tensor([(1 - confidence) / 2, (1 + confidence) / 2], dtype=torch.float64)
+        estimate, (low, high) = self.estimate.detach(), self.at(torch.special.ndtri(levels))
+        return torch.stack([estimate, low.minimum(estimate), high.maximum(estimate)])
 
 
 class Estimate(Protocol):
@@ -42,7 +48,7 @@ class Estimate(Protocol):
         """The log of the age by which this `share` [...] of the cells at `setting` [..., terms] fail."""
 
     def effect(self, change: Tensor) -> Quantity:
-        """What a `change` [..., terms] of the setting adds to the log of every life."""
+        """What a `change` [..., terms] of the setting adds to the log of every life, by the law of stress."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,23 +70,22 @@ class Drawn(Quantity):
 
 @dataclass(frozen=True, eq=False)
 class Tabled:
-    """The bounds `values` [points, ...] at the rising normal `scores` [points], joined by straight lines."""
+    """The bounds `values` [points, ...] at rising normal `scores`, of that shape or [points], joined by lines."""
 
     scores: Tensor
     values: Tensor
 
     def at(self, scores: Tensor) -> Tensor:
         """[scores, ...] the bounds at other scores."""
-        rows = self._rows
-        found = interpolate(scores.expand(len(rows), -1), self.scores.expand_as(rows), rows)
-        return found.T.reshape(len(scores), *self.values.shape[1:])
+        own, values = self._rows
+        return interpolate(scores.expand(len(own), -1), own, values).T.reshape(len(scores), *self.values.shape[1:])
 
     def score_of(self, value: float) -> Tensor:
         """[...] the score at which each bound is `value`."""
-        rows = self._rows
-        found = interpolate(rows.new_full((len(rows), 1), value), rows, self.scores.expand_as(rows))
-        return found.reshape(self.values.shape[1:])
+        own, values = self._rows
+        return interpolate(values.new_full((len(own), 1), value), values, own).reshape(self.values.shape[1:])
 
     @property
-    def _rows(self) -> Tensor:
-        return self.values.reshape(len(self.scores), -1).T
+    def _rows(self) -> tuple[Tensor, Tensor]:
+        scores, values = (each.reshape(len(each), -1).T for each in (self.scores, self.values))
+        return scores.expand_as(values).contiguous(), values.contiguous()

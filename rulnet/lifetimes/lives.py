@@ -1,38 +1,49 @@
 """One life for each cell, ended or not, from histories or from a plain table of lives."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 import pandas as pd
-import torch
 
 from rulnet.data.cells import Cells
 from rulnet.data.loading import Source
-from rulnet.data.named_columns import as_levels, as_numbers, column_of, find_column, is_stated, stated_for_each_cell
+from rulnet.data.named_columns import (
+    as_levels,
+    as_numbers,
+    column_of,
+    find_column,
+    is_stated,
+    one_spelling,
+    stated_for_each_cell,
+)
 from rulnet.data.options import DataOptions
-from rulnet.data.reading.account import Account, counted, listed
+from rulnet.data.reading.account import counted, listed
 from rulnet.data.reading.columns import values
-from rulnet.data.reading.tables.small import read_small_table, side_column, side_sheets
+from rulnet.data.reading.tables.small import read_small_table
+from rulnet.data.stopped import stopped_cells
 from rulnet.data.tensors import check_threshold, fleet_chunks, unrated
-from rulnet.errors import RulnetError, RulnetWarning, unknown
+from rulnet.errors import RulnetError, unknown
 from rulnet.fleet import Fleet
+from rulnet.fleet.status import status
+from rulnet.forecasting.history_notes import reading_notes
+from rulnet.forecasting.notes import note_column
+from rulnet.lifetimes.life_table import WHAT, ages_of, with_entry_and_count
 from rulnet.lifetimes.stresses import is_celsius
+from rulnet.notes import Note
 from rulnet.wording import option
 
-_WHAT = "table of lives"
 _CELLS_PER_CHUNK = 512
-_ANSWERS = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 
 
 @dataclass(frozen=True, eq=False)
 class Lives:
     """The cells that say something of their population."""
 
-    #: Indexed by cell. `life` is a running cell's age, `interval` is that between the two readings around it (NaN where
-    #: unknown), and `failed` and `condition` follow. Cells that are grouped have a `group`, missing where blank.
+    #: Indexed by cell. A life has `failed` after `last_good` and by `life`, or else both are its age so far.
+    #: The row came under observation at the age `entry`, and stands for `count` cells. `condition` and `note` follow.
+    #: Cells that are grouped have a `group`, missing where blank.
     table: pd.DataFrame
     #: The stresses, under the names asked and with the same index: numbers, or else text.
     named: pd.DataFrame
@@ -51,26 +62,15 @@ class Lives:
         return Lives(self.table[~unusable], self.named[~unusable], self.cells, [*self.doubts, f"Left out {which}"])
 
 
-def is_table_of_lives(source: Source, options: DataOptions) -> bool:
-    """Whether `source` has a `life` column and no cycles."""
-    if isinstance(source, Cells):
-        return False
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RulnetWarning)
-        try:
-            sheet, _ = next(side_sheets(source, Account(options), _WHAT))
-        except (RulnetError, StopIteration):  # the reader of histories knows more formats, and explains the rest
-            return False
-    labels = [column.label for column in sheet.columns.all]
-    return find_column("life", labels) is not None and side_column(sheet, "cycle") is None
-
-
-def lives_of_table(source: Source, options: DataOptions, by: str | None, stresses: Sequence[str]) -> Lives:
+def lives_of_table(
+    source: Source, options: DataOptions, by: str | None, stresses: Sequence[str], life_column: str | None
+) -> Lives:
     """The lives in a table of `cell, life, failed`, with the column to group `by` and the `stresses`."""
-    assert not isinstance(source, Cells)
+    if isinstance(source, Cells):
+        raise RulnetError(f"{option('life_column')} is for a table of lives, and these are histories.")
     if options.cell_table is not None:
         raise RulnetError(f"A table of lives takes no {option('cell_table')}. Put those columns in the table itself.")
-    frame = read_small_table(source, options, _WHAT)
+    frame = read_small_table(source, options, WHAT)
     if frame.empty:
         raise RulnetError("The table of lives has no rows.")
     rows = [f"row {number}" for number in range(1, len(frame) + 1)]
@@ -81,20 +81,14 @@ def lives_of_table(source: Source, options: DataOptions, by: str | None, stresse
             f"The table of lives has several rows for {repeated}. Give each cell one row and its own name."
         )
 
-    life, _ = as_numbers(frame[_label("life", frame.columns)], options)
-    if (wrong := ~(life >= 0)).any():
-        raise RulnetError(
-            f"The life of {listed(cells[wrong])} is blank, negative or not a number. Give the age at which each cell "
-            "failed, or that it has reached."
-        )
-    condition = as_levels(frame["condition"]).fillna("").to_numpy() if "condition" in frame else ""
-    table = pd.DataFrame(
-        {"life": life, "interval": np.nan, "failed": _failed(frame, cells), "condition": condition}, cells
-    )
+    labels = {name: _label(name, frame.columns) for name in filter(None, [by, *stresses])}
+    table = ages_of(frame.set_index(cells), options, life_column, labels.values())
+    condition = _as_groups(frame["condition"]) if "condition" in frame else ""
+    table = table.assign(condition=condition, note="").fillna({"condition": ""})
     if by:
-        table["group"] = _as_groups(frame[_label(by, frame.columns)])
-    named = {name: _typed(frame[_label(name, frame.columns)], options) for name in stresses}
-    return _with_positive_lives(Lives(table, pd.DataFrame(named, cells)))
+        table["group"] = _as_groups(frame[labels[by]])
+    named = {name: _typed(frame[labels[name]], options) for name in stresses}
+    return _informative(Lives(table, pd.DataFrame(named, cells)))
 
 
 def lives_of_histories(cells: Cells, by: str | None, stresses: Sequence[str]) -> Lives:
@@ -113,44 +107,42 @@ def lives_of_histories(cells: Cells, by: str | None, stresses: Sequence[str]) ->
             f"that {cells.health} is {cells.options.direction} ({option('direction')})."
         )
     table["failed"] = table["failed"].eq(True)
+    # A cell that had failed before its record began shows that records were not chosen for having lasted that long.
+    table["entry"] = table["entry"].where(table["entry"] > max([1, *table["life"][started_past]]), 0.0)
+    table = with_entry_and_count(table, cells.cell_table.reindex(index), cells.options)
+    record = {
+        Note.READINGS_STOPPED: index.isin(stopped_cells(cells)) & ~table["failed"].to_numpy(),
+        Note.FILE_UNREADABLE: index.isin(cells.incomplete),
+    }
+    table["note"] = note_column(record, table["note"].fillna(""), table["failed"].to_numpy())
     if by:
         table["group"] = _of_each_cell(cells, by, _as_groups)
     named = {name: _of_each_cell(cells, name, partial(_typed, options=cells.options)) for name in stresses}
     lives = Lives(table, pd.DataFrame(named, index), cells)
-    if (early := started_past & (table["life"] > 0)).any():
-        lives.doubts.append(
-            f"The first reading is taken for the end of life of {listed(index[early])}, already past the threshold."
-        )
-    return _with_positive_lives(lives.without(table["life"].isna(), "with no usable reading or no rating"))
+    return _informative(lives.without(table["life"].isna(), "with no usable reading or no rating"))
 
 
 def _ends(fleet: Fleet) -> pd.DataFrame:
-    seen, failed = fleet.counted(), fleet.life.isfinite()
-    end = (seen.count_until(fleet.end_reading) - 1).clamp_min(0)
-    before, last = seen.cycle.gather(1, torch.stack([(end - 1).clamp_min(0), end], 1)).unbind(1)
+    seen, found = fleet.counted(), status(fleet)
+    failed, started_past = found.life.isfinite(), found.started_past_threshold
+    # A running cell is known to have lasted only until the last reading that could have ended its life.
+    life = found.life.where(failed, seen.last_cycle.where(seen.count > 0, 0.0))
     columns = {
-        # A running cell is known to have lasted only until the last reading that could have ended its life.
-        "life": fleet.life.where(failed, last.where(seen.count > 0, 0.0)),
-        "interval": (last - before).where(end > 0, torch.nan),
+        "life": life,
         "failed": failed,
-        "started_past": failed & (end == 0),
+        "last_good": life.where(~started_past, 0.0),
+        "entry": fleet.cycle[:, 0].minimum(life),
+        "started_past": started_past,
     }
+    flags = {note: holds.numpy() for note, holds in reading_notes(fleet, found).items()}
+    flags[Note.SUDDEN_DROP] &= ~failed.numpy()  # it warns of an end that has come
     table = pd.DataFrame({name: column.numpy() for name, column in columns.items()}, list(fleet.names))
-    return table.assign(condition=fleet.conditions)
+    return table.assign(condition=fleet.conditions, note=note_column(flags, pd.Series("", table.index), failed.numpy()))
 
 
-def _with_positive_lives(lives: Lives) -> Lives:
+def _informative(lives: Lives) -> Lives:
+    lives = lives.without(lives.table["count"] == 0, "with a count of 0")
     return lives.without(lives.table["failed"] & (lives.table["life"] <= 0), "that had failed at age 0")
-
-
-def _failed(frame: pd.DataFrame, cells: pd.Index) -> np.ndarray:
-    cure = "Give it 1 for a cell that failed at that life, and 0 for one that was still running."
-    if (column := column_of(frame, "failed")) is None:
-        raise RulnetError(f"The table of lives has no `failed` column. {cure}")
-    answers = as_levels(column).astype(str).str.lower().map(_ANSWERS)
-    if answers.hasnans:
-        raise RulnetError(f"Cannot read the column `failed` for {listed(cells[answers.isna().to_numpy()])}. {cure}")
-    return answers.to_numpy(bool)
 
 
 def _label(name: str, labels: Sequence[str] | pd.Index) -> str:
@@ -163,15 +155,14 @@ def _label(name: str, labels: Sequence[str] | pd.Index) -> str:
 
 def _typed(column: pd.Series, options: DataOptions) -> np.ndarray:
     numbers, is_text = as_numbers(column, options)
-    return as_levels(column).to_numpy(object) if is_text.any() else numbers
+    return one_spelling(as_levels(column)).to_numpy(object) if is_text.any() else numbers
 
 
 def _as_groups(column: pd.Series) -> np.ndarray:
-    """The column as names, so that 25C keeps its unit. Spellings of one number, such as 01 and 1, take the first."""
+    """The column as names, so that 25C keeps its unit."""
     if column.dtype.kind == "f":
         return as_levels(column.where(np.isfinite(column))).to_numpy(object)
-    spellings = pd.Series(values.names(column), dtype=object)
-    return spellings.groupby(as_levels(column)).transform("first").to_numpy(object)
+    return one_spelling(pd.Series(values.names(column), dtype=object)).to_numpy(object)
 
 
 def _of_each_cell(cells: Cells, name: str, convert: Callable[[pd.Series], np.ndarray]) -> np.ndarray:

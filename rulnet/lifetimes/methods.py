@@ -1,9 +1,9 @@
 """The methods of `lifetime`. Each estimates the population of some of the cells, or says why it cannot."""
 
-import math
 import warnings
-from dataclasses import dataclass
-from typing import Protocol, Self
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,17 @@ from rulnet.data.cells import Cells
 from rulnet.data.reading.account import counted, listed
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.forecasting.forecaster import Forecaster
-from rulnet.forecasting.notes import marked
+from rulnet.forecasting.notes import about_the_cell, marked
 from rulnet.forecasting.shared_error import TABLE_SCORES, at_scores, draws_for, joint_scores
 from rulnet.lifetimes.classical import Fit
-from rulnet.lifetimes.completed import RankedLives, RegressedLives
+from rulnet.lifetimes.drawn_law import DrawnLaw
 from rulnet.lifetimes.estimate import Estimate
-from rulnet.lifetimes.families import FAMILIES
+from rulnet.lifetimes.families import FAMILIES, LOGNORMAL, WEIBULL
 from rulnet.lifetimes.lives import Lives
+from rulnet.lifetimes.observed import Observed
+from rulnet.lifetimes.ranked import RankedLives
 from rulnet.lifetimes.stresses import Stresses
+from rulnet.lifetimes.verdict import FUTURES
 from rulnet.notes import Note
 from rulnet.numerics.random import seeded
 from rulnet.numerics.special import normal_cdf
@@ -33,18 +36,41 @@ NEVER = 1e30
 #: The cells of the test serve as references. Its few, early failures are too little to tune the weights on.
 _WITHOUT_TUNING = {"name": "adam", "steps": 0}
 _RANK_TOLERANCE = 1e-9
+_DRAWS = 8000  # of a classical fit's law
+#: Cells that entered before this share of the shortest life can hardly have had fellows that failed unseen.
+_EARLY_ENTRY = 0.5
+
+Draws = DrawnLaw | RankedLives
 
 
 class TooLittleError(RulnetError):
     """Cells that cannot give an estimate. The message is a clause about them, and may go on to a cure."""
 
 
+class ModelUsed(NamedTuple):
+    """What tells the model behind the forecasts from another."""
+
+    name: str
+    training: Mapping[str, Any]
+    checkpoint: str | None
+    is_of_the_test: bool  # it had the test's own cells to learn from, and no others
+
+
 class Method(Protocol):
     @property
     def name(self) -> str: ...
 
-    def estimate(self, members: np.ndarray, stresses: Stresses) -> Estimate:
+    @property
+    def lives(self) -> Lives: ...
+
+    def estimate(self, members: np.ndarray, stresses: Stresses, exact_law: bool) -> Estimate:
         """The population of the cells at the positions `members`, which were tested under these `stresses`."""
+
+    def drawn(self, members: np.ndarray, stresses: Stresses, estimate: Estimate) -> Draws:
+        """The same `estimate` as draws, which belong with those of the test's other populations."""
+
+    def completed(self, members: np.ndarray, stresses: Stresses, drawn: Draws) -> Tensor:
+        """[draws, members] the log lives that go with the first of those draws."""
 
 
 def _rank(matrix: Tensor) -> int:
@@ -57,17 +83,42 @@ class Classical:
 
     name: str
     lives: Lives
+    seed: int
 
-    def estimate(self, members: np.ndarray, stresses: Stresses) -> Fit:
-        own = self.lives.table.iloc[members]
+    def estimate(self, members: np.ndarray, stresses: Stresses, exact_law: bool) -> Estimate:
+        own, design = self.lives.table.iloc[members], stresses.design(stresses.tested)
+        self._check(own, design, stresses)
+        fit = Fit(FAMILIES[self.name], Observed.of(own, design), exact_law)
+        return fit if exact_law or not stresses.terms else self._draws_of(fit, members, departs=True)
+
+    def drawn(self, members: np.ndarray, stresses: Stresses, estimate: Estimate) -> Draws:
+        if isinstance(estimate, Fit):
+            return self._draws_of(estimate, members, departs=False)
+        assert isinstance(estimate, DrawnLaw)
+        return estimate
+
+    def completed(self, members: np.ndarray, stresses: Stresses, drawn: Draws) -> Tensor:
+        assert isinstance(drawn, DrawnLaw)
+        own, draws = self.lives.table.iloc[members], min(draws_for(len(members)), FUTURES)
+        log_age = torch.tensor(own["life"].to_numpy(float)).log()
+        location, spread = drawn.location(stresses.design(stresses.tested), draws), drawn.spreads[:draws]
+        lasted = drawn.family.terms((log_age - location) / spread, torch.tensor(False)).value.exp()
+        left = lasted * torch.rand(lasted.shape, generator=_generator(self.seed, "ends", members), dtype=lasted.dtype)
+        log_lives = location + spread * drawn.family.standard_quantile((1 - left).clamp_max(1 - 1e-15))
+        return log_age.where(torch.tensor(own["failed"].to_numpy()), log_lives.maximum(log_age))
+
+    def _draws_of(self, fit: Fit, members: np.ndarray, departs: bool) -> DrawnLaw:
+        lives = fit.lives._replace(log_age=fit.lives.log_age[None])
+        return DrawnLaw.of(fit.family, lives, departs, _DRAWS, _generator(self.seed, "population", members))
+
+    def _check(self, own: pd.DataFrame, design: Tensor, stresses: Stresses) -> None:
         life, failed = torch.tensor(own["life"].to_numpy(float)), torch.tensor(own["failed"].to_numpy(bool))
-        design = stresses.design(stresses.tested)
-        failures, terms = int(failed.sum()), design.shape[1]
+        failures, terms = int(own["count"] @ own["failed"]), design.shape[1]
         cure = "" if self.lives.cells is None else f". {option('method', 'forecast')} needs no failures"
         if failures <= terms:
             raise TooLittleError(
-                f"{failures or 'none'} of {counted(len(own), 'cell')} failed, and a {self.name} fit needs at least "
-                f"{terms + 1} failures{cure}"
+                f"{failures or 'none'} of {counted(own['count'].sum(), 'cell')} failed, and a {self.name} fit needs "
+                f"at least {terms + 1} failures{cure}"
             )
         if _rank(design[failed]) < terms:
             raise TooLittleError(
@@ -77,8 +128,8 @@ class Classical:
             is_rounded = self.lives.cells is not None and self.lives.cells.options.eol_between == "reading"
             cure = f". Try {option('eol_between', 'interpolate')}" if is_rounded else ""
             raise TooLittleError(f"like cells all failed at the same age, which says nothing of the scatter{cure}")
-        aged = life > 0
-        return Fit(FAMILIES[self.name], life[aged].log(), failed[aged], design[aged])
+        if own["last_good"].max() <= own["life"][own["failed"]].min():
+            raise TooLittleError("the inspections were too far apart to show how the lives scatter")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +138,12 @@ class Completed:
 
     #: [draws, cells]. A failed cell's is the same in every draw.
     log_lives: Tensor
-    #: [cells] each life at the median of its forecast.
-    median: np.ndarray
-    #: What `predict` notes of each running cell.
-    notes: pd.Series
+    #: [cells, TABLE_SCORES] each life's quantiles.
+    quantiles: Tensor
+    #: With what `predict` notes of each running cell.
+    lives: Lives
+    #: What made the forecasts; none if no cell is running.
+    model: Forecaster | None
     #: Whether any life has been seen to end, in the test or among the model's training cells.
     knows_a_life: bool
     seed: int
@@ -99,43 +152,63 @@ class Completed:
     @property
     def is_too_early(self) -> bool:
         """Whether the forecasts are little more than a guess, on which no verdict should rest."""
-        return not self.knows_a_life and marked(self.notes, Note.FEW_READINGS).mean() > 0.5
+        return not self.knows_a_life and marked(self.lives.table["note"], Note.FEW_READINGS).mean() > 0.5
+
+    def bounds(self, confidence: float) -> np.ndarray:
+        """[cells, 3] each life's median, and its two-sided bounds."""
+        scores = torch.special.ndtri(self.quantiles.new_tensor([0.5, (1 - confidence) / 2, (1 + confidence) / 2]))
+        return at_scores(self.quantiles, scores.expand(len(self.quantiles), -1)).numpy()
 
     @classmethod
     def of(cls, lives: Lives, model: Forecaster | None, alike: np.ndarray, seed: int) -> Self:
         """Forecast by `model`, or else learn from the test. Cells with one number in `alike` share a condition."""
         table, running = lives.table, ~lives.table["failed"].to_numpy()
         knows_a_life = not running.all() or bool(model and model.training.get("failed_cells"))
-        if not knows_a_life and table["interval"].isna().all():
+        assert lives.cells is not None
+        if not knows_a_life and lives.cells.counts.max() < 2:
             raise RulnetError(
                 "No cell has a second reading, so there is no fade to forecast from. Go on testing, or use a model "
                 "that was trained on aged cells."
             )
         quantiles = np.repeat(table["life"].to_numpy(float)[:, None], len(TABLE_SCORES), 1)
-        notes = pd.Series(dtype=str)
+        notes = table["note"].copy()
         if running.any():
-            assert lives.cells is not None
             model = model or learn_from_test(lives.cells.select(table.index), seed)
-            quantiles[running], notes = _forecast_lives(model, lives.cells, table.index[running], seed)
-        log_quantiles = torch.from_numpy(quantiles).clamp(1 / NEVER, NEVER).log()
+            quantiles[running], notes[running] = _forecast_lives(model, lives.cells, table.index[running], seed)
+        bounded = torch.from_numpy(quantiles).clamp(1 / NEVER, NEVER)
         scores = joint_scores(torch.from_numpy(alike), draws_for(len(table)), seeded(seed, "lifetime"))
-        median = quantiles[:, len(TABLE_SCORES) // 2]
-        return cls(at_scores(log_quantiles, scores).T, median, notes, knows_a_life, seed)
+        noted = replace(lives, table=table.assign(note=notes))
+        return cls(
+            at_scores(bounded.log(), scores).T, bounded, noted, model if running.any() else None, knows_a_life, seed
+        )
 
-    def estimate(self, members: np.ndarray, stresses: Stresses) -> Estimate:
-        design = stresses.design(stresses.tested)
+    def estimate(self, members: np.ndarray, stresses: Stresses, exact_law: bool) -> Estimate:
+        own, design = self.lives.table.iloc[members], stresses.design(stresses.tested)
         if len(members) <= design.shape[1]:
             raise TooLittleError(
                 f"it takes at least {design.shape[1] + 1} cells to show how lives scatter, and there "
                 f"{'is one' if len(members) == 1 else f'are {len(members)}'}"
             )
-        log_lives = self.log_lives[:, torch.tensor(members)]
-        generator = seeded(self.seed, "population", int(members[0]), len(members))
-        if not stresses.terms:
+        log_lives, generator = self.log_lives[:, torch.tensor(members)], _generator(self.seed, "population", members)
+        medians = self.quantiles[torch.tensor(members), len(TABLE_SCORES) // 2]
+        is_whole_sample = own["entry"].max() <= _EARLY_ENTRY * float(medians.min()) and own["count"].max() == 1
+        if is_whole_sample and not stresses.terms:
             return RankedLives(log_lives, generator)
-        if endless := int((log_lives.median(0).values >= math.log(NEVER)).sum()):
+        if endless := int((medians >= NEVER).sum()):
             raise TooLittleError(f"the model sees no end of life for {counted(endless, 'cell')}. Try another model")
-        return RegressedLives(log_lives, design, generator)
+        family = LOGNORMAL if stresses.terms else WEIBULL
+        return DrawnLaw.of(family, Observed.of(own, design, log_lives), not exact_law, len(log_lives), generator)
+
+    def drawn(self, members: np.ndarray, stresses: Stresses, estimate: Estimate) -> Draws:
+        assert isinstance(estimate, Draws)
+        return estimate
+
+    def completed(self, members: np.ndarray, stresses: Stresses, drawn: Draws) -> Tensor:
+        return self.log_lives[drawn.completions[:FUTURES, None], torch.tensor(members)]
+
+
+def _generator(seed: int, purpose: str, members: np.ndarray) -> torch.Generator:
+    return seeded(seed, purpose, int(members[0]), len(members))
 
 
 def learn_from_test(cells: Cells, seed: int) -> Forecaster:
@@ -146,7 +219,7 @@ def learn_from_test(cells: Cells, seed: int) -> Forecaster:
         return fit(cells, optimizer=_WITHOUT_TUNING, validation_folds=0, seed=seed)
 
 
-def _forecast_lives(model: Forecaster, cells: Cells, names: pd.Index, seed: int) -> tuple[np.ndarray, pd.Series]:
+def _forecast_lives(model: Forecaster, cells: Cells, names: pd.Index, seed: int) -> tuple[np.ndarray, list[str]]:
     """The quantiles [names, TABLE_SCORES] of the whole lives of these running cells, and the note on each."""
     forecast = model.predict(cells.select(names), seed=seed)
     rows = forecast.to_frame([0.5]).set_index("cell")
@@ -156,4 +229,4 @@ def _forecast_lives(model: Forecaster, cells: Cells, names: pd.Index, seed: int)
             f"{model.model.name} could not forecast {listed(rows.index[lost])}, and leaving out a running cell would "
             f"shorten the lives. Use another model, or {option('method', 'weibull')}."
         )
-    return lives[rows.index.get_indexer(names)], rows["note"]
+    return lives[rows.index.get_indexer(names)], [" ".join(about_the_cell(note)) for note in rows["note"][names]]

@@ -1,24 +1,30 @@
 """The populations of a test: how its cells are divided, and what a method makes of each part."""
 
+import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from rulnet.data.reading.account import listed
 from rulnet.errors import RulnetError
+from rulnet.lifetimes.classical import Fit
 from rulnet.lifetimes.estimate import Estimate, Quantity
 from rulnet.lifetimes.lives import Lives
-from rulnet.lifetimes.methods import Method, TooLittleError
+from rulnet.lifetimes.methods import Completed, Draws, Method, TooLittleError
 from rulnet.lifetimes.stresses import Setting, Stresses, setting_text
+from rulnet.lifetimes.verdict import Futures
 from rulnet.wording import option
 
 ALL = "all"
 #: With more distinct settings than this, the stress is taken to differ from cell to cell.
 _MOST_SETTINGS = 12
+#: A fit to the failures gives no B-life beyond so many times the greatest age seen.
+FURTHEST = 5
 _BANDS = 3  # into which such a stress is cut, to say which cells share a condition
 
 
@@ -38,11 +44,13 @@ class Population(Division):
     """Such cells, and what a method makes of them."""
 
     method: Method
+    #: Whether the law of stress is taken for granted.
+    exact_law: bool
 
     @cached_property
     def _outcome(self) -> Estimate | str:
         try:
-            return self.method.estimate(self.members, self.stresses)
+            return self.method.estimate(self.members, self.stresses, self.exact_law)
         except TooLittleError as error:
             return str(error)
 
@@ -55,6 +63,34 @@ class Population(Division):
     def obstacle(self) -> str:
         """Why there is no estimate, as a clause; empty if there is one."""
         return self._outcome if isinstance(self._outcome, str) else ""
+
+    @cached_property
+    def textbook(self) -> "Population":
+        return self if self.exact_law else replace(self, exact_law=True)
+
+    @cached_property
+    def drawn(self) -> Draws:
+        """The estimate as draws. There must be one."""
+        assert self.estimate is not None
+        return self.method.drawn(self.members, self.stresses, self.estimate)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The members' rows of the table of `Lives`."""
+        return self.method.lives.table.iloc[self.members]
+
+    @property
+    def is_finished(self) -> bool:
+        return bool(self.table["failed"].all())
+
+    def is_beyond_the_test(self, percents: list[float]) -> np.ndarray:
+        """[percents] whether a fit to the failures puts the B-life far beyond every age seen at its setting."""
+        if isinstance(self.method, Completed) or (fit := self.textbook.estimate) is None:
+            return np.full(len(percents), False)
+        assert isinstance(fit, Fit)
+        oldest = (fit.lives.log_age - fit.lives.design @ fit.best.coefficients).max()
+        b_lives = fit.best.spread * fit.family.standard_quantile(_shares(percents))
+        return (b_lives > oldest + math.log(FURTHEST)).numpy()
 
     @cached_property
     def has_levels(self) -> bool:
@@ -88,19 +124,49 @@ class Group:
     population: Population
     setting: Setting
     members: np.ndarray
+    _asked: dict[tuple[float, ...], Quantity] = field(default_factory=dict)
 
     def log_life(self, percents: list[float]) -> Quantity | None:
         """[percents] the log of the ages by which so many percent fail. None if the cells say too little."""
         if (estimate := self.population.estimate) is None:
             return None
-        shares = torch.tensor(percents, dtype=torch.float64) / 100
-        return estimate.quantile(self.population.stresses.design(self.setting).expand(len(shares), -1), shares)
+        if (key := tuple(percents)) not in self._asked:
+            self._asked[key] = estimate.quantile(self._design.expand(len(percents), -1), _shares(percents))
+        return self._asked[key]
+
+    def drawn_log_life(self, percent: float) -> Tensor:
+        """[draws] the same as draws, which belong with those of the other groups."""
+        return self.population.drawn.quantile(self._design, _shares([percent])).draws[:, 0]
+
+    @cached_property
+    def futures(self) -> Futures:
+        """How the population's test may end."""
+        population, stresses = self.population, self.population.stresses
+        log_lives = population.method.completed(population.members, stresses, population.drawn)
+        ages, counts = (torch.tensor(population.table[name].to_numpy(float)) for name in ("life", "count"))
+        design = stresses.design(stresses.tested)
+        nearness = (design - self._design).square().sum(1, keepdim=True).neg().softmax(0)
+        weights = counts[:, None] * torch.cat([design / len(design), nearness], 1)
+        return Futures(log_lives, ages.log(), weights / counts.mean())
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The members' rows of the table of `Lives`."""
+        return self.population.method.lives.table.iloc[self.members]
+
+    @cached_property
+    def _design(self) -> Tensor:
+        return self.population.stresses.design(self.setting)
 
     @cached_property
     def alone(self) -> "Group":
         """These cells as a population of their own, with no law of stress."""
         no_stresses = Stresses.of(pd.DataFrame(index=self.members))
-        return Population(self.name, self.members, no_stresses, method=self.population.method).tested[0]
+        return Population(self.name, self.members, no_stresses, method=self.population.method, exact_law=True).tested[0]
+
+
+def _shares(percents: list[float]) -> Tensor:
+    return torch.tensor(percents, dtype=torch.float64) / 100
 
 
 def group_names(lives: Lives) -> np.ndarray:

@@ -1,35 +1,39 @@
 """The answer that users hold: each population's estimate, and the tables that follow from those."""
 
 import itertools
-import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
-from numbers import Real
 
 import numpy as np
 import pandas as pd
-import torch
 
+from rulnet.data.reading.columns.values import whole
 from rulnet.errors import RulnetError, RulnetWarning
-from rulnet.lifetimes.classical import Fit
-from rulnet.lifetimes.estimate import Quantity
+from rulnet.forecasting.notes import marked
+from rulnet.lifetimes import answers, sentences
+from rulnet.lifetimes.channels import can_be_freed
+from rulnet.lifetimes.doubts import about_extrapolation, about_reach, about_verdicts
 from rulnet.lifetimes.kaplan_meier import kaplan_meier
-from rulnet.lifetimes.lives import Lives
-from rulnet.lifetimes.methods import NEVER, Completed, Method
-from rulnet.lifetimes.populations import ALL, Group, Population
+from rulnet.lifetimes.methods import Completed, ModelUsed
+from rulnet.lifetimes.populations import Group, Population
+from rulnet.lifetimes.questions import (
+    DEFAULT_CONFIDENCE,
+    DEFAULT_PERCENTS,
+    DEFAULT_WITHIN,
+    LifeQuestions,
+    check_questions,
+    checked_percents,
+    checked_share,
+)
 from rulnet.lifetimes.stresses import Setting, setting_text
+from rulnet.notes import Note
 from rulnet.report.content import Labels
-from rulnet.report.life_page import LifeQuestions, answer
 from rulnet.report.tracing import cell_labels
 from rulnet.storage.writing import PathLike
 from rulnet.wording import option
 
-DEFAULT_PERCENTS = (10, 50)
-DEFAULT_CONFIDENCE = 0.9
-_MOST_CONFIDENCE = 0.999  # beyond it, a bound would rest on a handful of draws
-_UNDECIDED = "go on testing"
 _BOUNDS = ["low", "high"]
 
 
@@ -37,20 +41,28 @@ class Lifetime:
     """The life of each population of a test. `lifetime` makes one, and it can be pickled."""
 
     def __init__(
-        self, lives: Lives, populations: Sequence[Population], method: Method, by: str | None, doubts: Sequence[str]
+        self,
+        populations: Sequence[Population],
+        by: str | None,
+        doubts: Sequence[str],
+        final: bool,
+        model: ModelUsed | None,
     ) -> None:
+        self._method = populations[0].method
         #: The method that was used: `forecast`, `weibull` or `lognormal`.
-        self.method = method.name
+        self.method = self._method.name
         #: What the reader should be warned of, in sentences.
         self.warnings = tuple(doubts)
-        self._lives = lives
+        self._lives = self._method.lives
         self._populations = populations
-        self._method = method
         self._by = by
+        self._final = final
+        self._model = model
 
     def __repr__(self) -> str:
-        cells, failed = len(self._lives.table), self._lives.table["failed"].sum()
-        return f"<Lifetime of {cells} cells, {failed} failed, by {self.method}; see to_frame()>"
+        count = self._lives.table["count"]
+        failed = count @ self._lives.table["failed"]
+        return f"<Lifetime of {count.sum()} cells, {failed} failed, by {self.method}; see to_frame()>"
 
     def to_frame(
         self,
@@ -66,8 +78,9 @@ class Lifetime:
             confidence: Of the two-sided bounds.
             at: A value for each stress, such as `{"temperature_c": 25}`. One outside the test gives a warning.
                 Without it, each tested setting is a group.
-            target: A life. Adds `p_meets`, the chance that the B-life reaches it, and the `verdict`: `met` if the
-                lower bound does, `missed` if the upper bound does not, else `go on testing`.
+            target: A life. Adds `p_meets`, the chance that the B-life reaches it; the `verdict`, which is `met`,
+                `missed` or `go on testing`; and `decide_by`, the age at which the last will probably be settled. Until
+                the final look, a verdict needs more than that the bounds lie on one side of the target.
 
         Returns:
             `group, b, life, low, high, cells, failed`, for each group and `b`. Lives are blank for a group whose cells
@@ -75,20 +88,16 @@ class Lifetime:
         """
         percents = checked_percents(b)
         check_questions(confidence, target)
-        tables = []
-        for group in self._groups(at):
-            log_life = group.log_life(percents)
-            life, low, high = exponentiated(log_life, confidence, len(percents))
-            table = pd.DataFrame({"group": group.name, "b": percents, "life": life, "low": low, "high": high})
-            table["cells"] = len(group.members)
-            table["failed"] = self._lives.table["failed"].iloc[group.members].sum()
-            if target is not None:
-                table["p_meets"] = np.nan if log_life is None else log_life.chance_above(math.log(target)).numpy()
-                verdict = np.select([low >= target, high < target], ["met", "missed"], _UNDECIDED)
-                is_too_early = isinstance(self._method, Completed) and self._method.is_too_early
-                table["verdict"] = _UNDECIDED if is_too_early else verdict
-            tables.append(table)
-        return pd.concat(tables, ignore_index=True)
+        groups = self._groups(at)
+        tables = [answers.b_lives(group, percents, confidence) for group in groups]
+        if target is not None:
+            tables = [
+                answers.judged(*each, confidence, target, self._final) for each in zip(groups, tables, strict=True)
+            ]
+        table = pd.concat(tables, ignore_index=True)
+        for doubt in self._doubts_of(table, confidence, target):
+            warnings.warn(doubt, RulnetWarning, stacklevel=2)
+        return table
 
     def answer(
         self,
@@ -97,10 +106,53 @@ class Lifetime:
         at: Setting | None = None,
         target: float | None = None,
     ) -> str:
-        """What `to_frame`, with the same arguments, says of the first `b`, in one sentence."""
-        table = self.to_frame(checked_percents(b)[:1], confidence, at, target)
-        table["group"] = table["group"].map(self._spelt_out)
-        return answer(table, self._questions(confidence, at, target), self._labels)
+        """What `to_frame`, with the same arguments, says of the first `b`, in words."""
+        percent = checked_percents(b)[0]
+        rows = self.to_frame(percent, confidence, at, target)
+        with without_warnings():
+            ranking = self.ranking(percent, confidence, at) if sentences.needs_ranking(rows) else None
+        for table in (rows, *([] if ranking is None else [ranking])):
+            table["group"] = table["group"].map(self._spelt_out)
+        return sentences.answer(rows, self._questions(confidence, at, target), self._labels, ranking)
+
+    def ranking(self, b: float = 50, confidence: float = DEFAULT_CONFIDENCE, at: Setting | None = None) -> pd.DataFrame:
+        """The groups in the order of one B-life, the best first.
+
+        Args:
+            b: A percent. By default, the groups are ranked by their median lives.
+            confidence: Of the two-sided bounds.
+            at: A value for each stress, as for `to_frame`.
+
+        Returns:
+            `group, life, low, high, p_best`, the chance of being the best of the groups that have an answer.
+        """
+        check_questions(confidence, None)
+        return answers.ranked(self._groups(at), checked_percents(b)[0], confidence)
+
+    def channels(self, within: float | str = DEFAULT_WITHIN, confidence: float = DEFAULT_CONFIDENCE) -> pd.DataFrame:
+        """Which cells can come off their channels.
+
+        Args:
+            within: How closely a life must be known, as a share of it.
+            confidence: Of the two-sided bounds, which must both lie that close.
+
+        Returns:
+            `cell, life, low, high, advice`, which is `free` or `keep`. A cell whose forecast is in doubt is kept, and
+            so are enough of each group to check the rest.
+        """
+        check_questions(confidence, None)
+        within = checked_share(within)
+        if not isinstance(self._method, Completed):
+            raise RulnetError(
+                f"Only a forecast knows a running cell's life. Give histories, and {option('method', 'forecast')}."
+            )
+        own = self._lives.table
+        table = pd.DataFrame(answers.without_never(self._method.bounds(confidence)), own.index, ["life", *_BOUNDS])
+        doubted = marked(own["note"], *(note for note in Note if note.is_doubt))
+        cells, is_free = table.assign(age=own["life"], failed=own["failed"], doubted=doubted), np.full(len(own), False)
+        for group in self._groups(None):
+            is_free[group.members] = can_be_freed(cells.iloc[group.members], within)
+        return table.assign(advice=np.where(is_free, "free", "keep")).reset_index()
 
     def compare(self, confidence: float = DEFAULT_CONFIDENCE, at: Setting | None = None) -> pd.DataFrame:
         """Compare the median lives of each pair of groups.
@@ -114,18 +166,17 @@ class Lifetime:
             it is the longer.
         """
         check_questions(confidence, None)
-        medians = {group.name: group.log_life([50]) for group in self._groups(at)}
-        if len(medians) < 2:
+        if len(groups := self._groups(at)) < 2:
             raise RulnetError(f"There is one group, and nothing to compare it with. Name a column with {option('by')}.")
         rows = []
-        for (name, first), (other, second) in itertools.combinations(medians.items(), 2):
-            log_ratio = None if first is None or second is None else first.minus(second)
+        for group, other in itertools.combinations(groups, 2):
+            log_ratio = answers.log_ratio(group, other)
             better = np.nan if log_ratio is None else log_ratio.chance_above(0.0).item()
-            rows.append((name, other, *exponentiated(log_ratio, confidence, 1)[:, 0], better))
+            rows.append((group.name, other.name, *answers.exponentiated(log_ratio, confidence, 1)[:, 0], better))
         return pd.DataFrame(rows, columns=["group", "other", "ratio", *_BOUNDS, "p_better"])
 
     def parameters(self, confidence: float = DEFAULT_CONFIDENCE) -> pd.DataFrame:
-        """The parameters of each group's law.
+        """The parameters of each group's law, as the textbook fits it, with no departure from the law of stress.
 
         Args:
             confidence: Of the two-sided bounds.
@@ -137,7 +188,7 @@ class Lifetime:
             but the first a `log_life_of_VALUE`.
         """
         check_questions(confidence, None)
-        rows = [(each.name, *row) for each in self._populations for row in self._parameters(each, confidence)]
+        rows = [(each.name, *row) for each in self._populations for row in answers.parameters(each, confidence)]
         return pd.DataFrame(rows, columns=["group", "parameter", "stress", "value", *_BOUNDS])
 
     def acceleration(self, at: Setting | None = None, confidence: float = DEFAULT_CONFIDENCE) -> pd.DataFrame:
@@ -156,12 +207,12 @@ class Lifetime:
         uses = [population.tested[0] for population in self._populations] if at is None else self._groups(at)
         rows = []
         for use in uses:
-            population, design = use.population, use.population.stresses.design
-            for group in population.tested:
-                if population.estimate is not None and group.setting != use.setting:
-                    log_factor = population.estimate.effect(design(use.setting) - design(group.setting))
+            for group in use.population.tested:
+                if group.setting != use.setting and (log_factor := answers.log_ratio(use, group)) is not None:
                     settings = map(setting_text, (group.setting, use.setting))
-                    rows.append((population.name, *settings, *exponentiated(log_factor, confidence, 1)[:, 0]))
+                    rows.append(
+                        (use.population.name, *settings, *answers.exponentiated(log_factor, confidence, 1)[:, 0])
+                    )
         return pd.DataFrame(rows, columns=["group", "tested", "at", "factor", *_BOUNDS])
 
     def kaplan_meier(self, confidence: float = DEFAULT_CONFIDENCE) -> pd.DataFrame:
@@ -176,29 +227,29 @@ class Lifetime:
         check_questions(confidence, None)
         tables = []
         for group in self._groups(None):
-            own = self._lives.table.iloc[group.members]
-            curve = kaplan_meier(
-                torch.tensor(own["life"].to_numpy()), torch.tensor(own["failed"].to_numpy()), confidence
-            )
+            curve = kaplan_meier(group.table, confidence)
             columns = {name: values.numpy() for name, values in curve._asdict().items()}
             tables.append(pd.DataFrame({"group": group.name, **columns}))
-        return pd.concat(tables, ignore_index=True)
+        table = pd.concat(tables, ignore_index=True)
+        return table.assign(at_risk=whole(table["at_risk"]), failed=whole(table["failed"]))
 
     def lives(self) -> pd.DataFrame:
         """The cells behind the answer.
 
         Returns:
             `cell, group, life, failed`, where a running cell's `life` is its age. The method `forecast` adds
-            `forecast_life`, the median of each running cell's.
+            `forecast_life`, the median of each running cell's. `last_good`, `entry`, `count` and `note` are there if
+            they say anything.
         """
         table = self._lives.table
         names = np.empty(len(table), object)
         for group in self._groups(None):
             names[group.members] = group.name
-        lives = table[["life", "failed"]].reset_index()
+        usual = {"last_good": table["life"], "entry": 0, "count": 1, "note": ""}
+        lives = table[["life", "failed", *(name for name in usual if table[name].ne(usual[name]).any())]].reset_index()
         lives.insert(1, "group", names)
         if isinstance(self._method, Completed):
-            lives["forecast_life"] = np.where(table["failed"], np.nan, self._method.median)
+            lives["forecast_life"] = np.where(table["failed"], np.nan, self._method.bounds(DEFAULT_CONFIDENCE)[:, 0])
         return lives
 
     def report(
@@ -208,6 +259,7 @@ class Lifetime:
         confidence: float = DEFAULT_CONFIDENCE,
         at: Setting | None = None,
         target: float | None = None,
+        within: float | str = DEFAULT_WITHIN,
     ) -> None:
         """Write the self-contained HTML report.
 
@@ -217,10 +269,11 @@ class Lifetime:
             confidence: Of the two-sided bounds.
             at: A value for each stress.
             target: A life to judge the B-lives against.
+            within: How closely a cell's life must be known for it to come off, as for `channels`.
         """
         from rulnet.report.life_report import write_lifetime_report  # a plain table need not wait for the drawing code
 
-        write_lifetime_report(self, path, b, confidence, at, target)
+        write_lifetime_report(self, path, b, confidence, at, target, checked_share(within))
 
     @property
     def _labels(self) -> Labels:
@@ -231,79 +284,32 @@ class Lifetime:
         return f"{self._by}={group}" if re.fullmatch(r"-?[\d.]+", group) else group
 
     def _questions(self, confidence: float, at: Setting | None, target: float | None) -> LifeQuestions:
-        setting = "" if at is None else setting_text(self._populations[0].stresses.checked(at))
-        return LifeQuestions(confidence, setting, target)
-
-    def _parameters(self, population: Population, confidence: float) -> Iterator[tuple[object, ...]]:
-        """Each parameter's name, its stress, its value and its bounds."""
-        estimate, stresses = population.estimate, population.stresses
-        if isinstance(estimate, Fit):
-            spread, low, high = estimate.spread_bounds(confidence).tolist()
-            if self.method == "weibull":
-                yield "shape", "", 1 / spread, 1 / high, 1 / low
-            else:
-                yield "sigma", "", spread, low, high
-            if not stresses.terms:
-                yield "scale", "", *exponentiated(estimate.effect(stresses.design({})), confidence, 1)[:, 0]
-        if estimate is not None and stresses.terms:
-            effects = estimate.effect(stresses.unit_changes()).bounds(confidence).T.tolist()
-            for term, effect in zip(stresses.terms, effects, strict=True):
-                yield term.parameter, term.stress, *effect
+        groups = self._groups(None)
+        settings = {setting_text(group.setting) for group in groups}
+        if at is not None:
+            settings = {setting_text(self._populations[0].stresses.checked(at))}
+        # Settings that differ stand in the groups' names.
+        return LifeQuestions(confidence, settings.pop() if len(settings) == 1 else "", target)
 
     def _groups(self, at: Setting | None) -> list[Group]:
         """The tested groups, or each population at the setting `at`."""
         if at is None:
             return [group for population in self._populations for group in population.tested]
-        for doubt in self._extrapolations(at):
+        for doubt in about_extrapolation(self._populations, at):
             warnings.warn(doubt, RulnetWarning, stacklevel=3)
         return [Group(each.name, each, each.stresses.checked(at), each.members) for each in self._populations]
 
-    def _extrapolations(self, at: Setting | None) -> list[str]:
-        """A sentence for each way in which `at` lies outside the test."""
-        if at is None:
-            return []
-        reasons = {each.name: each.stresses.extrapolation(each.stresses.checked(at)) for each in self._populations}
-        if len(set(reasons.values())) == 1:
-            reasons = {ALL: reasons.popitem()[1]}
-        setting = setting_text(self._populations[0].stresses.checked(at))
-        return [
-            f"The life{'' if name == ALL else f' of {name}'} at {setting} is an extrapolation: {reason}. The bounds "
-            "hold only if the cells age in the same way there."
-            for name, reason in reasons.items()
-            if reason
-        ]
+    def _doubts_of(self, table: pd.DataFrame, confidence: float, target: float | None) -> list[str]:
+        """Those that come of the questions behind this `table` of `to_frame`."""
+        said = about_reach(self._populations, list(table["b"].unique()))
+        is_too_early = isinstance(self._method, Completed) and self._method.is_too_early
+        return (
+            said
+            if target is None or is_too_early
+            else said + about_verdicts(sentences.held_back(table, target), confidence)
+        )
 
 
 def without_warnings() -> AbstractContextManager[None]:
     """A block for asking again what has given its warnings already."""
     return warnings.catch_warnings(action="ignore", category=RulnetWarning)
-
-
-def exponentiated(log_quantity: Quantity | None, confidence: float, size: int) -> np.ndarray:
-    """[3, size] the estimate and the two bounds of lives or ratios, from their logs. NaN where there are none."""
-    if log_quantity is None:
-        return np.full((3, size), np.nan)
-    found = log_quantity.bounds(confidence).exp().numpy()
-    # What lies so far out comes of a life that never ends.
-    return np.select([found > NEVER**0.5, found < NEVER**-0.5], [np.inf, 0.0], found)
-
-
-def checked_percents(b: float | str | Iterable[float | str]) -> list[float]:
-    """The percents of the B-lives, whole where they can be. `B10` is read as 10."""
-    given = [b] if isinstance(b, str) or not isinstance(b, Iterable) else list(b)
-    try:
-        percents = [float(str(each).strip().upper().removeprefix("B")) for each in given]
-    except ValueError:
-        percents = []
-    if not percents or not all(0 < percent < 100 for percent in percents):
-        raise RulnetError(f"{option('b')} takes percents between 0 and 100, such as 10 for the B10 life, not {b}.")
-    return [int(percent) if percent.is_integer() else percent for percent in dict.fromkeys(percents)]
-
-
-def check_questions(confidence: float, target: float | None) -> None:
-    if not isinstance(confidence, Real) or not 0 < confidence <= _MOST_CONFIDENCE:
-        raise RulnetError(
-            f"The confidence must lie between 0 and {_MOST_CONFIDENCE}, such as 0.9 for 90%, not {confidence!r}."
-        )
-    if target is not None and (not isinstance(target, Real) or not 0 < target < math.inf):
-        raise RulnetError(f"The target must be a positive life, such as 1000, not {target!r}.")

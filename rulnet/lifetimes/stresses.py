@@ -10,13 +10,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rulnet.data.named_columns import as_levels, find_column
+from rulnet.data.named_columns import as_levels, find_column, one_spelling
+from rulnet.data.reading.columns.labels import describe
 from rulnet.errors import RulnetError, unknown
-from rulnet.models.stress_law import ZERO_CELSIUS_K, coordinate, kelvin, temperature_unit
+from rulnet.models.stress_law import TEMPERATURE_STEP, ZERO_CELSIUS_K, coordinate, kelvin, temperature_unit
 from rulnet.wording import option
 
-#: No cell is tested hotter than this, so a larger number is in another unit.
+#: Under a name without a unit, a temperature above this is more likely in kelvin than in °C.
 _HOTTEST_CELSIUS = 200.0
+
+#: The typical step of a stress other than temperature, in its standard deviations: about that between three levels.
+_STEP_IN_DEVIATIONS = 1.5
 
 #: A value for each stress, by name.
 Setting = Mapping[str, Any]
@@ -31,7 +35,8 @@ def _inverse_energy(name: str, values: np.ndarray) -> np.ndarray:
     """1 / kT, whose coefficient in the log of a life is the activation energy."""
     unit, temperatures = temperature_unit(name), torch.tensor(values)
     celsius = kelvin(name, temperatures).numpy() - ZERO_CELSIUS_K
-    if (wrong := (celsius <= -ZERO_CELSIUS_K / 2) | (celsius > _HOTTEST_CELSIUS)).any():
+    hottest = _HOTTEST_CELSIUS if describe(name).unit is None else math.inf
+    if (wrong := (celsius <= -ZERO_CELSIUS_K / 2) | (celsius > hottest)).any():
         raise RulnetError(
             f"{name} is taken to be in {'K' if unit == 'k' else '°' + str(unit).upper()}, and no cell lives at "
             f"{values[wrong][0]:g}. Check the value, or end the column's name with its unit: _c, _k or _f."
@@ -64,6 +69,10 @@ class Term:
         numbers = column.to_numpy(float)
         return _inverse_energy(self.stress, numbers) if self.is_arrhenius else numbers
 
+    def step(self, tested: pd.DataFrame) -> float:
+        """A typical step between tested levels, which is the unit of the departure from the law."""
+        return TEMPERATURE_STEP if self.is_arrhenius else _STEP_IN_DEVIATIONS * float(self.values(tested).std())
+
 
 @dataclass(frozen=True, eq=False)
 class Stresses:
@@ -86,18 +95,17 @@ class Stresses:
         return list(self.tested.columns)
 
     def design(self, settings: pd.DataFrame | Setting) -> Tensor:
-        """[settings, 1 + terms] an intercept, and each term in standard deviations from its tested mean."""
+        """[settings, 1 + terms] an intercept, and each term in typical steps from its tested mean."""
         frame = settings if isinstance(settings, pd.DataFrame) else pd.DataFrame([dict(settings)])
         columns = [np.ones(len(frame))]
         for term in self.terms:
-            tested = term.values(self.tested)
-            columns.append((term.values(frame) - tested.mean()) / tested.std())
+            columns.append((term.values(frame) - term.values(self.tested).mean()) / term.step(self.tested))
         return torch.from_numpy(np.stack(columns, 1))
 
     def unit_changes(self) -> Tensor:
         """[terms, 1 + terms] the change of the design when each term grows by 1 in its own unit."""
-        spreads = torch.tensor([term.values(self.tested).std() for term in self.terms], dtype=torch.float64)
-        return torch.cat([spreads.new_zeros(len(spreads), 1), torch.diag(1 / spreads)], 1)
+        steps = torch.tensor([term.step(self.tested) for term in self.terms], dtype=torch.float64)
+        return torch.cat([steps.new_zeros(len(steps), 1), torch.diag(1 / steps)], 1)
 
     def typical(self) -> Setting:
         """The median of each number, and the commonest of each text."""
@@ -136,8 +144,8 @@ class Stresses:
 
     def _checked_value(self, name: str, value: Any) -> Any:
         if self.tested[name].dtype.kind != "f":
-            level, levels = as_levels(pd.Series([value]))[0], sorted(self.tested[name].unique())
-            if level not in levels:
+            levels = sorted(self.tested[name].unique())
+            if (level := one_spelling(as_levels(pd.Series([*levels, value]))).iloc[-1]) not in levels:
                 raise unknown(name, value, levels)
             return level
         try:

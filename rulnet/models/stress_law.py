@@ -11,6 +11,8 @@ from torch import Tensor
 
 BOLTZMANN_EV_PER_K = 8.617333262e-5
 ZERO_CELSIUS_K = 273.15
+#: A typical step between tested temperatures, in their coordinate: 15 K near 25 °C.
+TEMPERATURE_STEP = 1.9
 
 
 def temperature_unit(name: str) -> str | None:

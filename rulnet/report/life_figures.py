@@ -1,9 +1,8 @@
-"""Pictures of a population's life: the probability plot, each group's survival, and life against stress."""
+"""Pictures of a population's life: the groups in order, the probability plot, survival, and life against stress."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
+from rulnet.lifetimes.verdict import MET, MISSED
 from rulnet.report.content import Labels, number
 from rulnet.report.style import (
     FAINT,
@@ -28,13 +28,14 @@ from rulnet.report.style import (
 )
 
 _COLOURS = (FORECAST, OUTLIER, REST, "#7b4fa3", "#b5397f", "#7a5c2e")
+_VERDICT_COLOURS = {MET: REST, MISSED: LIMIT}
 #: How many groups one panel can tell apart.
 MOST_IN_PANEL = len(_COLOURS)
 #: The percents failed at which a law is drawn.
 DRAWN_PERCENTS = [1, 2, 3.5, 5, 7.5, 10, 15, 20, 30, 40, 50, 60, 70, 80, 85, 90, 95, 98, 99]
 _MARKED_PERCENTS = (1, 2, 5, 10, 20, 50, 90, 99)
 _BAND_ALPHA = 0.16
-_VIEW = 1.5  # bounds that lie more than this factor beyond every estimate run off the picture
+_VIEW, _RANKING_VIEW = 1.5, 4.0  # bounds that lie more than this factor beyond every estimate run off the picture
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,35 +63,57 @@ class StressLine:
     cells: pd.DataFrame
 
 
-def probability_figure(
-    panels: Sequence[tuple[str, Sequence[GroupLives]]], lognormal: bool, target: float | None, labels: Labels
-) -> Figure:
-    """Titled panels of groups, on the paper on which a Weibull law, or a `lognormal` one, is straight."""
+def ranking_figure(rows: pd.DataFrame, target: float | None, labels: Labels) -> Figure:
+    """One B-life of each group with its bounds, from `rows` of `to_frame`, in their order from the top."""
+    figure, (axes,) = _figure(1, (6.0, 0.9 + 0.3 * len(rows)), labels)
+    seen = np.concatenate([rows["life"], rows["low"][rows["life"].isna()], [target or np.nan]])
+    view = _range(seen, rows[["low", "high"]].to_numpy().ravel(), _RANKING_VIEW)
+    for height, row in enumerate(rows.to_dict("records")):
+        if np.isnan(row["low"]):
+            axes.text(
+                0.01, height, "no answer", transform=axes.get_yaxis_transform(), va="center", color=FAINT, fontsize=8
+            )
+            continue
+        colour, (low, high) = (
+            _VERDICT_COLOURS.get(row.get("verdict", ""), FORECAST),
+            np.clip([row["low"], row["high"]], *view),
+        )
+        axes.plot([low, high], [height, height], color=colour, lw=2, solid_capstyle="butt")
+        axes.plot(row["life"], height, "o", color=colour, ms=6, label=row.get("verdict"))
+        for end, bound, arrow in ((low, row["low"], "<"), (high, row["high"], ">")):
+            axes.plot(end, height, "|" if end == bound else arrow, color=colour, ms=6, clip_on=False)
+    if target is not None:
+        axes.axvline(target, color=INK, lw=1, ls="--", label="target")
+    axes.set(xscale="log", xlim=view, ylim=(len(rows) - 0.4, -0.6))
+    axes.set_yticks(range(len(rows)), [plain(name) for name in rows["group"]])
+    _plain_log_ticks(axes.xaxis, view)
+    _name(axes, "", f"B{rows['b'].iloc[0]:g} life ({plain(labels.unit)})", "")
+    return with_fonts(figure) if target is None else _finished(figure)
+
+
+def probability_figure(groups: Sequence[GroupLives], lognormal: bool, target: float | None, labels: Labels) -> Figure:
+    """A panel for each group, on the paper on which a Weibull law, or a `lognormal` one, is straight."""
 
     def height(percents: Sequence[float] | np.ndarray) -> np.ndarray:
         shares = np.asarray(percents, float) / 100
         return np.array([NormalDist().inv_cdf(share) for share in shares]) if lognormal else np.log(-np.log1p(-shares))
 
-    figure, grid = _figure(len(panels), (7.5, 4.6) if len(panels) == 1 else (5.2, 4.6), labels)
-    view = _view([group for _, groups in panels for group in groups], target)
-    drawn = height(DRAWN_PERCENTS)
-    for axes, (title, groups) in zip(grid, panels, strict=True):
-        for group, colour in zip(groups, _COLOURS, strict=False):
-            colour = INK if group.cells is None else colour
-            life, low, high = group.law.clip(view[0] / 2, view[1] * 2)
-            axes.fill_betweenx(drawn, low, high, color=colour, alpha=_BAND_ALPHA, lw=0)
-            axes.plot(life, drawn, "--" if group.cells is None else "-", color=colour, lw=1.3, label=plain(group.name))
-            if group.cells is not None:
-                points = _plotting_positions(group)
-                _dots(axes, points["life"], height(points["percent"]), points["failed"], colour)
+    figure, grid = _figure(len(groups), (7.5, 4.2) if len(groups) == 1 else (3.7, 2.9), labels)
+    view, drawn = _view(groups, target), height(DRAWN_PERCENTS)
+    for axes, group in zip(grid, groups, strict=True):
+        life, low, high = group.law.clip(view[0] / 2, view[1] * 2)
+        axes.fill_betweenx(drawn, low, high, color=FORECAST, alpha=_BAND_ALPHA, lw=0, label="bounds")
+        axes.plot(life, drawn, color=FORECAST, lw=1.3, label="estimate")
+        if group.cells is not None:
+            points = _plotting_positions(group)
+            _dots(axes, points["life"], height(points["percent"]), points["failed"], INK)
         if target is not None:
             axes.axvline(target, color=LIMIT, lw=1, label="target")
         axes.set(xscale="log", xlim=view, ylim=(drawn[0], drawn[-1]))
         axes.set_yticks(height(_MARKED_PERCENTS), [f"{percent}%" for percent in _MARKED_PERCENTS])
         _plain_log_ticks(axes.xaxis, view)
-        _name(axes, plain(title), f"Life ({plain(labels.unit)})", "Share failed")
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False, fontsize=8, **_marks(axes))
-    return with_fonts(figure)
+        _name(axes, plain(group.name), f"Life ({plain(labels.unit)})", "Share failed")
+    return _finished(figure)
 
 
 def survival_figure(groups: Sequence[GroupLives], labels: Labels) -> Figure:
@@ -189,17 +212,17 @@ def _view(groups: Sequence[GroupLives], target: float | None) -> tuple[float, fl
     )
 
 
-def _range(shown: np.ndarray, bounds: np.ndarray) -> tuple[float, float]:
+def _range(shown: np.ndarray, bounds: np.ndarray, view: float = _VIEW) -> tuple[float, float]:
     """The ends of a life axis that holds all that must be `shown`, and as much of the `bounds` as is near."""
     shown = shown[np.isfinite(shown) & (shown > 0)]
-    near = np.append(bounds[~np.isnan(bounds)].clip(shown.min() / _VIEW, shown.max() * _VIEW), shown)
+    near = np.append(bounds[~np.isnan(bounds)].clip(shown.min() / view, shown.max() * view), shown)
     return float(near.min()) / 1.05, float(near.max()) * 1.05
 
 
 def _plain_log_ticks(axis: Axis, view: tuple[float, float]) -> None:
     span = view[1] / view[0]
-    steps = (1,) if span > 500 else (1, 2, 5) if span > 25 else (1, 1.5, 2, 3, 5, 7)
-    axis.set_major_locator(LogLocator(subs=steps) if span > 3 else MaxNLocator(6))
+    steps = (1,) if span > 500 else (1, 2, 5) if span > 10 else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(LogLocator(subs=steps) if span > 3 else MaxNLocator(5))
     axis.set_major_formatter(FuncFormatter(lambda value, _: number(value)))
     axis.set_minor_locator(NullLocator())
 
@@ -216,13 +239,6 @@ def _name(axes: Axes, title: str, x: str, y: str) -> None:
     axes.set_title(title, loc="left", fontsize=10, fontweight="bold", color=INK)
     axes.set_xlabel(x, fontsize=9)
     axes.set_ylabel(y, fontsize=9)
-
-
-def _marks(axes: Axes) -> dict[str, Any]:
-    """The legend of one panel, with one entry for each kind of mark."""
-    marks = {name: mark for mark, name in zip(*axes.get_legend_handles_labels(), strict=True)}
-    names = sorted(marks, key=lambda name: name.endswith(" life"))
-    return {"handles": [marks[name] for name in names], "labels": names}
 
 
 def _finished(figure: Figure) -> Figure:

@@ -14,6 +14,7 @@ import rulnet
 from benchmarks.lifetime.classical import held
 from rulnet.lifetimes.classical import Fit
 from rulnet.lifetimes.families import FAMILIES
+from rulnet.lifetimes.observed import Observed
 
 pytestmark = pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")
 methods = pytest.mark.parametrize("method", FAMILIES)
@@ -69,7 +70,7 @@ def test_estimates_match_scipy(method, censored):
 @pytest.mark.parametrize("censored", [0.3, 0.85])
 def test_bounds_and_p_meets_follow_the_likelihood_ratio(method, censored):
     table = lives(censored=censored)
-    found = rulnet.lifetime(table, method)
+    found = rulnet.lifetime(table, method, exact_law=True)
     best, _ = maximum(partial(log_likelihood, method, table), [7, -1])
     row = found.to_frame(10).iloc[0]
     for bound, chance in ((row["low"], 0.95), (row["high"], 0.05)):
@@ -92,7 +93,7 @@ def test_stresses_match_a_direct_maximum(method):
         return log_likelihood(method, table, location, log_spread)
 
     best, (at_use, log_spread, per_rate, energy) = maximum(likelihood, [7.7, -1.5, -0.3, 0.5])
-    found = rulnet.lifetime(table, method, stress=["temperature_c", "c_rate"])
+    found = rulnet.lifetime(table, method, stress=["temperature_c", "c_rate"], exact_law=True)
     use = {"temperature_c": 25, "c_rate": 1}
     expected = np.exp(at_use + np.exp(log_spread) * STANDARD[method].ppf([0.1, 0.5]))
     np.testing.assert_allclose(found.to_frame(at=use)["life"], expected, 1e-5)
@@ -112,7 +113,7 @@ def test_stresses_match_a_direct_maximum(method):
 @methods
 def test_the_ratio_of_two_groups_follows_the_likelihood_ratio(method):
     first, second = lives(20, seed=1).assign(supplier="A"), lives(15, seed=2, scale=900).assign(supplier="B")
-    row = rulnet.lifetime(pd.concat([first, second]), method, by="supplier").compare().iloc[0]
+    row = rulnet.lifetime(pd.concat([first, second]), method, by="supplier", exact_law=True).compare().iloc[0]
 
     def likelihood(log_median, first_spread, second_spread, log_ratio):
         parts = ((first, log_median + log_ratio, first_spread), (second, log_median, second_spread))
@@ -143,7 +144,11 @@ def test_gradients_reach_the_lives(method):
     failed, design = torch.tensor(table["failed"].to_numpy()), torch.ones(8, 1, dtype=torch.float64)
 
     def b10(log_life):
-        return Fit(FAMILIES[method], log_life, failed, design).quantile(design[0], design.new_tensor(0.1)).estimate
+        return (
+            Fit(FAMILIES[method], Observed.plain(log_life, failed, design))
+            .quantile(design[0], design.new_tensor(0.1))
+            .estimate
+        )
 
     assert torch.autograd.gradcheck(b10, torch.tensor(table["life"].to_numpy()).log().requires_grad_())
 
@@ -157,13 +162,27 @@ def test_gradients_reach_the_lives(method):
 def test_any_two_failures_give_ordered_bounds_in_any_unit(method, failures, running):
     table = pd.DataFrame({"life": failures + running, "failed": [1] * len(failures) + [0] * len(running)})
     cycles, hours = (rulnet.lifetime(table.assign(life=table["life"] * unit), method).to_frame() for unit in (1, 3.5))
+    assert (cycles["low"] < cycles["high"]).all()
+    cycles, hours = cycles.dropna(), hours.dropna()  # a B-life far beyond every age has bounds alone
     assert ((cycles["low"] < cycles["life"]) & (cycles["life"] < cycles["high"])).all()
     np.testing.assert_allclose(hours[["life", "low", "high"]], 3.5 * cycles[["life", "low", "high"]], 1e-3)
 
 
-def test_with_three_failures_the_bounds_are_no_narrower_than_the_exact_ones():
+@pytest.mark.parametrize("cells", [2, 3, 30])
+def test_the_bounds_on_ended_lognormal_lives_are_the_exact_ones(cells):
+    log_life = np.random.default_rng(0).normal(7, 0.2, cells)
+    row = rulnet.lifetime(pd.DataFrame({"life": np.exp(log_life), "failed": True}), "lognormal").to_frame(10).iloc[0]
+    exact = log_life.mean() + stats.sem(log_life) * stats.nct.ppf(
+        [0.05, 0.95], cells - 1, stats.norm.ppf(0.1) * cells**0.5
+    )
+    np.testing.assert_allclose(np.log(row[["low", "high"]].astype(float)), exact, atol=0.01 * np.ptp(exact))
+
+
+def test_with_three_failures_the_textbook_bounds_are_no_narrower_than_the_exact_ones():
     life = np.array([480.0, 500.0, 530.0])
-    row = rulnet.lifetime(pd.DataFrame({"life": life, "failed": True}), "lognormal").to_frame(50).iloc[0]
+    row = (
+        rulnet.lifetime(pd.DataFrame({"life": life, "failed": True}), "lognormal", exact_law=True).to_frame(50).iloc[0]
+    )
     low, high = np.exp(stats.t.interval(0.9, 2, np.log(life).mean(), stats.sem(np.log(life))))
     assert 1 <= np.log(row["high"] / row["low"]) / np.log(high / low) < 1.15
 

@@ -7,7 +7,10 @@ from scipy import stats
 
 import rulnet
 from rulnet.forecasting.shared_error import CONDITION_SHARE, FLEET_SHARE, joint_scores
-from rulnet.lifetimes.completed import RankedLives, RegressedLives
+from rulnet.lifetimes.drawn_law import DrawnLaw
+from rulnet.lifetimes.families import LOGNORMAL
+from rulnet.lifetimes.observed import Observed
+from rulnet.lifetimes.ranked import RankedLives
 from rulnet.numerics.random import seeded
 
 ONE = torch.ones(1, dtype=torch.float64)
@@ -36,7 +39,8 @@ def test_bounds_of_a_regression_on_ended_lives_are_the_exact_ones():
     stress = random.normal(size=10)
     log_lives = 7 - 0.4 * stress + random.normal(0, 0.3, 10)
     design = torch.from_numpy(np.column_stack([np.ones(10), stress]))
-    estimate = RegressedLives(torch.from_numpy(log_lives).expand(40_000, -1), design, seeded(0))
+    lives = Observed.plain(torch.from_numpy(log_lives)[None], torch.ones(10, dtype=torch.bool), design)
+    estimate = DrawnLaw.of(LOGNORMAL, lives, False, 40_000, seeded(0))
     line = stats.linregress(stress, log_lives)
     slope = line.slope + line.stderr * stats.t.ppf([0.5, 0.05, 0.95], 8)
     np.testing.assert_allclose(estimate.effect(design.new_tensor([0, 1])).bounds(0.9), slope, atol=0.005)

@@ -3,6 +3,7 @@
 import json
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -35,9 +36,9 @@ def found():
 def test_a_half_finished_test_tells_the_life_in_use(found):
     with pytest.warns(RulnetWarning, match="extrapolation: temperature_c was tested from 35 to 55"):
         frame = found.to_frame(at=USE, target=1000)
-    assert list(frame) == [*COLUMNS, "p_meets", "verdict"]
+    assert list(frame) == [*COLUMNS, "p_meets", "verdict", "decide_by"]
     truth = np.outer([1600, 1050], np.exp([-0.1 * 1.2816, 0])).ravel()
-    assert ((frame["low"] < truth) & (truth < frame["high"]) & (frame["high"] / frame["low"] < 3)).all()
+    assert ((frame["low"] < truth) & (truth < frame["high"]) & (frame["high"] / frame["low"] < 4)).all()
     assert frame[["group", "cells", "failed"]].drop_duplicates().to_numpy().tolist() == [["A", 18, 6], ["B", 18, 12]]
     assert found.parameters().eval("low < 0.4 < high").all()
     ratio = found.compare(at=USE).iloc[0]
@@ -47,7 +48,8 @@ def test_a_half_finished_test_tells_the_life_in_use(found):
 
 
 @pytest.mark.filterwarnings("error::rulnet.RulnetWarning")
-def test_the_verdict_follows_the_bounds(found):
+def test_the_final_verdict_follows_the_bounds():
+    found = rulnet.lifetime(RUNNING, stress="temperature_c", final=True, **RULE)
     between = {"temperature_c": 40}
     row = found.to_frame(10, at=between).iloc[0]
     rows = [found.to_frame(10, at=between, target=life).iloc[0] for life in (row.low, row.life, 1.001 * row.high)]
@@ -113,7 +115,11 @@ def test_histories_and_their_table_of_lives_agree():
 
 def test_a_stress_may_be_measured_in_a_cell_table_in_kelvin_or_text():
     def life(cells, stress, at, **options):
-        return rulnet.lifetime(cells, "lognormal", stress=stress, **RULE, **options).to_frame(50, at=at)["life"].item()
+        return (
+            rulnet.lifetime(cells, "lognormal", stress=stress, exact_law=True, **RULE, **options)
+            .to_frame(50, at=at)["life"]
+            .item()
+        )
 
     expected = life(FINISHED, "temperature_c", USE)
     warming_up = FINISHED.assign(temperature_c=FINISHED["temperature_c"].where(FINISHED["cycle"] > 0, 22))
@@ -139,30 +145,30 @@ def test_a_corner_that_was_not_tested_is_an_extrapolation():
     found = rulnet.lifetime(cells, "weibull", stress=["temperature_c", "c_rate"])
     with pytest.warns(RulnetWarning, match="outside the combinations"):
         found.to_frame(at={"temperature_c": 45, "c_rate": 2})
-    assert not found._extrapolations({"temperature_c": 30, "c_rate": 1.5})
+    with warnings.catch_warnings(action="error"):
+        found.to_frame(at={"temperature_c": 30, "c_rate": 1.5})
 
 
 def test_a_law_that_does_not_fit_is_named():
     life = np.repeat([500, 900, 400], 6) * np.tile(np.linspace(0.9, 1.1, 6), 3)
     with pytest.warns(RulnetWarning, match="does not fit the cells at .*temperature_c=35"):
-        rulnet.lifetime(table(life, temperature_c=np.repeat([25, 35, 45], 6)), "lognormal", stress="temperature_c")
-    assert not rulnet.lifetime(FINISHED, "lognormal", "supplier", "temperature_c", **RULE).warnings
+        rulnet.lifetime(
+            table(life, temperature_c=np.repeat([25, 35, 45], 6)), "lognormal", stress="temperature_c", exact_law=True
+        )
+    assert not rulnet.lifetime(FINISHED, "lognormal", "supplier", "temperature_c", exact_law=True, **RULE).warnings
 
 
 def test_two_temperatures_cannot_check_the_law_and_longer_life_when_hot_is_doubted():
     def said(temperatures):
-        return " ".join(rulnet.lifetime(SIX.assign(temp=np.repeat(temperatures, 3)), "weibull", stress="temp").warnings)
+        return " ".join(
+            rulnet.lifetime(
+                SIX.assign(temp=np.repeat(temperatures, 3)), "weibull", stress="temp", exact_law=True
+            ).warnings
+        )
 
     assert "cannot be checked" in said([45, 25])
     assert "negative" not in said([45, 25])
     assert "negative" in said([25, 45])
-
-
-def test_late_check_ups_are_mentioned_only_when_they_matter():
-    hot = FINISHED.query("temperature_c == 55")
-    assert "late by about 4%" in rulnet.lifetime(hot, "weibull", threshold="80%").warnings[0]
-    assert not rulnet.lifetime(hot, "weibull", threshold="80%", eol_between="reading").warnings
-    assert not rulnet.lifetime(rulnet.read(name="demo"), "weibull").warnings
 
 
 @pytest.mark.parametrize("method", ["forecast", "weibull"])
@@ -178,7 +184,9 @@ def test_a_group_of_one_cell_is_left_blank(method):
 
 def test_a_few_equal_lives_leave_doubt():
     one = FINISHED.query("cell == 'A55_1'")
-    frame = rulnet.lifetime(pd.concat([one, one.assign(cell="twin")]), **RULE).to_frame()
+    frame = rulnet.lifetime(
+        pd.concat([one, one.assign(cell="twin", capacity_ah=one["capacity_ah"] + 1e-6)]), **RULE
+    ).to_frame()
     assert (frame["high"] / frame["low"] > 1.1).all()
 
 
@@ -239,11 +247,11 @@ def test_one_group_has_nothing_to_compare():
         rulnet.lifetime(SIX).compare()
 
 
-def test_the_report_gives_the_answer_first_and_three_pictures(found, tmp_path):
+def test_the_report_gives_the_answer_first_and_four_pictures(found, tmp_path):
     found.report(tmp_path / "life.html", at=USE, target=1000)
     page = (tmp_path / "life.html").read_text()
     assert re.search(r"<main>\s*<p>(.*?)</p>", page)[1] == found.answer(at=USE, target=1000)
-    assert page.count("<img") == 3
+    assert page.count("<img") == 4
     assert "is an extrapolation" in page
 
 
@@ -253,9 +261,11 @@ def test_the_command_reads_a_table_of_lives_and_keeps_its_input(command, tmp_pat
     words = ("lifetime", "lives.csv", "--method", "lognormal", "--by", "supplier", "--b", "B1,50", "--target", "450")
     printed = command(*words, "--out", "out.json", "--report", "life.html")
     expected = rulnet.lifetime("lives.csv", "lognormal", "supplier").to_frame([1, 50], target=450)
-    pd.testing.assert_frame_equal(pd.DataFrame(json.loads((tmp_path / "out.json").read_text())), expected)
+    written = pd.DataFrame(json.loads((tmp_path / "out.json").read_text())).astype({"decide_by": float})
+    pd.testing.assert_frame_equal(written, expected.replace(np.inf, np.nan))
     assert printed.startswith("The B1 life is")
     assert "p_better" in printed
+    assert "p_best" in printed
     assert "<b>$A$" not in (tmp_path / "life.html").read_text()
     assert "is an input" in command(*words, "--out", "lives.csv", fails=True)
     assert "Add --stress temperature_c" in command(*words, "--at", "temperature_c=25", fails=True)

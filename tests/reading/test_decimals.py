@@ -78,6 +78,10 @@ def test_thousands_beside_hundreds(tmp_path, content):
     assert side_table(saved(tmp_path, content))["life"].tolist() == [1200, 980]
 
 
+def test_fractions_beside_whole_hundreds(tmp_path):
+    assert side_table(saved(tmp_path, "cell;capacity_ah\na;280,125\nb;279\n"))["capacity_ah"].tolist() == [280.125, 279]
+
+
 def test_a_workbook_s_own_numbers_are_never_taken_for_thousands(tmp_path):
     path = tmp_path / "table.xlsx"
     path.write_bytes(workbook({"Cells": pd.DataFrame({"cell": ["a"], "rated_ah": ["2,05"], "life": ["1.200"]})}))

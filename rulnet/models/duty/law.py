@@ -19,12 +19,11 @@ from torch import Tensor, nn
 from rulnet.models.departure import spread_out
 from rulnet.models.duty.mechanism import Features, Mechanism, Weights
 from rulnet.models.duty.segments import Histories, Timeline
-from rulnet.models.stress_law import coordinate, temperature_unit
+from rulnet.models.stress_law import TEMPERATURE_STEP, coordinate, temperature_unit
 from rulnet.stresses import CYCLING_STRESSES
 
 #: A typical step between tested levels. That of a temperature is 15 K near 25 °C, and of another stress its spread.
 _STEPS = {"soc_mean": 0.3, "depth_of_discharge": 0.3, "charge_c_rate": 0.5, "discharge_c_rate": 0.75}
-_TEMPERATURE_STEP = 1.9
 #: The log of the rate rises by about so much with each step: for calendar wear, and for cycle wear.
 _USUAL_SLOPES = ({"temperature": 0.6, "soc_mean": 0.25}, {"depth_of_discharge": 0.2})
 _USUAL_EXPONENTS = (0.5, 0.8)
@@ -187,7 +186,7 @@ class Law(nn.Module):
         spread, size = (tested - tested.mean(0)).square().mean(0).sqrt(), tested.mean(0).abs()
         own = spread.where(spread > 1e-6 * size, (size / 2).where(size > 0, 1.0))
         known = own.new_tensor(
-            [_TEMPERATURE_STEP if temperature_unit(name) else _STEPS.get(name, math.nan) for name in self.names]
+            [TEMPERATURE_STEP if temperature_unit(name) else _STEPS.get(name, math.nan) for name in self.names]
         )
         usual = own.where(known.isnan(), known)
         return own.where(known.isnan(), known * (spread / known).clamp(0.25, 1).sqrt()), usual

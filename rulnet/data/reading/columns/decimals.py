@@ -3,6 +3,7 @@
 Most numbers can be read in one way only: 2,05 or 0.125 or 1,234.5. They settle those that cannot, such as 1.200.
 """
 
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,7 +54,7 @@ class DecimalMarks:
         if self.shown:
             return None
         if mark == ",":
-            return True if self.separator == ";" else None
+            return True if self.separator == ";" else False if self.separator == "," and is_count(column) else None
         return True if self.separator in ("", ",") or not is_count(column) else None
 
     def with_points(self, text: pa.Array, column: Column) -> tuple[pa.Array, pa.Array]:
@@ -67,7 +68,7 @@ class DecimalMarks:
             twofold = _matches(text, _twofold(mark))
             grouped = _matches(text, _grouped(mark))
             if pc.any(twofold).as_py():
-                beside_hundreds = pc.any(_matches(text, r"\d{3}")).as_py()
+                beside_hundreds = _continues_hundreds(text, text.filter(twofold))
                 is_decimal = mark in own if own else self.is_decimal(mark, column, beside_hundreds)
                 if is_decimal is None:
                     unclear = text.filter(twofold)
@@ -89,13 +90,24 @@ def decimal_marks(text: pa.Array) -> set[str]:
 
 def is_count(column: Column) -> bool:
     """Whether the column holds cycles or lives, which often run into thousands and seldom have three decimals."""
-    return column.role == "cycle" or "life" in column.name
+    return column.role == "cycle" or bool(
+        re.search("life|cycles|entry|lastgood|count|quantity|^(lower|upper)$", column.name)
+    )
 
 
 def number_labels(columns: Columns, options: DataOptions) -> list[str]:
     """The labels of the columns that may hold numbers."""
     names = [columns.named(label) for label in (options.cell_column, options.condition_column) if label]
     return [column.label for column in columns.all if column.role not in _NOT_NUMBERS and column not in names]
+
+
+def _continues_hundreds(text: pa.Array, twofold: pa.Array) -> bool:
+    """Whether the `twofold` values lie nearer the column's plain hundreds as thousands than as fractions."""
+    hundreds, thousands = (
+        pc.utf8_trim(pc.replace_substring_regex(each, r"[.,].*", ""), "+-%").cast(pa.float64())
+        for each in (text.filter(_matches(text, r"\d{3}")), twofold)
+    )
+    return len(hundreds) > 0 and pc.min(thousands).as_py() * 1000**0.5 < pc.max(hundreds).as_py()
 
 
 def _twofold(mark: str) -> str:

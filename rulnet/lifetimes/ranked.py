@@ -1,4 +1,4 @@
-"""Estimates from lives that forecasts have completed.
+"""An estimate with no law of life, from lives that forecasts have completed.
 
 Each draw completes every life once, which carries the forecasts' doubt. It then draws one population that could have
 given those lives, which carries the doubt of having few cells.
@@ -7,11 +7,9 @@ given those lives, which carries the doubt of having few cells.
 import torch
 from torch import Tensor
 
+from rulnet.lifetimes.drawn_law import LEAST_SCATTER
 from rulnet.lifetimes.estimate import Drawn
 from rulnet.lifetimes.families import LOGNORMAL, WEIBULL, Family
-
-#: Counts as one more residual of log life, so that a few lives that are equal by chance still leave some doubt.
-_LEAST_SCATTER = 0.05
 
 
 class RankedLives:
@@ -28,6 +26,8 @@ class RankedLives:
 
     def __init__(self, log_lives: Tensor, generator: torch.Generator) -> None:
         draws, cells = log_lives.shape
+        #: [draws] the completion of the lives on which each draw rests.
+        self.completions = torch.arange(draws)
         self._sorted = log_lives.sort(1).values
         gaps = -torch.rand(draws, cells + 1, generator=generator, dtype=log_lives.dtype).log()
         self._shares = (gaps.cumsum(1) / gaps.sum(1, keepdim=True))[:, :-1].contiguous()
@@ -59,33 +59,6 @@ class RankedLives:
         return (_scatter(lives) / scores.norm(dim=1))[:, None]
 
 
-class RegressedLives:
-    """Lognormal lives whose log is linear in the setting. With no life forecast, the bounds are the exact ones.
-
-    Args:
-        log_lives: [draws, cells].
-        design: [cells, terms] of full rank, with more cells than terms.
-        generator: For the population's draws.
-    """
-
-    def __init__(self, log_lives: Tensor, design: Tensor, generator: torch.Generator) -> None:
-        cells, terms = design.shape
-        basis, triangle = torch.linalg.qr(design)
-        projected = log_lives @ basis
-        chi = torch.randn(len(log_lives), cells - terms, generator=generator, dtype=torch.float32).norm(dim=1)
-        self._spread = _scatter(log_lives - projected @ basis.T) / chi
-        noise = torch.randn(projected.shape, generator=generator, dtype=projected.dtype)
-        drawn = projected + self._spread[:, None] * noise
-        self._coefficients = torch.linalg.solve_triangular(triangle, drawn.T, upper=True).T
-
-    def quantile(self, setting: Tensor, share: Tensor) -> Drawn:
-        location = setting @ self._coefficients.T
-        return Drawn((location + LOGNORMAL.standard_quantile(share)[..., None] * self._spread).movedim(-1, 0))
-
-    def effect(self, change: Tensor) -> Drawn:
-        return Drawn((change @ self._coefficients.T).movedim(-1, 0))
-
-
 def _scatter(residuals: Tensor) -> Tensor:
     """[draws] the root of the sum of squares of `residuals` [draws, cells], and of the least scatter."""
-    return (residuals.square().sum(1) + _LEAST_SCATTER**2).sqrt()
+    return (residuals.square().sum(1) + LEAST_SCATTER**2).sqrt()
