@@ -10,7 +10,7 @@ import torch
 from rulnet.lifetimes.classical import Fit
 from rulnet.lifetimes.estimate import Quantity
 from rulnet.lifetimes.methods import NEVER, Completed
-from rulnet.lifetimes.populations import Group, Population
+from rulnet.lifetimes.populations import FURTHEST, Group, Population
 from rulnet.lifetimes.verdict import MET, MISSED, UNDECIDED, allowed_doubt, is_sure, settling_age
 
 
@@ -42,6 +42,8 @@ def judged(group: Group, table: pd.DataFrame, confidence: float, target: float, 
     ages = np.full(len(percents), np.nan)
     for row in np.flatnonzero((found == UNDECIDED) & ~np.isnan(chances)):
         ages[row] = settling_age(group.futures, group.drawn_log_life(percents[row]), target, confidence)
+    if not isinstance(population.method, Completed):  # a fit to the failures does not reach so far
+        ages[ages > FURTHEST * population.table["life"].max()] = np.inf
     return table.assign(p_meets=chances, verdict=found, decide_by=ages)
 
 
@@ -49,11 +51,13 @@ def ranked(groups: Sequence[Group], percent: float, confidence: float) -> pd.Dat
     """`group, life, low, high, p_best`, the longest life first. Groups without an answer do not compete."""
     table = pd.concat([b_lives(group, [percent], confidence) for group in groups], ignore_index=True)
     table = table[["group", "life", "low", "high"]].assign(p_best=np.nan)
-    if len(known := np.flatnonzero(table["life"].notna()).tolist()):
+    if len(known := np.flatnonzero(table["life"].notna()).tolist()) >= min(len(groups), 2):
         draws = torch.stack([groups[position].drawn_log_life(percent) for position in known])
         wins = (draws == draws.amax(0)).double()
         table.loc[known, "p_best"] = (wins / wins.sum(0)).mean(1).numpy()
-    return table.sort_values("life", ascending=False, kind="stable", ignore_index=True)
+    return table.loc[table["life"].fillna(table["low"]).sort_values(ascending=False, kind="stable").index].reset_index(
+        drop=True
+    )
 
 
 def parameters(population: Population, confidence: float) -> Iterator[tuple[object, ...]]:

@@ -26,11 +26,19 @@ _SPELLINGS = {
     "failed": "failed failure fail hasfailed isfailed event dead ausgefallen",
     "running": "censored iscensored rightcensored suspended running stillrunning survived alive",
     "state": "status state result outcome censor censoring fs type",
-    "count": "count quantity qty freq frequency numberofcells numberinstate n anzahl",
-    "entry": "entry entryage ageatentry entrycycle entrytime startage startcycle lefttruncation truncation",
-    "last_good": "lastgood lastgoodcycle lastinspection lastinspected lastok lower lowerbound left",
-    "upper": "upper upperbound firstbad right",
+    "count": "count counts quantity qty ncells noofcells numberofcells numberofunits numberinstate "
+    "anzahl freq frequency n",
+    "entry": "entry entryage ageatentry entrycycle entrycycles cyclesatentry entrytime entered startage startcycle "
+    "startcycles lefttruncation truncation",
+    "last_good": "lastgood lastgoodcycle lastgoodcycles lastpassed lastinspection lastinspected lastok",
+    # These two count only together.
+    "lower": "lower lowerbound left start from",
+    "upper": "upper upperbound right end to",
 }
+#: Beside times, the units that such a column may have.
+_UNITS = (None, "cycle", "cycles", "cyc", "efc", "fce", "weeks", "months", "years", "km", "cells", "pcs", "units")
+_TIME_NAMES = {1: "seconds", 60: "minutes", 3600: "hours", 86400: "days"}
+_FEWEST_NUMBERED = 5  # rows, for a rising `n` to be their numbers
 _YES, _NO = {"1", "true", "t", "yes", "y", "x", "ja", "wahr"}, {"0", "false", "no", "n", "nein", "falsch"}
 _FAILED = {"f", "failed", "failure", "fail", "dead", "eol", "event"}
 _RUNNING = {"c", "s", "censored", "suspended", "suspension", "running", "alive", "survived", "ok", "pass", "ongoing"}
@@ -40,12 +48,16 @@ _FLAG_CURE = "Give it 1 for a cell that failed at that life, and 0 for one that 
 
 def labelled(role: str, labels: Iterable[str]) -> str | None:
     """The best of the `labels` for this role."""
-    names = {describe(str(label)).name: label for label in reversed(list(labels))}
+    columns = [describe(str(label)) for label in labels]
+    is_flag = role in ("failed", "running", "state")
+    names = {
+        each.name: each.label for each in columns[::-1] if is_flag or each.unit in _UNITS or each.quantity == "time"
+    }
     return next((names[spelling] for spelling in _SPELLINGS[role].split() if spelling in names), None)
 
 
 def is_table_of_lives(source: Source, options: DataOptions) -> bool:
-    """Whether `source` has lives and no cycles, or else ages with a flag of failure and no health."""
+    """Whether `source` has lives and no cycles, or else a flag of failure and one row for each cell."""
     if isinstance(source, Cells):
         return False
     with warnings.catch_warnings():
@@ -55,32 +67,48 @@ def is_table_of_lives(source: Source, options: DataOptions) -> bool:
         except (RulnetError, StopIteration):  # the reader of histories knows more formats, and explains the rest
             return False
     roles = {role for role in _SPELLINGS if labelled(role, (column.label for column in sheet.columns.all))}
-    if side_column(sheet, "cycle") is None and ("life" in roles or {"last_good", "upper"} <= roles):
+    if side_column(sheet, "cycle") is None and ("life" in roles or {"lower", "upper"} <= roles):
         return True
-    has_health = options.health_column or sheet.columns.first(*CAPACITIES, "current", "voltage")
-    return not has_health and bool(roles & {"failed", "running", "state"})
+    has_health = bool(options.health_column or sheet.columns.first(*CAPACITIES, "current", "voltage"))
+    cell = side_column(sheet, "cell")
+    has_row_for_each = not has_health if cell is None else sheet.head[cell.label].is_unique
+    return has_row_for_each and bool(roles & {"failed", "running"} or ("state" in roles and not has_health))
 
 
-def ages_of(frame: pd.DataFrame, options: DataOptions, life_column: str | None, taken: Collection[str]) -> pd.DataFrame:
-    """`life, failed, last_good, entry, count` of a table indexed by cell. The `taken` columns have other jobs."""
+def life_label(frame: pd.DataFrame, life_column: str | None, taken: Collection[str]) -> str:
+    """The column of lives. The `taken` columns have other jobs."""
+    if life_column is not None:
+        if (label := find_column(life_column, frame.columns)) is None:
+            raise unknown("column", life_column, frame.columns)
+        return label
     free = [label for label in frame if label not in taken]
-    if life_column is not None and find_column(life_column, frame.columns) is None:
-        raise unknown("column", life_column, frame.columns)
-    candidates = (
-        life_column and find_column(life_column, frame.columns),
-        *(labelled(role, free) for role in ("life", "upper", "age")),
-    )
-    if not (label := next(filter(None, candidates), None)):
+    upper = labelled("lower", free) and labelled("upper", free)
+    if not (label := labelled("life", free) or upper or labelled("age", free)):
         raise RulnetError(
             f"The table of lives has no `life` column. Its columns are: {listed(frame.columns, 20)}. Name the one with "
             f"{option('life_column')}."
         )
-    free = [other for other in free if other != label]
+    return label
+
+
+def unit_of_age(label: str) -> str | None:
+    """Such as `hours`, if the column's label says so."""
+    column = describe(label)
+    if column.quantity == "time":
+        return _TIME_NAMES.get(int(column.scale))
+    return column.name if column.name in _TIME_NAMES.values() else column.unit
+
+
+def ages_of(frame: pd.DataFrame, options: DataOptions, label: str, taken: Collection[str]) -> pd.DataFrame:
+    """`life, failed, last_good, entry, count` of a table indexed by cell, whose lives are under `label`."""
+    free = [other for other in frame if other != label and other not in taken]
+    lower = labelled("upper", [label]) and labelled("lower", free)
     written = frame[label]
     is_marked = written.astype(str).str.contains(_STILL_RUNNING).to_numpy()
     life, is_text = as_numbers(written.replace(_STILL_RUNNING, "", regex=True) if is_marked.any() else written, options)
-    last_good = _numbers(frame, labelled("last_good", free), options)
-    is_open = np.isnan(life) & ~is_text & ~np.isnan(last_good)  # an interval with no end
+    last_good = _numbers(frame, labelled("last_good", free) or lower, options)
+    failed = _flags(frame, free)
+    is_open = np.isnan(life) & ~is_text & ~np.isnan(last_good) & (True if failed is None else ~failed)  # with no end
     life = np.where(is_open, last_good, life)
     _refuse(
         ~(life >= 0),
@@ -89,12 +117,11 @@ def ages_of(frame: pd.DataFrame, options: DataOptions, life_column: str | None, 
         "reached.",
     )
 
-    failed = _flags(frame, free)
-    if failed is None and not (is_marked.any() or labelled("upper", [label])):
+    if failed is None and not (is_marked.any() or lower):
         raise RulnetError(f"The table of lives has no `failed` column. {_FLAG_CURE}")
     if failed is not None:
         _refuse(
-            failed & (is_marked | is_open),
+            failed & is_marked,
             frame,
             "The table says of {} both that life has ended, and that it goes on. Correct one.",
         )
@@ -104,7 +131,7 @@ def ages_of(frame: pd.DataFrame, options: DataOptions, life_column: str | None, 
         frame,
         "The last good age of {} must lie between 0 and the life.",
     )
-    if labelled("upper", [label]):  # an interval with no start
+    if lower:  # an interval with no start
         last_good = np.nan_to_num(last_good)
     table = pd.DataFrame({"life": life, "failed": failed, "last_good": last_good}, frame.index)
     return with_entry_and_count(table.assign(entry=0.0), frame[free], options)
@@ -118,11 +145,7 @@ def with_entry_and_count(table: pd.DataFrame, stated: pd.DataFrame, options: Dat
         table,
         "The entry of {} must lie between 0 and the life. It is the age at which the cell came under observation.",
     )
-    count = _numbers(stated, labelled("count", (label for label in stated if not describe(label).unit)), options)
-    if np.isnan(count).all() or (
-        labelled("count", stated) in ("n", "N") and (np.diff(count) == 1).all()
-    ):  # row numbers
-        count = np.ones(len(table))
+    count = _counts(stated, options)
     _refuse(
         ~(count >= 0) | (count % 1 != 0),
         table,
@@ -131,6 +154,18 @@ def with_entry_and_count(table: pd.DataFrame, stated: pd.DataFrame, options: Dat
     table = table.assign(entry=np.where(np.isnan(entry), table["entry"], entry), count=count.astype(np.int64))
     last_good = table["last_good"].where(table["failed"]).clip(lower=table["entry"]).fillna(table["life"])
     return table.assign(last_good=last_good)
+
+
+def _counts(stated: pd.DataFrame, options: DataOptions) -> np.ndarray:
+    label = labelled("count", stated)
+    count = _numbers(stated, label, options)
+    numbers_rows = label in ("n", "N") and len(count) >= _FEWEST_NUMBERED and (np.diff(count) > 0).all()
+    if np.isnan(count).all() or numbers_rows:
+        return np.ones(len(stated))
+    if describe(str(label)).name in ("n", "freq", "frequency"):
+        said = f"`{label}` is taken for the number of cells that each row stands for. If it is not that, rename it."
+        warnings.warn(said, RulnetWarning, stacklevel=2)
+    return count
 
 
 def _numbers(frame: pd.DataFrame, label: str | None, options: DataOptions) -> np.ndarray:
@@ -147,11 +182,21 @@ def _numbers(frame: pd.DataFrame, label: str | None, options: DataOptions) -> np
 
 def _flags(frame: pd.DataFrame, labels: list[str]) -> np.ndarray | None:
     """Whether each cell has failed, if a column says so."""
-    role = next((role for role in ("failed", "running", "state") if labelled(role, labels)), None)
-    if role is None:
-        return None
-    label = labelled(role, labels)
+    found = {role: _flag(frame, label, role) for role in ("failed", "running") if (label := labelled(role, labels))}
+    if len(found) > 1 and (found["failed"] != found["running"]).any():
+        raise RulnetError(
+            f"`{labelled('failed', labels)}` and `{labelled('running', labels)}` disagree. Give failed and running "
+            "cells rows of their own, with a `count`."
+        )
+    for label in labels if not found else ():  # such a name may as well head a chemistry
+        if labelled("state", [label]) and as_levels(frame[label]).str.lower().isin(_FAILED | _YES | _RUNNING).any():
+            return _flag(frame, label, "state")
+    return next(iter(found.values()), None)
+
+
+def _flag(frame: pd.DataFrame, label: str, role: str) -> np.ndarray:
     words = as_levels(frame[label]).str.lower()
+    words = words.fillna("no") if set(words.dropna()) == {"x"} else words
     meanings = dict.fromkeys(_FAILED, True) | dict.fromkeys(_RUNNING, False)
     if role != "state" or describe(str(label)).name == "status":  # under `censor`, programs differ on what 1 means
         meanings |= dict.fromkeys(_YES, role != "running") | dict.fromkeys(_NO, role == "running")

@@ -1,7 +1,7 @@
 """One life for each cell, ended or not, from histories or from a plain table of lives."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -29,7 +29,7 @@ from rulnet.fleet import Fleet
 from rulnet.fleet.status import status
 from rulnet.forecasting.history_notes import reading_notes
 from rulnet.forecasting.notes import note_column
-from rulnet.lifetimes.life_table import WHAT, ages_of, with_entry_and_count
+from rulnet.lifetimes.life_table import WHAT, ages_of, life_label, unit_of_age, with_entry_and_count
 from rulnet.lifetimes.stresses import is_celsius
 from rulnet.notes import Note
 from rulnet.wording import option
@@ -51,6 +51,8 @@ class Lives:
     cells: Cells | None = None
     #: What the user should be warned of, in sentences.
     doubts: list[str] = field(default_factory=list)
+    #: That of the ages in a table of lives, if it says.
+    unit: str | None = None
 
     def without(self, unusable: pd.Series, reason: str) -> "Lives":
         """These lives but for the `unusable` ones, with a doubt that gives the `reason`, such as "with no rating"."""
@@ -59,7 +61,9 @@ class Lives:
         which = f"{counted(int(unusable.sum()), 'cell')} {reason}: {listed(self.table.index[unusable])}."
         if unusable.all():
             raise RulnetError(f"There is no life to go by, only {which}")
-        return Lives(self.table[~unusable], self.named[~unusable], self.cells, [*self.doubts, f"Left out {which}"])
+        return replace(
+            self, table=self.table[~unusable], named=self.named[~unusable], doubts=[*self.doubts, f"Left out {which}"]
+        )
 
 
 def lives_of_table(
@@ -82,13 +86,14 @@ def lives_of_table(
         )
 
     labels = {name: _label(name, frame.columns) for name in filter(None, [by, *stresses])}
-    table = ages_of(frame.set_index(cells), options, life_column, labels.values())
+    life = life_label(frame, life_column, labels.values())
+    table = ages_of(frame.set_index(cells), options, life, labels.values())
     condition = _as_groups(frame["condition"]) if "condition" in frame else ""
     table = table.assign(condition=condition, note="").fillna({"condition": ""})
     if by:
         table["group"] = _as_groups(frame[labels[by]])
     named = {name: _typed(frame[labels[name]], options) for name in stresses}
-    return _informative(Lives(table, pd.DataFrame(named, cells)))
+    return _informative(Lives(table, pd.DataFrame(named, cells), unit=unit_of_age(life)))
 
 
 def lives_of_histories(cells: Cells, by: str | None, stresses: Sequence[str]) -> Lives:
@@ -109,7 +114,8 @@ def lives_of_histories(cells: Cells, by: str | None, stresses: Sequence[str]) ->
     table["failed"] = table["failed"].eq(True)
     # A cell that had failed before its record began shows that records were not chosen for having lasted that long.
     table["entry"] = table["entry"].where(table["entry"] > max([1, *table["life"][started_past]]), 0.0)
-    table = with_entry_and_count(table, cells.cell_table.reindex(index), cells.options)
+    stated = cells.cell_table.reindex(index, columns=["entry", "count"]).fillna({"count": 1})
+    table = with_entry_and_count(table, stated, cells.options)
     record = {
         Note.READINGS_STOPPED: index.isin(stopped_cells(cells)) & ~table["failed"].to_numpy(),
         Note.FILE_UNREADABLE: index.isin(cells.incomplete),

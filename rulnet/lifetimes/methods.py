@@ -38,7 +38,9 @@ _WITHOUT_TUNING = {"name": "adam", "steps": 0}
 _RANK_TOLERANCE = 1e-9
 _DRAWS = 8000  # of a classical fit's law
 #: Cells that entered before this share of the shortest life can hardly have had fellows that failed unseen.
-_EARLY_ENTRY = 0.5
+_EARLY_ENTRY = 0.2
+#: Where no life was watched from new, a fit with a wider spread of log life than this has run off without a maximum.
+_WIDEST_SPREAD = 3.0
 
 Draws = DrawnLaw | RankedLives
 
@@ -88,7 +90,12 @@ class Classical:
     def estimate(self, members: np.ndarray, stresses: Stresses, exact_law: bool) -> Estimate:
         own, design = self.lives.table.iloc[members], stresses.design(stresses.tested)
         self._check(own, design, stresses)
-        fit = Fit(FAMILIES[self.name], Observed.of(own, design), exact_law)
+        # The likelihood of such cells levels off where it should vanish, and so cannot be integrated.
+        failures = own[own["failed"]]
+        is_open = _entered_late(own, failures["life"].min()) or not failures["last_good"].any()
+        fit = Fit(FAMILIES[self.name], Observed.of(own, design), exact_law or is_open)
+        if is_open:
+            _check_maximum(fit)
         return fit if exact_law or not stresses.terms else self._draws_of(fit, members, departs=True)
 
     def drawn(self, members: np.ndarray, stresses: Stresses, estimate: Estimate) -> Draws:
@@ -191,12 +198,15 @@ class Completed:
             )
         log_lives, generator = self.log_lives[:, torch.tensor(members)], _generator(self.seed, "population", members)
         medians = self.quantiles[torch.tensor(members), len(TABLE_SCORES) // 2]
-        is_whole_sample = own["entry"].max() <= _EARLY_ENTRY * float(medians.min()) and own["count"].max() == 1
+        is_late = _entered_late(own, float(medians.min()))
+        is_whole_sample = not is_late and own["count"].max() == 1 and own["last_good"].eq(own["life"]).all()
         if is_whole_sample and not stresses.terms:
             return RankedLives(log_lives, generator)
         if endless := int((medians >= NEVER).sum()):
             raise TooLittleError(f"the model sees no end of life for {counted(endless, 'cell')}. Try another model")
         family = LOGNORMAL if stresses.terms else WEIBULL
+        if is_late:
+            _check_maximum(Fit(family, Observed.of(own, design, medians.log())))
         return DrawnLaw.of(family, Observed.of(own, design, log_lives), not exact_law, len(log_lives), generator)
 
     def drawn(self, members: np.ndarray, stresses: Stresses, estimate: Estimate) -> Draws:
@@ -205,6 +215,15 @@ class Completed:
 
     def completed(self, members: np.ndarray, stresses: Stresses, drawn: Draws) -> Tensor:
         return self.log_lives[drawn.completions[:FUTURES, None], torch.tensor(members)]
+
+
+def _entered_late(own: pd.DataFrame, shortest_life: float) -> bool:
+    return bool(own["entry"].max() > _EARLY_ENTRY * shortest_life)
+
+
+def _check_maximum(fit: Fit) -> None:
+    if not fit.best.spread < _WIDEST_SPREAD:
+        raise TooLittleError("the cells were first seen too late to show when such cells begin to fail")
 
 
 def _generator(seed: int, purpose: str, members: np.ndarray) -> torch.Generator:

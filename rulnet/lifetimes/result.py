@@ -149,7 +149,9 @@ class Lifetime:
         own = self._lives.table
         table = pd.DataFrame(answers.without_never(self._method.bounds(confidence)), own.index, ["life", *_BOUNDS])
         doubted = marked(own["note"], *(note for note in Note if note.is_doubt))
-        cells, is_free = table.assign(age=own["life"], failed=own["failed"], doubted=doubted), np.full(len(own), False)
+        stopped = marked(own["note"], Note.READINGS_STOPPED, Note.FILE_UNREADABLE)
+        cells = table.assign(age=own["life"], failed=own["failed"], stopped=stopped, doubted=doubted)
+        is_free = np.full(len(own), False)
         for group in self._groups(None):
             is_free[group.members] = can_be_freed(cells.iloc[group.members], within)
         return table.assign(advice=np.where(is_free, "free", "keep")).reset_index()
@@ -277,7 +279,9 @@ class Lifetime:
 
     @property
     def _labels(self) -> Labels:
-        return Labels() if self._lives.cells is None else cell_labels(self._lives.cells)
+        return (
+            Labels.of("capacity_ah", self._lives.unit) if self._lives.cells is None else cell_labels(self._lives.cells)
+        )
 
     def _spelt_out(self, group: str) -> str:
         """A group's name for a sentence or a legend, where a bare number would say nothing."""

@@ -46,7 +46,9 @@ def needs_ranking(rows: pd.DataFrame) -> bool:
 
 def held_back(table: pd.DataFrame, target: float) -> pd.DataFrame:
     """The rows of `to_frame` that are undecided, although their bounds lie on one side of the target."""
-    return table[(table["verdict"] == UNDECIDED) & ((table["low"] >= target) | (table["high"] < target))]
+    return table[
+        (table["verdict"] == UNDECIDED) & table["life"].notna() & ((table["low"] >= target) | (table["high"] < target))
+    ]
 
 
 def _lives(rows: pd.DataFrame, confidence: float, labels: Labels) -> str:

@@ -80,7 +80,8 @@ def b_life_table(table: pd.DataFrame, asked: LifeQuestions, labels: Labels, is_f
 def cell_blocks(lives: pd.DataFrame, channels: pd.DataFrame | None, within: float) -> list[Block]:
     """The cells to act on: those that can come off, by their `channels`, and those that have a note."""
     blocks: list[Block] = []
-    if channels is not None and (running := ~lives["failed"].to_numpy()).any():
+    running = ~(lives["failed"] | marked(lives["note"], Note.READINGS_STOPPED)).to_numpy()
+    if channels is not None and running.any():
         freed = channels[running & (channels["advice"] == "free")].drop(columns="advice")
         said = (
             f"Of {counted(running.sum(), 'running cell')}, {len(freed) or 'none'} can come off, with the life known "
@@ -104,9 +105,14 @@ def life_table(frame: pd.DataFrame, caption: str) -> Table:
     """Any table of `Lifetime`, with its columns titled for the page."""
     columns = []
     for name, values in frame.items():
-        show = percent if str(name).startswith("p_") else number if name in ("age", "cells", "failed") else rounded
+        show = _chance if str(name).startswith("p_") else number if name in ("age", "cells", "failed") else rounded
         columns.append(Column.of(_TITLES.get(str(name), str(name).capitalize()), values, show))
     return Table([column for column in columns if any(column.text)], caption)
+
+
+def _chance(value: float) -> str:
+    """Near certainty, the digits on which a verdict turns."""
+    return f"{min(max(value, 1e-4), 1 - 1e-4):.2%}" if abs(value - 0.5) > 0.45 else percent(value)
 
 
 def closing_blocks(method: str, has_stress: bool, exact_law: bool, doubts: Sequence[str]) -> list[Block]:

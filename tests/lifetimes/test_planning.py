@@ -27,7 +27,7 @@ def test_looking_again_and_again_passes_few_poor_products():
 
 def test_a_verdict_that_needs_more_than_the_bounds_says_so():
     target = 0.99 * stopped_at(900).to_frame(10)["low"].item()
-    with pytest.warns(RulnetWarning, match=r"needs a chance of 97\.89%.*final="):
+    with pytest.warns(RulnetWarning, match=r"needs a chance of 98\.1%.*final="):
         assert stopped_at(900).to_frame(10, target=target)["verdict"].item() == "go on testing"
     assert "needs more" in stopped_at(900).answer(10, target=target)
     assert stopped_at(900, final=True).to_frame(10, target=target)["verdict"].item() == "met"
@@ -101,11 +101,22 @@ def test_freed_cells_live_as_long_as_was_said():
 
 def test_enough_cells_stay_on_to_check_the_rest():
     cells = pd.DataFrame(
-        {"life": 1000.0, "low": 950.0, "high": 1050.0, "age": 500.0, "failed": False, "doubted": False}, range(20)
+        {
+            "life": 1000.0,
+            "low": 950.0,
+            "high": 1050.0,
+            "age": 500.0,
+            "failed": False,
+            "doubted": False,
+            "stopped": False,
+        },
+        range(20),
     )
     assert (~can_be_freed(cells, 0.1)).sum() == 4
     assert (~can_be_freed(cells.assign(failed=cells.index < 10), 0.1)).sum() == 1
     assert can_be_freed(cells.assign(doubted=True), 0.1).sum() == 0
+    dead = cells.index < 4
+    assert (~can_be_freed(cells.assign(stopped=dead, doubted=dead), 0.1)[~dead]).sum() == 4
     # Those that came off at an earlier look are not asked to stay.
     assert (
         can_be_freed(cells.assign(age=np.where(cells.index < 16, 400, 500)), 0.1).tolist() == [True] * 16 + [False] * 4

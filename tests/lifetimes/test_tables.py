@@ -145,6 +145,8 @@ def test_a_life_that_ended_before_the_first_reading_lies_anywhere_before_it():
         "life,failed\n1045,T\n1120,T\n1210,T\n1335,T\n1400,F\n1400,F",
         "Cycles,Censored,N\n1045,no,1\n1120,no,1\n1210,no,1\n1335,no,1\n1400,yes,2",
         "Cell barcode,Cycle life\na,1045\nb,1120\nc,1210\nd,1335\ne,>1400\nf,1400+",
+        "type,cycles,Lower (V),Upper (V),EOL (%),Failed,Qty (pcs)\n"
+        + "\n".join(f"NMC,{life},2.5,4.2,80,{'x,1' if life < 1400 else ',2'}" for life in PLAIN["life"][:5]),
         "lower,upper\n1045,1045\n1120,1120\n1210,1210\n1335,1335\n1400,\n1400,",
     ],
 )
@@ -169,6 +171,8 @@ def test_an_option_names_the_column_of_lives():
         ({"entry": ["new", 0, 0, 0, 0, 0]}, "`entry` holds something other than a number for row 1"),
         ({"last_good": [1100, 0, 0, 0, 0, 0]}, "last good age of row 1"),
         ({"last_good": 1000, "life": [1100, 1200, 1300, 1400, 900, 900]}, "inspections were too far apart"),
+        ({"suspended": [1, 0, 0, 0, 1, 1]}, "disagree"),
+        ({"life": [810, 830, 900, 1100, 1500, 9000], "failed": 1, "entry": 800}, "first seen too late"),
         ({"failed": "F"}, "only F"),
         ({"life": [">1045", 1120, 1210, 1335, 1400, 1400]}, "row 1 both that life has ended"),
     ],
@@ -189,6 +193,23 @@ def test_a_b_life_far_beyond_every_age_seen_is_no_answer(tmp_path):
     assert set(found.to_frame(target=5000)["verdict"]) == {"go on testing"}
     assert "far beyond every age seen" in found.answer()
     found.report(tmp_path / "page.html", target=1000)
+
+
+def test_bounds_hold_for_cells_that_entered_late_or_were_inspected_once():
+    random, held = np.random.default_rng(0), []
+    for _ in range(20):
+        lives = 1000 * (0.6**3 + random.exponential(size=30)) ** (1 / 3)
+        row = b_lives(pd.DataFrame({"life": lives, "failed": 1, "entry": 600})).iloc[1]
+        held.append(100 < row["low"] < 885 < row["high"])
+    assert np.mean(held) >= 0.75
+    once = pd.DataFrame(
+        {"last_good": 0, "life": np.repeat([500, 1000, 1500], 2), "failed": [1, 0] * 3, "count": [1, 9, 5, 5, 9, 1]}
+    )
+    assert b_lives(once).loc[1, ["low", "high"]].between(700, 1300).all()
+
+
+def test_the_answer_is_in_the_unit_of_the_lives():
+    assert " hours (90%" in rulnet.lifetime(PLAIN.rename(columns={"life": "Time to failure (h)"})).answer()
 
 
 def test_names_that_differ_in_case_or_spaces_are_one():
