@@ -133,6 +133,8 @@ def _widened_before_any_failure(content: Content, changes: list[str]) -> Content
 
 def _fleetnet_2_to_3(content: Content, changes: list[str]) -> Content:
     """What was derived from the reference cells is left behind, and the first network gives way to the shipped one."""
+    import torch
+
     stored = content["state"][_EXTRA_STATE]
     cells = {_EXTRA_STATE: stored and {"references": _with_present_rule(stored["references"])}}
     arguments = dict(content["arguments"])
@@ -140,7 +142,8 @@ def _fleetnet_2_to_3(content: Content, changes: list[str]) -> Content:
     if generation == 1 or arguments["weights"] == "generation2":
         arguments["weights"] = "shipped"
     if generation > 1:
-        return content | {"arguments": arguments, "state": content["state"] | cells}
+        untaught = {"network.unknown_age": torch.zeros_like(content["state"]["network.embed.bias"])}
+        return content | {"arguments": arguments, "state": content["state"] | untaught | cells}
 
     changes.append("Its network was fleetnet's first, which is gone, so the shipped weights take its place.")
     if stored:

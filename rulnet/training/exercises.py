@@ -13,6 +13,7 @@ from rulnet.data.datasets.simulator.population import log_uniform
 from rulnet.fleet import Fleet
 from rulnet.fleet.outliers import repair_outliers
 from rulnet.models.fleetnet.episodes import (
+    Describe,
     Episodes,
     Library,
     Queries,
@@ -24,20 +25,26 @@ from rulnet.models.fleetnet.episodes import (
     spread_shares,
 )
 from rulnet.models.fleetnet.features import describe
-from rulnet.models.fleetnet.records import late_starts
+from rulnet.models.fleetnet.rarity import median_interval
+from rulnet.models.fleetnet.records import assumed_age, late_starts, window_starts
 from rulnet.models.fleetnet.snapshots import PREDICTED_LIFE, Snapshots
 from rulnet.models.fleetnet.tensor_trees import take
+from rulnet.models.fleetnet.views import first_age
 
 _SNAPSHOTS = 12  # of each cell
 _AFTER_ACCIDENT = 6  # of them, in a cell that has one
 
 # The share of fleets in each situation. The others have been aged to the end, and their records are whole.
 _RUNNING = 0.2
-_LATE_START = 0.17
+_LATE_START = 0.16
+_UNKNOWN_AGE = 0.12
 _RUNNING_SHARES = (0.15, 1.2)  # of the median life, at which a running test stands
 _SURVIVORS_SHARE = 0.75  # of the queries in a running test, which ask for its cells as they stand now
 _LOG_ODDS_LOST = (0.2, 1.7)  # the mean and spread for the share of its age that a late record lacks
 _LOG_ODDS_MISMATCH = 0.15  # between a history and the references that are cut to match it
+_MISMATCHES = 251
+_USED_READINGS, _MOST_USED_SHARE = (0.6, 80), 0.3  # a used cell's record: its readings, and its share of a life
+_YOUNG, _YOUNG_READINGS = 0.25, (2, 40)  # the share of fleets whose first snapshots have just so many readings
 
 # Bad news must not lengthen a forecast. Each fleet has so many pairs of histories to teach that.
 _PAIRS = 7
@@ -73,7 +80,7 @@ class Size(NamedTuple):
 
 
 def simulate_subject(cells: int, rng: np.random.Generator) -> Subject:
-    """A new fleet: aged, still running, or with records that start late."""
+    """A new fleet: aged, still running, with records that start late, or of used cells."""
     simulated = simulate_fleet(rng, cells)
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
     fleet, life = simulated.cells, simulated.life
@@ -85,20 +92,40 @@ def simulate_subject(cells: int, rng: np.random.Generator) -> Subject:
         now = _stops(life, rng).maximum(fleet.cycle[:, :2].amax(1))
         fleet = fleet.until(now)
         seen_life = life.where(life <= fleet.last_cycle, torch.nan)
-    log_odds_lost = rng.normal(*_LOG_ODDS_LOST) if situation > 1 - _LATE_START else -math.inf
+    described: Describe = describe
+    if situation > 1 - _LATE_START:
+        described = _late_records(rng, generator)
+    elif situation > 1 - _LATE_START - _UNKNOWN_AGE:
+        described = _used_records(fleet, life, rng)
 
-    def describe_late(fleet: Fleet, end: Tensor) -> Snapshots:
-        mismatch = _LOG_ODDS_MISMATCH * torch.randn(end.shape, generator=generator)
-        return describe(fleet, end, late_starts(fleet, end, (log_odds_lost + mismatch).sigmoid()))
-
-    shares = _shares(simulated, fleet, life, generator)
-    library = build_library(fleet, seen_life, shares, describe_late)
+    library = build_library(fleet, seen_life, _shares(simulated, fleet, life, rng, generator), described)
     histories = _with_bad_news(fleet, library.end, rng)
-    last = histories.count[:, None] - 1
-    start = late_starts(histories, last, torch.tensor(log_odds_lost).sigmoid())
-    snapshots = take(describe(histories, last, start), (slice(None), 0))
+    snapshots = take(described(histories, histories.count[:, None] - 1), (slice(None), 0))
     bad_news = Queries(snapshots, torch.full_like(histories.count, -1), torch.full_like(snapshots.log_age, torch.nan))
     return Subject(library, life.float(), simulated.group, running, bad_news)
+
+
+def _late_records(rng: np.random.Generator, generator: torch.Generator) -> Describe:
+    """Records that all lack about the same share of their age. Two that end at one reading lack the same."""
+    log_odds_lost = rng.normal(*_LOG_ODDS_LOST)
+    mismatch = _LOG_ODDS_MISMATCH * torch.randn(_MISMATCHES, generator=generator)
+
+    def described(fleet: Fleet, end: Tensor) -> Snapshots:
+        return describe(fleet, end, late_starts(fleet, end, (log_odds_lost + mismatch[end % _MISMATCHES]).sigmoid()))
+
+    return described
+
+
+def _used_records(cells: Fleet, life: Tensor, rng: np.random.Generator) -> Describe:
+    """Records of a few readings, or of one, that do not tell when they were taken."""
+    intervals = int(min(log_uniform(rng, *_USED_READINGS), _MOST_USED_SHARE * float(cells.count_until(life).median())))
+    span = intervals * median_interval(cells).nanmedian()
+    age = assumed_age(span, first_age(cells.until(life)) * math.exp(0.5 * rng.standard_normal()))
+
+    def described(fleet: Fleet, end: Tensor) -> Snapshots:
+        return describe(fleet, end, window_starts(fleet, end, span), assumed_age=age)
+
+    return described
 
 
 def _with_bad_news(fleet: Fleet, end: Tensor, rng: np.random.Generator) -> Fleet:
@@ -126,9 +153,14 @@ def _stops(life: Tensor, rng: np.random.Generator) -> Tensor:
     return now * torch.from_numpy(rng.uniform(0.4, 1.2, len(life)) ** (rng.random() < 0.3))
 
 
-def _shares(simulated: SimulatedFleet, fleet: Fleet, life: Tensor, generator: torch.Generator) -> Tensor:
-    """Where each record is described. A collapse is brief, and would seldom be met by chance."""
+def _shares(
+    simulated: SimulatedFleet, fleet: Fleet, life: Tensor, rng: np.random.Generator, generator: torch.Generator
+) -> Tensor:
+    """Where each record is described. Its start and a collapse are brief, and would seldom be met by chance."""
     shares = spread_shares(len(fleet), _SNAPSHOTS, generator)
+    if rng.random() < _YOUNG:
+        readings = torch.from_numpy(np.exp(rng.uniform(*np.log(_YOUNG_READINGS), len(fleet))))
+        shares[:, 0] = shares[:, 1].minimum(readings / fleet.count_until(life).clamp_min(1))
     onset = (fleet.count_until(simulated.accident) - 1) / fleet.count_until(life).clamp_min(1)
     progress = torch.rand(len(fleet), _AFTER_ACCIDENT, generator=generator, dtype=shares.dtype) ** 2
     soon_after = onset[:, None] + progress * (1 - onset[:, None]).clamp_max(0.15)

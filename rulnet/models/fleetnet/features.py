@@ -237,16 +237,19 @@ def feature_group(features: Tensor, name: str) -> Tensor:
     return features.narrow(-1, sum(widths[:position]), widths[position])
 
 
-def describe(cells: Fleet, end: Tensor, start: Tensor | None = None, first_age: float = 1.0) -> Snapshots:
+def describe(
+    cells: Fleet, end: Tensor, start: Tensor | None = None, first_age: float = 1.0, assumed_age: Tensor | None = None
+) -> Snapshots:
     """Each cell's record from the reading `start`, or its first, to the reading `end` [cells, snapshots].
 
-    Of the traits, the predicted life is left unknown.
+    With an `assumed_age`, the cycle numbers say nothing of the age. Of the traits, the predicted life is left unknown.
     """
-    records = Records(cells, torch.zeros_like(end) if start is None else start, end, first_age)
+    records = Records(cells, torch.zeros_like(end) if start is None else start, end, first_age, assumed_age)
     features = torch.cat([group.measure(records) for group in _GROUPS.values()], -1)
     features = features.nan_to_num(0.0).clamp(-_LIMIT, _LIMIT)
     traits = [records.size.log(), records.typical(records.cells.temperature), torch.full_like(records.age, torch.nan)]
-    return Snapshots(features.float(), records.age.log().float(), torch.stack(traits, -1).float())
+    age_unknown = torch.full_like(end, assumed_age is not None, dtype=torch.bool)
+    return Snapshots(features.float(), records.age.log().float(), torch.stack(traits, -1).float(), age_unknown)
 
 
 class InCycles(NamedTuple):

@@ -39,6 +39,7 @@ _USUAL_SPREAD = Traits(log_age=0.1, log_size=0.01, temperature_c=3.0, predicted_
 #: Where a new network starts the logs of a kernel's amplitude, own spread, noise and condition's amplitude.
 _STARTING_LOG_SIZES = (-1.3, -2.3, -3.0, -3.0)
 _HALF_WEIGHT_STD = 0.2  # a peer whose completed target is this uncertain counts by half
+_FLAG_GAIN = 10  # so that a single vector of weights learns as fast as a layer
 _JITTER = 1e-4
 
 
@@ -88,6 +89,7 @@ class Network(nn.Module):
         super().__init__()
         standing = standing_width(FEATURE_COUNT)
         self.embed = nn.Linear(FEATURE_COUNT, WIDTH)
+        self.unknown_age = nn.Parameter(torch.zeros(WIDTH))
         self.encoder = nn.Sequential(Block(WIDTH), Block(WIDTH))
         self.alone = Readout(WIDTH, 2)
         self.digest = nn.Sequential(nn.Linear(WIDTH + _OUTCOMES + _RELATIVE, WIDTH), nn.SiLU())
@@ -104,7 +106,8 @@ class Network(nn.Module):
         self.adviser = Block(WIDTH)
 
     def encode(self, snapshots: Snapshots) -> Encoding:
-        hidden = self.encoder(precise(self.embed(snapshots.features.to(self.embed.weight.dtype))))
+        hidden = precise(self.embed(snapshots.features.to(self.embed.weight.dtype)))
+        hidden = self.encoder(hidden + _FLAG_GAIN * snapshots.age_unknown[..., None] * self.unknown_age)
         hidden = functional.layer_norm(hidden, hidden.shape[-1:])
         mean, log_spread = self.alone(hidden).unbind(-1)
         return Encoding(hidden, 4 * mean, (2 * log_spread - 0.7).exp())

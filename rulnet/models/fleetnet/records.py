@@ -13,6 +13,7 @@ RECENT_SHARES = (1, 0.7, 0.5, 0.35, 0.25, 0.12, 0.06)
 #: The numbers of last readings whose medians are taken.
 LAST_READINGS = (1, 3, 7, 15)
 _LEAST_SCALE = 1e-3  # of the cell's size, for a record that starts at its threshold
+_ASSUMED_SPANS = 10
 _TINY = 1e-30
 
 
@@ -29,9 +30,10 @@ class Records:
 
     Args:
         first_age: stands in for the age of a lone reading at cycle 0, which has no scale of time.
+        assumed_age: stands in for every age, where the cycle numbers say nothing of it.
     """
 
-    def __init__(self, cells: Fleet, start: Tensor, end: Tensor, first_age: float) -> None:
+    def __init__(self, cells: Fleet, start: Tensor, end: Tensor, first_age: float, assumed_age: Tensor | None) -> None:
         self.cells, self.start, self.end = cells, start, end
         self.cycle = cells.cycle.contiguous()
         self.margin = cells.health - cells.threshold[:, None]
@@ -43,6 +45,8 @@ class Records:
         self.span = self.now - self.first
         lone_age = self.now.where(self.now > 0, first_age)
         self.age = self.now.maximum(self.span).where(self.span > 0, lone_age)
+        if assumed_age is not None:
+            self.age = assumed_age.to(self.age).expand_as(self.age)
 
         threshold = cells.threshold[:, None]
         initial = pick(self.margin, self.after_start(range(INITIAL_READINGS))).median(-1).values
@@ -109,9 +113,21 @@ def late_starts(cells: Fleet, end: Tensor, lost: Tensor | float) -> Tensor:
 
     That is the reading nearest to that share, but it leaves two readings where there are two.
     """
+    return _nearest_reading(cells, end, lost * cells.cycle.gather(1, end)).minimum((end - 1).clamp_min(0))
+
+
+def window_starts(cells: Fleet, end: Tensor, span: Tensor | float) -> Tensor:
+    """The same for records that hold only their last `span` cycles."""
+    return _nearest_reading(cells, end, cells.cycle.gather(1, end) - span)
+
+
+def assumed_age(span: Tensor, first_age: float) -> Tensor:
+    """What stands for the age of a used cell whose record is `span` cycles long. It only sets the scale of time."""
+    return _ASSUMED_SPANS * span.where(span > 0, _ASSUMED_SPANS * first_age)
+
+
+def _nearest_reading(cells: Fleet, end: Tensor, wanted: Tensor) -> Tensor:
     cycle = cells.cycle.contiguous()
-    wanted = lost * cycle.gather(1, end)
     after = torch.searchsorted(cycle, wanted.contiguous()).minimum(end)
     before = (after - 1).clamp_min(0)
-    nearest = before.where(wanted - cycle.gather(1, before) < cycle.gather(1, after) - wanted, after)
-    return nearest.minimum((end - 1).clamp_min(0))
+    return before.where(wanted - cycle.gather(1, before) < cycle.gather(1, after) - wanted, after)

@@ -25,6 +25,7 @@ class Snapshots(NamedTuple):
     features: Tensor  # [..., features]
     log_age: Tensor
     traits: Tensor  # [..., 3] NaN where unknown
+    age_unknown: Tensor  # bool; the age is then an assumed one
 
     def usual_traits(self) -> Tensor:
         """The median of each trait; NaN for one that no snapshot has."""

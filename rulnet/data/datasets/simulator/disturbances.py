@@ -1,4 +1,4 @@
-"""What a laboratory adds to true fade: noise, drift, recoveries, check-ups, steps and dips."""
+"""What a laboratory or the field adds to true fade: noise, drift, seasons, recoveries, tests, steps and dips."""
 
 import numpy as np
 from scipy.signal import lfilter
@@ -32,10 +32,16 @@ def simulate_disturbances(population: Population, loss: Array, per_life: float) 
         dipped[:, 1:] |= dipped[:, :-1] & (rng.random(dipped[:, 1:].shape) < 0.2)
         depth = log_uniform(rng, 0.02, 0.6) if per_life > 60 else log_uniform(rng, 0.01, 0.1)
         total[dipped] -= depth * rng.exponential(1, int(dipped.sum()))
+    if rng.random() < 0.1 and per_life > 60:
+        total += _rate_tests(population, loss.shape, per_life)
+    if rng.random() < 0.08 and per_life > 20:
+        total += _field(population, loss.shape, per_life)
     if rng.random() < 0.25:  # the first readings follow another protocol
         total[:, : rng.integers(1, 5 if per_life > 40 else 2)] += log_uniform(rng, 0.01, 0.2) * (
             rng.standard_normal() + 0.5 * population.trait()
         )
+    if rng.random() < 0.12 and per_life > 60:  # formation cycles are slow, and so give more
+        total[:, : rng.integers(2, 13)] += log_uniform(rng, 0.04, 0.5) * population.factor(0.1)
     return total
 
 
@@ -71,3 +77,23 @@ def _checkups(population: Population, shape: tuple[int, ...], per_life: float) -
     offset = log_uniform(rng, 0.01, 0.25) * (0.7 + population.by_group()) * (phase < rng.integers(1, 5))
     recovery = log_uniform(rng, 0.003, 0.08) * (phase == 0) * rng.normal(1, 0.6, shape)
     return offset + _fading(recovery, float(period.mean()) * log_uniform(rng, 0.03, 0.5))
+
+
+def _rate_tests(population: Population, shape: tuple[int, ...], per_life: float) -> Array:
+    """At regular intervals, a few readings at each of several rising rates. They may dip past the threshold."""
+    rng = population.rng
+    period = max(round(per_life / log_uniform(rng, 3, 25)), 20)
+    rates = rng.integers(1, 7)
+    readings_per_rate = rng.integers(1, min(period // (4 * rates), 5) + 2)
+    rate = (np.arange(shape[1]) % period - period) // readings_per_rate + rates + 1
+    depth = log_uniform(rng, 0.05, 0.7) * population.factor(0.15)
+    return -depth * (rate.clip(0) / rates) ** rng.uniform(0.8, 2)
+
+
+def _field(population: Population, shape: tuple[int, ...], per_life: float) -> Array:
+    """Estimates from cells in service: they are noisy, and swing with the seasons."""
+    rng = population.rng
+    years = np.arange(shape[1]) / per_life * log_uniform(rng, 3, min(20, per_life / 4))
+    start = _shared(population, rng.random((shape[0], 1)))
+    swing = log_uniform(rng, 0.02, 0.2) * population.factor(0.2) * np.sin(2 * np.pi * (years + start))
+    return swing + log_uniform(rng, 0.005, 0.1) * rng.standard_t(6, shape)

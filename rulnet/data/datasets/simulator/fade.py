@@ -15,9 +15,18 @@ def simulate_fade(population: Population) -> Array:
     age = AGES * population.factor(log_uniform(rng, 0.05, 0.75))
     if rng.random() < 0.15:  # one condition is far harsher than the rest
         age = age * np.where(population.group[:, None] == 0, log_uniform(rng, 2, 12), 1)
+    if rng.random() < 0.05:
+        return _with_changing_rate(population, _in_storage(population, age), most_shared=0.05, most_own=0.05)
     if rng.random() < 0.45:
         return _with_changing_rate(population, _power_law_then_knee(population, age, variety), most_shared=0.22)
     return _with_changing_rate(population, _many_mechanisms(population, age, variety), most_shared=0.3)
+
+
+def _in_storage(population: Population, age: Array) -> Array:
+    """With little or no cycling, loss goes nearly as the root of time, and has no knee."""
+    rng = population.rng
+    steady = rng.uniform(0, 0.5) * (rng.random() < 0.5)
+    return (1 - steady) * age ** (rng.uniform(0.45, 0.6) * population.factor(0.05)) + steady * age
 
 
 def _power_law_then_knee(population: Population, age: Array, variety: float) -> Array:
@@ -77,7 +86,7 @@ def _knee(population: Population, age: Array, variety: float) -> Array:
     return (_ramp(age - onset, width) ** power - start) / (end - start)
 
 
-def _with_changing_rate(population: Population, loss: Array, most_shared: float) -> Array:
+def _with_changing_rate(population: Population, loss: Array, most_shared: float, most_own: float = 0.28) -> Array:
     """The rate of fade wanders: for each cell, for each condition and for the whole fleet."""
     rng = population.rng
     clock = np.log(AGES[1:] + log_uniform(rng, 0.05, 1))
@@ -87,7 +96,7 @@ def _with_changing_rate(population: Population, loss: Array, most_shared: float)
         basis = np.sin(frequency * clock + rng.uniform(0, 2 * np.pi, (8, 1))) / np.sqrt(frequency)
         return rng.standard_normal((rows, 8)) @ basis
 
-    own = log_uniform(rng, 0.02, 0.28) * waves(population.cells)
-    shared = log_uniform(rng, 0.015, 0.28) * waves(population.groups)[population.group]
+    own = log_uniform(rng, 0.02, most_own) * waves(population.cells)
+    shared = log_uniform(rng, 0.015, most_own) * waves(population.groups)[population.group]
     rate = np.exp(own + shared + log_uniform(rng, 0.02, most_shared) * waves(1))
     return np.pad((np.diff(loss.clip(-1, 20)) * rate).cumsum(1), ((0, 0), (1, 0)))
