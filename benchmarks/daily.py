@@ -22,10 +22,9 @@ from rulnet.data.datasets import named
 from rulnet.data.inputs.kinds import NO_INPUTS
 from rulnet.data.stopped import stopped_cells
 from rulnet.data.tensors import to_fleet
+from rulnet.fleet.levelled import levelled
 from rulnet.fleet.outliers import repair_outliers
 from rulnet.fleet.present import knee_cycle
-from rulnet.fleet.steps import levelled
-from rulnet.fleet.sudden_drop import sudden_drop
 
 STARTS = 20  # along each life
 ADDED_STEP, READINGS_AFTER_STEP = 0.03, 12
@@ -46,7 +45,7 @@ def notes() -> None:
         stopped = [_share_stopped(cells, fleet, start / STARTS) for start in range(1, STARTS + 1)]
         found = torch.stack([_finds_step(fleet, alive // 2, size) for size in (ADDED_STEP, -ADDED_STEP)])
         has_knee = knee_cycle(levelled(histories[-1]).cells).isfinite()
-        dropping = torch.stack([sudden_drop(levelled(history).cells) for history in histories[: STARTS // 2]])
+        dropping = torch.stack([levelled(history).drop > 0 for history in histories[: STARTS // 2]])
         collapse = _finds_collapse(fleet, histories[STARTS // 2 - 1].last_cycle)
         rare = f"{stepped.double().mean():.1%} | {np.mean(stopped):.1%} | {dropping.double().mean():.1%}"
         seen = " | ".join(f"{flags.double().mean():.0%}" for flags in (found, collapse, has_knee))
@@ -71,7 +70,7 @@ def _finds_collapse(fleet: Fleet, cycle: torch.Tensor) -> torch.Tensor:
     since = (fleet.cycle - cycle[:, None]).clamp(0, CYCLES_OF_COLLAPSE)
     measured = fleet.measured - ADDED_COLLAPSE * fleet.initial[:, None] * since
     collapsed = replace(fleet, measured=measured, health=repair_outliers(fleet.cycle, measured, fleet.count))
-    return sudden_drop(levelled(collapsed.until(cycle + CYCLES_OF_COLLAPSE)).cells)
+    return levelled(collapsed.until(cycle + CYCLES_OF_COLLAPSE)).drop > 0
 
 
 def cache() -> None:

@@ -34,15 +34,19 @@ class Note(StrEnum):
     )
     SUDDEN_DROP = (
         "sudden_drop",
-        "health is falling far faster than before, so the end may come sooner than forecast",
+        "health is falling far faster than before, and the forecast takes that to go on",
         "Check the cell and its channel.",
     )
     UNFAMILIAR = "unfamiliar", "unlike the cells that the model learned from, or off its forecast, so it may well miss"
     LATE_START = (
         "late_start",
         "the record begins well into the cell's life",
-        "Keep the true cycle numbers, counted from when the cell was new: a record that is renumbered from 1 is taken "
-        "for a younger cell's.",
+        "Its cycle numbers are taken to count from when it was new. If they do not, forecast with its age unknown.",
+    )
+    AGE_UNKNOWN = (
+        "age_unknown",
+        "taken for a used cell, whose cycle numbers say nothing of its age",
+        "Its true numbers, counted from when it was new, would sharpen the forecast.",
     )
     INPUTS_MISSING = (
         "inputs_missing",

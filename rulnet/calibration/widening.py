@@ -14,12 +14,14 @@ from rulnet.models.registry import DEFAULT_MODEL, build
 from rulnet.numerics.random import seeded
 
 
-def calibrated(law: RulLaw, calibration: Calibration | None, histories: Fleet) -> RulLaw:
-    """A model's `law` for these `histories`, moved and widened as its `calibration` says."""
-    if calibration is None:
-        return law
-    moved = Calibrated(law, calibration)
-    return spanning(moved, _by_shipped_weights(histories)) if calibration.spans_shipped else moved
+def calibrated(law: RulLaw, model: Model, calibration: Calibration | None, histories: Fleet) -> RulLaw:
+    """The model's `law` for these `histories`, moved and widened as its `calibration` says.
+
+    Only a pretrained model can be surer than the shipped weights of a cell whose age is unknown.
+    """
+    moved = law if calibration is None else Calibrated(law, calibration)
+    spans_shipped = (calibration and calibration.spans_shipped) or (histories.age_unknown and not model.is_pretrained)
+    return spanning(moved, _by_shipped_weights(histories)) if spans_shipped else moved
 
 
 def spanning(law: RulLaw, other: RulLaw) -> RulLaw:

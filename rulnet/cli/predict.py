@@ -11,7 +11,8 @@ from rulnet.cli.results import check_result_names, write_result
 from rulnet.cli.terminal import progress, say
 from rulnet.data.previous import read_previous
 from rulnet.errors import RulnetError
-from rulnet.forecasting.decisions import check_questions
+from rulnet.forecasting.background import AGES
+from rulnet.forecasting.decisions import check_age, check_questions
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.forecaster import load, untrained
 from rulnet.forecasting.packs import pack_of_each_cell
@@ -49,6 +50,8 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     add = command.add_argument_group("further questions").add_argument
     add("--by-cycle", type=float, metavar="N", help="add p_fail_by, the chance that life ends by cycle N")
     add("--risk", type=float, metavar="P", help="add replace_by, the last cycle with at most this chance of failure")
+    add("--health-at", type=float, metavar="N", help="add health_at_qNN, the band of health at cycle N")
+    add("--age", choices=AGES, default="auto", help="unknown: the cells are used, and not numbered from new")
     add("--quantiles", metavar="Q,Q", default=",".join(map(str, DEFAULT_LEVELS)), help="default: %(default)s")
     add("--series", metavar="COLUMN", help="cells with the same value are one pack: give the time to its first failure")
     add("--packs", metavar="FILE", help="write the table of those packs")
@@ -75,9 +78,16 @@ def main(argv: list[str]) -> None:
     if given.series:
         pack_of_each_cell(cells, given.series)  # a wrong name is an error before the work
     with progress("forecasting") as advance:
-        forecast = forecaster.predict(cells, every=given.every, rests=given.rests, seed=given.seed, progress=advance)
+        forecast = forecaster.predict(
+            cells, every=given.every, rests=given.rests, age=given.age, seed=given.seed, progress=advance
+        )
     table = forecast.to_frame(
-        levels, horizon=given.horizon, by_cycle=given.by_cycle, risk=given.risk, previous=previous
+        levels,
+        horizon=given.horizon,
+        by_cycle=given.by_cycle,
+        risk=given.risk,
+        health_at=given.health_at,
+        previous=previous,
     )
     packs = forecast.packs(given.series, levels, horizon=given.horizon) if given.series else None
 
@@ -95,6 +105,7 @@ def main(argv: list[str]) -> None:
 def _check(given: argparse.Namespace, levels: list[float]) -> None:
     """Refuse what is wrong with the command itself, before any file is read."""
     check_questions(given.horizon, given.by_cycle, given.risk)
+    check_age(given.health_at)
     check_result_names(given.out, given.curve, given.packs)
     if given.packs and not given.series:
         raise RulnetError("--packs needs the column that names each cell's pack. Add --series COLUMN.")

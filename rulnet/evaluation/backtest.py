@@ -1,6 +1,8 @@
 """Forecasts along held-out lives, beside what really happened."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,8 +10,7 @@ import torch
 from torch import Tensor
 
 from rulnet.calibration.mapping import Calibration
-from rulnet.calibration.widening import calibrated
-from rulnet.evaluation.protocol import LOST_SHARE, Protocol
+from rulnet.evaluation.protocol import LOST_SHARE, USED_READINGS, Protocol
 from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
 from rulnet.fleet.chunks import chunks_by_length
@@ -51,7 +52,7 @@ def backtest(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """One row for each forecast (see `Truth.outcomes`), and its quantiles at `levels`, as `predict` would give them."""
     cells = truth.cells
-    forecast = _from_late_records if protocol.situation == "late_start" else _from_whole_records
+    forecast = _FROM_CUT_RECORDS.get(protocol.situation, _from_whole_records)
     parts = [(cells.count[:0], cells.last_cycle[:0], cells.cycle.new_empty(0, len(levels)))]
     parts += forecast(model, calibration, cells, starting_readings(truth, protocol), cells.cycle.new_tensor(levels))
     index, start, table = (torch.cat(column).cpu().numpy() for column in zip(*parts, strict=True))
@@ -64,22 +65,41 @@ def _from_whole_records(
 ) -> Iterator[_Forecasts]:
     for stop in levelled_stops(model, walk(model, cells, starts)):
         law = stop.law(model, model.seed)
-        quantiles = calibrated(law, calibration, stop.levelled).quantile(levels)
+        quantiles = stop.final_law(law, model, calibration).quantile(levels)
         quantiles = quantiles.where(stop.history.life.isnan()[:, None], 0)
         yield stop.cell[stop.wanted], stop.history.last_cycle[stop.wanted], quantiles[stop.wanted]
 
 
-def _from_late_records(
-    model: Model, calibration: Calibration | None, cells: Fleet, starts: Tensor, levels: Tensor
+def _from_cut_records(
+    cut: Callable[[Fleet], Fleet],
+    model: Model,
+    calibration: Calibration | None,
+    cells: Fleet,
+    starts: Tensor,
+    levels: Tensor,
 ) -> Iterator[_Forecasts]:
     """Each start has a record of its own. One that is left with a single reading is passed over, as a first one is."""
     cell, reading = starts.nonzero(as_tuple=True)
     for part in chunks_by_length(reading + 1, model.cells_per_chunk):
-        whole = cells.select(cell[part]).head(reading[part] + 1)
-        late = recorded_from(whole, LOST_SHARE * whole.last_cycle)
-        ends = last_readings(late) & (late.count > 1)[:, None]
-        for index, cycle, quantiles in _from_whole_records(model, calibration, late, ends, levels):
+        records = cut(cells.select(cell[part]).head(reading[part] + 1))
+        ends = last_readings(records) & (records.count > 1)[:, None]
+        for index, cycle, quantiles in _from_whole_records(model, calibration, records, ends, levels):
             yield cell[part][index], cycle, quantiles
+
+
+def _started_late(cells: Fleet) -> Fleet:
+    return recorded_from(cells, LOST_SHARE * cells.last_cycle)
+
+
+def _as_used(cells: Fleet) -> Fleet:
+    first = cells.cycle.gather(1, (cells.count[:, None] - USED_READINGS).clamp_min(0))[:, 0]
+    return replace(recorded_from(cells, first.maximum(LOST_SHARE * cells.last_cycle)), age_unknown=True)
+
+
+_FROM_CUT_RECORDS: dict[str, Callable[..., Iterator[_Forecasts]]] = {
+    "late_start": partial(_from_cut_records, _started_late),
+    "unknown_age": partial(_from_cut_records, _as_used),
+}
 
 
 def with_quantiles(rows: pd.DataFrame, quantiles: np.ndarray, levels: Sequence[float]) -> pd.DataFrame:

@@ -9,13 +9,17 @@ from rulnet.errors import RulnetError, unknown
 from rulnet.evaluation.truth import Truth
 from rulnet.wording import option
 
-SITUATIONS = ("aged", "few", "new_condition", "running", "late_start")
+SITUATIONS = ("aged", "few", "new_condition", "running", "late_start", "unknown_age")
 #: In `few`, the failed cells that train.
 FEW_CELLS = 3
 #: In `running`, the test is stopped at each of these shares of the median life.
 STOPS = (0.4, 0.6, 0.8)
 #: In `late_start`, a history lacks this share of its age.
 LOST_SHARE = 0.6
+#: In `unknown_age`, a history is its last so many readings, but no more than `late_start` leaves.
+USED_READINGS = 10
+#: The situations in which the records are cut, and the training cells are as in `aged`.
+CUT_RECORDS = ("late_start", "unknown_age")
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,11 @@ from torch import Tensor
 
 from rulnet.fleet.life import End, LifeRule, initial_health
 from rulnet.fleet.outliers import repair_outliers
+from rulnet.fleet.temperature import above_usual, gain_per_degree, varies
 from rulnet.fleet.voltage_curves import VoltageCurves
 
 PER_READING = ("cycle", "health", "measured", "gap_hours", "rest_hours", "temperature", "checkup")
-_PER_CELL = ("count", "threshold", "planned_rests", "expected_life")
+_PER_CELL = ("count", "threshold", "planned_rests", "expected_life", "worn_below")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,12 @@ class Fleet:
     covariates_stated_at: Mapping[str, Tensor] = field(default_factory=dict)
     voltage_curves: VoltageCurves | None = None
     expected_life: Tensor | None = None  # [cells] a datasheet's typical life; NaN where unknown
+    #: Whether the cells are used ones, whose cycle numbers say nothing of their age.
+    age_unknown: bool = False
+    #: [cells] a cell that starts below this health was not new, to judge by the training cells.
+    worn_below: Tensor | None = None
+    #: The share of its health that a degree adds to a training cell's reading. It serves where a record shows none.
+    share_per_degree: float = 0.0
 
     @classmethod
     def from_series(
@@ -93,6 +100,7 @@ class Fleet:
             rule=rule or LifeRule(),
             planned_rests=None,
             initial_share=None,
+            worn_below=None,
             **columns,
         )
 
@@ -128,7 +136,7 @@ class Fleet:
     def end(self) -> End:
         """Where each life ended within these readings."""
         counted = self.counted()
-        return self.rule.end(counted.cycle, counted.measured, counted.health, counted.count, self.threshold)
+        return self.rule.end(counted.cycle, counted.measured, counted.health, counted.count, counted.threshold)
 
     @property
     def life(self) -> Tensor:
@@ -146,11 +154,38 @@ class Fleet:
         return self.end.reading.where(self.life.isfinite(), self.last_cycle)
 
     def counted(self) -> Self:
-        """The readings that the end-of-life rule counts."""
+        """The readings that the end-of-life rule counts, at each cell's usual temperature."""
+        usual = self.at_usual_temperature()
         if not self.rule.checkups_only:
-            return self
-        own = self.where(self.checkup)  # a check-up is an outlier only among check-ups
+            return usual
+        own = usual.where(self.checkup)  # a check-up is an outlier only among check-ups
         return replace(own, health=repair_outliers(own.cycle, own.measured, own.count))
+
+    def at_usual_temperature(self) -> Self:
+        """The readings as they would have been at each record's mean temperature, by all that the record shows."""
+        if self._warmth is None:
+            return self
+        measured = self.measured - self._warmth
+        health = repair_outliers(self.cycle, measured, self.count)
+        usual = replace(self, measured=measured, health=health, share_per_degree=0.0)
+        return usual if self.initial_share is None else replace(usual, threshold=self.initial_share * usual.initial)
+
+    @cached_property
+    def shares_per_degree(self) -> Tensor:
+        """[cells] the share of its health that a degree adds to a reading; NaN where the record does not show it."""
+        shares = torch.full_like(self.last_cycle, torch.nan)
+        if (varied := varies(self.temperature)).any():
+            own = (values[varied] for values in (self.cycle, self.health, self.temperature, self.count))
+            shares[varied] = gain_per_degree(*own) / self.initial[varied].abs()
+        return shares
+
+    @cached_property
+    def _warmth(self) -> Tensor | None:
+        """[cells, readings] what temperature added to each reading, if it did to any."""
+        shares = self.shares_per_degree.nan_to_num(self.share_per_degree, 0.0)
+        if not shares.any() or not (shares := shares * varies(self.temperature)).any():
+            return None
+        return (shares * self.initial.abs())[:, None] * above_usual(self.temperature, self.count)
 
     def to(self, device: torch.device | str) -> Self:
         """This fleet with all of its tensors on `device`."""

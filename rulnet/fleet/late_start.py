@@ -30,14 +30,27 @@ def lacks_early_cycles(cells: Fleet) -> Tensor:
     return is_unusual & (first > (1 + 1e-9) * _MISSING_SHARE * cells.last_cycle)
 
 
-def starts_worn(cells: Fleet, poorest: float, best: float) -> Tensor:
-    """[cells] true where the initial health is well below that of new cells, which ranged from `poorest` to `best`.
+def least_when_new(poorest: Tensor, best: Tensor, threshold: Tensor) -> Tensor:
+    """The least health at which a cell may be new, if other new cells ranged from `poorest` to `best`."""
+    room = (best - poorest).maximum(_WORN_SHARE_OF_HEALTH * poorest.abs())
+    return poorest - room.maximum(_WORN_SHARE_OF_MARGIN * (poorest - threshold))
 
-    That is all that gives away a record which was numbered from 1 in mid-life.
-    """
-    least = max(best - poorest, _WORN_SHARE_OF_HEALTH * abs(poorest))
+
+def starts_worn(cells: Fleet) -> Tensor:
+    """[cells] true where the record starts well below those of the training cells."""
+    if cells.worn_below is None:
+        return torch.zeros_like(cells.count, dtype=torch.bool)
     highest = cells.health[:, :INITIAL_READINGS].amax(1)  # by its third check-up, a new cell too may be worn
-    return poorest - highest > (_WORN_SHARE_OF_MARGIN * (poorest - cells.threshold)).clamp_min(least)
+    return highest < cells.worn_below
+
+
+def is_used(cells: Fleet) -> Tensor:
+    """[cells] true where the record starts worn though it is numbered as if from new, and so hides the cell's age.
+
+    A threshold that follows the first readings says that cells come in any size, and this one may just be small.
+    """
+    worn = starts_worn(cells) & (cells.initial_share is None)
+    return worn & ~lacks_early_cycles(cells) if worn.any() else worn
 
 
 def recorded_from(cells: Fleet, cycle: Tensor) -> Fleet:

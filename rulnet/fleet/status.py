@@ -23,8 +23,8 @@ class Status(NamedTuple):
 
 
 def status(cells: Fleet) -> Status:
-    seen, end, threshold = cells.counted(), cells.end, cells.threshold
-    failed = end.life.isfinite()
+    seen, end = cells.counted(), cells.end
+    failed, threshold = end.life.isfinite(), seen.threshold
     ago, latest = latest_readings(seen.cycle, seen.measured, seen.count, _SETTLING_READINGS)
     is_near = near_the_last(seen.cycle, ago)
     has_just_ended = seen.count - seen.count_until(end.reading) < is_near.sum(1)

@@ -1,6 +1,6 @@
 """Bands of future health that agree with the calibrated RUL."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +8,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rulnet.calibration.widening import calibrated
 from rulnet.data.options import DataOptions
 from rulnet.fleet import Fleet
 from rulnet.forecasting.levelling import LevelledStop, levelled_stops
@@ -35,24 +34,59 @@ def health_bands(
     seed: int,
     options: DataOptions,
 ) -> pd.DataFrame:
-    columns = [column_name("health", level) for level in levels]
-    # A rising indicator is modelled negated, which turns its quantiles round.
+    columns, tables = [column_name("health", level) for level in levels], []
+    for stop, falling in _last_stops(forecaster, histories, levels, options):
+        history = stop.history
+        ahead, band = _band(forecaster, stop, falling, horizon, seed)
+        band = _as_measured(band, stop, options.sign)
+        table = pd.DataFrame(band.flatten(0, 1).cpu().numpy(), columns=columns)
+        table.insert(0, "cycle", (history.last_cycle[:, None] + ahead).flatten().cpu().numpy())
+        table.insert(0, "cell", np.repeat(np.array(history.names, object), _POINTS))
+        table = table[stop.wanted.repeat_interleave(_POINTS).cpu().numpy()]
+        tables.append(table.drop_duplicates(["cell", "cycle"]))
+    bands = pd.concat(tables) if tables else pd.DataFrame(columns=["cell", "cycle", *columns])
+    return bands.astype({"cycle": "int64"}) if (bands["cycle"] % 1 == 0).all() else bands
+
+
+def bands_at_age(
+    forecaster: "Forecaster",
+    histories: Iterable[Fleet],
+    levels: Sequence[float],
+    age: float,
+    seed: int,
+    options: DataOptions,
+) -> pd.DataFrame:
+    """`health_at_qNN` by the cells' names. Of a record that has passed that age, it is what was read there."""
+    columns = [column_name("health_at", level) for level in levels]
+    tables = [pd.DataFrame(columns=columns, dtype=float)]
+    for stop, falling in _last_stops(forecaster, histories, levels, options):
+        history = stop.history.at_usual_temperature()
+        ages = torch.full_like(history.last_cycle[:, None], age)
+        ahead = ages - history.last_cycle[:, None]
+        band = _as_measured(band_at(forecaster, stop, falling, ahead.clamp_min(0), seed), stop, options.sign)[:, 0]
+        read = options.sign * interpolate(ages, history.cycle, history.health).where(
+            ages >= history.cycle[:, :1], torch.nan
+        )
+        band = band.where(history.life.isnan()[:, None], torch.nan).where(ahead > 0, read)
+        tables.append(pd.DataFrame(band.cpu().numpy(), list(history.names), columns)[stop.wanted.cpu().numpy()])
+    return pd.concat(tables)
+
+
+def _last_stops(
+    forecaster: "Forecaster", histories: Iterable[Fleet], levels: Sequence[float], options: DataOptions
+) -> Iterator[tuple[LevelledStop, Tensor]]:
+    """Each with the `levels` of falling health: a rising indicator is modelled negated, which turns them round."""
     falling = [level if options.sign > 0 else 1 - level for level in levels]
-    tables = []
     most_cells = max(_VALUES_AT_ONCE // (_POINTS * len(levels)), 1)
     for fleet in (whole.select(part) for whole in histories for part in torch.arange(len(whole)).split(most_cells)):
         for stop in levelled_stops(forecaster.model, walk(forecaster.model, fleet, last_readings(fleet))):
-            history = stop.history
-            ahead, band = _band(forecaster, stop, fleet.cycle.new_tensor(falling), horizon, seed)
-            band = options.sign * (band + stop.rise[:, None, None])
-            band = band.clamp_min(0).where((options.sign * history.measured > 0).all(1)[:, None, None], band)
-            table = pd.DataFrame(band.flatten(0, 1).cpu().numpy(), columns=columns)
-            table.insert(0, "cycle", (history.last_cycle[:, None] + ahead).flatten().cpu().numpy())
-            table.insert(0, "cell", np.repeat(np.array(history.names, object), _POINTS))
-            table = table[stop.wanted.repeat_interleave(_POINTS).cpu().numpy()]
-            tables.append(table.drop_duplicates(["cell", "cycle"]))
-    bands = pd.concat(tables) if tables else pd.DataFrame(columns=["cell", "cycle", *columns])
-    return bands.astype({"cycle": "int64"}) if (bands["cycle"] % 1 == 0).all() else bands
+            yield stop, fleet.cycle.new_tensor(falling)
+
+
+def _as_measured(band: Tensor, stop: LevelledStop, sign: float) -> Tensor:
+    """With its steps and its sign again. What has always been positive stays so."""
+    band = sign * (band + stop.rise[:, None, None])
+    return band.clamp_min(0).where((sign * stop.history.measured > 0).all(1)[:, None, None], band)
 
 
 @torch.no_grad()
@@ -81,9 +115,12 @@ def band_at(forecaster: "Forecaster", stop: LevelledStop, levels: Tensor, ahead:
 
 def _rul_quantiles(forecaster: "Forecaster", stop: LevelledStop, levels: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """[cells, levels] the model's own quantiles that calibration moves to `levels`, and the calibrated ones."""
-    law, calibration = stop.law(forecaster.model, seed), forecaster.calibration
-    raw = law.quantile(_source_levels(forecaster, levels))
-    return raw, calibrated(law, calibration, stop.levelled).quantile(levels) if calibration else raw
+    law = stop.law(forecaster.model, seed)
+    raw, final = (
+        law.quantile(_source_levels(forecaster, levels)),
+        stop.final_law(law, forecaster.model, forecaster.calibration),
+    )
+    return raw, raw if final is law else final.quantile(levels)
 
 
 def _source_levels(forecaster: "Forecaster", levels: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ import torch
 from rulnet.data.cells import Cells
 from rulnet.data.reading.assemble.part import PERCENT
 from rulnet.data.tensors import known_ratings
+from rulnet.fleet.levelled import with_sound_start
 from rulnet.fleet.life import initial_health
 from rulnet.fleet.present import knee_cycle, present_line, recent_fade
-from rulnet.fleet.steps import with_sound_start
 from rulnet.forecasting.levelling import LevelledStop
 
 STATE_COLUMNS = ("health", "soh", "fade_per_100", "knee_cycle")
@@ -32,7 +32,7 @@ def state_columns(stop: LevelledStop, sign: float, dropping: np.ndarray) -> dict
     level = line.level[:, 0] + stop.rise
     fade = fade.maximum(-line.slope[:, 0]).where(torch.as_tensor(dropping, device=cells.device), fade)
     is_whole = (cells.cycle == cells.cycle.round()).all(1)
-    initial = sign * initial_health(cells.cycle, with_sound_start(stop.history), cells.count)
+    initial = sign * initial_health(cells.cycle, with_sound_start(stop.history.at_usual_temperature()), cells.count)
     columns = {
         "health": sign * level,
         "initial_health": initial,

@@ -35,6 +35,11 @@ def check_questions(horizon: float | None, by_cycle: float | None, risk: float |
         raise RulnetError(f"The risk must be a chance between 0 and 1, such as 0.1 for 10%, not {risk}.")
 
 
+def check_age(health_at: float | None) -> None:
+    if health_at is not None and not math.isfinite(health_at):
+        raise RulnetError(f"health_at must be a cycle number, not {health_at}.")
+
+
 def decision_columns(
     forecast: RowLaws, rows: pd.DataFrame, horizon: float | None, by_cycle: float | None, risk: float | None
 ) -> dict[str, Any]:

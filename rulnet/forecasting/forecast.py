@@ -14,10 +14,10 @@ from rulnet.data.options import DataOptions
 from rulnet.data.previous import read_previous
 from rulnet.distributions import RulLaw
 from rulnet.errors import RulnetError, unknown
-from rulnet.forecasting.bands import health_bands
+from rulnet.forecasting.bands import bands_at_age, health_bands
 from rulnet.forecasting.cell_state import STATE_COLUMNS
 from rulnet.forecasting.changes import changes, eol_change, warn_if_unlike
-from rulnet.forecasting.decisions import check_questions, dates_after, decision_columns, has_dates, summarise
+from rulnet.forecasting.decisions import check_age, check_questions, dates_after, decision_columns, has_dates, summarise
 from rulnet.forecasting.histories import Histories
 from rulnet.forecasting.packs import pack_of_each_cell, pack_table
 from rulnet.forecasting.pieces import Piece
@@ -135,6 +135,7 @@ class Forecast:
         horizon: float | None = None,
         by_cycle: float | None = None,
         risk: float | None = None,
+        health_at: float | None = None,
         previous: PathLike | pd.DataFrame | None = None,
     ) -> pd.DataFrame:
         """The table that `rulnet predict` writes.
@@ -144,6 +145,7 @@ class Forecast:
             horizon: Adds `p_fail`, the chance of failing within that many more cycles.
             by_cycle: Adds `p_fail_by`, the chance that life ends by that cycle.
             risk: Adds `replace_by`, the last cycle by which the chance of having failed is at most that.
+            health_at: Adds `health_at_qNN` to each cell's last row: the band of health at that age.
             previous: An earlier such table, or its file. Adds `eol_change` to each cell's last row.
 
         Returns:
@@ -156,6 +158,8 @@ class Forecast:
         columns |= {column_name("rul", level): found[:, index] for index, level in enumerate(levels)}
         columns |= {"eol_cycle": rows["eol_cycle"], "note": rows["note"]}
         columns |= decision_columns(self, rows, horizon, by_cycle, risk)
+        if health_at is not None:
+            columns |= self._health_at(health_at, levels)
         if has_dates(rows):
             ahead = np.where((rows["status"] == "ok").to_numpy()[:, None], found, np.nan)
             columns |= {column_name("date", level): dates_after(rows, ahead[:, i]) for i, level in enumerate(levels)}
@@ -283,6 +287,14 @@ class Forecast:
 
         packs = None if series is None else self.packs(series, horizon=horizon)
         write_forecast_report(self, path, horizon=horizon, by_cycle=by_cycle, risk=risk, previous=previous, packs=packs)
+
+    def _health_at(self, age: float, levels: Sequence[float]) -> dict[str, pd.Series]:
+        check_age(age)
+        rows = self._rows
+        is_asked = rows["status"].isin(["ok", "failed"]) & ~rows["cell"].duplicated(keep="last")
+        histories = self._histories(list(rows["cell"][is_asked]))
+        bands = bands_at_age(self.forecaster, histories, levels, age, self._seed, self.options)
+        return {name: rows["cell"].map(bands[name]).astype(float).where(is_asked) for name in bands.columns}
 
     def _beside(self, previous: PathLike | pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Each cell's latest row by name, of this forecast and of the earlier one."""

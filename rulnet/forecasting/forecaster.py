@@ -16,6 +16,7 @@ from rulnet.data.inputs.values import InputValues
 from rulnet.data.loading import Source, as_cells
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.forecasting.background import Background
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.pipeline import Progress, forecast_cells
 from rulnet.forecasting.tracker import Tracker
@@ -59,6 +60,7 @@ class Forecaster:
         *,
         every: float | None = None,
         rests: PathLike | pd.DataFrame | None = None,
+        age: str = "auto",
         seed: int | None = None,
         progress: Progress | None = None,
         **options: Any,
@@ -69,6 +71,8 @@ class Forecaster:
             cells: The histories so far, as anything that `read` takes.
             every: Also forecast from each multiple of this many cycles, as would have been done then.
             rests: A plan of future rests, for a model that reads one.
+            age: "unknown" if the cells are used, and their cycle numbers say nothing of their age; or "known". By
+                default it is unknown for a cell that starts far below every training cell.
             seed: For models that simulate; by default, the training seed.
             progress: Called with (cells done, cells) after each chunk.
             **options: Data options, which override those that the model was trained with. These cells'
@@ -78,7 +82,7 @@ class Forecaster:
             A distribution for each cell and starting cycle.
         """
         with repeatable(self.device):
-            return forecast_cells(self, self.cells(cells, options), every, rests, seed, progress)
+            return forecast_cells(self, self.cells(cells, options), every, rests, age, seed, progress)
 
     def project(
         self, duty: "DutySource", cells: Source | None = None, years: float | None = None, **options: Any
@@ -141,6 +145,10 @@ class Forecaster:
             message = f"The model was trained on {self.training['health']}, but these cells have {cells.health}."
             warnings.warn(message, RulnetWarning, stacklevel=3)
         return cells
+
+    def background(self, options: DataOptions, age: str = "auto") -> Background:
+        """What the training tells of cells that are forecast under these `options`."""
+        return Background(self.training, self.options, options, age)
 
     def inputs_of(self, cells: Cells) -> Inputs:
         """The inputs of a forecast of `cells`. A named one that cannot be used gives a warning."""

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from rulnet.calibration.widening import calibrated
 from rulnet.data.options import DataOptions
 from rulnet.distributions import RulLaw
 from rulnet.fleet import Fleet
@@ -41,14 +40,14 @@ def forecast_from(stop: LevelledStop, forecaster: "Forecaster", options: DataOpt
     found = status(history)
     failed, wanted = found.life.isfinite().cpu().numpy(), stop.wanted.cpu().numpy()
 
-    notes = history_notes(forecaster, stop, found, options)
-    notes[Note.UNFAMILIAR] |= ends_too_soon(forecaster, history, law, options)
+    notes = history_notes(forecaster, stop, found)
+    notes[Note.UNFAMILIAR] |= ends_too_soon(forecaster, stop.levelled, law, options)
     is_settled = failed | ~wanted | notes[Note.UNFAMILIAR] | [Note.UNFAMILIAR in words for words in remarks["note"]]
     notes[Note.UNFAMILIAR] |= left_the_band(forecaster, stop.levelled, law, ~is_settled, seed)
 
     tensors = {
         "cycle": history.last_cycle,
-        "threshold": options.sign * history.threshold,
+        "threshold": options.sign * history.at_usual_temperature().threshold,
         "eol_cycle": found.life,
         "readings": history.count,
         "whole_cycles": history.has_whole_cycles,
@@ -57,9 +56,11 @@ def forecast_from(stop: LevelledStop, forecaster: "Forecaster", options: DataOpt
     texts = {"cell": history.names, "condition": history.conditions, **remarks}
     columns = {name: values.cpu().numpy() for name, values in tensors.items()}
     columns |= state_columns(stop, options.sign, notes[Note.SUDDEN_DROP])
+    if stop.levelled.age_unknown:
+        columns["initial_health"][:] = np.mean(forecaster.training.get("initial_health", np.nan))
     columns |= {name: np.array(values, object) for name, values in texts.items()}
     return Piece(
-        law=calibrated(law, forecaster.calibration, stop.levelled),
+        law=stop.final_law(law, model, forecaster.calibration),
         wanted=wanted,
         columns={name: values[wanted] for name, values in columns.items()},
         notes={note: holds[wanted] for note, holds in notes.items()},

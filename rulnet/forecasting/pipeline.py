@@ -24,7 +24,7 @@ from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.fleet import Fleet
 from rulnet.forecasting.cell_state import rated_health
 from rulnet.forecasting.forecast import Forecast
-from rulnet.forecasting.histories import ChunkedHistories
+from rulnet.forecasting.histories import ChunkedHistories, Matching, in_rounds
 from rulnet.forecasting.levelling import levelled_stops
 from rulnet.forecasting.pieces import Piece, forecast_from
 from rulnet.forecasting.rows import forecast_rows
@@ -47,6 +47,7 @@ def forecast_cells(
     cells: Cells,
     every: float | None,
     rests: PathLike | pd.DataFrame | None,
+    age: str,
     seed: int | None,
     progress: Progress | None,
 ) -> Forecast:
@@ -55,6 +56,7 @@ def forecast_cells(
     if every is not None and not 0 < every < math.inf:
         raise RulnetError(f"`every` must be a positive number of cycles, not {every}.")
     check_threshold(cells, options)
+    background = forecaster.background(options, age)
     seed = model.seed if seed is None else seed
     skipped = {name: ("no_data", "") for name, count in zip(cells.names, cells.counts, strict=True) if not count}
     skipped |= dict.fromkeys(without_capacity(cells), ("no_data", Note.NAMEPLATE_SOC.value))
@@ -62,13 +64,14 @@ def forecast_cells(
     usable = cells.without(skipped) if skipped else cells
     plans = _plans(forecaster, usable, rests, replay=every is not None)
     values = forecaster.input_values(usable, forecaster.inputs_of(usable))
-    histories = ChunkedHistories(usable, values, plans, model.cells_per_chunk, forecaster.device)
+    histories = ChunkedHistories(usable, values, plans, background, model.cells_per_chunk, forecaster.device)
+    chunks = in_rounds(histories, model) if isinstance(model, Matching) else histories(None)
 
     def forecast_chunk(fleet: Fleet) -> tuple[int, list[Piece], dict[str, Exception]]:
         return len(fleet), *_isolating_faults(lambda part: _forecast(forecaster, part, options, every, seed), fleet)
 
     pieces, faults, done = list[Piece](), dict[str, Exception](), 0
-    for size, own_pieces, own_faults in parallel_map(forecast_chunk, histories(None), forecaster.uses_threads):
+    for size, own_pieces, own_faults in parallel_map(forecast_chunk, chunks, forecaster.uses_threads):
         pieces += own_pieces
         faults |= own_faults
         done += size

@@ -40,7 +40,7 @@ _SHARE_OF_SHORTEST_LIFE = 0.5
 def ends_too_soon(forecaster: "Forecaster", history: Fleet, law: RulLaw, options: DataOptions) -> np.ndarray:
     """[cells] true where the median of `law` ends the life far sooner than that of any training cell ended."""
     left = _SHARE_OF_SHORTEST_LIFE * forecaster.training.get("shortest_life", -torch.inf) - history.last_cycle
-    is_young = (left > 0) & (options.threshold == forecaster.options.threshold)
+    is_young = (left > 0) & (options.threshold == forecaster.options.threshold and not history.age_unknown)
     if not is_young.any():
         return is_young.cpu().numpy()
     return (is_young & (law.cdf(left.clamp_min(0)[:, None])[:, 0] > 0.5)).cpu().numpy()
@@ -87,7 +87,8 @@ def _is_outside(forecaster: "Forecaster", history: Fleet, seed: int) -> Tensor:
     ahead = _last_of(history.cycle, history.count) - earlier.last_cycle[:, None]
     band = ahead.new_empty(*ahead.shape, len(_BAND))
     for stop in walk(forecaster.model, earlier, last_readings(earlier)):
-        as_it_is = LevelledStop(**vars(stop), levelled=stop.history, rise=torch.zeros_like(stop.history.threshold))
+        none = torch.zeros_like(stop.history.threshold)
+        as_it_is = LevelledStop(**vars(stop), levelled=stop.history, rise=none, drop=none)
         band[stop.cell] = band_at(forecaster, as_it_is, ahead.new_tensor(_BAND), ahead[stop.cell], seed)
     low, high = band.unbind(2)
     latest = _last_of(history.health, history.count)

@@ -140,6 +140,7 @@ class Tracker:
         if self._room is None:
             return self._answer([], None, InputValues.of(self._cell, NO_INPUTS))
         history, values = self._history(self._room)
+        history = forecaster.background(options).attach(history)
         if rests is not None:
             require_planning(forecaster)
             history = attach_plan(history.to("cpu"), rests).to(forecaster.device)

@@ -20,6 +20,8 @@ class TrainingRecord(TypedDict, total=False):
     initial_health: list[float]
     #: The median rating, in the health's own unit; None if the cells had none.
     rated_health: float | None
+    #: The share of its health that a degree adds to a reading, in the median cell whose temperature varied.
+    share_per_degree: float
     #: The earliest end of a life or of a record.
     shortest_life: float
     #: The further inputs that the model read, as `Inputs.to_plain` gives them.

@@ -31,9 +31,12 @@ class Stop:
         return seeded(seed, "forecast", device=self.history.device)
 
     def law(self, model: Model, seed: int) -> RulLaw:
-        """The model's law of the crossing or, where a life ends at the reading after that, of the wait for it."""
+        """The model's own law of the remaining life."""
         with torch.no_grad():
-            crossing = model.forecast(self.state, self.generator(seed))
+            return self.as_counted(model.forecast(self.state, self.generator(seed)))
+
+    def as_counted(self, crossing: RulLaw) -> RulLaw:
+        """The law of the `crossing` or, where a life ends at the reading after that, of the wait for it."""
         if self.history.rule.interpolate:
             return crossing
         seen = self.history.counted()

@@ -26,6 +26,7 @@ from rulnet.data.stopped import stopped_cells
 from rulnet.data.tensors import check_threshold, fleet_chunks, unrated
 from rulnet.errors import RulnetError, unknown
 from rulnet.fleet import Fleet
+from rulnet.fleet.levelled import levelled
 from rulnet.fleet.status import status
 from rulnet.forecasting.history_notes import reading_notes
 from rulnet.forecasting.notes import note_column
@@ -140,7 +141,8 @@ def _ends(fleet: Fleet) -> pd.DataFrame:
         "entry": fleet.cycle[:, 0].minimum(life),
         "started_past": started_past,
     }
-    flags = {note: holds.numpy() for note, holds in reading_notes(fleet, found).items()}
+    _, rise, drop, _ = levelled(fleet)
+    flags = {note: holds.numpy() for note, holds in reading_notes(fleet, found, rise, drop).items()}
     flags[Note.SUDDEN_DROP] &= ~failed.numpy()  # it warns of an end that has come
     table = pd.DataFrame({name: column.numpy() for name, column in columns.items()}, list(fleet.names))
     return table.assign(condition=fleet.conditions, note=note_column(flags, pd.Series("", table.index), failed.numpy()))

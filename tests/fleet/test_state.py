@@ -12,9 +12,9 @@ from scipy.stats import theilslopes
 import rulnet
 from rulnet import Fleet
 from rulnet.data.tensors import to_fleet
+from rulnet.fleet.levelled import levelled
 from rulnet.fleet.outliers import repair_outliers
 from rulnet.fleet.present import knee_cycle, present_line, recent_fade
-from rulnet.fleet.steps import levelled
 from rulnet.fleet.trend import Line
 
 CYCLE = np.arange(1.0, 301)

@@ -13,8 +13,8 @@ from rulnet.data.datasets.named import SETS
 from rulnet.data.tensors import to_fleet
 from rulnet.fleet import Fleet
 from rulnet.fleet.late_start import lacks_early_cycles
+from rulnet.fleet.levelled import levelled
 from rulnet.fleet.outliers import repair_outliers
-from rulnet.fleet.sudden_drop import sudden_drop
 
 smooth_cells = {"life": st.integers(300, 2000), "lived": st.floats(0.1, 0.9), "seed": st.integers(0, 1000)}
 
@@ -23,6 +23,10 @@ def smooth(life, lived, seed):
     """The capacities so far of a 1.1 Ah cell that fades to 0.88 Ah with a knee."""
     age = np.arange(1, int(lived * life)) / life
     return 1.1 - 0.22 * (0.3 * age + 0.7 * age**5) + np.random.default_rng(seed).normal(0, 5e-4, len(age))
+
+
+def sudden_drop(cells):
+    return levelled(cells).drop > 0
 
 
 def fleet(*healths):

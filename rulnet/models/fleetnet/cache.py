@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
 Value = TypeVar("Value")
-_MOST_ENTRIES = 24
+MOST_ENTRIES = 24
 
 
 class Cache(Generic[Value]):
@@ -24,6 +24,6 @@ class Cache(Generic[Value]):
             if key not in self._values:
                 self._values[key] = make()
             self._values.move_to_end(key)
-            if len(self._values) > _MOST_ENTRIES:
+            if len(self._values) > MOST_ENTRIES:
                 self._values.popitem(last=False)
             return self._values[key]

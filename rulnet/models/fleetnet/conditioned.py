@@ -6,28 +6,37 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.blend import Components, Support, blend, uses_history_alone
+from rulnet.models.fleetnet.blend import Support
+from rulnet.models.fleetnet.courses import Courses
 from rulnet.models.fleetnet.ensemble import Ensemble
 from rulnet.models.fleetnet.episodes import Queries
+from rulnet.models.fleetnet.forest import Neighbours, tree_inputs
 from rulnet.models.fleetnet.inputs import latest_inputs
-from rulnet.models.fleetnet.life_regression import LifeRegression, as_quantiles, regressors
-from rulnet.models.fleetnet.network import Network
-from rulnet.models.fleetnet.references import FEWEST_LIVES, Range, ReferenceSet, forest_inputs
-from rulnet.models.fleetnet.snapshots import PREDICTED_LIFE, TEMPERATURE
+from rulnet.models.fleetnet.life_regression import LifeRegression, regressors
+from rulnet.models.fleetnet.network import Encoding, Network
+from rulnet.models.fleetnet.references import FEWEST_LIVES, Range, ReferenceSet
+from rulnet.models.fleetnet.snapshots import PREDICTED_LIFE, TEMPERATURE, Snapshots
+from rulnet.models.fleetnet.tensor_trees import take
 
 # A cell is unfamiliar, with a novelty of 1, at each of these distances from the references.
 _NOVEL_FEATURES = 0.15  # the root mean square of how far its features lie outside the range of theirs
 _NOVEL_DEGREES = 7.0  # outside their temperatures
 _NOVEL_COVARIATE = 0.1  # outside their range, as a share of it
 _NOVEL_SIGNAL = 0.3
-_MOST_INPUT_NOVELTY = 2
+_MOST_NOVELTY = 2
+_COURSES = slice(4, None, 9)  # of a cell's neighbours, those that draw its band
 _OUTLIVED = 1.25  # times the longest of their lives
 _FEW_CELLS = 3  # the range of so few references is taken to be half of their fleet's
 _SAME_AGE = 0.95  # a reference that was last read at this share of a cell's age counts as having reached it
 
 
-class Blended(NamedTuple):
-    quantiles: Tensor  # [cells, LEVELS] of the network's target
+class Components(NamedTuple):
+    """All that the references say of some cells. Each has the cells on its first axis."""
+
+    network: Tensor  # [cells, LEVELS] of the target
+    forest: Tensor
+    support: Support
+    log_age: Tensor
     similarity: Tensor  # [cells, reference cells]
     unfamiliar: Tensor
 
@@ -36,43 +45,55 @@ class ConditionedModel:
     def __init__(self, network: Network, known: ReferenceSet) -> None:
         self.network, self.known = network, known
         self.ensemble = Ensemble(network, known.references, len(known.end))
-        self.life_regression = LifeRegression(known.train_data)
+        self.life_regression = None if known.train_data is None else LifeRegression(known.train_data)
         self._end, self._failed = known.end[known.lived], known.failed[known.lived]
-        log_lives = self._end[self._failed & (self._end > 0)].log()
         self._lives = int(self._failed.sum())
-        self._spread = float(log_lives.std(correction=0)) if len(log_lives) else 0.0
-        self._input_gain = self.life_regression.gain([True] * len(known.usual_inputs)) if known.learns_inputs else None
+        self._input_gain = self.life_regression.gain([True] * len(known.usual_inputs)) if self.life_regression else 0.0
 
-    def predict(self, cells: Fleet, queries: Queries, wild: Tensor) -> Blended:
+    def predict(self, cells: Fleet, queries: Queries, wild: Tensor) -> Components:
         """`queries` [cells] describe the last readings of `cells`. `wild` marks those that had a wild input."""
-        known, log_age = self.known, queries.snapshots.log_age
-        inputs = latest_inputs(cells, known.basis)
-        inputs = inputs.masked_fill(known.input_range.is_wild(inputs), torch.nan)
+        log_age, inputs = queries.snapshots.log_age, self._inputs(cells)
         encoding = self.network.encode(queries.snapshots)
-        predicted_life, life_spread = self.life_regression.predict(
-            regressors(queries.snapshots, encoding.mean, inputs), log_age
-        )
-        snapshots = queries.snapshots.with_trait(PREDICTED_LIFE, predicted_life).completed(
-            known.references.snapshots.usual_traits()
-        )
-
+        snapshots = self._with_predicted_life(queries.snapshots, encoding, inputs)
         by_network, similarity = self.ensemble(queries._replace(snapshots=snapshots), encoding)
-        columns = forest_inputs(snapshots, encoding.mean, inputs, known.usual_inputs)
-        ended = self._ended(cells.last_cycle).to(log_age)
-        components = Components(
-            network=by_network,
-            forest=known.forest.quantiles(columns, log_age.exp()),
-            regression=as_quantiles(predicted_life, life_spread, log_age),
-            alone=self.network.without_references(queries) if uses_history_alone(ended) else by_network,
-        )
+        by_forest = self._neighbours(snapshots, encoding, inputs).quantiles(log_age.exp())
+
+        age = torch.zeros_like(cells.last_cycle) if cells.age_unknown else cells.last_cycle
         novelty = self._novelty_of_history(queries)
-        input_novelty = self._novelty_of_inputs(inputs, len(cells.covariates)).masked_fill(wild, _MOST_INPUT_NOVELTY)
+        input_novelty = self._novelty_of_inputs(inputs, len(cells.covariates)).masked_fill(wild, _MOST_NOVELTY)
         # Inputs that are not used must hardly move the forecast either.
-        felt = novelty.maximum(input_novelty.clamp_max(_MOST_INPUT_NOVELTY) * min(self._lives / FEWEST_LIVES, 1) ** 2)
-        nearest = similarity.amax(1, keepdim=True)
-        support = Support(self._lives, self._spread, self._input_gain, ended[:, None], felt[:, None], nearest)
-        outlived = (cells.last_cycle > _OUTLIVED * self._end.max()) & self._failed.all()
-        return Blended(blend(components, support), similarity, (novelty.maximum(input_novelty) > 1) | outlived)
+        felt = novelty.maximum(input_novelty.clamp_max(_MOST_NOVELTY) * min(self._lives / FEWEST_LIVES, 1) ** 2)
+        support = Support(
+            lives=torch.full_like(log_age, self._lives),
+            ended=self._ended(age).to(log_age),
+            novelty=felt.clamp_max(_MOST_NOVELTY),
+            similarity=similarity.amax(1),
+            input_gain=torch.full_like(log_age, self._input_gain),
+        )
+        outlived = (age > _OUTLIVED * self._end.max()) & self._failed.all()
+        unfamiliar = (novelty.maximum(input_novelty) > 1) | outlived
+        return Components(by_network, by_forest, support, log_age, similarity, unfamiliar)
+
+    def courses(self, cells: Fleet, queries: Queries) -> Courses:
+        """[cells, neighbours] how the samples most like each cell went on, in order of their RUL."""
+        inputs, encoding = self._inputs(cells), self.network.encode(queries.snapshots)
+        snapshots = self._with_predicted_life(queries.snapshots, encoding, inputs)
+        return take(self.known.courses, self._neighbours(snapshots, encoding, inputs).sample[:, _COURSES])
+
+    def _inputs(self, cells: Fleet) -> Tensor:
+        inputs = latest_inputs(cells, self.known.basis)
+        return inputs.masked_fill(self.known.input_range.is_wild(inputs), torch.nan)
+
+    def _with_predicted_life(self, snapshots: Snapshots, encoding: Encoding, inputs: Tensor) -> Snapshots:
+        """The regression's one way into a forecast: its life is a trait, by which cell and references are compared."""
+        if self.life_regression is not None:
+            life = self.life_regression.predict(regressors(snapshots, encoding.mean, inputs), snapshots.log_age)
+            snapshots = snapshots.with_trait(PREDICTED_LIFE, life)
+        return snapshots.completed(self.known.references.snapshots.usual_traits())
+
+    def _neighbours(self, snapshots: Snapshots, encoding: Encoding, inputs: Tensor) -> Neighbours:
+        columns = tree_inputs(snapshots, encoding.mean, inputs, self.known.usual_inputs)
+        return self.known.forest.neighbours(columns, snapshots.traits[:, PREDICTED_LIFE])
 
     def _ended(self, age: Tensor) -> Tensor:
         """Of the references that reached each age, the share that then failed. The whole fleet counts as one more."""

@@ -132,13 +132,9 @@ class Processes(NamedTuple):
         precision = linalg.inverse(kernel.among(sample))
         return cls(kernel, sample, precision, (precision @ sample.outcome[..., None])[..., 0])
 
-    def predict(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """[ages, queries] the mean and the variance of the outcome for `scores` [ages, queries, columns]."""
-        kernel, cross = self.kernel, self._cross(scores)
-        shared = _BIAS + (scores.nan_to_num() * kernel.linear).square().sum(-1) + kernel.nonlinear[..., 0] ** 2
-        explained = ((cross @ self.precision) * cross).sum(-1)
-        mean = (cross @ self.coefficients[..., None])[..., 0]
-        return mean, (shared - explained).clamp_min(0) + kernel.own_variance(scores)
+    def predict(self, scores: Tensor) -> Tensor:
+        """[ages, queries] the mean of the outcome for `scores` [ages, queries, columns]."""
+        return (self._cross(scores) @ self.coefficients[..., None])[..., 0]
 
     def held_out(self, scores: Tensor, cell: Tensor) -> Tensor:
         """[ages, queries] the mean for snapshots of the references numbered `cell`, each from the other cells alone.

@@ -11,7 +11,7 @@ from rulnet.models.fleetnet.features import feature_group, in_cycles
 from rulnet.models.fleetnet.gaussian_process import Kernel, Processes, Sample, fit_log_weights
 from rulnet.models.fleetnet.rarity import typical_length
 from rulnet.models.fleetnet.snapshots import LOG_SIZE, TEMPERATURE, Snapshots
-from rulnet.models.fleetnet.target import LEVELS, log_life, to_target
+from rulnet.models.fleetnet.target import log_life
 from rulnet.models.fleetnet.tensor_trees import take
 from rulnet.numerics.windows import interpolate
 
@@ -36,7 +36,6 @@ _NORMAL_DISTANCE = 1.64  # spreads from the median, within which nine in ten nor
 _OUTLYING = 8  # spreads, beyond which a value counts no further towards the mean
 _LINEAR_SCORES = 2.5  # a standard score is damped beyond this
 _PRIOR_SPREAD, _PRIOR_CELLS = 0.15, 2  # of log life, for an age that few references reached
-_SURELY_DEAD = 0.99
 
 
 class Scale(NamedTuple):
@@ -91,17 +90,15 @@ class LifeRegression:
         self.train_data = train_data
         self.processes = Processes.of(Kernel.of(train_data.log_weights, len(train_data.log_ages)), train_data.sample)
 
-    def predict(self, columns: Tensor, log_age: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and the spread of the log of each new cell's life."""
-        mean, spread = torch.zeros_like(log_age), torch.zeros_like(log_age)
+    def predict(self, columns: Tensor, log_age: Tensor) -> Tensor:
+        """The log of each new cell's life."""
+        mean = torch.zeros_like(log_age)
         for at in self._by_age(columns, log_age):
-            score, variance = at.processes.predict(at.scores)
-            mean[at.these] += at.weight * (at.lives.mean + at.lives.spread * score)[0]
-            spread[at.these] += at.weight * (at.lives.spread * variance.sqrt())[0]
-        return mean, spread
+            mean[at.these] += at.weight * (at.lives.mean + at.lives.spread * at.processes.predict(at.scores))[0]
+        return mean
 
     def held_out(self, columns: Tensor, log_age: Tensor, cell: Tensor) -> Tensor:
-        """The mean for snapshots of the references numbered `cell`, as if each were a new cell."""
+        """The same for snapshots of the references numbered `cell`, as if each were a new cell."""
         mean = torch.zeros_like(log_age)
         for at in self._by_age(columns, log_age):
             score = at.processes.held_out(at.scores, cell[at.these])
@@ -158,13 +155,6 @@ def regressors(snapshots: Snapshots, alone: Tensor, inputs: Tensor) -> Tensor:
         inputs,
     ]
     return torch.cat(parts, -1).float()
-
-
-def as_quantiles(mean: Tensor, spread: Tensor, log_age: Tensor) -> Tensor:
-    """[cells, LEVELS] of the network's target, for a log-normal life that is known to exceed the age."""
-    over = torch.special.ndtr((log_age - mean) / spread).clamp_max(_SURELY_DEAD)[:, None]
-    log_lives = mean[:, None] + spread[:, None] * torch.special.ndtri(over + (1 - over) * mean.new_tensor(LEVELS))
-    return to_target((log_lives - log_age[:, None]).expm1().clamp_min(0))
 
 
 def _column_scale(columns: Tensor) -> Scale:

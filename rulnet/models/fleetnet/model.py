@@ -1,6 +1,6 @@
 """fleetnet as a `Model`: fine-tuning on the user's cells, keeping them as references, and forecasting."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,10 +12,12 @@ from rulnet.fleet import Fleet
 from rulnet.models.band import band_through_quantiles
 from rulnet.models.base import Model
 from rulnet.models.fleetnet import stored_fleet, tuning
+from rulnet.models.fleetnet.cache import MOST_ENTRIES
 from rulnet.models.fleetnet.loss import Batch, bad_news_loss, forecast_loss
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.predictor import Assessment, Predictor
 from rulnet.models.fleetnet.tensor_trees import combine, take
+from rulnet.models.fleetnet.views import View, counted_from_new
 from rulnet.models.fleetnet.weights import SHIPPED, load_weights
 from rulnet.numerics.random import seeded
 
@@ -47,13 +49,14 @@ class FleetNet(Model):
     works_untrained = True
     thread_safe = True
     reads = ("signals", "covariates", "voltage_curves", "expected_life")
+    matches_at_once = MOST_ENTRIES // 2  # threads may still be at work on the round before
 
     def __init__(self, weights: str | None = SHIPPED) -> None:
         super().__init__()
         self.weights = weights
         self.network = Network()
         self._tuning: tuning.Tuning | None = None
-        self._predictor = Predictor(self.network, None, self.seed)
+        self.predictor = Predictor(self.network, None, self.seed)
 
     def initialise(self) -> None:
         if self.weights is not None:
@@ -94,10 +97,20 @@ class FleetNet(Model):
         if self._tuning is not None:
             self._tuning.temper(self.network)
         self._tuning = None
-        self._predictor = Predictor(self.network, cells, self.seed)
+        self.predictor = Predictor(self.network, cells, self.seed)
 
     def init_state(self, cells: Fleet) -> State:
         return State(cells)
+
+    @torch.no_grad()
+    def matches(self, cells: Fleet) -> list[Hashable]:
+        """The view of the references that each cell needs."""
+        predictor, needed = self._on(cells.device), [View()] * len(cells)
+        if predictor.references is not None:
+            for view, these in predictor.views(counted_from_new(cells, predictor.references)).items():
+                for index in these.nonzero()[:, 0].tolist():
+                    needed[index] = view
+        return list(needed)
 
     def forecast(self, state: State, generator: torch.Generator) -> RulLaw:
         return self._assessment(state).law
@@ -106,7 +119,7 @@ class FleetNet(Model):
         return band_through_quantiles(state.history, self.forecast(state, generator).quantile(levels), ahead, levels)
 
     def annotate(self, state: State) -> dict[str, list[str]]:
-        assessment, references = self._assessment(state), self._predictor.references
+        assessment, references = self._assessment(state), self.predictor.references
         always = ["no_reference_cells"] if references is None else []
         notes = [" ".join(always + ["unfamiliar"] * flag) for flag in assessment.unfamiliar.tolist()]
         if references is None:
@@ -115,24 +128,27 @@ class FleetNet(Model):
 
     @torch.no_grad()
     def input_gains(self) -> dict[str, float]:
-        return dict(self._predictor.input_gains)
+        return dict(self.predictor.input_gains)
 
     def get_extra_state(self) -> dict[str, Any]:
-        references = self._predictor.references
+        references = self.predictor.references
         return {} if references is None else {"references": stored_fleet.pack(references)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         references = stored_fleet.unpack(state["references"]) if state else None
-        self._predictor = Predictor(self.network, references, self.seed)
+        self.predictor = Predictor(self.network, references, self.seed)
 
     @torch.no_grad()
     def _assessment(self, state: State) -> Assessment:
         if state.assessment is None:
-            references, device = self._predictor.references, state.history.device
-            if references is not None and references.device != device:  # `Module.to` moves only the weights
-                self._predictor = Predictor(self.network, references.to(device), self.seed)
-            state.assessment = self._predictor.assess(state.history)
+            state.assessment = self._on(state.history.device).assess(state.history)
         return state.assessment
+
+    def _on(self, device: torch.device) -> Predictor:
+        references = self.predictor.references
+        if references is not None and references.device != device:  # `Module.to` moves only the weights
+            self.predictor = Predictor(self.network, references.to(device), self.seed)
+        return self.predictor
 
 
 def _similar_cells(cells: Fleet, references: Fleet, similarity: Tensor) -> list[str]:

@@ -1,23 +1,25 @@
 """The way from the network and the references to a forecast."""
 
 import copy
-from functools import cached_property, partial, reduce
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cached_property, reduce
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from rulnet.distributions import RulLaw
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.blend import without_references
+from rulnet.models.fleetnet.blend import Support, blend
 from rulnet.models.fleetnet.cache import Cache
-from rulnet.models.fleetnet.conditioned import ConditionedModel
+from rulnet.models.fleetnet.conditioned import Components, ConditionedModel
+from rulnet.models.fleetnet.courses import Courses
 from rulnet.models.fleetnet.episodes import Queries, condition_codes
 from rulnet.models.fleetnet.features import describe, is_erratic
 from rulnet.models.fleetnet.inputs import CURVES, input_names, input_of_each_column, latest_inputs
 from rulnet.models.fleetnet.network import Network
+from rulnet.models.fleetnet.records import assumed_age
 from rulnet.models.fleetnet.references import ReferenceSet, ViewedReferences
-from rulnet.models.fleetnet.shortfall import Crossing, capped_forecast
 from rulnet.models.fleetnet.snapshots import LOG_SIZE
 from rulnet.models.fleetnet.target import to_cycles, to_law
 from rulnet.models.fleetnet.tensor_trees import combine, take, to_device
@@ -25,6 +27,7 @@ from rulnet.models.fleetnet.thresholds import match_thresholds
 from rulnet.models.fleetnet.views import View, choose_views, counted_from_new, first_age, without_inputs
 from rulnet.numerics.random import seeded
 
+Answer = TypeVar("Answer")
 _CELLS_PER_CONDITION = 2  # on average, for a condition that no reference has to be a new one and not just a label
 
 
@@ -34,6 +37,7 @@ class Assessment(NamedTuple):
     law: RulLaw
     unfamiliar: Tensor  # [cells]
     similarity: Tensor  # [cells, reference cells], from 0 to 1
+    support: Support
 
 
 class Predictor:
@@ -51,44 +55,63 @@ class Predictor:
     def input_gains(self) -> dict[str, float]:
         """For each input, the share by which it lowered the error on held-out reference cells."""
         names = [] if self.references is None else input_names(self.references)
-        if not names or not self._as_they_are.learns_inputs:
+        if not names or (regression := self._conditioned(View()).life_regression) is None:
             return dict.fromkeys(names, 0.0)
-        regression = self._conditioned(View()).life_regression
         owners = input_of_each_column(self._from_new, self._as_they_are.basis)
         return {name: regression.gain([owner == name for owner in owners]) for name in names}
 
     def assess(self, cells: Fleet) -> Assessment:
         """The forecast from each cell's last reading. The cells are on the references' device."""
+        parts = self.components(cells)
+        quantiles = blend(parts.network, parts.forest, parts.support)
+        return Assessment(
+            to_law(to_cycles(quantiles, parts.log_age)), parts.unfamiliar, parts.similarity, parts.support
+        )
+
+    def components(self, cells: Fleet) -> Components:
+        """What the forecast is blended from."""
         cells = counted_from_new(cells, self.references)
         if self.references is None:
-            remaining, similarity, unfamiliar = capped_forecast(cells, self._alone)
-        else:
-            remaining, similarity, unfamiliar = self._in_their_views(cells)
-        return Assessment(to_law(remaining), unfamiliar, similarity)
+            return self._alone(cells)
 
-    def _alone(self, cells: Fleet) -> Crossing:
-        queries = self._queries(cells)
-        log_age = queries.snapshots.log_age
-        quantiles = without_references(self.network.without_references(queries))
-        return Crossing(to_cycles(quantiles, log_age), log_age.new_zeros(len(cells), 0), is_erratic(queries.snapshots))
+        def in_view(model: ConditionedModel, cells: Fleet, queries: Queries, wild: Tensor) -> Components:
+            parts = model.predict(cells, queries, wild)
+            return parts._replace(unfamiliar=parts.unfamiliar | self._of_new_condition(cells, queries))
 
-    def _in_their_views(self, cells: Fleet) -> Crossing:
-        """Each view is a fit of its own, and so is asked all that it has to answer before the next is made."""
+        return self._in_their_views(cells, in_view)
+
+    def courses(self, cells: Fleet) -> Courses:
+        """[cells, neighbours] how the references most like each cell went on."""
+        cells = counted_from_new(cells, self.references)
+        return self._in_their_views(cells, lambda model, cells, queries, _: model.courses(cells, queries))
+
+    def views(self, cells: Fleet) -> dict[View, Tensor]:
+        """The mask of the cells that need each view of the references."""
         wild = self._wild_inputs(cells)
-        views = choose_views(self._from_new, cells, self._as_they_are.basis, self.input_gains, wild)
-        parts = [capped_forecast(cells.select(these), partial(self._in_view, view)) for view, these in views.items()]
-        order = torch.cat([these.nonzero()[:, 0] for these in views.values()]).argsort()
-        return combine(lambda *values: torch.cat(values)[order], *parts)
+        return choose_views(self._from_new, cells, self._as_they_are.basis, self.input_gains, wild)
 
-    def _in_view(self, view: View, cells: Fleet) -> Crossing:
-        queries = self._queries(cells)
-        # A cell unlike every reference in size is taken to be of their usual size.
-        odd_size = ~match_thresholds(self._from_new, cells).sized
-        queries.snapshots.traits[odd_size, LOG_SIZE] = self._from_new.initial.abs().median().log().float()
-        wild = reduce(torch.logical_or, self._wild_inputs(cells).values(), torch.zeros_like(odd_size))
-        blended = self._conditioned(view).predict(without_inputs(cells, view.missing), queries, wild)
-        unfamiliar = blended.unfamiliar | self._of_new_condition(cells, queries)
-        return Crossing(to_cycles(blended.quantiles, queries.snapshots.log_age), blended.similarity, unfamiliar)
+    def _alone(self, cells: Fleet) -> Components:
+        span = cells.last_cycle[:, None] - cells.cycle[:, :1]
+        queries = self._queries(cells, assumed_age(span, first_age(None)) if cells.age_unknown else None)
+        quantiles, log_age = self.network.without_references(queries), queries.snapshots.log_age
+        support = Support(*[torch.zeros_like(log_age)] * len(Support._fields))
+        return Components(quantiles, quantiles, support, log_age, quantiles[:, :0], is_erratic(queries.snapshots))
+
+    def _in_their_views(
+        self, cells: Fleet, ask: Callable[[ConditionedModel, Fleet, Queries, Tensor], Answer]
+    ) -> Answer:
+        """Each view is a fit of its own, and so is asked all that it has to answer before the next is made."""
+        views, answers = self.views(cells), []
+        for view, these in views.items():
+            own = cells if these.all() else cells.select(these)
+            queries = self._queries(own, view.assumed_age(self._from_new))
+            # A cell unlike every reference in size is taken to be of their usual size.
+            odd_size = ~match_thresholds(self._from_new, own).sized
+            queries.snapshots.traits[odd_size, LOG_SIZE] = self._from_new.initial.abs().median().log().float()
+            wild = reduce(torch.logical_or, self._wild_inputs(own).values(), torch.zeros_like(odd_size))
+            answers.append(ask(self._conditioned(view), without_inputs(own, view.missing), queries, wild))
+        order = torch.cat([these.nonzero()[:, 0] for these in views.values()]).argsort()
+        return combine(lambda *values: torch.cat(values)[order], *answers)
 
     def _wild_inputs(self, cells: Fleet) -> dict[str, Tensor]:
         """For each input, [cells] whether it lies wildly outside the references' range. Curves have their own test."""
@@ -97,8 +120,10 @@ class Predictor:
         owners = input_of_each_column(self._from_new, known.basis)
         return {name: wild[:, [owner == name for owner in owners]].any(1) for name in self.input_gains}
 
-    def _queries(self, cells: Fleet) -> Queries:
-        snapshots = take(describe(cells, cells.count[:, None] - 1, None, first_age(self.references)), (slice(None), 0))
+    def _queries(self, cells: Fleet, assumed_age: Tensor | None) -> Queries:
+        snapshots = take(
+            describe(cells, cells.count[:, None] - 1, None, first_age(self.references), assumed_age), (slice(None), 0)
+        )
         known = () if self.references is None else self.references.conditions
         expected = torch.full_like(snapshots.log_age, torch.nan) if cells.expected_life is None else cells.expected_life
         return Queries(snapshots, condition_codes(cells.conditions, known, cells.device), expected.log().float())

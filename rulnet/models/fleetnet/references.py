@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
+from rulnet.models.fleetnet.courses import Courses
 from rulnet.models.fleetnet.ensemble import Draws
 from rulnet.models.fleetnet.episodes import Library, References, build_library, spread_shares
 from rulnet.models.fleetnet.features import describe
@@ -13,7 +14,6 @@ from rulnet.models.fleetnet.forest import Forest, tree_inputs
 from rulnet.models.fleetnet.inputs import CurveBasis, input_columns, latest_inputs
 from rulnet.models.fleetnet.life_regression import LifeRegression, TrainingData, compared_readings, regressors
 from rulnet.models.fleetnet.network import Network
-from rulnet.models.fleetnet.records import late_starts
 from rulnet.models.fleetnet.snapshots import PREDICTED_LIFE, Snapshots
 from rulnet.models.fleetnet.target import log_life
 from rulnet.models.fleetnet.tensor_trees import combine, take
@@ -27,7 +27,6 @@ _CHANCE_GAIN = 0.6
 _DRAWS = Draws(fewest=2, most=8, most_snapshots=700)
 _TREES = 96
 _TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS = 60, 5000
-_TREE_INPUT_COLUMNS = 40  # the inputs are repeated up to about this many, so that the trees try them often
 _FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)  # whose features count as familiar too
 _LEAST_IMPUTATION_STD = 1e-3
 _WILD = 10  # widths of a range
@@ -61,7 +60,8 @@ class ReferenceSet(NamedTuple):
 
     references: References
     forest: Forest
-    train_data: TrainingData
+    courses: Courses  # of the forest's samples
+    train_data: TrainingData | None  # of the regression, if there is one
     basis: CurveBasis
     usual_inputs: Tensor
     feature_range: Range
@@ -70,10 +70,6 @@ class ReferenceSet(NamedTuple):
     failed: Tensor  # [cells]
     lived: Tensor  # [cells] false for one that had failed by its first reading, unless all had
 
-    @property
-    def learns_inputs(self) -> bool:
-        return int(self.failed.sum()) >= FEWEST_LIVES
-
 
 class ViewedReferences:
     """The references as a view shows them, with each snapshot's life as the other references predict it."""
@@ -81,17 +77,19 @@ class ViewedReferences:
     def __init__(self, network: Network, cells: Fleet, view: View, generator: torch.Generator) -> None:
         self.network, self.view, self.generator = network, view, generator
         cells = without_inputs(with_raised_threshold(cells, view.threshold_steps), view.missing)
+        self._assumed_age = view.assumed_age(cells)
         self.life = cells.end.crossing
         self.failed = self.life.isfinite()
         self.end = self.life.where(self.failed, cells.last_cycle)
         self.cells = thinned(cells, view.thinning)
         self.basis = CurveBasis.of(self.cells, view.curves_cut_off)
-        self.learns_inputs = int(self.failed.sum()) >= FEWEST_LIVES
-        self.ignores_inputs = False
-        self.life_regression = LifeRegression(self._training_data())
-        if self.learns_inputs and self._inputs_are_useless():
-            self.ignores_inputs = True
+        self.uses_inputs = int(self.failed.sum()) >= FEWEST_LIVES
+        self.life_regression: LifeRegression | None = None
+        if self.uses_inputs and view.used_span is None:  # it compares cells of one age
             self.life_regression = LifeRegression(self._training_data())
+            if self._inputs_are_useless(self.life_regression):
+                self.uses_inputs = False
+                self.life_regression = LifeRegression(self._training_data())
 
     def library(self, snapshots: int) -> Library:
         return self._library_and_inputs(snapshots)[0]
@@ -107,10 +105,9 @@ class ViewedReferences:
         ended = library.usable & library.failed[:, None]
         ended[0, 0] |= not ended.any()  # a stump, which gets no weight
         samples = take(library.snapshots, ended)
-        columns = forest_inputs(samples, self.network.encode(samples).mean, inputs[ended], usual_inputs)
-        forest = Forest.grow(
-            columns, (library.end[:, None] - library.cycle)[ended].clamp_min(0), _TREES, self.generator
-        )
+        columns = tree_inputs(samples, self.network.encode(samples).mean, inputs[ended], usual_inputs)
+        remaining = (library.end[:, None] - library.cycle).clamp_min(0)
+        forest = Forest.grow(columns, remaining[ended], samples.traits[:, PREDICTED_LIFE], _TREES, self.generator)
 
         young, _ = self._describe(self.cells.count.new_tensor(_FIRST_READINGS).minimum(self.cells.count[:, None] - 1))
         features = torch.cat([young.features, library.snapshots.features], 1)
@@ -118,7 +115,8 @@ class ViewedReferences:
         return ReferenceSet(
             references=references,
             forest=forest,
-            train_data=self.life_regression.train_data,
+            courses=take(Courses.of(self.cells, library.cycle, remaining), ended),
+            train_data=self.life_regression and self.life_regression.train_data,
             basis=self.basis,
             usual_inputs=usual_inputs,
             feature_range=Range.of(features.flatten(0, 1)),
@@ -130,18 +128,18 @@ class ViewedReferences:
 
     def _describe(self, end: Tensor) -> tuple[Snapshots, Tensor]:
         """The snapshots at the readings `end` [cells, snapshots], and their inputs."""
-        start = late_starts(self.cells, end, self.view.lost) if self.view.lateness else torch.zeros_like(end)
-        snapshots = describe(self.cells, end, start, first_age(self.cells))
+        start = self.view.starts(self.cells, end)
+        snapshots = describe(self.cells, end, start, first_age(self.cells), self._assumed_age)
         return snapshots, input_columns(self.cells, start, end, self.basis).float()
 
-    def _inputs_are_useless(self) -> bool:
+    def _inputs_are_useless(self, regression: LifeRegression) -> bool:
         columns = latest_inputs(self.cells, self.basis).shape[1]
         by_chance = _CHANCE_GAIN / int(self.failed.sum()) ** 0.5
-        return columns > 0 and self.life_regression.gain([True] * columns) < by_chance
+        return columns > 0 and regression.gain([True] * columns) < by_chance
 
     def _used(self, inputs: Tensor) -> Tensor:
         """A column that no reference has gets no weight, in the regression or the forest."""
-        return torch.full_like(inputs, torch.nan) if self.ignores_inputs else inputs
+        return inputs if self.uses_inputs else torch.full_like(inputs, torch.nan)
 
     def _training_data(self) -> TrainingData:
         """A censored cell's life is completed by the forecast from its history alone, and counts for less."""
@@ -164,31 +162,18 @@ class ViewedReferences:
         def described(_: Fleet, end: Tensor) -> Snapshots:
             snapshots, columns = self._describe(end)
             inputs.append(columns)
-            if self.learns_inputs:
-                snapshots = snapshots.with_trait(PREDICTED_LIFE, self._predicted_lives(snapshots, columns))
+            if self.life_regression is not None:
+                lives = self._predicted_lives(self.life_regression, snapshots, columns)
+                snapshots = snapshots.with_trait(PREDICTED_LIFE, lives)
             return snapshots.completed(snapshots.usual_traits())
 
         shares = spread_shares(len(self.cells), count, self.generator)
         return build_library(self.cells, self.life, shares, described), inputs[0]
 
-    def _predicted_lives(self, snapshots: Snapshots, inputs: Tensor) -> Tensor:
+    def _predicted_lives(self, regression: LifeRegression, snapshots: Snapshots, inputs: Tensor) -> Tensor:
         """[cells, snapshots] the log of each life, as the other cells predict it."""
         cells, count = snapshots.log_age.shape
         flat = combine(lambda values: values.flatten(0, 1), snapshots)
         cell = torch.arange(cells, device=inputs.device).repeat_interleave(count)
         columns = regressors(flat, self.network.encode(flat).mean, inputs.flatten(0, 1))
-        return self.life_regression.held_out(columns, flat.log_age, cell).view(cells, count)
-
-
-def forest_inputs(snapshots: Snapshots, alone: Tensor, inputs: Tensor, usual_inputs: Tensor) -> Tensor:
-    """[snapshots, columns] the history; and where a life was predicted, the inputs and three forms of that life."""
-    history = tree_inputs(snapshots, alone)
-    predicted_life = snapshots.traits[:, PREDICTED_LIFE]
-    if predicted_life.isnan().all():
-        return history
-    inputs = inputs.where(inputs.isfinite(), usual_inputs)[:, usual_inputs.isfinite()]
-    repeats = max(_TREE_INPUT_COLUMNS // max(inputs.shape[1], 1), 1)
-    forms = torch.stack(
-        [predicted_life, predicted_life - snapshots.log_age, predicted_life.exp() - snapshots.log_age.exp()], 1
-    )
-    return torch.cat([history, inputs.repeat(1, repeats), forms.repeat(1, 3)], 1)
+        return regression.held_out(columns, flat.log_age, cell).view(cells, count)

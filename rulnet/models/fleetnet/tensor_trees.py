@@ -8,7 +8,9 @@ from torch import Tensor
 
 
 def combine(function: Callable[..., Tensor], *trees: Any) -> Any:
-    """`function` of the corresponding tensors in nested named tuples."""
+    """`function` of the corresponding tensors in nested named tuples. None stays None."""
+    if trees[0] is None:
+        return None
     if isinstance(trees[0], Tensor):
         return function(*trees)
     return type(trees[0])(*(combine(function, *parts) for parts in zip(*trees, strict=True)))

@@ -1,4 +1,4 @@
-"""The references are shown to the network as a cell's own history was recorded: cut as late, and read as seldom."""
+"""The references are shown to the network as a cell's own history was recorded: cut in the same way, and read as seldom."""
 
 import math
 from dataclasses import replace
@@ -10,6 +10,7 @@ from torch import Tensor
 from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.inputs import CURVES, CurveBasis, covariate_input, curve_window, lacks
 from rulnet.models.fleetnet.rarity import is_thinned, median_interval, rarity, reference_span, typical_length
+from rulnet.models.fleetnet.records import assumed_age, late_starts, window_starts
 from rulnet.models.fleetnet.thresholds import match_thresholds
 
 _LATE = 0.02  # of the references' typical length, by which a late record starts after theirs
@@ -33,12 +34,25 @@ class View(NamedTuple):
     thinning: int = 0  # doublings of the interval between readings
     curves_cut_off: tuple[float, float] = (0, 0)  # the shares of the lowest and highest voltages that are left out
     missing: tuple[str, ...] = ()  # the inputs that are left out
+    used_span: float | None = None  # for cells of unknown age, the cycles that each record holds
 
     @property
     def lost(self) -> float:
         """The share of its age that each record lacks."""
         log_odds = _LEAST_LOG_ODDS + _LATENESS_STEP * (self.lateness - 1)
         return 1 / (1 + math.exp(-log_odds)) if self.lateness else 0.0
+
+    def starts(self, references: Fleet, end: Tensor) -> Tensor:
+        """The reading at which each record to `end` [cells, snapshots] begins."""
+        if self.used_span is not None:
+            return window_starts(references, end, self.used_span)
+        return late_starts(references, end, self.lost) if self.lateness else torch.zeros_like(end)
+
+    def assumed_age(self, references: Fleet) -> Tensor | None:
+        """That of the cells and the references alike, if their own is not to be known."""
+        if self.used_span is None:
+            return None
+        return assumed_age(references.cycle.new_tensor(self.used_span), first_age(references))
 
 
 def choose_views(
@@ -51,12 +65,12 @@ def choose_views(
     first = cells.cycle[:, 0]
     late = first - references.cycle[:, 0].median() > _LATE * reference_span(references)
     log_odds = (first / cells.last_cycle).clamp(0, 1).logit().clamp(_LEAST_LOG_ODDS, _MOST_LOG_ODDS)
-    lateness = (1 + (log_odds - _LEAST_LOG_ODDS) / _LATENESS_STEP).round().where(late, 0)
+    lateness = (1 + (log_odds - _LEAST_LOG_ODDS) / _LATENESS_STEP).round().where(late & (not cells.age_unknown), 0)
 
     # A late record's first readings are not its initial health, so its threshold is no share of the references'.
     as_they_are = match_thresholds(replace(references, initial_share=None), cells).steps
     coarse = _LATE_THRESHOLD_STEPS * (as_they_are / _LATE_THRESHOLD_STEPS).round().long()
-    threshold_steps = coarse.where(late, match_thresholds(references, cells).steps)
+    threshold_steps = coarse.where(late | cells.age_unknown, match_thresholds(references, cells).steps)
 
     below, above = ((share / _WINDOW_STEP).round().long() for share in curve_window(cells, basis))
     lacking = {name: lacks(cells, name) | wild[name] for name in gains}
@@ -65,14 +79,28 @@ def choose_views(
         below, above = below * ~lacking[CURVES], above * ~lacking[CURVES]
 
     numbers = [threshold_steps, lateness.long(), _thinning(references, cells), below, above]
-    keys = torch.stack([*numbers, *_missing(lacking, gains)], 1)
+    keys = torch.stack([_used_span(references, cells), *numbers, *_missing(lacking, gains)], 1)
     views = {}
     for key in keys.unique(dim=0):
-        steps, late_by, thinned_by, low, high, *flags = key.tolist()
+        span, (steps, late_by, thinned_by, low, high, *flags) = float(key[0]), key[1:].long().tolist()
         missing = tuple(name for name, flag in zip(gains, flags, strict=True) if flag)
-        view = View(steps, late_by, thinned_by, (low * _WINDOW_STEP, high * _WINDOW_STEP), missing)
+        view = View(
+            steps,
+            late_by,
+            thinned_by,
+            (low * _WINDOW_STEP, high * _WINDOW_STEP),
+            missing,
+            span if cells.age_unknown else None,
+        )
         views[view] = (keys == key).all(1)
     return views
+
+
+def _used_span(references: Fleet, cells: Fleet) -> Tensor:
+    """[cells] the length of each record of unknown age, to the nearest half of a doubling; else 0."""
+    unit = first_age(references)
+    half_doublings = (2 * ((cells.last_cycle - cells.cycle[:, 0]) / unit).log2()).round()
+    return unit * (half_doublings / 2).exp2() * cells.age_unknown
 
 
 def _thinning(references: Fleet, cells: Fleet) -> Tensor:
@@ -116,6 +144,8 @@ def thinned(references: Fleet, doublings: int) -> Fleet:
 
 def counted_from_new(cells: Fleet, references: Fleet | None) -> Fleet:
     """The cells with ages that start near 0, if their numbers look like a calendar's."""
+    if cells.age_unknown:
+        return cells
     first = cells.cycle[:, 0]
     if references is None:
         span = cells.last_cycle - first
