@@ -19,7 +19,7 @@ hydra:
 
         checkpoint=PATH          score this model on data.test_cells, or on all, instead of cross-validating
         impedance=PATH           forecast from these impedance tests, and score against the measured capacity
-        eval.situation=NAME      aged (default), few, new_condition, running, late_start
+        eval.situation=NAME      aged (default), few, new_condition, running, late_start, unknown_age
         eval.at=N                forecast from cycle N alone, and add life_rmse and life_mape
         eval.life_column=NAME    the true lives, where records stop short of them
         data.split_column=NAME   cells marked train train, and each other value is a test set

@@ -53,7 +53,7 @@ data:
   cache: null
 
 eval:
-  situation: aged # or few, new_condition, running, late_start; docs/evaluation.md explains each
+  situation: aged # or few, new_condition, running, late_start, unknown_age; docs/evaluation.md explains each
   at: null # forecast from this cycle alone, and score the whole life
   life_column: null # the column of the true lives, where records stop short of them
   every: null # cycles between forecasts; null gives about 20 along a typical life

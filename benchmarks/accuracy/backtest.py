@@ -1,7 +1,8 @@
 """The test that every entrant takes. Its truth and its scores owe nothing to rulnet's own code."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ GROUPS = {"six": tuple(EVERY)[:6], "twelve": tuple(EVERY)}
 LEVELS = np.arange(1, 20) / 20
 FOLDS = 4
 MOST_HELD_SINGLY = 8
+USED_CYCLES = 10
 _SHOWN = ("cell", "cycle", "capacity_ah", "start_time", "temperature_c")
 _NEIGHBOURS, _REACH = 5, 10  # of the end-of-life median: readings on each side, and cycles
 
@@ -41,6 +43,11 @@ class Question(NamedTuple):
     threshold: float
     #: The share of its age that each history lacks at its start.
     lost: float = 0.0
+    #: Whether each history is a used cell's last `USED_CYCLES`, numbered from 1.
+    age_unknown: bool = False
+    #: The names of the tables' `signals` and `covariates`, and their `voltage_curves`, for an entrant that reads them.
+    inputs: Mapping[str, Any] = MappingProxyType({})
+    histories_curves: pd.DataFrame | None = None
 
 
 #: Answers with the RUL quantiles at LEVELS of each history, by name.

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import rulnet
 from benchmarks.accuracy.backtest import LEVELS, Entrant, Question
@@ -20,17 +19,21 @@ def entrants() -> dict[str, Entrant]:
     return {**RIVALS, **models, "fleetnet": fleetnet}
 
 
-def answer(
-    model: str, question: Question, histories_curves: pd.DataFrame | None = None, **keywords: Any
-) -> dict[str, np.ndarray]:
+def trained(model: str, question: Question, **keywords: Any) -> rulnet.Forecaster:
     """`keywords` are those of `rulnet.fit`, or of `rulnet.untrained`."""
+    if model == UNTRAINED:
+        return rulnet.untrained("fleetnet", threshold=question.threshold, **keywords)
+    return rulnet.fit(question.training, model, threshold=question.threshold, **question.inputs, **keywords)
+
+
+def answer(model: str, question: Question, **keywords: Any) -> dict[str, np.ndarray]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rulnet.RulnetWarning)  # about the tables' known faults
-        if model == UNTRAINED:
-            forecaster = rulnet.untrained("fleetnet", threshold=question.threshold, **keywords)
-        else:
-            forecaster = rulnet.fit(question.training, model, threshold=question.threshold, **keywords)
-        forecast = forecaster.predict(question.histories, voltage_curves=histories_curves)
+        forecast = trained(model, question, **keywords).predict(
+            question.histories,
+            age="unknown" if question.age_unknown else "auto",
+            voltage_curves=question.histories_curves,
+        )
     table = forecast.to_frame(LEVELS).set_index("cell").filter(like="rul_q")
     return dict(zip(table.index, table.to_numpy(float), strict=True))
 

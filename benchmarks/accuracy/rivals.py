@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from benchmarks.accuracy.backtest import LEVELS, Question, lives
+from benchmarks.accuracy.backtest import LEVELS, USED_CYCLES, Question, lives
 
 _SPIKE = 0.04  # of the median of eleven readings
 _SLOPE_SHARES = (0.05, 0.1, 0.25, 0.5, 1.0)  # of the history, counted back from its end
@@ -27,6 +27,11 @@ class Record(NamedTuple):
 
     def head(self, count: int) -> "Record":
         return Record(*(values[:count] for values in self))
+
+    def used(self) -> "Record":
+        """The last cycles, numbered from 1."""
+        cycle, capacity, conditions = (values[-USED_CYCLES:] for values in self)
+        return Record(cycle - cycle[0] + 1, capacity, conditions)
 
     def late(self, lost: float) -> "Record":
         """Without the first share `lost` of its age, but with two readings at least."""
@@ -143,7 +148,8 @@ def _examples(question: Question) -> tuple[np.ndarray, np.ndarray]:
         record = records[name]
         counts = np.unique(record.cycle.searchsorted(np.arange(record.cycle[0] + 1, end, step), side="right"))
         for count in counts[counts >= 2]:
-            features.append(_describe(record.head(count).late(question.lost), question.threshold))
+            seen = record.head(count).used() if question.age_unknown else record.head(count).late(question.lost)
+            features.append(_describe(seen, question.threshold))
             remaining.append(end - record.cycle[count - 1])
     return np.array(features), np.array(remaining)
 

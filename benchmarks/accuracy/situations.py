@@ -1,9 +1,9 @@
 """fleetnet in each situation that a user may be in, beside a rival."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from benchmarks.accuracy.backtest import (
     EVERY,
     FOLDS,
     MOST_HELD_SINGLY,
+    USED_CYCLES,
     Entrant,
     Fold,
     Life,
@@ -52,6 +53,11 @@ class Subject(NamedTuple):
     table: pd.DataFrame
     threshold: float
     life: dict[str, Life]
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        table, threshold = load(name), SETS[name].threshold
+        return cls(name, table, threshold, lives(table, threshold))
 
     @property
     def median_life(self) -> float:
@@ -100,6 +106,15 @@ def late_start(fleet: Subject) -> Iterator[Fold]:
     return islice(folds, int(len(fleet.life) > MOST_HELD_SINGLY))
 
 
+def unknown_age(fleet: Subject) -> Iterator[Fold]:
+    has_every_cycle = fleet.table.groupby("cell")["cycle"].diff().median() == 1
+    for question, key in islice(aged(fleet), int(has_every_cycle and len(fleet.life) > MOST_HELD_SINGLY)):
+        training, histories = (rows.drop(columns="start_time", errors="ignore") for rows in question[:2])
+        last = histories.groupby("cell").tail(USED_CYCLES)
+        renumbered = last.assign(cycle=last["cycle"] - last.groupby("cell")["cycle"].transform("min") + 1)
+        yield question._replace(training=training, histories=renumbered, age_unknown=True), key
+
+
 def untrained(fleet: Subject) -> Iterator[Fold]:
     yield fleet.ask(fleet.table[:0], cuts_along(fleet.life, fleet.life, EVERY[fleet.name]))
 
@@ -113,7 +128,7 @@ def _with_expected_life(fleet: Subject, folds: list[Fold]) -> pd.DataFrame:
     return pd.concat(_score(entrant, fleet, folds) for entrant in told)
 
 
-def _with_inputs(fleet: Subject, folds: list[Fold]) -> pd.DataFrame:
+def with_inputs(fleet: Subject, folds: Iterable[Fold]) -> Iterator[Fold]:
     """The inputs are joined to each fold, under the histories' blind names and only up to their last readings."""
     named = _INPUTS[fleet.name]
     published = fleet.published()
@@ -126,16 +141,14 @@ def _with_inputs(fleet: Subject, folds: list[Fold]) -> pd.DataFrame:
         rows = rows.assign(true_name=rows["cell"].map(true_names).fillna(rows["cell"]))
         return rows.merge(more.rename(columns={"cell": "true_name"})).drop(columns="true_name")
 
-    scored = []
     for question, key in folds:
         true_names = dict(zip(key["history"], key["cell"], strict=True))
         training, histories = (joined(rows, columns, true_names) for rows in question[:2])
-        entrant = partial(fleetnet, **named)
+        told = question._replace(training=training, histories=histories, inputs=named)
         if curves is not None:
             seen, asked = (joined(rows[["cell", "cycle"]], curves, true_names) for rows in (training, histories))
-            entrant = partial(entrant, voltage_curves=seen, histories_curves=asked)
-        scored.append(_score(entrant, fleet, [(question._replace(training=training, histories=histories), key)]))
-    return pd.concat(scored)
+            told = told._replace(inputs=named | {"voltage_curves": seen}, histories_curves=asked)
+        yield told, key
 
 
 #: Gives a row of scores for each forecast of the folds.
@@ -159,12 +172,13 @@ SITUATIONS = {
         aged,
         "fleetnet without them",
         partial(_score, fleetnet),
-        _with_inputs,
+        lambda fleet, folds: _score(fleetnet, fleet, list(with_inputs(fleet, folds))),
         tuple(_INPUTS),
     ),
     "few": Situation("Three aged cells", few),
     "new_condition": Situation("Aged cells of other conditions only", new_condition),
     "late_start": Situation("Aged cells, and records that start late", late_start),
+    "unknown_age": Situation("Aged cells, and ten cycles of a used one", unknown_age),
     "running": Situation("One unfinished test", running, *_LINE),
     "expected_life": Situation("A datasheet that is 30% out", untrained, *_LINE, _with_expected_life),
     "untrained": Situation(
@@ -177,8 +191,7 @@ def measure_situation(name: str) -> dict[str, dict[str, float]]:
     """For each fleet of which the situation can be made: fleetnet's `crps` and `cover90`, and the `rival`'s CRPS."""
     situation, figures = SITUATIONS[name], {}
     for fleet_name in situation.fleets:
-        table, threshold = load(fleet_name), SETS[fleet_name].threshold
-        fleet = Subject(fleet_name, table, threshold, lives(table, threshold))
+        fleet = Subject.named(fleet_name)
         if folds := list(situation.folds(fleet)):
             found = situation.ours(fleet, folds)[["crps", "cover90"]].mean().to_dict()
             found["rival"] = situation.rival(fleet, folds)["crps"].mean()

@@ -22,7 +22,7 @@ from rulnet.data.tensors import to_fleet
 from rulnet.errors import DivergedError, RulnetError, RulnetWarning, unknown
 from rulnet.evaluation.backtest import backtest, starting_readings, with_quantiles
 from rulnet.evaluation.metrics import life_errors, score
-from rulnet.evaluation.protocol import Protocol
+from rulnet.evaluation.protocol import CUT_RECORDS, Protocol
 from rulnet.evaluation.result import Evaluation
 from rulnet.evaluation.situations import Fold, folds_of
 from rulnet.evaluation.splits import split_marks, tested_part, training_part
@@ -69,7 +69,8 @@ def evaluate(
         model: A fitted model; a model's name or settings, to cross-validate; or forecasts from anywhere, as a
             `Forecast` or a table of `cell`, `cycle` and `rul_qNN`.
         cells: The whole records, as anything that `read` takes.
-        situation: What the forecaster has: "aged", "few", "new_condition", "running" or "late_start".
+        situation: What the forecaster has: "aged", "few", "new_condition", "running", "late_start" or
+            "unknown_age".
         at: The only cycle to forecast from. It adds the metrics `life_rmse` and `life_mape`.
         life_column: A column, of the readings or the cell table, whose lives are the truth wherever it states one.
         every: Cycles between forecasts; by default, about a twentieth of a typical life.
@@ -143,7 +144,7 @@ def _truth(fleet: Fleet, cells: Cells, protocol: Protocol) -> Truth:
 
 
 def _check_impedance(protocol: Protocol, tests: Tests | None) -> None:
-    if tests is not None and protocol.situation in ("running", "late_start"):
+    if tests is not None and protocol.situation in ("running", *CUT_RECORDS):
         raise RulnetError(
             f"{option('situation', protocol.situation)} cuts records of capacity, and cannot cut impedance tests. "
             f"Leave out {option('impedance')}, or choose another situation."
@@ -196,7 +197,7 @@ def score_forecaster(
     """Score a fitted model on `cells`. With `impedance`, it forecasts from those tests of them."""
     if impedance is not None and forecaster.capacity_map is None:
         raise RulnetError(f"This model was not trained on impedance tests. Leave out {option('impedance')}.")
-    if protocol.situation not in ("aged", "late_start"):
+    if protocol.situation not in ("aged", *CUT_RECORDS):
         raise RulnetError(
             f"{option('situation', protocol.situation)} decides what a model is trained on, and this one is trained "
             "already. Name a model instead, so that each fold trains its own."
@@ -228,7 +229,8 @@ def _backtested(forecaster: Forecaster, cells: Cells, protocol: Protocol, tests:
     if forecaster.training and (lacking := forecaster.input_values(cells, inputs).lacking):
         message = f"{counted(len(lacking), 'scored cell')} ({listed(lacking)}) never had some input of the model's."
         warnings.warn(f"{message} It was trained with {forecaster.inputs}.", RulnetWarning, stacklevel=4)
-    fleet = to_fleet(cells, inputs=inputs.only(forecaster.model.reads)).to(forecaster.device)
+    fleet = to_fleet(cells, inputs=inputs.only(forecaster.model.reads))
+    fleet = forecaster.background(cells.options).attach(fleet).to(forecaster.device)
     truth = _truth(fleet, cells, protocol)
     with repeatable(forecaster.device):
         found = backtest(forecaster.model, forecaster.calibration, truth, protocol, SCORED_LEVELS)

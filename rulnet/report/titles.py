@@ -6,7 +6,7 @@ from typing import Any
 
 from rulnet.data.options import DataOptions, Threshold
 from rulnet.data.reading.account import counted, listed
-from rulnet.evaluation.protocol import FEW_CELLS, LOST_SHARE, STOPS
+from rulnet.evaluation.protocol import FEW_CELLS, LOST_SHARE, STOPS, USED_READINGS
 from rulnet.report.content import Labels
 from rulnet.storage.writing import PathLike
 
@@ -62,5 +62,6 @@ def situation_in_words(protocol: Mapping[str, Any]) -> str:
         "the cells that were still alive",
         "late_start": f"each forecast lacks the readings from the first {LOST_SHARE:.0%} of the cell's age, and has "
         "the true cycle numbers",
+        "unknown_age": f"each forecast has a cell's last {USED_READINGS} readings at most, and is not told its age",
     }
     return f"The situation is {protocol['situation']}: {meanings[protocol['situation']]}."

@@ -64,6 +64,7 @@ class ConditionedModel:
         # Inputs that are not used must hardly move the forecast either.
         felt = novelty.maximum(input_novelty.clamp_max(_MOST_NOVELTY) * min(self._lives / FEWEST_LIVES, 1) ** 2)
         support = Support(
+            references=torch.full_like(log_age, len(self.known.end)),
             lives=torch.full_like(log_age, self._lives),
             ended=self._ended(age).to(log_age),
             novelty=felt.clamp_max(_MOST_NOVELTY),

@@ -22,6 +22,7 @@ from rulnet.models.fleetnet.weights import SHIPPED, load_weights
 from rulnet.numerics.random import seeded
 
 _SIMILAR_CELLS = 3
+_CUBIC_AS_LIVES = 2  # in the band of health, the cubic counts as much as the courses of so many lives
 _FINE_TUNING = {"steps": 60, "lr": 7e-4, "clip_norm": 1.0}
 
 
@@ -115,8 +116,17 @@ class FleetNet(Model):
     def forecast(self, state: State, generator: torch.Generator) -> RulLaw:
         return self._assessment(state).law
 
+    @torch.no_grad()
     def curve(self, state: State, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
-        return band_through_quantiles(state.history, self.forecast(state, generator).quantile(levels), ahead, levels)
+        """The references' courses, as far as there are any; and else a cubic from the cell's own level and slope."""
+        cells, assessment = state.history, self._assessment(state)
+        law, support = assessment.law, assessment.support
+        cubic = band_through_quantiles(cells, law.quantile(levels), ahead, levels)
+        if not support.lives.any():
+            return cubic
+        followed = self.predictor.courses(cells).band(cells, law, ahead, levels)
+        weight = (support.ended * support.lives / (support.lives + _CUBIC_AS_LIVES)).to(cubic)[:, None, None]
+        return cubic.lerp(followed, weight).where(cubic > cells.threshold[:, None, None], cubic).sort(dim=2).values
 
     def annotate(self, state: State) -> dict[str, list[str]]:
         assessment, references = self._assessment(state), self.predictor.references

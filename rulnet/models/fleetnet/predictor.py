@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rulnet.distributions import RulLaw
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.blend import Support, blend
+from rulnet.models.fleetnet.blend import Support, blend, fitted_gate
 from rulnet.models.fleetnet.cache import Cache
 from rulnet.models.fleetnet.conditioned import Components, ConditionedModel
 from rulnet.models.fleetnet.courses import Courses
@@ -63,7 +63,7 @@ class Predictor:
     def assess(self, cells: Fleet) -> Assessment:
         """The forecast from each cell's last reading. The cells are on the references' device."""
         parts = self.components(cells)
-        quantiles = blend(parts.network, parts.forest, parts.support)
+        quantiles = blend(parts.network, parts.forest, parts.support, fitted_gate())
         return Assessment(
             to_law(to_cycles(quantiles, parts.log_age)), parts.unfamiliar, parts.similarity, parts.support
         )
