@@ -35,8 +35,6 @@ _MOST_STEPS = 2
 
 #: The readings that a drop may have lasted so far. The shortest run shows one only among check-ups.
 _RUNS = (2, 4, 6, 8, 12, 16, 24, 36, 48, 60)
-#: The trend that it leaves has lasted this many times as long. New cells often settle steeply, and then calm down.
-_TREND_RUNS = 2
 #: It adds this many times the mean fade so far, and this many times the latest, or as much again if it is steep.
 _ADDED_MEAN_FADES, _ADDED_FADES = 2.0, 3.0
 _STEEP_FADE = 0.002  # of the cell's size, from one reading to the next
@@ -96,7 +94,8 @@ def drop_fade(cells: Fleet) -> Tensor:
         column = cells.count - run
         last_sound = (column[:, None] - 1).clamp_min(0)
         fall = cells.measured.gather(1, last_sound)[:, 0] - cells.measured[:, -1]
-        suspect = (column >= _TREND_RUNS * run) & (fall > _LEAST_SHARE * size) & (fade == 0)
+        # New cells often settle steeply and then calm down, so the trend that a drop leaves must be longer than it.
+        suspect = (column >= max(run, _FEWEST_BEFORE)) & (fall > _LEAST_SHARE * size) & (fade == 0)
         if run == _RUNS[0]:
             suspect &= ~near_the_last(cells.cycle, cells.cycle.gather(1, last_sound) - cells.cycle[:, -1:])[:, 0]
         if len(row := suspect.nonzero()[:, 0]):

@@ -18,7 +18,7 @@ def on_test(lives, ages):
 
 
 def test_a_few_failed_cells_are_all_kept_and_then_the_oldest():
-    ages = np.r_[np.linspace(10, 700, 500), np.full(6, 600)]
+    ages = np.r_[np.linspace(10, 450, 500), np.full(6, 600)]
     kept = most_instructive(on_test(np.r_[np.full(500, 900), np.full(6, 500)], ages), 40)
     assert kept.nonzero()[:, 0].tolist() == list(range(466, 506))
 

@@ -59,9 +59,10 @@ def test_a_sound_cell_has_none_of_them(forecast):
 
 
 def test_a_record_from_mid_life_is_noted_however_it_is_numbered(forecast):
-    assert {name for name, words in notes(forecast).items() if "late_start" in words} == {
-        "from200",
-        "from200_renumbered",
+    noted = {name: words & {"late_start", "age_unknown"} for name, words in notes(forecast).items()}
+    assert {name: words for name, words in noted.items() if words} == {
+        "from200": {"late_start"},
+        "from200_renumbered": {"age_unknown"},
     }
 
 
@@ -106,16 +107,17 @@ def test_readings_that_leave_the_band_on_either_side_are_unfamiliar(wpme, change
 def test_a_new_cell_of_a_smaller_rating_is_not_late(wpme):
     smaller = histories("midlife").query("cell == 'whole'").assign(capacity_ah=lambda cell: 0.9 * cell.capacity_ah)
     rated = rulnet.fit(histories("aged"), "polynomial", threshold="80%", rated_ah=2, validation_folds=0)
-    assert "late_start" in notes(rated.predict(smaller))["whole"]
-    assert "late_start" not in notes(rated.predict(smaller, rated_ah=1.8))["whole"]
-    assert "late_start" not in notes(wpme.predict(smaller, threshold=1.44))["whole"]
+    assert "age_unknown" in notes(rated.predict(smaller))["whole"]
+    assert not {"late_start", "age_unknown"} & notes(rated.predict(smaller, rated_ah=1.8))["whole"]
+    assert not {"late_start", "age_unknown"} & notes(wpme.predict(smaller, threshold=1.44))["whole"]
 
 
 def test_the_terminal_and_the_report_explain_them(wpme, command):
     wpme.save("model.ckpt")
     histories("midlife", "collapse").to_csv("cells.csv", index=False)
     command("predict", "cells.csv", "--checkpoint", "model.ckpt", "--report", "report.html")
-    assert "marked late_start: the record begins well into the cell's life. Keep the true cycle numbers" in command.err
+    assert "marked late_start: the record begins well into the cell's life" in command.err
+    assert "(from200_renumbered) marked age_unknown" in command.err
     assert "2 cells (at298, at304) marked sudden_drop: health is falling" in command.err
     page = Path("report.html").read_text()
     assert "marked late_start: the record begins" in page

@@ -150,15 +150,17 @@ def test_the_trees_find_a_signal_and_the_noise_round_it():
 
 def test_the_forests_quantiles_are_those_of_the_samples_in_the_leaves_that_a_cell_reaches():
     features, remaining = torch.rand(305, 4, generator=seeded(0)), 500 * torch.rand(300, generator=seeded(1))
-    forest, age = Forest.grow(features[:300], remaining, 7, seeded(2)), torch.arange(1.0, 6) * 100
-    trees = forest.trees
-    for row, own_age, found in zip(features[300:], age, forest.quantiles(features[300:], age), strict=True):
+    log_lives, age = torch.rand(305, generator=seeded(3)), torch.arange(1.0, 6) * 100
+    forest = Forest.grow(features[:300], remaining, log_lives[:300], 7, seeded(2))
+    trees, quantiles = forest.trees, forest.neighbours(features[300:], log_lives[300:]).quantiles(age)
+    for row, log_life, own_age, found in zip(features[300:], log_lives[300:], age, quantiles, strict=True):
         samples = []
         for node in trees.roots.tolist():
             while trees.left[node] != node:
                 node = int(trees.left[node]) + int(row[int(trees.feature[node])] > trees.cut[node])
             samples += trees.samples[node].tolist()
-        expected = np.quantile((remaining[samples] / own_age + FLOOR).log(), LEVELS)
+        scaled = remaining[samples] * (log_life - log_lives[samples]).exp()
+        expected = np.quantile((scaled / own_age + FLOOR).log(), LEVELS)
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 

@@ -8,6 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rulnet
+from rulnet.models.fleetnet import FleetNet, cache
+from rulnet.models.fleetnet.predictor import Predictor
 
 LEVELS = [0.05, 0.5, 0.95]
 THRESHOLD = 0.88
@@ -86,6 +88,20 @@ def test_a_life_that_is_defined_to_end_at_a_check_up_does(models):
     young = NEW[(NEW.cycle <= 450) & (NEW.cycle % 75 == 0)]
     for model in (fit(smooth_cells(LIVES, every=75)), models["untrained"]):
         assert (model.predict(young, eol_between="reading").quantile([0.05, 0.5]) % 75 == 0).all()
+
+
+def test_no_match_is_made_twice_however_the_cells_are_ordered(monkeypatch):
+    model, made, make = fit(smooth_cells(LIVES[::4], every=10)), [], Predictor._reference_set
+    monkeypatch.setattr(Predictor, "_reference_set", lambda self, view: made.append(view) or make(self, view))
+    monkeypatch.setattr(cache, "MOST_ENTRIES", 4)
+    monkeypatch.setattr(FleetNet, "matches_at_once", 2)
+    monkeypatch.setattr(FleetNet, "cells_per_chunk", 6)
+    record = NEW.query("cell == '1-0' and cycle <= 400")
+    starts = [0, 30, 100, 200, 300, 360] * 3
+    table = pd.concat(record[record.cycle >= start].assign(cell=f"c{number}") for number, start in enumerate(starts))
+    medians = model.predict(table).quantile(0.5).reshape(3, -1)
+    assert len(made) == len(set(made)) > cache.MOST_ENTRIES
+    np.testing.assert_allclose(medians, medians[[0, 0, 0]], rtol=1e-3)
 
 
 def test_a_running_test_is_not_misled_by_its_early_failures():
