@@ -82,7 +82,7 @@ def _with_late_options(cells: Cells, given: dict[str, Any]) -> Cells:
     options = cells.options.updated(**given)
     if options.strict and cells.incomplete:
         raise RulnetError(f"A file of {listed(sorted(cells.incomplete))} could not be read, which strict forbids.")
-    for key in given.keys() - options.reaching(Scope.ANY_CELLS):
+    for key in options.reaching(Scope.LAYOUT).keys() - options.reaching(Scope.ANY_CELLS):
         if getattr(options, key) != getattr(cells.options, key):
             raise RulnetError(f"These cells are already read, so {key} comes too late. Give it to rulnet.read.")
 

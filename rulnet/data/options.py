@@ -32,8 +32,9 @@ _CHOICES = {
 }
 _SYNONYMS = {**_DIRECTIONS, "%": "percent", ".": "point", ",": "comma"}
 _WIDEST_WINDOW = 501
-#: The names of an age that counts cycles.
-CYCLE_NAMES = re.compile(r"(?i)(cyc(les?)?|zyklus)[ _]?(index|number|num|no\.?|id|count|#)?")
+_PREFIXES = {"": 1, "m": 1e-3, "k": 1e3}
+#: The names of an age that counts cycles, as a column without a name is taken to.
+CYCLE_NAMES = re.compile(r"(?i)(cyc(les?)?|zyklus)[ _]?(index|number|num|no\.?|id|count|#)?|#\d+|Unnamed: \d+")
 _SWITCHES = {"true": True, "false": False}
 
 
@@ -45,7 +46,7 @@ class Threshold(NamedTuple):
 
     @classmethod
     def parse(cls, text: float | str) -> Self:
-        match = re.fullmatch(r"(.+?)\s*(?:(%\s*initial|%)|(m?ah))?", str(text).strip().lower())
+        match = re.fullmatch(r"(.+?)\s*(?:(%\s*initial|%)|(m?ah|[mk]?wh))?", str(text).strip().lower())
         try:
             value = float(match[1] if match else "")
         except ValueError:
@@ -55,8 +56,8 @@ class Threshold(NamedTuple):
                 f"Cannot read the threshold '{text}'. Give a number in the health column's unit (1.4), "
                 "a share of the rated capacity (80%) or a share of the first readings (80%initial)."
             )
-        if match[3] == "mah":
-            value = float(f"{value / 1000:.15g}")
+        if match[3]:
+            value = float(f"{value * _PREFIXES[match[3][:-2]]:.15g}")
         return cls(value / 100, "rated" if match[2] == "%" else "initial") if match[2] else cls(value, "unit")
 
 
@@ -84,7 +85,7 @@ def _option(default: Any, text: str, kind: type = str, scope: Scope = Scope.ANY_
 class DataOptions:
     """The data options. docs/data.md explains each, and its help text here is the flag's."""
 
-    threshold: float | str | None = _option(None, "end of life: 1.4, 80% (of rated) or 80%initial")
+    threshold: float | str | None = _option(None, "end of life: 1.4, 80% (of rated), 80%initial or 5Wh")
     rated_ah: float | None = _option(None, "rated capacity, in place of a rated_ah column", float)
     cell_column: str | None = _layout(None, "the column that names the cell")
     cycle_column: str | None = _layout(None, "the column that counts age; RUL is in its unit")
@@ -163,6 +164,8 @@ class DataOptions:
                 raise RulnetError(f"rated_ah must be a positive number of Ah, not {self.rated_ah!r}.")
             object.__setattr__(self, "rated_ah", float(self.rated_ah))
         if self.threshold is not None and (parsed := Threshold.parse(self.threshold)).of == "unit":
+            if str(self.threshold).strip().lower().endswith("wh"):
+                object.__setattr__(self, "health_column", _energy_column(self.health_column))
             object.__setattr__(self, "threshold", parsed.value)
 
     @property
@@ -220,6 +223,13 @@ class DataOptions:
         """The columns that are named as inputs, which reading must keep under these names."""
         life = [self.expected_life] if isinstance(self.expected_life, str) else []
         return tuple(dict.fromkeys([*(self.signals or ()), *(self.covariates or ()), *(self.stresses or ()), *life]))
+
+
+def _energy_column(health_column: str | None) -> str:
+    """The health that a threshold in Wh is of."""
+    if health_column and not re.search("(?i)energ|wh|watt", health_column):
+        raise RulnetError(f"The threshold is in Wh, but the health is '{health_column}'. Give it in that one's unit.")
+    return health_column or "energy_wh"
 
 
 def _column_names(option: str, given: Any) -> tuple[str, ...] | None:

@@ -1,7 +1,6 @@
 """An earlier forecast's table, in any of the formats that `rulnet predict --out` writes."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,8 +21,6 @@ _CURE = "Give a table that `rulnet predict --out` wrote, with 0.5 among its quan
 def read_previous(source: PathLike | pd.DataFrame) -> pd.DataFrame:
     """Each cell's latest row, by name: `status`, `cycle`, `rul_qNN` and any `threshold`, `eol_cycle`, `note`."""
     where = f"The {_WHAT}" if isinstance(source, pd.DataFrame) else f"The {_WHAT} {source}"
-    if not isinstance(source, pd.DataFrame) and str(source).lower().endswith(".json"):
-        source = _records(Path(source).expanduser(), where)
     table = read_small_table(source, DataOptions(cache=False), _WHAT)
     table = table.rename(columns=lambda label: re.sub(r"[\s_-]+", "_", label.strip().lower()))
     table = table.loc[:, ~table.columns.duplicated(keep="last")]
@@ -36,6 +33,9 @@ def read_previous(source: PathLike | pd.DataFrame) -> pd.DataFrame:
         found["note"] = _words(table["note"])
     for name in (name for name in table if name in ("cycle", "threshold", "eol_cycle") or _QUANTILE.fullmatch(name)):
         found[name] = _numbers(table[name], where)
+    if not isinstance(source, pd.DataFrame) and str(source).lower().endswith(".json"):
+        for name in filter(_QUANTILE.fullmatch, found):  # JSON has no infinity, so "never" was written as null
+            found[name] = found[name].mask(found[name].isna() & (found["status"] == "ok"), np.inf)
     is_blank = (found["status"] == "ok") & found[["cycle", "rul_q50"]].isna().any(axis=1)
     for row in found[~found["status"].isin(_STATUSES)].itertuples():
         raise RulnetError(f"{where} gives the cell '{row.cell}' the unknown status '{row.status}'. {_CURE}")
@@ -43,20 +43,6 @@ def read_previous(source: PathLike | pd.DataFrame) -> pd.DataFrame:
         raise RulnetError(f"{where} has no cycle or no rul_q50 for the cell '{row.cell}'. {_CURE}")
     latest = found.sort_values("cycle", kind="stable", na_position="first").drop_duplicates("cell", keep="last")
     return latest.sort_index().set_index("cell")
-
-
-def _records(path: Path, where: str) -> pd.DataFrame:
-    try:
-        with path.open(encoding="utf-8-sig") as text:
-            table = pd.read_json(text, orient="records", dtype=False, precise_float=True)
-    except OSError as error:
-        raise RulnetError(f"{where} cannot be read: {error.strerror}. Check the path.") from error
-    except (TypeError, ValueError, LookupError) as error:
-        raise RulnetError(f"{where} is no whole JSON list of rows ({error}). {_CURE}") from error
-    if "status" in table:  # JSON has no infinity, so "never" was written as null
-        for name in filter(_QUANTILE.fullmatch, map(str, table.columns)):
-            table[name] = table[name].mask(table[name].isna() & (table["status"] == "ok"), np.inf)
-    return table
 
 
 def _words(column: pd.Series) -> pd.Series:

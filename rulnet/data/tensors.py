@@ -14,6 +14,9 @@ from rulnet.data.inputs.choice import choose_inputs
 from rulnet.data.inputs.kinds import NO_INPUTS, STANDARD_COLUMNS, Inputs
 from rulnet.data.inputs.values import InputValues
 from rulnet.data.options import DataOptions, Threshold
+from rulnet.data.reading.assemble.clocks import age_unit
+from rulnet.data.reading.assemble.part import ENERGY
+from rulnet.data.reading.columns.ages import CYCLES
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.fleet.chunks import chunks_by_length
@@ -77,6 +80,11 @@ def check_threshold(cells: Cells, options: DataOptions) -> None:
         raise RulnetError(
             f"A {options.direction} {cells.health} starts past {options.threshold}. "
             f"Use a share below 100% for a falling one, or above 100% with {option('direction', 'rising')}."
+        )
+    if kind == "rated" and cells.health == ENERGY:
+        raise RulnetError(
+            f"The threshold {options.threshold} is a share of the rated Ah, but the health is in Wh. Give it in Wh, "
+            f"or as {options.threshold}initial."
         )
     if kind == "initial" or cells.table.empty:
         return
@@ -169,7 +177,7 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
         health=repair_outliers(cycle, measured, count),
         measured=measured,
         gap_hours=gap_hours,
-        rule=options.rule,
+        rule=replace(options.rule, counts_cycles=age_unit(cells) == CYCLES),
         **standard,
     )
     return _with_threshold(values.attach(fleet, chosen, rows), cells, options, chosen)

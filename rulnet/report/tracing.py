@@ -10,6 +10,7 @@ import pandas as pd
 from rulnet.data.cells import Cells
 from rulnet.data.inputs.kinds import Inputs
 from rulnet.data.options import DataOptions
+from rulnet.data.reading.assemble.clocks import age_unit
 from rulnet.data.tensors import fleet_chunks, to_fleet
 from rulnet.errors import RulnetWarning
 from rulnet.fleet import Fleet, VoltageCurves
@@ -20,13 +21,11 @@ from rulnet.report.chances import MOST_STEPS, Chances, Grid
 from rulnet.report.content import DRAWN_LEVELS, Discharges, Labels, Outlook, Trace
 
 _CELLS_PER_CHUNK = 512
-_DATED_NOTE = "ages and RUL are in days"  # what the reader says of a column of dates
+_DATED_NOTE = "in days since each cell's first reading"  # what the reader says of a column of dates
 
 
 def cell_labels(cells: Cells) -> Labels:
-    dated = any(_DATED_NOTE in note for note in cells.notes)
-    age = "days" if "full_cycles" in cells.table and "days" in cells.table else cells.options.cycle_column
-    return Labels.of(cells.health, age, cells.simulated, dated)
+    return Labels.of(cells.health, age_unit(cells), cells.simulated, any(_DATED_NOTE in note for note in cells.notes))
 
 
 def forecast_labels(forecast: Forecast) -> Labels:

@@ -21,7 +21,7 @@ from rulnet.data.packing import pack_cells, unpack_cells
 from rulnet.data.reading.account import Account, counted, give_warnings, listed
 from rulnet.data.reading.assemble import checkups, plausibility
 from rulnet.data.reading.assemble.clean import clean
-from rulnet.data.reading.assemble.clocks import count_age_in_days
+from rulnet.data.reading.assemble.clocks import count_age_in_days, in_one_unit
 from rulnet.data.reading.assemble.gather import Gatherer
 from rulnet.data.reading.assemble.nameplate import drop_counted_against_nameplate
 from rulnet.data.reading.assemble.part import PERCENT, SOC_FALL, Part, join
@@ -57,7 +57,7 @@ def _read_files(files: list[File], options: DataOptions) -> Cells:
     gatherer = Gatherer(Account(options))
     try:
         gatherer.add_files(files)
-        cells = _cells(gatherer, [Path(file.path) for file in files])
+        cells = _cells(gatherer, [Path(file.path) for file in files if file.path not in gatherer.own_outputs])
         # A file may be unreadable only for now, and one may have changed while it was read.
         if key and not gatherer.lost and key == _key(files, options):
             cache.store(key, functools.partial(pack_cells, cells))
@@ -80,7 +80,8 @@ def _key(files: list[File], options: DataOptions) -> str | None:
 
 
 def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
-    account, part = gatherer.account, join(gatherer.parts())
+    account = gatherer.account
+    part = join(in_one_unit(gatherer.parts(), account))
     if unread := sorted(gatherer.incomplete.difference(part.rows["cell"].cat.categories)):
         part.rows["cell"] = part.rows["cell"].cat.add_categories(unread)
     limits.check(len(part.rows["cell"].cat.categories), limits.CELLS, "cells", "The data")

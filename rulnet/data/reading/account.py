@@ -20,6 +20,10 @@ class UnfinishedError(NotCellDataError):
     """A file that is empty or broken, as it may be while it is written. It may have held cells' data."""
 
 
+class OwnOutputError(NotCellDataError):
+    """A table or a report that rulnet wrote. Among the files that it was made from, it needs no warning."""
+
+
 @dataclass(frozen=True)
 class Account:
     """Collects remarks about the file or sheet `where`. All accounts of one reading share their records."""

@@ -6,7 +6,7 @@ import pandas as pd
 from rulnet.data.inputs.kinds import KEY_COLUMNS, STANDARD_COLUMNS
 from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.assemble import plausibility
-from rulnet.data.reading.assemble.part import DROP_REASON
+from rulnet.data.reading.assemble.part import DROP_REASON, gathered
 from rulnet.data.reading.columns.labels import CAPACITIES, describe
 from rulnet.data.reading.columns.values import whole
 from rulnet.wording import option
@@ -23,9 +23,7 @@ def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFra
     first = [*KEY_COLUMNS, health, *(name for name in STANDARD_COLUMNS if name in rows and name != health)]
     labels = first + [name for name in rows if name not in first and name != DROP_REASON]
     untouched = len(kept) == len(rows) and bool((kept[1:] > kept[:-1]).all())
-    table = pd.DataFrame(
-        {name: rows.pop(name).array if untouched else rows.pop(name).array.take(kept) for name in labels}, copy=False
-    )
+    table = gathered({name: rows.pop(name).array if untouched else rows.pop(name).array.take(kept) for name in labels})
     for frame in (table, dropped):
         frame["cycle"] = whole(frame["cycle"])
     _warn_of_drops(dropped, len(table), account)

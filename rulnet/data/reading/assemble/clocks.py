@@ -1,8 +1,63 @@
-"""An ageing test's two clocks. Where cycles cannot order the readings, as in storage, days are the age."""
+"""What the ages of all cells count. Where cycles cannot order the readings, as in storage, days are the age."""
 
 import pandas as pd
 
-from rulnet.data.reading.account import Account
+from rulnet.data.cells import Cells
+from rulnet.data.options import CYCLE_NAMES
+from rulnet.data.reading.account import Account, listed
+from rulnet.data.reading.assemble.part import DATES, ROWS, Part
+from rulnet.data.reading.columns.ages import CYCLES, DAYS, FULL_CYCLES, unit_of_age
+from rulnet.data.reading.columns.labels import describe
+
+_COUNTS = (CYCLES, FULL_CYCLES, ROWS)
+
+
+def in_one_unit(parts: list[Part], account: Account) -> list[Part]:
+    """The parts whose ages can be compared: all, if they have one unit or all have days; else those in cycles."""
+    _count_from_first_dates([part for part in parts if part.age == DATES])
+    units = [CYCLES if part.age in _COUNTS else "days" if part.age == DATES else part.age for part in parts]
+    if len(set(units)) == 1:
+        return parts
+    if all("days" in part.rows for part in parts):
+        for part in (part for part in parts if part.age in DAYS):
+            part.rows["cycle"] = part.rows["days"]
+        return parts
+    usual = CYCLES if CYCLES in units else max(units, key=units.count)
+    for unit, part in ((unit, part) for unit, part in zip(units, parts, strict=True) if unit != usual):
+        account.warn_first(
+            f"Left out readings of {listed(part.rows['cell'].cat.categories, 3)} whose ages are in {unit}, while the "
+            f"others' are in {usual}. Read them apart, or give all a column of days."
+        )
+    return [part for unit, part in zip(units, parts, strict=True) if unit == usual]
+
+
+def _count_from_first_dates(parts: list[Part]) -> None:
+    """A cell's first reading may stand in any of its files."""
+    if not parts:
+        return
+    firsts = pd.concat(part.rows.groupby("cell", observed=True)["cycle"].min().rename(str) for part in parts)
+    firsts = firsts.groupby(level=0, observed=True).min()
+    for rows in (part.rows for part in parts):
+        rows["cycle"] = rows["days"] = (rows["cycle"] - rows["cell"].astype(object).map(firsts).astype(float)).round(9)
+
+
+def age_unit(cells: Cells) -> str:
+    """What the cells' `cycle` counts, such as "cycles" or "hours"; or else the label that `cycle_column` gave.
+
+    The clean table shows it by the column that its ages came from, which it keeps. So the unit outlasts writing it.
+    """
+    table = cells.table.head(100)
+
+    def is_age(label: str) -> bool:
+        return label in table and table[label].dtype.kind in "fiu" and bool(table[label].eq(table["cycle"]).all())
+
+    if "full_cycles" in table and is_age("days"):
+        return "days"
+    if label := cells.options.cycle_column:
+        return CYCLES if CYCLE_NAMES.fullmatch(label.strip()) else unit_of_age(describe(label)) or label
+    units = {label: unit for label in table if (unit := unit_of_age(describe(str(label))))}
+    is_time = "full_cycles" in table and "days" in table
+    return next((unit for label, unit in units.items() if is_age(label) and (unit in DAYS) == is_time), CYCLES)
 
 
 def count_age_in_days(rows: pd.DataFrame, account: Account) -> None:

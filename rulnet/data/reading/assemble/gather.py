@@ -8,7 +8,7 @@ from pathlib import PurePath
 
 import pandas as pd
 
-from rulnet.data.reading.account import Account, NotCellDataError, UnfinishedError, counted, listed
+from rulnet.data.reading.account import Account, NotCellDataError, OwnOutputError, UnfinishedError, counted, listed
 from rulnet.data.reading.assemble.identity import Entry, cell_name, with_final_names
 from rulnet.data.reading.assemble.part import DROP_REASON, Part, one_name
 from rulnet.data.reading.assemble.unreadable import affected_cells
@@ -32,6 +32,7 @@ class Gatherer:
     entries: list[Entry] = field(default_factory=list)
     operations: list[pd.DataFrame] = field(default_factory=list)  # of NASA's files
     skipped: list[NotCellDataError] = field(default_factory=list)
+    own_outputs: dict[PurePath, OwnOutputError] = field(default_factory=dict)
     #: The files that were found in a folder or by a glob, and should have held cells' data, but could not be read.
     lost: list[tuple[File, RulnetError]] = field(default_factory=list)
     #: The cells that those files are likely to have held, once `parts` has named all cells.
@@ -52,7 +53,12 @@ class Gatherer:
                         waiting.append((len(self.entries), kept, outer))
         for position, file, outer in reversed(waiting):
             later, self.entries[position:] = self.entries[position:], []
-            self._add_file(file, outer, replace(self.account, guesses_dates=True))
+            try:
+                self._add_file(file, outer, replace(self.account, guesses_dates=True))
+            except AmbiguousDatesError as error:  # they are its ages, which are never guessed
+                if self.account.options.strict or not outer.found:
+                    raise
+                self.lost.append((file, error))
             self.entries += later
 
     @contextmanager
@@ -60,6 +66,8 @@ class Gatherer:
         """Around reading a `file`, which is `outer` or a member of that archive. A fault costs no other file."""
         try:
             yield
+        except OwnOutputError as error:
+            self.own_outputs[file.path] = error
         except RulnetError as error:
             if not file.found or isinstance(error, AmbiguousDatesError):
                 raise
@@ -138,14 +146,14 @@ class Gatherer:
     def parts(self) -> list[Part]:
         """Everything read, in the order of the files."""
         if not self.entries:
-            errors = [*(error for _, error in self.lost), *self.skipped]
+            errors = [*(error for _, error in self.lost), *self.skipped, *self.own_outputs.values()]
             if len(errors) == 1:
                 raise errors[0]
             reason = f" The first: {errors[0]}" if errors else ""
             raise RulnetError(f"None of the {counted(len(errors), 'file')} found holds cells' data.{reason}")
         for error in self.skipped[:3]:
             self.account.warn(f"Skipped a file. {error}")
-        for error in self.skipped[3:]:
+        for error in [*self.skipped[3:], *self.own_outputs.values()]:
             self.account.note(f"Skipped a file. {error}")
         if self.skipped[3:]:
             self.account.warn(f"Skipped {counted(len(self.skipped) - 3, 'more file')}; `rulnet inspect` lists them.")
@@ -210,5 +218,5 @@ def _with_health(part: Part, account: Account) -> Part:
     columns, wanted = Columns(numeric, {}, account.where), describe(label)
     if not columns.named(label) and (wanted.role in CAPACITIES or (wanted.quantity == "charge" and not wanted.role)):
         return part
-    column = columns.chosen(label, "resistance", "charge")
+    column = columns.chosen(label, "resistance", "charge", "energy")
     return replace(part, health=column.label) if column else part

@@ -2,12 +2,14 @@
 
 import unicodedata
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.reading.account import listed
+from rulnet.data.reading.columns.ages import CYCLES
 from rulnet.errors import RulnetError
 from rulnet.wording import option
 
@@ -17,6 +19,11 @@ DROP_REASON = " fault"
 SOC_FALL = " soc fall"
 #: The health of a table that gives shares of a capacity that is not known.
 PERCENT = "soh_percent"
+#: The health where a life ends at so many Wh.
+ENERGY = "energy_wh"
+#: Beside the units of `columns/ages.py`: ages that are days since 1970, and cycles that were only counted off the rows.
+DATES, ROWS = "dates", "rows"
+_MOST_APART = 40
 
 
 @dataclass
@@ -30,6 +37,8 @@ class Part:
     curves: CurveTable = field(default_factory=CurveTable.empty)
     #: The columns that were worked out from a time series, for models to read.
     derived: tuple[str, ...] = ()
+    #: What `cycle` counts.
+    age: str = CYCLES
     #: Of a table: whether it names its cells, whether its rows are steps, and whether its columns were only taken for
     #: cells for want of a better reading.
     names_cells: bool = False
@@ -52,7 +61,12 @@ def join(parts: list[Part]) -> Part:
     scales = {part.scale for part in parts}
     curves = CurveTable.concat(part.curves for part in parts if len(part.curves))
     derived = tuple(dict.fromkeys(name for part in parts for name in part.derived))
-    return Part(rows, parts[0].health, scales.pop() if len(scales) == 1 else 1.0, curves, derived)
+    return Part(rows, parts[0].health, scales.pop() if len(scales) == 1 else 1.0, curves, derived, parts[0].age)
+
+
+def gathered(columns: dict[str, Any]) -> pd.DataFrame:
+    """These columns as a table. A few are not copied; many are, since pandas is slow at those that lie apart."""
+    return pd.DataFrame(columns, copy=len(columns) > _MOST_APART)
 
 
 def one_name(name: str, count: int) -> pd.Categorical:

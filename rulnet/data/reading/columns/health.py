@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from rulnet.data.reading.account import listed
-from rulnet.data.reading.assemble.part import PERCENT, Part, mark_dropped
+from rulnet.data.reading.account import counted, listed
+from rulnet.data.reading.assemble.part import ENERGY, PERCENT, Part, mark_dropped
 from rulnet.data.reading.columns import values
-from rulnet.data.reading.columns.labels import CAPACITIES, Column, describe, unit_of
+from rulnet.data.reading.columns.labels import CAPACITIES, STATISTICS, Column, describe, unit_of
 from rulnet.data.reading.sheet import Sheet
 from rulnet.errors import RulnetError
 from rulnet.wording import option
 
 LARGEST_CELL_AH = 1000.0
+_OPENING = 25  # readings, which settle a unit that is not stated
 _NOT_A_READING = re.compile(r"(?<!dis)charg|(?<!d)chg|rated|nominal|initial|design|loss|fade|cumul|total|through")
 _SHOWN = {"mah": "mAh", "mahr": "mAh", "uah": "µAh", "as": "As"}
 
@@ -22,19 +23,25 @@ _SHOWN = {"mah": "mAh", "mahr": "mAh", "uah": "µAh", "as": "As"}
 def capacity_candidates(sheet: Sheet, cycle: Column | None) -> list[Column]:
     """The columns that could be the health, best first."""
     columns, label = sheet.columns, sheet.account.options.health_column
+    if label == ENERGY and not columns.named(label):
+        if not (energies := columns.having("energy")):
+            raise columns.missing("energy column", f"Call it {ENERGY}, or name it with {option('health_column')}.")
+        return energies[:1]
     if label and (columns.named(label) or describe(label).role not in CAPACITIES or not columns.first(*CAPACITIES)):
         chosen = columns.chosen(label)
         if chosen == cycle:
             raise RulnetError(f"'{label}' cannot be both the health and the cycle. Check {option('health_column')}.")
         return [chosen] if chosen else []
-    likely = [
-        column
-        for column in columns.all
-        if not column.role
-        and (column.quantity == "charge" or ("capacity" in column.name and column.unit is None))
-        and not _NOT_A_READING.search(column.name)
-    ]
-    found = columns.having("discharge", "capacity") or likely or columns.having("share") or columns.having("specific")
+    free = [column for column in columns.all if not column.role and column != cycle]
+    free = [column for column in free if not (_NOT_A_READING.search(column.name) or STATISTICS.search(column.label))]
+    found = (
+        columns.having("discharge", "capacity")
+        or [column for column in free if column.quantity == "charge" or ("capacity" in column.name and not column.unit)]
+        or columns.having("share")
+        or columns.having("specific")
+        or [replace(column, role="share") for column in free if re.search("soh|retention", column.name)]
+        or [column for column in free if column.label == "Q"]
+    )
     if not found:
         raise columns.missing("capacity column", f"Call it capacity_ah, or name it with {option('health_column')}.")
     return sorted(found, key=lambda column: column.label != "capacity_ah")
@@ -68,12 +75,15 @@ def convert_health(raw: pd.Series, column: Column, rows: pd.DataFrame, sheet: Sh
     mark_dropped(rows, unread, "not a number")
     if column.unit is None and (typed := values.typed_unit(raw)):
         column = replace(column, unit=unit_of(typed))
-    first = next(iter(number[:1000][number[:1000] > 0][:5].tolist()), 0.0)
+    first = _opening_level(number)
     is_capacity = column.role in ("discharge", "capacity") or (not column.role and not options.health_column)
     if column.quantity is None and (is_capacity or (options.capacity_unit and not column.role)):
         column = replace(column, unit=_unstated_unit(column, first, sheet))
+        number = _in_one_unit(number, first, column, sheet)
     name, scale = column.label, 1.0
-    if column.quantity == "charge":
+    if options.health_column == ENERGY:
+        name, scale, number = ENERGY, column.scale, values.scaled(number, column.scale)
+    elif column.quantity == "charge":
         scale = column.scale
         # Where the table has its own capacity_ah and the user wants another column, both keep their names.
         name = name if any(other.label == "capacity_ah" for other in sheet.columns.all) else "capacity_ah"
@@ -94,6 +104,24 @@ def convert_health(raw: pd.Series, column: Column, rows: pd.DataFrame, sheet: Sh
         name = f"{name} (health)"
     rows[name] = number
     return Part(rows, name, scale)
+
+
+def _opening_level(health: np.ndarray) -> float:
+    """The highest of the first readings, but for a few that lie far above the others."""
+    opening = health[:1000][health[:1000] > 0][:_OPENING]
+    return float(opening[opening <= 2 * np.quantile(opening, 0.5, method="lower")].max()) if len(opening) else 0.0
+
+
+def _in_one_unit(health: np.ndarray, level: float, column: Column, sheet: Sheet) -> np.ndarray:
+    """Where no unit is stated, some rows may be in mAh among Ah."""
+    is_milli = (health > 500 * level) & (health < 2000 * level)
+    if not is_milli.any():
+        return health
+    sheet.account.warn(
+        f"{counted(int(is_milli.sum()), 'value')} of {_quoted(column)}, such as {health[is_milli][0]:g}, are a "
+        "thousand times the others, and were divided by that."
+    )
+    return np.where(is_milli, values.scaled(health, 1e-3), health)
 
 
 def _quoted(column: Column) -> str:

@@ -12,7 +12,7 @@ from rulnet.data.reading.columns.vendors import VENDORS, vendor_of
 from rulnet.errors import unknown
 from rulnet.wording import option
 
-#: What each quantity's units are worth in Ah, A, V, seconds and ohms.
+#: What each quantity's units are worth in Ah, A, V, seconds, ohms and Wh.
 UNITS: dict[str, dict[str, float]] = {
     "charge": {"ah": 1, "ahr": 1, "amphr": 1, "amperehour": 1, "mah": 1e-3, "mahr": 1e-3, "uah": 1e-6, "as": 1 / 3600},
     "share": {"%": 1, "pct": 1, "percent": 1},
@@ -28,7 +28,8 @@ UNITS: dict[str, dict[str, float]] = {
     },
     "resistance": {"ohm": 1, "ohms": 1, "ω": 1, "mohm": 1e-3, "mo": 1e-3, "mω": 1e-3},
     "temperature": dict.fromkeys(("c", "degc", "celsius", "k", "kelvin", "f", "degf", "fahrenheit"), 1),
-    "other": dict.fromkeys(("1", "wh", "mwh", "kwh", "whr", "w", "mw", "g", "mg", "kg", "mm", "pa", "hz"), 1),
+    "energy": {"wh": 1, "whr": 1, "mwh": 1e-3, "kwh": 1e3},
+    "other": dict.fromkeys(("1", "w", "mw", "g", "mg", "kg", "mm", "pa", "hz"), 1),
 }
 _QUANTITY = {unit: quantity for quantity, units in UNITS.items() for unit in units}
 
@@ -38,7 +39,7 @@ _ROLES: dict[str, tuple[str, str]] = {
     "cell": (
         "",
         "cell cellid cellname batteryid battery batteryname cellno cellnumber batteryno batterynumber cells "
-        "serial serialnumber serialno barcode sampleid samplename zelle",
+        "cellnum battid serial serialnumber serialno barcode sampleid samplename zelle",
     ),
     "maybe_cell": ("", "sample specimen unit unitid device deviceid dut name id channel"),
     "cycle": (
@@ -60,9 +61,10 @@ _ROLES: dict[str, tuple[str, str]] = {
         "capacity! cap! dischargecapacity! remainingcapacity! health!",
     ),
     "specific": ("specific", "specificdischargecapacity dischargecapacity! | specificcapacity capacity!"),
+    "energy": ("energy", "dischargeenergy dischargingenergy energydischarge dchgenergy energydchg | energy wh watthr"),
     "rated_ah": ("charge", "rated ratedcapacity nominalcapacity nominal rating designcapacity"),
     "clock": ("", "starttime datetime timestamp startdatetime startdate | date start datum"),
-    "elapsed": ("time", "testtime totaltime elapsedtime elapsed | time t! zeit"),
+    "elapsed": ("time", "testtime totaltime elapsedtime elapsed | time t! seconds minutes hours zeit"),
     "step_time": ("time", "steptime"),
     "discharge_time": ("time", "dischargetime dischargeduration"),
     "current": ("current", "current | i! strom"),
@@ -98,9 +100,18 @@ def _spellings() -> dict[str, list[tuple[str, int, bool]]]:
 
 
 _SPELLINGS = _spellings()
+_UNNAMED = re.compile(r"#\d+|Unnamed: \d+")  # what we and pandas call a column without a label
 _UNIT_IN_NAME = {"amphr": "ah", "amphours": "ah", "ah": "ah", "mamphr": "mah", "mah": "mah", "amps": "a", "mamps": "ma"}
+_UNIT_IN_NAME |= {"seconds": "s", "minutes": "min", "hours": "h", "wh": "wh", "watthr": "wh"}
 #: Words by which a label shows that it names a measurement, and not a cell.
 MEASURES = re.compile(r"(?i)volt|curr|temp|resist|imped|energ|effic|time|date|power|(?<!dis)charg|rul|thresh|rate")
+_WORD = r"(?<![A-Za-z])(?i:{})(?![a-z])|(?<=[a-z])(?=[A-Z])(?i:{})(?![a-z])"
+#: Words by which it shows that it sums up several cells: by their scatter, or by their middle.
+STATISTICS = re.compile(
+    _WORD.format(*["std|stdev|stddev|sd|sem|sigma|dev|deviation|var|variance|err|error|ci|min|max|lower|upper"] * 2)
+    + "|±"
+)
+MEANS = re.compile(_WORD.format(*["mean|avg|average|median|mittelwert"] * 2))
 CAPACITIES = ("discharge", "capacity", "share", "specific")
 
 
@@ -125,8 +136,9 @@ def _folded(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold().strip()
 
 
-def _squashed(text: str) -> str:
-    return re.sub(r"[\W_]+", "", text)
+def squashed(text: str) -> str:
+    """In lower case, without spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", _folded(text))
 
 
 def unit_of(text: str) -> str | None:
@@ -140,8 +152,8 @@ def split_unit(label: str) -> tuple[str, str | None]:
     if match := re.fullmatch(r"(?s)(.+?)[\s_]*[(\[（]([^(\[]*)[)\]）]", label):
         if match[2].lstrip().startswith("%"):  # as in "% of nominal"
             return match[1], "%"
-        return match[1], unit_of(match[2]) or (None if ":" in match[2] else _squashed(_folded(match[2])) or None)
-    for match in re.finditer(r"\s*/\s*|,\s*|\s+in\s+|[\s_.#-]+|(?=%)|(?<=[a-z])(?=m?Ah$)", label):
+        return match[1], unit_of(match[2]) or (None if ":" in match[2] else squashed(match[2]) or None)
+    for match in re.finditer(r"\s*/\s*|,\s*|[\s_]+in[\s_]+|[\s_.#-]+|(?=%)|(?<=[a-z])(?=m?Ah$)", label):
         if match.start() and (unit := unit_of(label[match.end() :])):
             return label[: match.start()], unit
     if match := re.fullmatch(r"(?i)[(\[]?(%|(?:[mµu]?Ah|percent|pct)(?![^\W_]))[)\]]?[\s_]*(?:of )?(\w.*)", label):
@@ -154,7 +166,7 @@ def describe(label: str, unit_below: str | None = None) -> Column:
     """What a column is, from its label and the entry under it in a row of units."""
     short = label.strip()[:200]
     name, unit = split_unit(short)
-    whole, name = _squashed(_folded(short)), _squashed(_folded(name))
+    whole, name = squashed(short), squashed(name)
     for key, stated in ((name, unit), (whole, None)):
         stated = stated or unit_below or _UNIT_IN_NAME.get(key)
         for role, rank, needs_unit in _SPELLINGS.get(key, ()):
@@ -193,10 +205,10 @@ class Columns:
 
     def named(self, label: str) -> Column | None:
         """The column with this label, in whatever case and punctuation, with or without its unit."""
-        key = _squashed(_folded(label))
+        key = squashed(label)
         for matches in (
             [column for column in self.all if column.label == label],
-            [column for column in self.all if key and _squashed(_folded(column.label)) == key],
+            [column for column in self.all if key and squashed(column.label) == key],
             [column for column in self.all if key and column.name == key],
         ):
             if len(matches) == 1:
@@ -229,6 +241,10 @@ class Columns:
         return NotCellDataError(f"{self.where} has no {what}. Its columns are: {labels}. {cure}")
 
 
+def unnamed(column: Column) -> bool:
+    return _UNNAMED.fullmatch(column.label) is not None
+
+
 def distinct(labels: Iterable[str]) -> list[str]:
     """The labels, with a second `x` as `x #2` and a blank as `#` and its position."""
     seen: dict[str, None] = {}
@@ -249,7 +265,8 @@ def _repeat(label: str) -> str:
 
 def recognised(fields: Iterable[str], options: DataOptions) -> int:
     """How many roles a row would fill if it were the header."""
-    named = {_squashed(_folded(str(label))) for key, label in options.chosen().items() if key.endswith("_column")}
+    labels = [label for key, label in options.chosen().items() if key.endswith("_column")]
+    named = {squashed(label) for label in labels if not _UNNAMED.fullmatch(label)}
     texts = [text for text in map(str.strip, fields) if text and (named or not text[0].isdigit())]
     roles = {describe(text).role for text in texts} - {None}
-    return len(roles) + 2 * len(named and named & {_squashed(_folded(text)) for text in texts})
+    return len(roles) + 2 * len(named and named & {squashed(text) for text in texts})

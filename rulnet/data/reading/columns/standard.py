@@ -26,9 +26,13 @@ def cell_column(sheet: Sheet) -> Column | None:
 
 
 def state_column(sheet: Sheet) -> Column | None:
-    """The column of step types in words. One of numbers is a code of the vendor's own."""
+    """The column of step types in words, whatever it is called. One of numbers is a code of the vendor's own."""
     for column in sheet.columns.having("state"):
         if not np.isfinite(values.numbers(sheet.head[column.label], sheet, quiet=True)[0]).any():
+            return column
+    for column in (column for column in sheet.columns.all if not column.role):
+        opening = sheet.head[column.label].iloc[:12].tolist()
+        if {word.strip().lower() for word in opening if isinstance(word, str)} >= {"charge", "discharge"}:
             return column
     return None
 
@@ -56,7 +60,7 @@ def standard_values(role: str, column: Column, frame: pd.DataFrame, rows: pd.Dat
     if kind == "time":
         if raw.dtype == "datetime64[us]" and (raw.head(50).dt.hour > 0).any():  # nothing to convert, or to add
             return raw
-        return times.as_datetimes(_start_seconds(column, frame, rows, sheet))
+        return times.as_datetimes(start_seconds(column, frame, rows, sheet))
     if role == "rest_hours" and (seconds := times.durations(raw, sheet)) is not None:
         return seconds / 3600
     number = values.numbers(raw, sheet)[0]
@@ -74,7 +78,8 @@ def standard_values(role: str, column: Column, frame: pd.DataFrame, rows: pd.Dat
     return np.where(np.isinf(converted), np.nan, converted) if np.isinf(converted).any() else converted
 
 
-def _start_seconds(column: Column, frame: pd.DataFrame, rows: pd.DataFrame, sheet: Sheet) -> np.ndarray:
+def start_seconds(column: Column, frame: pd.DataFrame, rows: pd.DataFrame, sheet: Sheet) -> np.ndarray:
+    """Seconds since 1970. The order of the `cycle` within each `cell` of the `rows` shows how dates are written."""
     raw = frame[column.label]
     if column.quantity == "time" and column.name != "unixtime" and not times.holds_dates(raw):
         sheet.account.note(f"'{column.label}' has no dates, so start_time counts from 1970-01-01.")

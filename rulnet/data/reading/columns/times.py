@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rulnet.data.reading.account import counted
-from rulnet.data.reading.columns.values import floats, mask, numbers, texts
+from rulnet.data.reading.columns.values import STRING, floats, mask, numbers, texts
 from rulnet.data.reading.sheet import Sheet
 from rulnet.errors import RulnetError
 from rulnet.wording import option
@@ -238,6 +238,17 @@ def _day(year: str, month: str, day: str) -> float:
     except (ValueError, OverflowError):
         return np.nan
     return (date - _EPOCH).days if 1900 < date.year < 2200 else np.nan
+
+
+def lost_their_hours(values: pd.Series) -> bool:
+    """Whether the times are written as `mm:ss.0`, which is all that Excel saves of a time with a fraction."""
+    opening = texts(values.head(50)).drop_null() if values.dtype.kind == "O" else []
+    return len(opening) > 0 and pc.all(pc.match_substring_regex(opening, r"^[0-5]\d:[0-5]\d[.,]\d$")).as_py()
+
+
+def within_the_hour(values: pd.Series, sheet: Sheet) -> np.ndarray | None:
+    """Seconds past some hour, if the times have `lost_their_hours`."""
+    return durations("0:" + values.astype(STRING).str.strip(), sheet) if lost_their_hours(values) else None
 
 
 def durations(values: pd.Series, sheet: Sheet) -> np.ndarray | None:

@@ -19,8 +19,8 @@ from rulnet.wording import option
 STRING = pd.StringDtype("pyarrow")
 _BLANKS = ["", "-", "--", "[]", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"]
 _FLOAT = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
-_DISCHARGING = re.compile(r"^d($|_)|dch|disch|^dis$|^ela$|entlad|放电")
-_CHARGING = re.compile(r"^c($|_)|chr?g|^cha$|charg|^lad|充电")
+_DISCHARGING = re.compile(r"^d($|_)|dch|disch|^dis$|^ela$|entlad|放电|^(cc|cv|cccv|cp|cr|rate)d$")
+_CHARGING = re.compile(r"^c($|_)|chr?g|^cha$|charg|^lad|充电|^(cc|cv|cccv|cp|cr|rate)c$")
 _ABSOLUTE_ZERO_C = -273.15
 _YES = {"1", "1.0", "true", "t", "yes", "y", "x", "checkup", "check-up", "rpt", "wahr", "ja"}
 _NO = {"0", "0.0", "false", "f", "no", "n", "falsch", "nein", *_BLANKS}

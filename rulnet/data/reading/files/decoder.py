@@ -32,13 +32,9 @@ def neware(path: Path) -> dict[str, Any]:
     next_record = b"\0\0\0\0\x55\0" + (int(records["Index"].max()) + 1).to_bytes(4, "little")
     if path.suffix == ".nda" and next_record in path.read_bytes()[-_NDA_RECORD_BYTES - 3 :]:
         raise ValueError("it ends within a record")
-    # The tester's time starts again with each step.
-    step_time = records["Time"].astype(float)
-    passed = step_time.diff()
-    passed = passed.where((records["Step"].diff() == 0) & (passed >= 0), step_time)
     columns = {
         "Data_Point": records["Index"],
-        "Test Time (s)": passed.cumsum(),
+        "Test Time (s)": neware_test_time(records["Time"].astype(float), records["Step"]),
         "Step Type": records["Status"].astype(str),
     }
     columns |= {"Voltage (V)": records["Voltage"], "Step Index": records["Step"]}
@@ -53,6 +49,15 @@ def neware(path: Path) -> dict[str, Any]:
     for name in (name for name in thermometers if records[name].abs().max() > 0):
         columns.setdefault("Temperature (C)", records[name])
     return columns
+
+
+def neware_test_time(time: Any, step: Any) -> Any:
+    """Seconds since the test began. The tester's `time` starts again with each step, but from BTS 9.1 it runs on."""
+    passed, new_step = time.diff(), step.diff() != 0
+    restarts = ~(passed >= 0)
+    if restarts[new_step].iloc[1:].mean() > 0.5:
+        restarts |= new_step
+    return passed.mask(restarts, time).cumsum()
 
 
 def arbin(path: Path) -> dict[str, Any]:

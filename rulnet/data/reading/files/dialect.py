@@ -11,6 +11,7 @@ from rulnet.data.reading.columns.labels import recognised, unit_of
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
 NUMBER = re.compile(r"\s*[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?-?\s*")
+_ASSIGNMENT = re.compile(r"""[A-Za-z][\w"')\]%]*\s*(=|:\s)\s*"?[+-]?\d""")
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,10 @@ def sniff(lines: list[str], options: DataOptions, separator: str | None = None) 
     """The separator and header under which most columns are recognised. None if no line has any text."""
     best: tuple[tuple[int, bool, int], str, int, list[tuple[list[str], int]]] | None = None
     text = "\n".join(lines)
-    for candidate in [separator] if separator else [mark for mark in SEPARATORS if mark in text] or [","]:
+    candidates = [mark for mark in SEPARATORS if mark in text] or [","]
+    if any(map(NUMBER.fullmatch, lines[-3:])):  # a single column, whose commas and spaces part nothing
+        candidates = list(dict.fromkeys(["\t", *candidates]))
+    for candidate in [separator] if separator else candidates:
         if candidate == " " and best and best[0][0]:
             continue
         rows = list(records(lines, candidate))
@@ -63,7 +67,8 @@ def sniff(lines: list[str], options: DataOptions, separator: str | None = None) 
         for index, (fields, _) in enumerate(rows):
             if not (filled := _filled(fields)):
                 continue
-            score = recognised(fields, options) if filled > 1 else 0
+            heads_numbers = not widths and any(_has_number(below) for below, _ in rows[index + 1 : index + 3])
+            score = recognised(fields, options) if filled > 1 or heads_numbers else 0
             rank = (score, filled >= max(2, 0.7 * usual), 0 if score else min(len(fields), usual))
             if best is None or rank > best[0]:
                 best = rank, candidate, index, rows
@@ -71,6 +76,13 @@ def sniff(lines: list[str], options: DataOptions, separator: str | None = None) 
             if numeric > 30 and best[0][0] > 1:
                 break
     return _dialect(*best[1:]) if best else None
+
+
+def is_log(lines: list[str], dialect: Dialect, options: DataOptions) -> bool:
+    """Whether the lines each name their own values, as in `cycle = 3`, so that no header stands over them."""
+    below = [line for line in lines[dialect.skip : dialect.skip + 50] if line.strip()]
+    is_header = recognised(dialect.header, options) > 1 and not _ASSIGNMENT.search(lines[dialect.above][:500])
+    return not is_header and sum(bool(_ASSIGNMENT.search(line[:500])) for line in below) > len(below) / 2
 
 
 def _dialect(separator: str, index: int, rows: list[tuple[list[str], int]]) -> Dialect:

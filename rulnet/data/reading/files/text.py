@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import TextIO
 
 import charset_normalizer
@@ -14,17 +15,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from rulnet.data.reading.account import Account, NotCellDataError, UnfinishedError, counted, listed
+from rulnet.data.reading.account import Account, NotCellDataError, OwnOutputError, UnfinishedError, counted, listed
 from rulnet.data.reading.columns.decimals import DecimalMarks, number_labels
 from rulnet.data.reading.columns.labels import Columns, describe, distinct
 from rulnet.data.reading.columns.values import STRING
 from rulnet.data.reading.files import limits
-from rulnet.data.reading.files.dialect import SEPARATORS, Dialect, records, sniff
+from rulnet.data.reading.files.dialect import SEPARATORS, Dialect, is_log, records, sniff
 from rulnet.data.reading.files.interleaved import flattened, is_interleaved
+from rulnet.data.reading.files.records import JSON_OPENING, json_sheet
 from rulnet.data.reading.files.sources import File
 from rulnet.data.reading.sheet import HEAD_ROWS, Sheet
 from rulnet.errors import RulnetError
 from rulnet.numerics.threads import over_rows, parallel_map
+from rulnet.storage import outputs
 from rulnet.wording import option
 
 #: Given a free choice, charset-normalizer takes short Western files for other alphabets.
@@ -47,8 +50,13 @@ def text_sheet(file: File, account: Account) -> Sheet:
         start = text.read(2000)
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > 0.02 * len(start) + 1:
         raise _not_text(file)
-    if re.match(r'\W?\s*(<[?!a-z]|\{\s*"|\[\s*\{)', start):
-        raise NotCellDataError(f"{file.path} is JSON, XML or a web page, not a table. Save it as CSV.")
+    if JSON_OPENING.match(start):
+        with _as_text(file, encoding) as text:
+            return json_sheet(text.read(), account)
+    if re.match(r"\W?\s*<[?!a-z]", start):
+        if Path(file.path).is_file() and outputs.REPORT.recognises(Path(file.path)):
+            raise OwnOutputError(f"{file.path} is a report, not a history.")
+        raise NotCellDataError(f"{file.path} is XML or a web page, not a table. Save it as CSV.")
     form = ("gzip, " if file.packed else "") + encoding.upper().replace("_", "-").replace("CP", "Windows-")
     return delimited(lambda: _blocks(file, encoding), account, form)
 
@@ -130,6 +138,11 @@ def delimited(
     dialect = sniff(lines, account.options, separator)
     if dialect is None:
         raise UnfinishedError(f"{account.where} is empty. It needs the columns cell, cycle and capacity_ah.")
+    if is_log(lines, dialect, account.options):
+        raise NotCellDataError(
+            f"{account.where} is a log of names and values, such as {lines[dialect.skip].strip()[:60]!r}, and not a "
+            "table. Write it with one row for each reading, under a header such as cycle,capacity_ah."
+        )
     limits.check(len(dialect.header), limits.COLUMNS, "columns", account.where)
     labels = distinct(dialect.header)
     units = {label: dialect.units[index] for index, label in enumerate(labels) if dialect.units.get(index)}

@@ -8,6 +8,7 @@ import pandas as pd
 
 from rulnet.data.reading.account import Account, NotCellDataError
 from rulnet.data.reading.assemble.part import DROP_REASON, Part
+from rulnet.data.reading.columns.ages import CYCLES, FULL_CYCLES
 from rulnet.data.reading.columns.vendors import VENDORS
 from rulnet.data.reading.sheet import Sheet
 from rulnet.data.reading.tables.table import read_table
@@ -15,6 +16,7 @@ from rulnet.data.reading.tables.table import read_table
 _CHANNEL_TITLES = (*(vendor.sheets for vendor in VENDORS if vendor.sheets), r"(?:record|detail|sheet|data|raw).*()")
 _PLAIN_TITLE = re.compile(r"(?i)\D*|(sheet|tabelle|feuil|hoja|foglio|blad|table|data) ?\d+")
 _FIT_TITLE = re.compile(r"(?i)(?<![a-z])(fit(s|ted|ting)?|param\w*|coeff\w*|weibull|regression)(?![a-z])")
+_STATED_AGES = (CYCLES, FULL_CYCLES, "days")
 
 
 @dataclass
@@ -57,6 +59,10 @@ def tables_with_cells(sheets: list[Sheet], account: Account) -> tuple[list[Table
     if not tables:
         raise next((errors[sheet.title] for sheet in sheets if sheet.columns.first("cycle")), errors[sheets[0].title])
     lost = [sheet.title for sheet in sheets if sheet.title in errors and sheet.columns.first("cycle")]
+    # Beside sheets that state their ages, one without is more likely a list of something else.
+    if any(table.part.age in _STATED_AGES for table in tables):
+        lost += [table.sheet.title for table in tables if table.part.age not in _STATED_AGES]
+        tables = [table for table in tables if table.part.age in _STATED_AGES]
     tables = [table for table in tables if not _FIT_TITLE.search(table.sheet.title)] or tables
     sure = [table for table in tables if not table.part.is_doubtful]
     lost += [table.sheet.title for table in tables if table.part.is_doubtful and _is_unlike(table, sure)]

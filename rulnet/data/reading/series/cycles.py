@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import Account, listed
-from rulnet.data.reading.assemble.part import DROP_REASON, Part, mark_dropped, one_name
+from rulnet.data.reading.assemble.part import DROP_REASON, ENERGY, Part, mark_dropped, one_name
 from rulnet.data.reading.columns import values
 from rulnet.data.reading.columns.times import as_datetimes
 from rulnet.data.reading.series import derived, partial
@@ -17,8 +17,9 @@ _TRACE = 0.001  # of a usual cycle's Ah: less is noise
 # How far above the earlier discharges one may end: while current still flows, and once the tester has moved on.
 _VOLTS_FLOWING, _VOLTS_RESTING = 0.002, 0.02
 _LOOK_BACK = 5
+_PULSE_SECONDS = 150.0  # a resistance is measured within these, out of a rest
 _NEED_A_TIME = ["start_time", "end_time", "current_a", "charge_end_current_a", "longest_pause_h"]
-_WORKING = ["open", "flowing", "pulse", "stub", "knee", "taper", "run", "trace"]
+_WORKING = ["open", "flowing", "pulse", "pulsed", "discharges", "stub", "knee", "taper", "run", "trace"]
 
 
 def to_cycles(name: str, recordings: list[Recording]) -> Part:
@@ -36,11 +37,13 @@ def to_cycles(name: str, recordings: list[Recording]) -> Part:
         account.warn(f"Only one row is left of the discharge of cycle {listed(stubs)}, which was left out.")
     if partial.by_state_of_charge(rows, account):
         # All but the resistance would follow each cycle's depth, not the cell's age.
-        rows[[*derived.SIGNALS[1:], "trace"]] = np.nan
+        rows[[*derived.SIGNALS[1:], ENERGY, "trace"]] = np.nan
     else:
         mark_dropped(rows, rows["pulse"].cummin().to_numpy(bool), "only a pulse")
         partial.refuse_partial(rows, account)
         _drop_incomplete(rows, runs)
+        partial.drop_pulse_tests(rows, account)
+        partial.drop_as_delivered(rows, account)
     if account.options.cycle_column == partial.EQUIVALENT_CYCLES:
         if partial.EQUIVALENT_CYCLES not in rows:
             raise RulnetError(f"{account.where} has no state of charge, from which to count equivalent full cycles.")
@@ -76,6 +79,7 @@ def _one_after_another(runs: list[Recording]) -> pd.DataFrame:
             run.account.note("Its cycles were numbered on from the cell's earlier files.")
         highest = np.max(table["cycle"][table["capacity_ah"].notna()].to_numpy(), initial=highest)
         tables.append(table.assign(run=position, taper=table["taper"] if run.timed else 1.0))
+        tables[-1]["pulsed"] &= run.timed
     return pd.concat(tables, ignore_index=True)
 
 
@@ -113,6 +117,10 @@ def _cycles(segments: pd.DataFrame, usual: float) -> tuple[pd.DataFrame, float]:
     table["trace"] = derived.traces(segments)
     # Tests often open with a pulse, to measure the resistance.
     table["pulse"] = ~(table["capacity_ah"] > REAL_DISCHARGE * usual).cummax() & (table.index < table.index[-1])
+    is_pulse = segments["discharging"] & (3600 * segments["hours"] < _PULSE_SECONDS)
+    is_pulse &= (segments["direction"].shift() == 0) & ~segments["stub"]
+    table["pulsed"] = is_pulse.groupby(segments["cycle"]).any()
+    table["discharges"] = discharges.size()
     table["stub"] = (discharges["stub"].all() & (discharges.size() <= 2)).reindex(table.index, fill_value=False)
     table["knee"] = last["knee"]
     table["taper"] = last["current"] / table["current_a"]

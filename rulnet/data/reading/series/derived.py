@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.inputs.voltage_curves import CurveTable, due_cycles
-from rulnet.data.reading.assemble.part import one_name
+from rulnet.data.reading.assemble.part import ENERGY, one_name
 from rulnet.data.reading.series.segments import FIXED, SIGNAL
 
 #: The columns that models read by default.
@@ -21,7 +21,7 @@ _BEGUN = 0.005
 
 
 def signals(segments: pd.DataFrame) -> pd.DataFrame:
-    """By cycle: the `SIGNALS`, with `resistance_ohm` as the tester logged it; `step_ohm`; and the named columns."""
+    """By cycle: the `SIGNALS`, with `resistance_ohm` as the tester logged it; the Wh; `step_ohm`; the named columns."""
     discharges = segments[segments["discharging"]]
     by_cycle = discharges.groupby("cycle")
     last = by_cycle.tail(1)
@@ -44,6 +44,7 @@ def signals(segments: pd.DataFrame) -> pd.DataFrame:
         table["coulombic_efficiency"] * discharge_volts / _mean(charges, "mean_voltage", "into")
     )
     table["mean_discharge_voltage_v"] = discharge_volts
+    table[ENERGY] = drawn * discharge_volts
     table["charge_time_h"] = earlier.groupby("cycle")["hours"].sum().reindex(drawn.index).where(is_paid)
     step = begun.set_index("cycle")["step_ohm"]
     table["step_ohm"] = step.where((step > 0) & np.isfinite(step))

@@ -1,10 +1,10 @@
-"""Field data, in which a discharge is rarely a whole one: capacity from the state of charge, or no capacity at all."""
+"""Discharges that are no whole ones, as in the field: capacity from the state of charge, or no capacity at all."""
 
 import numpy as np
 import pandas as pd
 
-from rulnet.data.reading.account import Account, counted
-from rulnet.data.reading.assemble.part import SOC_FALL, mark_dropped
+from rulnet.data.reading.account import Account, counted, listed
+from rulnet.data.reading.assemble.part import DROP_REASON, SOC_FALL, mark_dropped
 from rulnet.data.reading.columns import values
 from rulnet.data.reading.series.numbering import SAME_VOLTAGE
 from rulnet.wording import option
@@ -18,6 +18,8 @@ _OPENING, _FEWEST = 20, 5  # the first discharges, by which a cell is judged
 #: No capacity changes by this share from most cycles to the next.
 SCATTER = 0.08
 _SHARE_OF_RATING = 0.7
+#: Shares of the capacity beside it, under which a cycle with pulses, and an uncharged first one, measure none.
+_PULSED_SHARE, _FIRST_SHARE = 0.6, 0.95
 
 
 def soc_columns(segments: pd.DataFrame) -> pd.DataFrame:
@@ -75,6 +77,49 @@ def refuse_partial(rows: pd.DataFrame, account: Account) -> None:
     share = opening["capacity_ah"].median() / (account.options.rated_ah or np.nan)
     if share < _SHARE_OF_RATING:
         account.warn(f"The first discharges give {share:.0%} of the rating, and may be partial cycles. {cure}")
+
+
+def _readings(rows: pd.DataFrame) -> pd.DataFrame:
+    is_read = rows["capacity_ah"] > 0
+    return rows[is_read & rows[DROP_REASON].isna() if DROP_REASON in rows else is_read]
+
+
+def drop_pulse_tests(rows: pd.DataFrame, account: Account) -> None:
+    """A cycle with pulses that gives far less than the reading before it measured a resistance, and no capacity."""
+    readings = _readings(rows)
+    if not readings["pulsed"].any():
+        return
+    # Where the record opens with such a test, the first plain discharge stands in, or else the charge before it.
+    opening = readings.iloc[0]
+    plain = readings["capacity_ah"][~readings["pulsed"]]
+    whole, tests = plain.iloc[0] if len(plain) else opening["charge_ah"], []
+    # A worn cell may be empty within seconds, but then it ends where its whole discharges did.
+    limit = (1 + SAME_VOLTAGE) * readings["end_voltage_v"][plain.index].median()
+    is_brief_and_whole = (readings["discharges"] == 1) & (readings["end_voltage_v"] <= limit)
+    for row, capacity, pulsed in zip(
+        readings.index, readings["capacity_ah"], readings["pulsed"] & ~is_brief_and_whole, strict=True
+    ):
+        if pulsed and capacity < _PULSED_SHARE * whole:
+            tests.append(row)
+        else:
+            whole = capacity
+    mark_dropped(rows, rows.index.isin(tests), "pulse test")
+    if tests:
+        account.note(f"Cycle {listed(rows['cycle'][tests])} holds pulses and no whole discharge, and was left out.")
+
+
+def drop_as_delivered(rows: pd.DataFrame, account: Account) -> None:
+    """A first discharge that no charge paid for, and that gives less than the next, began from a part-charged cell."""
+    opening = _readings(rows).head(2)
+    if opening["coulombic_efficiency"].isna().tolist() != [True, False]:
+        return
+    first, second = opening["capacity_ah"]
+    if first < _FIRST_SHARE * second:
+        mark_dropped(rows, rows.index == opening.index[0], "not charged first")
+        account.warn(
+            f"The cell was not fully charged before its first discharge, which gave {first / second:.0%} of the next "
+            "and was left out."
+        )
 
 
 def scatter(capacities: pd.Series) -> float:

@@ -23,7 +23,7 @@ from rulnet.data.reading.columns.standard import (
 from rulnet.data.reading.series import derived
 from rulnet.data.reading.series.currentless import with_current
 from rulnet.data.reading.series.partial import EQUIVALENT_CYCLES
-from rulnet.data.reading.series.samples import Samples
+from rulnet.data.reading.series.samples import Samples, changes, moves, signs
 from rulnet.data.reading.sheet import Sheet
 from rulnet.errors import RulnetError
 from rulnet.wording import option
@@ -40,10 +40,14 @@ def is_series(sheet: Sheet) -> bool:
     if head.empty or not ((time and has_current) or has_counter):
         return False
     cycle = columns.named(options.cycle_column or "") or columns.first("cycle")
+    if has_counter and _has_a_row_for_each_step(sheet):
+        return False
     if cycle is None and time and has_current:
-        return bool(columns.first("voltage", "elapsed", "step_time") or not has_counter)
+        is_logged = bool(columns.first("voltage", "elapsed", "step_time")) and not _rows_outlast_a_discharge(sheet)
+        return not has_counter or is_logged or _counts_from_nothing(sheet)
     if cycle is None:
-        return bool(columns.first("voltage") and columns.first("elapsed", "current")) and _runs_on(sheet, [])
+        is_logged = bool(columns.first("voltage") and columns.first("elapsed", "current"))
+        return _runs_on(sheet, []) if is_logged else _counts_from_nothing(sheet)
     cell = columns.named(options.cell_column) if options.cell_column else cell_column(sheet)
     cell = cell or columns.first("slot")
     keys = list(dict.fromkeys(column.label for column in (cell, cycle) if column))
@@ -54,6 +58,40 @@ def is_series(sheet: Sheet) -> bool:
         return True
     moments = head[list(dict.fromkeys([*keys, time.label]))].astype(str).drop_duplicates()
     return len(moments) >= 2 * len(moments[keys].drop_duplicates())
+
+
+def _opening(sheet: Sheet, *roles: str) -> np.ndarray:
+    """The first values of the best column in these roles, in Ah, amperes or seconds. NaN without one."""
+    if (column := sheet.columns.first(*roles)) is None:
+        return np.full(len(sheet.head), np.nan)
+    return values.numbers(sheet.head[column.label], sheet, quiet=True)[0] * column.scale
+
+
+def _has_a_row_for_each_step(sheet: Sheet) -> bool:
+    """Whether charge, rest and discharge take turns from row to row, whatever times and currents stand beside them."""
+    if len(sheet.head) < 3:
+        return False
+    step, state = sheet.columns.first("step"), state_column(sheet)
+    kind = sheet.head[state.label].astype(str).to_numpy() if state else signs(_opening(sheet, "current"))
+    turns = changes(kind)[1:].mean()
+    return bool(turns > 1 / 3 and changes(sheet.head[step.label].to_numpy())[1:].mean() > 0.9 if step else turns > 0.9)
+
+
+def _rows_outlast_a_discharge(sheet: Sheet) -> bool:
+    """Whether the current could draw the whole capacity between one row and the next, and that capacity stays."""
+    capacity = np.abs(_opening(sheet, "discharge", "capacity"))
+    with np.errstate(all="ignore"):
+        share = pd.Series(np.abs(_opening(sheet, "current")) * moves(_opening(sheet, "elapsed")) / 3600 / capacity)
+    columns = [sheet.columns.first(*roles) for roles in (["current"], ["elapsed"], ["discharge", "capacity"])]
+    is_stated = all(column and column.unit for column in columns)
+    return bool(is_stated and (share > 0.9).mean() > 0.6 and (moves(capacity) < 0).mean() > 0.3)
+
+
+def _counts_from_nothing(sheet: Sheet) -> bool:
+    """Whether the capacity grows row by row from next to nothing, as a counter does in a discharge."""
+    counter = np.abs(_opening(sheet, "discharge", "capacity"))
+    gain = moves(counter)
+    return bool((gain > 0).sum() > max(5, 5 * (gain < 0).sum()) and np.nanmin(counter) < 0.1 * np.nanmax(counter))
 
 
 def _runs_on(sheet: Sheet, keys: list[str]) -> bool:
@@ -145,6 +183,8 @@ def _samples(frame: pd.DataFrame, roles: dict[str, Column], sheet: Sheet) -> Sam
             arrays[role] = values.flags(raw, sheet)
         elif role == "step" and raw.dtype.kind == "O":
             arrays[role] = pd.factorize(raw)[0]
+        elif role == "time" and (seconds := times.within_the_hour(raw, sheet)) is not None:
+            arrays[role], arrays["lacks_hours"], roles[role] = seconds, True, replace(column, unit="s")
         elif role == "time" and (seconds := times.durations(raw, sheet)) is not None:
             arrays[role], roles[role] = seconds, replace(column, unit="s")
         elif role == "temperature_c":
@@ -185,6 +225,7 @@ def _roles(sheet: Sheet) -> dict[str, Column]:
     if options.time_column:
         timed = [column for column in (columns.chosen(options.time_column, "elapsed", "clock"), *timed) if column]
     dated = [column for column in timed if column.role == "clock" or times.holds_dates(sheet.head[column.label])]
+    dated = [column for column in dated if not times.lost_their_hours(sheet.head[column.label])]
     counter = columns.named(options.health_column or "")
     counter = counter if counter and (counter.quantity == "charge" or counter.role == "discharge") else None
     counter = None if counter and counter.role in ("capacity", "charge") else counter or columns.first("discharge")

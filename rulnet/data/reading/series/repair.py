@@ -5,6 +5,7 @@ import pandas as pd
 
 from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.series.samples import Samples, changes, filled, is_net, moves, signs, usual
+from rulnet.data.reading.series.unsigned import direction_by_voltage
 from rulnet.wording import option
 
 _SECONDS = {"milliseconds": 1e-3, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
@@ -15,6 +16,8 @@ _NOISE_AMPERES, _STILL_VOLTAGE = 0.002, 0.02  # the latter is a share of the vol
 
 def in_order(samples: Samples, account: Account) -> Samples:
     """The samples with a time that never goes back, and is in seconds."""
+    if samples.lacks_hours:
+        samples.time = _with_hours(samples, account)
     if (samples.time[1:] < samples.time[:-1]).any():
         samples = _sorted(samples, account)
         samples.time = _monotone(samples, account)
@@ -36,6 +39,24 @@ def in_order(samples: Samples, account: Account) -> Samples:
             "time or when a clock is set. Capacities do not depend on them, but a rest there may be misjudged."
         )
     return samples
+
+
+def _with_hours(samples: Samples, account: Account) -> np.ndarray:
+    """Times of which only the minutes and seconds are left, with the hours that the dates show, or else the fewest."""
+    passed = moves(samples.time) % 3600
+    new_step = changes(signs(samples.current) if samples.step is None else filled(samples.step))
+    new_step[0] = False
+    if (samples.time <= np.median(passed))[new_step].sum() > 0.9 * new_step.sum():  # it is each step's own time
+        passed[new_step] = samples.time[new_step]
+    if samples.clock is None:
+        account.warn(
+            "The times have lost their hours, as Excel's mm:ss.0 does. Rows were taken to lie under an hour apart, so "
+            "longer pauses are not seen. Export the file again, and do not save it with Excel."
+        )
+    else:
+        account.note("The times have lost their hours, which were taken from the dates.")
+        passed += 3600 * np.maximum(np.rint((moves(filled(samples.clock)) - passed) / 3600), 0)
+    return samples.time[0] + np.cumsum(passed)
 
 
 def _without_slips(cycle: np.ndarray, account: Account) -> np.ndarray:
@@ -115,7 +136,11 @@ def orient(samples: Samples, account: Account) -> np.ndarray:
     if _is_noise(sign, high, samples):
         return np.zeros_like(sign)
     told, evidence = _told_direction(samples)
-    if not (sign.min() < 0 < sign.max()) and told is not None and told.min() < 0 < told.max():
+    is_unsigned = not _has_both(sign)
+    if is_unsigned and not _has_both(told) and samples.voltage is not None and not account.options.discharge_sign:
+        by_voltage = direction_by_voltage(samples.current, samples.voltage, sign != 0)
+        told, evidence = (told, evidence) if by_voltage is None else (by_voltage, "voltage")
+    if is_unsigned and told is not None and _has_both(told):
         account.note(f"The current has no sign, so its direction was taken from the {evidence}.")
         told = filled(np.where(told == 0, np.nan, told)).astype(np.int8)
         samples.current = np.abs(samples.current) * told
@@ -126,7 +151,7 @@ def orient(samples: Samples, account: Account) -> np.ndarray:
         flip = agreement < 0
     elif samples.voltage is not None and (rise := _rise_under(sign, samples.voltage)).any():
         flip, evidence = rise.sum() < 0, "voltage"
-        if not sign.min() < 0 < sign.max() and abs(rise.sum()) < 0.3 * np.abs(rise).sum():
+        if is_unsigned and abs(rise.sum()) < 0.3 * np.abs(rise).sum():
             account.warn(
                 "The current never changes sign, yet the voltage both rises and falls under it, so charge may have "
                 "been counted as discharge. Export the step type or a signed current."
@@ -143,6 +168,10 @@ def orient(samples: Samples, account: Account) -> np.ndarray:
     if flip:
         samples.current = -samples.current
     return -sign if flip else sign
+
+
+def _has_both(direction: np.ndarray | None) -> bool:
+    return direction is not None and bool(direction.min() < 0 < direction.max())
 
 
 def _rise_under(sign: np.ndarray, voltage: np.ndarray) -> np.ndarray:
@@ -167,7 +196,13 @@ def _is_noise(sign: np.ndarray, high: float, samples: Samples) -> bool:
     if samples.voltage is None or not np.isfinite(samples.voltage).any():
         return bool(flickers and high < _NOISE_AMPERES)
     low, top = np.nanmin(samples.voltage), np.nanmax(samples.voltage)
-    return bool(top - low < _STILL_VOLTAGE * top and (flickers or high < _NOISE_AMPERES))
+    if high >= _NOISE_AMPERES:
+        return bool(flickers and top - low < _STILL_VOLTAGE * top)
+    # In months of storage the voltage drifts, but not within any one blip.
+    start = np.flatnonzero(changes(sign))
+    last, voltage = np.append(start[1:], len(sign)) - 1, filled(samples.voltage)
+    moved = np.abs(voltage[last] - voltage[np.maximum(start - 1, 0)])[sign[start] != 0]
+    return bool(moved.max(initial=0) < _STILL_VOLTAGE * top)
 
 
 def _told_direction(samples: Samples) -> tuple[np.ndarray | None, str]:

@@ -39,6 +39,8 @@ class Samples:
     units: dict[str, float] = field(default_factory=dict)
     #: False if the file has no time. `time` then counts the rows, and `current` is in proportion to their charge.
     timed: bool = True
+    #: True while `time` holds only the minutes and seconds.
+    lacks_hours: bool = False
 
     def take(self, rows: np.ndarray) -> Self:
         arrays = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -1,18 +1,19 @@
 """What a table's capacity column really holds: each cycle's own Ah, a running total, steps, or partial discharges."""
 
+from dataclasses import replace
 from statistics import median
 
 import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import listed
-from rulnet.data.reading.assemble.part import SOC_FALL, Part, mark_dropped
+from rulnet.data.reading.assemble.part import ENERGY, SOC_FALL, Part, mark_dropped
 from rulnet.data.reading.columns import times, values
 from rulnet.data.reading.columns.labels import Column
 from rulnet.data.reading.columns.standard import state_column
 from rulnet.data.reading.series.numbering import numbered
 from rulnet.data.reading.series.partial import EQUIVALENT_CYCLES, implied, scatter
-from rulnet.data.reading.series.samples import changes, filled
+from rulnet.data.reading.series.samples import changes, filled, signs
 from rulnet.data.reading.sheet import Sheet
 
 _OPENING_ROWS = 2000  # from which the kind of column is judged
@@ -21,29 +22,73 @@ _COMMON = 0.35
 _ALIKE = 0.25  # two cycles' capacities that differ by less than this share
 
 
-def as_cycles(part: Part, health: Column, frame: pd.DataFrame, sheet: Sheet) -> None:
-    """Turn the part's `capacity_ah` into each cycle's capacity, and drop the rows that are not cycles."""
-    rows, state = part.rows, state_column(sheet)
-    direction = values.directions(frame[state.label]) if state else np.zeros(len(rows), np.int8)
-    if part.health == "capacity_ah":
-        direction = _directions(direction, health, frame, rows, sheet)
+def half_cycles(frame: pd.DataFrame, health: Column, sheet: Sheet) -> np.ndarray | None:
+    """[rows] 1 for a charge and -1 for a discharge, if rows of both take turns.
+
+    The step types show that; else which of two capacities is filled in; else the sign of the current or the capacity.
+    """
+    if (told := _told(frame, sheet)).min(initial=0) < 0 < told.max():
+        return told
+    cycle = sheet.columns.named(sheet.account.options.cycle_column or "") or sheet.columns.first("cycle")
+    if cycle and not sheet.columns.first("step") and not _repeats(sheet.head[cycle.label]):
+        return None
+    capacity = np.nan_to_num(values.numbers(frame[health.label], sheet, quiet=True)[0])
+    if (charge := _numbers("charge", frame, sheet)) is not None:
+        is_charge, is_discharge = np.nan_to_num(charge) != 0, capacity != 0
+        if not (is_charge & is_discharge).any() and _take_turns(way := is_charge.astype(np.int8) - is_discharge):
+            return way
+    current, voltage = _numbers("current", frame, sheet), _numbers("voltage", frame, sheet)
+    if current is not None and _take_turns(way := signs(current, 0.01 * np.fmax.reduce(np.abs(current)))):
+        ends = pd.Series(np.nan if voltage is None else voltage, frame.index).groupby(way).median()
+        is_reversed = (told * way).sum() < 0 if told.any() else ends[-1] > ends[1]
+        return -way if is_reversed or sheet.account.options.discharge_sign == "positive" else way
+    return way if health.role != "discharge" and _take_turns(way := signs(capacity)) else None
+
+
+def _told(frame: pd.DataFrame, sheet: Sheet) -> np.ndarray:
+    state = state_column(sheet)
+    return values.directions(frame[state.label]) if state else np.zeros(len(frame), np.int8)
+
+
+def _repeats(cycle: pd.Series) -> bool:
+    return bool(cycle.eq(cycle.shift()).mean() > 0.3)
+
+
+def _take_turns(direction: np.ndarray) -> bool:
+    moving = direction[direction != 0]
+    return bool(np.count_nonzero(np.diff(moving)) > max(len(moving) / 4, 1))
+
+
+def as_cycles(part: Part, health: Column, direction: np.ndarray | None, frame: pd.DataFrame, sheet: Sheet) -> None:
+    """Turn the part's Ah or Wh into each cycle's own, and drop the rows that are not cycles.
+
+    `direction` is that of `half_cycles`.
+    """
+    rows, is_amount = part.rows, part.health in ("capacity_ah", ENERGY)
+    if part.health == ENERGY and health.name not in ("energy", "wh", "watthr"):
+        health = replace(health, role="discharge")
+    if direction is None:
+        direction = _told(frame, sheet)
+        if is_amount and not direction.any():
+            direction = _by_counters(health, frame, part, sheet)
     is_mixed = bool((direction < 0).any() and (direction > 0).any())
     part.of_steps = bool((direction < 0).any() and (is_mixed or sheet.columns.first("step")))
     if part.of_steps:
         mark_dropped(rows, direction >= 0, "not a discharge")
-    if part.health != "capacity_ah" or rows.empty:
+    if not is_amount or rows.empty:
         return
-    as_typed = rows["capacity_ah"].to_numpy()
+    as_typed = rows[part.health].to_numpy()
     if part.of_steps:
-        capacity = _own_steps(as_typed, direction, health, rows, sheet)
+        own = _own_steps(as_typed, direction, health, rows, sheet)
     else:
-        capacity = _own_cycles(_unsigned(as_typed, sheet), rows, sheet)
-    capacity = _against_the_current(capacity, part, direction, frame, sheet)
-    if capacity is not as_typed:  # pandas would copy it
-        rows["capacity_ah"] = capacity
+        own = _own_cycles(_unsigned(as_typed, sheet), rows, sheet)
+    if part.health != ENERGY:
+        own = _against_the_current(own, part, direction, frame, sheet)
+    if own is not as_typed:  # pandas would copy it
+        rows[part.health] = own
     if part.of_steps:
-        _add_up_steps(rows, direction, frame, sheet)
-    else:
+        _add_up_steps(rows, part.health, direction, frame, sheet)
+    elif part.health != ENERGY:
         _by_state_of_charge(rows, frame, sheet)
 
 
@@ -55,13 +100,14 @@ def _numbers(role: str, frame: pd.DataFrame, sheet: Sheet) -> np.ndarray | None:
     return values.numbers(frame[column.label], sheet, quiet=True)[0] * column.scale if seconds is None else seconds
 
 
-def _directions(told: np.ndarray, health: Column, frame: pd.DataFrame, rows: pd.DataFrame, sheet: Sheet) -> np.ndarray:
+def _by_counters(health: Column, frame: pd.DataFrame, part: Part, sheet: Sheet) -> np.ndarray:
     """Without step types, a table of steps shows its discharges by the sign, or by which of two counters moved."""
-    if told.any() or not sheet.columns.first("step") or not rows[["cell", "cycle"]].duplicated().any():
-        return told
-    capacity = np.nan_to_num(rows["capacity_ah"].to_numpy())
+    unknown = np.zeros(len(frame), np.int8)
+    if not sheet.columns.first("step") or not part.rows[["cell", "cycle"]].duplicated().any():
+        return unknown
+    capacity = np.nan_to_num(part.rows[part.health].to_numpy())
     if health.role != "discharge":
-        return np.sign(capacity).astype(np.int8) if capacity.min() < 0 else told
+        return signs(capacity) if capacity.min() < 0 else unknown
     charge = _numbers("charge", frame, sheet)
     charged = False if charge is None else (charge != 0) & (np.diff(charge, prepend=0) != 0)
     return np.where((capacity != 0) & (np.diff(capacity, prepend=0) != 0), -1, charged).astype(np.int8)
@@ -181,10 +227,10 @@ def _against_the_current(
     return capacity
 
 
-def _add_up_steps(rows: pd.DataFrame, direction: np.ndarray, frame: pd.DataFrame, sheet: Sheet) -> None:
+def _add_up_steps(rows: pd.DataFrame, health: str, direction: np.ndarray, frame: pd.DataFrame, sheet: Sheet) -> None:
     """The first discharge step of each cycle gets the sum of them all, as in a time series."""
     is_new = ~frame.duplicated().to_numpy()
-    capacity, charge = rows["capacity_ah"].to_numpy(), _numbers("charge", frame, sheet)
+    capacity, charge = rows[health].to_numpy(), _numbers("charge", frame, sheet)
     into = np.fmax(capacity, 0 if charge is None else np.abs(charge))
     steps = pd.DataFrame({"cycle": rows["cycle"], "direction": direction, "voltage": np.nan})
     steps["out"], steps["into"] = np.where(direction < 0, capacity, 0), np.where(direction > 0, into, 0)
@@ -196,7 +242,7 @@ def _add_up_steps(rows: pd.DataFrame, direction: np.ndarray, frame: pd.DataFrame
         cycles = numbered(own.reset_index(drop=True), sheet.account)[0].set_axis(own.index)
         discharges = cycles[cycles["direction"] < 0]
         rows.loc[own.index, "file_cycle"], rows.loc[own.index, "cycle"] = cycles["file_cycle"], cycles["cycle"]
-        rows.loc[discharges.index, "capacity_ah"] = values.rounded(discharges.groupby("cycle")["out"].transform("sum"))
+        rows.loc[discharges.index, health] = values.rounded(discharges.groupby("cycle")["out"].transform("sum"))
         added[own.index.difference(discharges.drop_duplicates("cycle").index)] = True
         sheet.account.note("The discharge steps of each cycle were added up.")
     mark_dropped(rows, added, "further step")

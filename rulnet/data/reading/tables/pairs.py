@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import pandas as pd
 
-from rulnet.data.reading.columns.labels import CAPACITIES, MEASURES, Columns, describe, split_unit
+from rulnet.data.reading.columns.labels import CAPACITIES, MEASURES, Columns, describe, split_unit, unnamed
 from rulnet.data.reading.sheet import Sheet
 
 #: What is added to a repeated label: ours, pandas' and R's.
@@ -24,7 +24,7 @@ def side_by_side(sheet: Sheet) -> dict[str, Sheet]:
         return {}
     cells, shapes = {}, set()
     for number, (start, end) in enumerate(pairwise([*starts, len(labels)]), 1):
-        own = [label for label in labels[start:end] if not re.fullmatch(r"#\d+|Unnamed: \d+", label)]
+        own = [column.label for column in sheet.columns.all[start:end] if not unnamed(column)]
         name = _name_in(labels[start]) or ""
         plain = {own[0]: "cycle"} | {label: _without(name, label) for label in own[1:]}
         is_headed = len(own) == 2 and not (name or describe(plain[own[1]]).role or MEASURES.search(own[1]))

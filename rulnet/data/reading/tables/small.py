@@ -7,12 +7,12 @@ import pandas as pd
 from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import Account, NotCellDataError
 from rulnet.data.reading.columns import values
-from rulnet.data.reading.columns.labels import Column
+from rulnet.data.reading.columns.labels import Column, unnamed
 from rulnet.data.reading.columns.standard import standard_values, typed
 from rulnet.data.reading.files.binary import sheets_of
 from rulnet.data.reading.files.sources import Source, find, unpack
 from rulnet.data.reading.sheet import Sheet, frame_sheet
-from rulnet.data.reading.tables.table import data_rows, unnamed
+from rulnet.data.reading.tables.table import data_rows
 from rulnet.errors import RulnetError
 
 #: The standard columns that a side table may spell in any of the ways that a history may.
