@@ -9,6 +9,7 @@ import pytest
 import rulnet
 from rulnet.data.datasets import named
 from rulnet.data.options import DataOptions
+from rulnet.data.reading.files import decoder
 from rulnet.data.tensors import to_fleet
 from tests.reading.cycler import read, read_noting
 
@@ -101,7 +102,11 @@ def test_against_the_integral(raw, pattern, skip, columns, ah_per_unit, warning)
     out = current * ah_per_unit
     flow = (time.diff() * (out + out.shift()) / 2).where((out > 0) & (out.shift() > 0), 0)
     expected = flow.groupby(cycle).sum()
-    found = read(path, warning).table
+    cells = read(path, warning)
+    found = cells.table
+    if "batmo" in pattern:  # it opens with a discharge from 73%, under the number of the first whole one
+        assert cells.dropped["reason"].tolist() == ["not charged first"]
+        expected[1] -= flow[table["Step Index / 1"].eq(1).cummin()].sum()
     # The tester's own numbers may hold two cycles each.
     found = found.groupby("file_cycle" if "Cycle" in (warning or "") else "cycle")["capacity_ah"].sum()
     np.testing.assert_allclose(found, expected[expected > 0], rtol=0.005)
@@ -150,3 +155,11 @@ def test_neware_s_own_file(raw):
     table = read(raw / "neware_binary" / "*.ndax", warns="more than one full cycle").table
     assert (len(table), table["file_cycle"].max()) == (160, 150)
     assert 1000 * table["capacity_ah"][0] == pytest.approx(0.32362, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:::NewareNDA")
+def test_neware_s_clock_of_bts_9_runs_through_the_steps(raw):
+    (path,) = raw.glob("neware_binary/*.nda")
+    # Its dates span 24.9 hours, in 4.8 of which the tester was paused.
+    assert decoder.neware(path)["Test Time (s)"].iloc[-1] / 3600 == pytest.approx(20.1, abs=0.05)
+    assert read(path, warns="not fully charged").table["charge_time_h"].tolist() == pytest.approx([4.95], abs=0.01)

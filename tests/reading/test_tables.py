@@ -221,7 +221,7 @@ def test_a_large_table_is_written_as_exactly_as_a_small_one(tmp_path, monkeypatc
         ("cycle\tcapacity_mah\n1\t1,856\n", 'decimal="comma"', {"decimal": "point"}, 1.856),
         ("cycle\tcapacity_ah\n1\t1,856\n", 'decimal="comma"', {"decimal": "comma"}, 1.856),
         ("cycle;capacity_ah;temp\n1;1.856;24,5\n", 'decimal="comma"', {"decimal": "point"}, 1.856),
-        ("cell,week,capacity_ah\na,1,2\n", "no cycle column.*week.*cycle_column=", {"cycle_column": "Week"}, 2),
+        ("cell,lap,capacity_ah\na,1,2\n", "no cycle column.*lap.*cycle_column=", {"cycle_column": "Lap"}, 2),
         ("cycle,voltage,ohms\n1,4,2\n", "no capacity column.*health_column=", {"health_column": "ohms"}, 2),
     ],
 )

@@ -71,7 +71,7 @@ def count_age_in_days(rows: pd.DataFrame, account: Account) -> None:
     in_days = rows["full_cycles"].notna() & rows["cycle"].eq(days) if "full_cycles" in rows else None
     cycles = rows["cycle"] if in_days is None else rows["cycle"].mask(in_days, rows["full_cycles"])
     cycles = cycles.mask(cycles.groupby(rows["cell"].cat.codes).transform("count") == 0, 0.0)
-    if (in_days is not None and in_days.any()) or _stands_still(rows, cycles, days, is_test):
+    if (in_days is not None and (in_days & (days != 0)).any()) or _stands_still(rows, cycles, days, is_test):
         rows["full_cycles"], rows["cycle"], rows["days"] = cycles, days, days
         account.note("Ages and RUL are in days, and any cycles are kept as full_cycles.")
 

@@ -228,10 +228,17 @@ class Columns:
             return column
         raise NotCellDataError(f"{self.where}: {unknown('column', label, [column.label for column in self.all])}")
 
+    @property
+    def are_values(self) -> bool:
+        """Whether most labels are numbers or times."""
+        numbers = sum(bool(re.match(r"[+-]?[\d.,]+( #\d+)?$|\d+[-/:]\d", column.label)) for column in self.all)
+        return numbers > len(self.all) / 2
+
     def missing(self, what: str, cure: str) -> NotCellDataError:
         labels = listed([column.label for column in self.all], 20)
-        numbers = sum(bool(re.match(r"[+-]?[\d.,]+( #\d+)?$|\d+[-/:]\d", column.label)) for column in self.all)
-        if numbers > len(self.all) / 2 and not self.having("cycle", "cell", *CAPACITIES):
+        if self.are_values and self.all[0].role == "cell":
+            cure = "Its ages seem to run along the rows. Transpose it, so that each cell is a column."
+        elif self.are_values and not self.having("cycle", "cell", *CAPACITIES):
             return NotCellDataError(
                 f"{self.where} has no header, and so no {what}: its first row is {labels}. "
                 "Add a row above it that names each column and its unit."

@@ -140,13 +140,15 @@ def _name(value: object) -> str:
 
 
 def flags(values: pd.Series, sheet: Sheet) -> np.ndarray:
+    """Which rows are check-ups: those that say so, or have a check-up's number."""
     words = names(values)
-    if strange := [word for word in words.categories if word.lower() not in _YES | _NO]:
+    yes = _YES | {word for word in words.categories if re.fullmatch(r"[1-9]\d*(\.0)?", word)}
+    if strange := [word for word in words.categories if word.lower() not in yes | _NO]:
         raise RulnetError(
             f"{sheet.account.where}: '{values.name}' marks check-ups, but holds {strange[0][:40]!r}. "
             "Use true and false, yes and no, or 1 and 0."
         )
-    return np.array([*(word.lower() in _YES for word in words.categories), False])[words.codes]
+    return np.array([*(word.lower() in yes for word in words.categories), False])[words.codes]
 
 
 def directions(values: pd.Series) -> np.ndarray:

@@ -54,7 +54,7 @@ def sniff(lines: list[str], options: DataOptions, separator: str | None = None) 
     text = "\n".join(lines)
     candidates = [mark for mark in SEPARATORS if mark in text] or [","]
     if any(map(NUMBER.fullmatch, lines[-3:])):  # a single column, whose commas and spaces part nothing
-        candidates = list(dict.fromkeys(["\t", *candidates]))
+        candidates = sorted({*candidates, "\t"}, key=";,|\t ".index)
     for candidate in [separator] if separator else candidates:
         if candidate == " " and best and best[0][0]:
             continue
@@ -67,7 +67,8 @@ def sniff(lines: list[str], options: DataOptions, separator: str | None = None) 
         for index, (fields, _) in enumerate(rows):
             if not (filled := _filled(fields)):
                 continue
-            heads_numbers = not widths and any(_has_number(below) for below, _ in rows[index + 1 : index + 3])
+            is_whole_row = not widths or (len(fields) == usual and not fields[0].strip())  # beside an unnamed index
+            heads_numbers = is_whole_row and any(_has_number(below) for below, _ in rows[index + 1 : index + 3])
             score = recognised(fields, options) if filled > 1 or heads_numbers else 0
             rank = (score, filled >= max(2, 0.7 * usual), 0 if score else min(len(fields), usual))
             if best is None or rank > best[0]:

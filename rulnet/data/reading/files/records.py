@@ -47,7 +47,7 @@ def _values(text: str, account: Account) -> list[Any]:
 
 
 def _table(content: Any) -> pd.DataFrame | None:
-    """Rows, bare or as the one list of rows in an object, whose other values then hold for each; or columns."""
+    """Rows: bare, by their numbers, by their cells, or in an object whose other values hold for each. Or columns."""
     if _is_rows(content):
         return pd.json_normalize(content, sep=" ")
     if not isinstance(content, dict):
@@ -58,6 +58,10 @@ def _table(content: Any) -> pd.DataFrame | None:
     try:
         if held.keys() >= {"columns", "data"}:
             table = pd.DataFrame(held["data"], columns=held["columns"])
+        elif held and all(map(str.isdigit, held)) and _is_rows(list(held.values())):
+            table = _table(list(held.values()))
+        elif len(lists) == len(held) > 1 and len({frozenset(rows[0]) for rows in lists}) == 1:
+            table = _table([{"cell": name, **row} for name, rows in held.items() for row in rows])
         else:
             table = _table(lists[0]) if len(lists) == 1 else pd.DataFrame(held or [{}])
     except (ValueError, TypeError):

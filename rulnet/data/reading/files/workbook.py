@@ -59,6 +59,7 @@ def tables_with_cells(sheets: list[Sheet], account: Account) -> tuple[list[Table
     if not tables:
         raise next((errors[sheet.title] for sheet in sheets if sheet.columns.first("cycle")), errors[sheets[0].title])
     lost = [sheet.title for sheet in sheets if sheet.title in errors and sheet.columns.first("cycle")]
+    lost = [title for title in lost if not _FIT_TITLE.search(title)]
     # Beside sheets that state their ages, one without is more likely a list of something else.
     if any(table.part.age in _STATED_AGES for table in tables):
         lost += [table.sheet.title for table in tables if table.part.age not in _STATED_AGES]

@@ -85,7 +85,11 @@ def _rises(numbers: np.ndarray) -> bool:
 
 def _count(column: Column, cell: Column | None, sheet: Sheet) -> Age | None:
     """The column as an age, if it has no other meaning, and counts up from next to nothing."""
-    if column.role not in (None, "maybe_cell") or _WEAR.search(column.label) or STATISTICS.search(column.label):
+    if (
+        column.role not in (None, "maybe_cell", "checkup")
+        or _WEAR.search(column.label)
+        or STATISTICS.search(column.label)
+    ):
         return None
     numbers = values.numbers(sheet.head[column.label], sheet, quiet=True)[0]
     moves = _moves(numbers)
@@ -138,7 +142,8 @@ def _ensure_history(frame: pd.DataFrame, cell: pd.Series, sheet: Sheet) -> None:
         opening = column.head(50)
         return opening.is_unique and values.numbers(opening, sheet, quiet=True)[1].all() and not _is_time(opening)
 
-    if cell.value_counts().max() < _FEWEST_ROWS or any(names_rows(column) for _, column in frame.items()):
+    is_list = len(cell.cat.categories) == 1 and any(names_rows(column) for _, column in frame.items())
+    if is_list or cell.value_counts().max() < _FEWEST_ROWS:
         raise no_age(sheet)
 
 

@@ -42,7 +42,9 @@ def half_cycles(frame: pd.DataFrame, health: Column, sheet: Sheet) -> np.ndarray
         ends = pd.Series(np.nan if voltage is None else voltage, frame.index).groupby(way).median()
         is_reversed = (told * way).sum() < 0 if told.any() else ends[-1] > ends[1]
         return -way if is_reversed or sheet.account.options.discharge_sign == "positive" else way
-    return way if health.role != "discharge" and _take_turns(way := signs(capacity)) else None
+    # A few negative capacities are faulty readings.
+    is_signed = health.role != "discharge" and abs((way := signs(capacity)).sum()) <= np.count_nonzero(way) / 3
+    return way if is_signed and _take_turns(way) else None
 
 
 def _told(frame: pd.DataFrame, sheet: Sheet) -> np.ndarray:
@@ -56,7 +58,7 @@ def _repeats(cycle: pd.Series) -> bool:
 
 def _take_turns(direction: np.ndarray) -> bool:
     moving = direction[direction != 0]
-    return bool(np.count_nonzero(np.diff(moving)) > max(len(moving) / 4, 1))
+    return bool(np.count_nonzero(np.diff(moving)) > max(len(moving) / 4, 2))
 
 
 def as_cycles(part: Part, health: Column, direction: np.ndarray | None, frame: pd.DataFrame, sheet: Sheet) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.reading.account import listed
-from rulnet.data.reading.assemble.part import Part
+from rulnet.data.reading.assemble.part import ROWS, Part
 from rulnet.data.reading.columns import values
 from rulnet.data.reading.columns.ages import unit_of_age
 from rulnet.data.reading.columns.health import convert_health
@@ -34,6 +34,8 @@ def cell_columns(sheet: Sheet, age: Age) -> list[Column]:
     """The columns that each hold one cell, if that is the layout. Their means and deviations are no cells."""
     options = sheet.account.options
     if sheet.columns.having(*CAPACITIES) or options.health_column:
+        return []
+    if sheet.columns.are_values and age.unit in (ROWS, None):  # the first row is one of readings
         return []
     named = [sheet.columns.named(name or "") for name in (*options.named_columns, options.condition_column)]
     free = [column for column in sheet.columns.all if column not in (age.column, *named) and not column.role]
