@@ -1,6 +1,7 @@
 """`scripts/install`, with a stand-in for pip that lacks some versions."""
 
 import os
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -15,7 +16,7 @@ case "$*" in
   "-m pip"*)
     echo "${*:7}" >>calls
     if [[ $* =~ $REFUSED ]]; then echo "ERROR: $REASON" >&2; exit 1; fi
-    echo "pip's progress" ;;
+    printf '%s\\n' "Collecting torch" "  Downloading six.whl (11 kB)" "  Downloading torch.whl (899.7 MB)" ;;
 esac
 """
 PINNED_TORCH = next(line for line in (ROOT / "constraints.txt").read_text().split() if line.startswith("torch=="))
@@ -43,10 +44,12 @@ def install(tmp_path):
     return run
 
 
-def test_it_installs_the_tested_versions_once_and_shows_progress(install):
+def test_it_installs_the_tested_versions_once_and_shows_only_the_long_downloads(install, tmp_path):
     done, calls = install()
     assert (done.returncode, calls) == (0, [PINNED_TORCH, THE_REST])
-    assert "pip's progress" in done.stderr
+    assert "Downloading torch.whl (899.7 MB)" in done.stderr
+    assert not re.search("Collecting|six", done.stderr)
+    assert "Collecting torch" in (tmp_path / ".venv" / "install.log").read_text()
     assert install()[1] == []
 
 

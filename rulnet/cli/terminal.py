@@ -1,13 +1,16 @@
 """Printing. Text from a user's file is never markup, and never carries a control character."""
 
 import math
+import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 
+_GAP = "  "
+_LOG_WIDTH = 100  # where the output is no terminal, and COLUMNS is not set
 _PROGRESS_FROM = 1000  # forecasts; fewer are done before a bar could be drawn
 
 
@@ -28,15 +31,47 @@ def _shown(value: object) -> str:
     return "" if value is None or value is pd.NA or value is pd.NaT else plain(value)
 
 
+def _aligned(name: object, values: pd.Series) -> list[str]:
+    texts = [plain(name), *map(_shown, values.tolist())]
+    width = max(map(len, texts))
+    align = str.rjust if pd.api.types.is_numeric_dtype(values) else str.ljust
+    return [align(text, width) for text in texts]
+
+
 def print_table(frame: pd.DataFrame) -> None:
     """Aligned columns, never wrapped or shortened, so that the output can be searched and pasted."""
-    columns = []
-    for name, values in frame.items():
-        texts = [plain(name), *map(_shown, values.tolist())]
-        width = max(map(len, texts))
-        align = str.rjust if pd.api.types.is_numeric_dtype(values) else str.ljust
-        columns.append([align(text, width) for text in texts])
-    print("\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True)), flush=True)
+    columns = [_aligned(name, values) for name, values in frame.items()]
+    print("\n".join(_GAP.join(row).rstrip() for row in zip(*columns, strict=True)), flush=True)
+
+
+def print_fitted(frame: pd.DataFrame, keys: int = 1, spare: Sequence[str] = ()) -> list[str]:
+    """A table within the terminal's width. Returns the `spare` columns, the last first to go, that found no room.
+
+    Any other column that finds none goes to a further table, which starts with the first `keys` columns again.
+    """
+    room = shutil.get_terminal_size((_LOG_WIDTH, 0)).columns + len(_GAP)
+    widths = {name: len(_aligned(name, values)[0]) + len(_GAP) for name, values in frame.items()}
+    left_out: list[str] = []
+    for name in reversed(spare):
+        if sum(widths.values()) > room:
+            del widths[name]
+            left_out.insert(0, name)
+    leading, rest = list(widths)[:keys], list(widths)[keys:]
+    blocks: list[list[Hashable]] = [[]]
+    for column in rest:
+        if blocks[-1] and sum(widths[own] for own in (*leading, *blocks[-1], column)) > room:
+            blocks.append([])
+        blocks[-1].append(column)
+    print_table(frame[leading + blocks[0]])
+    for block in blocks[1:]:
+        say()
+        print_table(frame.loc[~blanks(frame[block]).all(axis=1), leading + block])
+    return left_out
+
+
+def blanks(frame: pd.DataFrame) -> pd.DataFrame:
+    """Where a table shows nothing."""
+    return frame.isna() | frame.astype(object).isin([""])
 
 
 @contextmanager

@@ -46,5 +46,5 @@ class Chances:
 
     grid: Grid
     on_grid: np.ndarray
-    #: (age, chance) at the ages that the table names, which need not be round.
+    #: (age, chance) at the ages that the table names, which need not be round, nor lie within the grid.
     asked: Sequence[tuple[float, float]] = ()

@@ -1,5 +1,6 @@
 """What pictures and pages are made from: plain arrays, in the user's own units."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from statistics import NormalDist
@@ -7,6 +8,7 @@ from statistics import NormalDist
 import numpy as np
 
 from rulnet.data.options import CYCLE_NAMES
+from rulnet.data.reading.columns.ages import FULL_CYCLES
 from rulnet.report.chances import Chances
 
 #: The levels at which a RUL distribution is drawn. They thin out less in the tails than even steps would.
@@ -17,6 +19,7 @@ DRAWN_LEVELS = (
 LOW, MEDIAN, HIGH = (DRAWN_LEVELS.index(level) for level in (0.05, 0.5, 0.95))
 
 _HEALTH_LABELS = {"capacity_ah": "Capacity (Ah)", "energy_wh": "Energy (Wh)", "resistance_ohm": "Resistance (Ω)"}
+_HEALTH_LABELS["soh_percent"] = "State of health (%)"
 _MOST_CURVES = 8
 _TIME_UNITS = ("second", "minute", "hour", "day", "week", "month", "year")
 
@@ -41,6 +44,11 @@ class Labels:
         said = {"Simulated cells": self.simulated, "In-sample: includes training cells": self.in_sample}
         return [text for text, holds in said.items() if holds]
 
+    @property
+    def health_unit(self) -> str:
+        """Such as "Ah"; or the health's own name, where that states no unit."""
+        return stated[1] if (stated := re.search(r"[(\[](.+)[)\]]$", self.health)) else self.health
+
     def counted(self, amount: str) -> str:
         """Such as "1 cycle" or "714 days"."""
         first, space, rest = self.unit.partition(" ")
@@ -58,6 +66,8 @@ class Labels:
             return cls(health, simulated=simulated)
         if (singular := name.lower().removesuffix("s")) in _TIME_UNITS:
             return cls(health, name[: len(singular)], f"{singular}s", simulated)
+        if name == FULL_CYCLES:
+            return cls(health, "Equivalent full cycle", name, simulated)
         spelt_out = name.replace("_", " ")
         return cls(health, spelt_out, f"units of {name}" if name.lower() in ("time", "age") else spelt_out, simulated)
 

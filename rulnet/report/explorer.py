@@ -26,9 +26,18 @@ _PLACES = {text: place for place, text in enumerate(_PERCENTS)}
 
 
 def explorer(
-    names: Sequence[str], columns: Sequence[Column], traces: Mapping[str, Trace], labels: Labels, guide: str = ""
+    title: str,
+    order: str,
+    columns: Sequence[Column],
+    traces: Mapping[str, Trace],
+    labels: Labels,
+    guide: str = "",
+    *,
+    statuses: Sequence[str] = (),
+    fleet_caption: str = "",
 ) -> Explorer:
-    """Rows stay in the order of `names` until the reader sorts them. A cell without a trace has no picture."""
+    """The first column names the cells, and one without a trace has no picture. A search also reads `statuses`."""
+    names = columns[0].text
     share = int(np.clip(_READINGS_PER_PAGE // max(len(traces), 1), *_READINGS_PER_CELL))
 
     def packed(row: int, name: str) -> dict[str, Any] | None:
@@ -43,14 +52,18 @@ def explorer(
         "pageRows": _PAGE_ROWS,
         "printedRows": TOP_ROWS,
         "columns": [{"text": column.text, "ranks": _ranks(column.values)} for column in columns],
+        "statuses": list(statuses),
         "cells": [packed(row, name) for row, name in enumerate(names)],
     }
-    return Explorer(columns, data, guide)
+    return Explorer(title, order, columns, data, guide, fleet_caption)
 
 
-def _ranks(values: list[float] | None) -> list[int] | None:
-    """JSON has no infinity, so numbers are sorted here."""
-    return None if values is None else np.unique(values, return_inverse=True)[1].tolist()
+def _ranks(values: list[float] | None) -> list[int | None] | None:
+    """JSON has no infinity, so numbers are sorted here. NaN has no rank."""
+    if values is None:
+        return None
+    ranks = np.unique(values, return_inverse=True)[1].tolist()
+    return [None if math.isnan(value) else rank for value, rank in zip(values, ranks, strict=True)]
 
 
 def thinned(health: np.ndarray, most: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The page of `rulnet predict --report`: which cells to replace, and when."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from rulnet.data.reading.account import counted
 from rulnet.report.changes import changes_headline
 from rulnet.report.content import Labels, Trace, life_text, number, percent
 from rulnet.report.explorer import explorer
-from rulnet.report.page import Block, Column, Facts, FleetPicture, Heading, Table, Text
+from rulnet.report.page import Block, Column, Facts, Heading, Table, Text
 
 _LIVES = {"rul_q50": "Life left, median", "rul_q05": "At least (5%)", "rul_q95": "At most (95%)"}
 _DETAILS = {
@@ -22,8 +22,10 @@ _DETAILS = {
 }
 _TRUST = "How far to trust this"
 _ALL_CHANGES = "All changes"
-_LEADING_CHANGES = 12  # more would push the fleet off the first screen
+_LEADING_CHANGES = 3  # more would push the cells most at risk off the first screen
 _UNLISTED = ("status", "threshold", "date_q05", "date_q95", "similar_cells", "health")
+#: The words by which a search finds each status.
+_STATUSES = {"ok": "ok, in service", "failed": "already failed"}
 _FLEET_CAPTION = (
     "Each cell's smoothed readings and median forecast, and each cell's life so far with its expected end, the "
     "earliest first."
@@ -40,9 +42,10 @@ class Questions:
     horizon: float | None = None
     by_cycle: float | None = None
     risk: float | None = None
+    health_at: float | None = None
 
     def ages(self, table: pd.DataFrame) -> list[pd.Series]:
-        """The ages of which a forecast's `table` gives the chance of failure, for each of its rows."""
+        """The ages of which a forecast's `table` gives the chance of failure, for each of its rows. The first leads."""
         ages = []
         if self.by_cycle is not None:
             ages.append(pd.Series(self.by_cycle, table.index))
@@ -88,12 +91,15 @@ def forecast_blocks(
         guide += " Dates assume that each cell goes on at its recent pace."
     if labels.dated:
         guide += " Days count from each cell's first reading."
-    if len(traces) > 1:
-        blocks.append(FleetPicture(_FLEET_CAPTION))
     if packs is not None:
         blocks += [Heading("Packs, most at risk first"), _packs(packs, rows, labels, asked)]
-    blocks.append(Heading("Cells, most at risk first"))
-    blocks.append(explorer(list(rows["cell"]), _columns(rows, labels, asked), traces, labels, guide))
+    statuses = [_STATUSES.get(status, "without a forecast") for status in rows["status"]]
+    columns, caption = _columns(rows, labels, asked), _FLEET_CAPTION if len(traces) > 1 else ""
+    blocks.append(
+        explorer(
+            "Cells", "most at risk first", columns, traces, labels, guide, statuses=statuses, fleet_caption=caption
+        )
+    )
     if len(summary) > 1:
         titles = {"condition": "Condition", "cells": "Cells", "ok": "In service", "failed": "Already failed"}
         titles |= {name: text.capitalize() for name, text in _expectations(labels, asked).items()}
@@ -103,14 +109,17 @@ def forecast_blocks(
 
 def _changes(changes: pd.DataFrame) -> tuple[list[Block], list[Block]]:
     """The blocks that lead the page and, if those cannot hold every change, the blocks that do."""
-    said, table = changes_headline(changes), changes.rename(columns=str.capitalize)
+    said = changes_headline(changes)
+
+    def table(rows: pd.DataFrame) -> Table:
+        return Table([Column(name.capitalize(), list(rows[name]), names_cells=name == "cell") for name in rows.columns])
+
     if changes.empty:
         return [Text(said)], []
     if len(changes) <= _LEADING_CHANGES:
-        return [Text(said, warning=True), Table.of(table)], []
-    pointer = f"The first {_LEADING_CHANGES} follow, and the rest are under"
-    lead: list[Block] = [Text(f"{said} {pointer}", True, _ALL_CHANGES), Table.of(table[:_LEADING_CHANGES])]
-    return lead, [Heading(_ALL_CHANGES), Table.of(table)]
+        return [Text(said, warning=True), table(changes)], []
+    lead: list[Block] = [Text(f"{said} See", True, _ALL_CHANGES), table(changes[:_LEADING_CHANGES])]
+    return lead, [Heading(_ALL_CHANGES), table(changes)]
 
 
 def _packs(packs: pd.DataFrame, rows: pd.DataFrame, labels: Labels, asked: Questions) -> Table:
@@ -124,7 +133,10 @@ def _packs(packs: pd.DataFrame, rows: pd.DataFrame, labels: Labels, asked: Quest
     shown |= {"cells": ("Cells", number), "note": ("Note", number)}
     in_service = packs["status"] == "ok"
     packs = packs.assign(**{name: packs[name].where(in_service) for name in packs.filter(regex="^(rul_q|p_)")})
-    columns = (Column.of(title, packs[name], show) for name, (title, show) in shown.items())
+    columns = [
+        replace(Column.of(title, packs[name], show), names_cells=name == "weakest_cell")
+        for name, (title, show) in shown.items()
+    ]
     return Table([column for column in columns if any(column.text)], "A pack's life ends with that of its first cell.")
 
 
@@ -166,24 +178,27 @@ def _columns(rows: pd.DataFrame, labels: Labels, asked: Questions) -> list[Colum
     if asked.risk is not None:
         shown["replace_by"] = (f"Replace by {labels.age.lower()} ({100 * asked.risk:g}% risk)", _deadline)
         shown["replace_by_date"] = ("Replace by date", number)
+    if asked.health_at is not None:
+        at = f"at {labels.age.lower()} {number(asked.health_at)}"
+        shown["health_at_q50"] = (f"{labels.health} {at}, median", number)
+        shown |= {"health_at_q05": (f"Low (5%) {at}", number), "health_at_q95": (f"High (95%) {at}", number)}
     shown |= {name: (title, life) for name, title in _LIVES.items()}
     shown["eol_change"] = ("End moved by", partial(_change, life=life))
     shown |= {name: (title, number) for name, title in _DETAILS.items()}
     shown["soh"] = ("State of health", _share)
-    shown["fade_per_100"] = (f"Fade in 100 {labels.unit}", _fade)
+    shown["fade_per_100"] = (f"Fade in 100 {labels.unit} ({labels.health_unit})", _fade)
     shown["knee_cycle"] = ("Knee at", number)
     shown["note"] = ("Note", number)
     others = (name for name in rows.columns if name not in (*shown, *_UNLISTED))
     shown |= {name: (name.replace("_", " ").capitalize(), number) for name in others}
-    columns = {name: Column.of(title, rows[name], show) for name, (title, show) in shown.items() if name in rows}
 
-    # A cell that is not in service shows its status once, in place of a row of zeros.
-    answers = [name for name in columns if name.startswith(("p_fail", "replace_by", "rul_q"))]
+    # A cell that is not in service shows its status once, in place of a row of zeros, and has nothing to be sorted by.
+    answers = [name for name in shown if name in rows and name.startswith(("p_fail", "replace_by", "rul_q"))]
+    values = rows.assign(**{name: rows[name].where(rows["status"] == "ok") for name in answers})
+    columns = {name: Column.of(title, values[name], show) for name, (title, show) in shown.items() if name in rows}
     for row, status in enumerate(rows["status"]):
-        if status == "ok":
-            continue
-        for name in answers:
-            columns[name].text[row] = status.replace("_", " ") if name == answers[0] else ""
+        if status != "ok":
+            columns[answers[0]].text[row] = status.replace("_", " ")
         if status == "failed" and asked.by_cycle is not None:
             columns["p_fail_by"].text[row] = "failed" if rows["p_fail_by"].iloc[row] else "failed later"
     return [column for column in columns.values() if any(column.text)]

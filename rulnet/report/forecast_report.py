@@ -50,13 +50,14 @@ def write_forecast_report(
     horizon: float | None,
     by_cycle: float | None,
     risk: float | None,
+    health_at: float | None = None,
     checkpoint: PathLike | None = None,
     previous: PathLike | pd.DataFrame | None = None,
     packs: pd.DataFrame | None = None,
 ) -> None:
     """`checkpoint` is the file that the model was loaded from, for the page to name. `packs` is `Forecast.packs`."""
     forecaster, labels = forecast.forecaster, forecast_labels(forecast)
-    table = forecast.to_frame(horizon=horizon, by_cycle=by_cycle, risk=risk, previous=previous)
+    table = forecast.to_frame(horizon=horizon, by_cycle=by_cycle, risk=risk, health_at=health_at, previous=previous)
     rows = by_risk(table)
     rows["note"] = [" ".join(about_the_cell(note)) for note in rows["note"]]
     said = trust.about_model(forecaster.model.name, forecaster.training, labels) + trust.about_remarks(rows)
@@ -67,7 +68,7 @@ def write_forecast_report(
         said.append(Text(f"By name, {seen:,} of the cells in service were also training cells."))
     if forecast.cells is not None:
         said += trust.about_reading(forecast.cells.notes, forecast.cells.dropped)
-    summary, asked = forecast.summary(horizon=horizon, by_cycle=by_cycle), Questions(horizon, by_cycle, risk)
+    summary, asked = forecast.summary(horizon=horizon, by_cycle=by_cycle), Questions(horizon, by_cycle, risk, health_at)
     traces = forecast_traces(forecast, asked_ages=asked.ages(table))
     if top := {name: traces[name] for name in rows["cell"][:TOP_ROWS] if name in traces}:
         traces |= with_inputs(top, forecast)

@@ -57,6 +57,7 @@ class Column:
     title: str
     text: list[str]
     values: list[float] | None = None
+    names_cells: bool = False  # then each name that the page's `Explorer` has is a link to it
 
     @classmethod
     def of(cls, title: str, values: pd.Series, show: Callable[[float], str] = number) -> "Column":
@@ -91,20 +92,15 @@ class Explorer:
     """A sortable table of cells with a picture for each, drawn in the browser. A page has at most one."""
 
     kind: ClassVar[str] = "explorer"
+    title: str
+    order: str  # of the rows, in words, until the reader sorts them
     columns: Sequence[Column]
     data: dict[str, Any] = field(repr=False)
     guide: str = ""  # how to read the table, which stands below it
+    fleet_caption: str = ""  # with one, all cells are also drawn in one picture
 
 
-@dataclass(frozen=True)
-class FleetPicture:
-    """All cells of the page's `Explorer` in one picture, drawn in the browser. It stands before that block."""
-
-    kind: ClassVar[str] = "fleet"
-    caption: str
-
-
-Block = Heading | Text | Facts | Picture | Table | Explorer | FleetPicture
+Block = Heading | Text | Facts | Picture | Table | Explorer
 
 
 def write_page(path: PathLike, title: str, subtitle: str, blocks: Sequence[Block], sources: Sequence[str] = ()) -> None:

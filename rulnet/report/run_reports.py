@@ -18,10 +18,10 @@ from rulnet.forecasting.training_record import TrainingRecord
 from rulnet.report import input_gains, score_tables, trust
 from rulnet.report.content import Trace
 from rulnet.report.examples import as_scored, with_examples
-from rulnet.report.explorer import explorer
+from rulnet.report.explorer import TOP_ROWS, explorer
 from rulnet.report.page import Block, Column, Facts, Heading, Picture, Table, Text, write_page
 from rulnet.report.titles import counted_cells, end_of_life, files_read, model_used, situation_in_words
-from rulnet.report.tracing import cell_labels, record_traces
+from rulnet.report.tracing import cell_labels, record_traces, with_inputs_of
 from rulnet.storage import outputs
 from rulnet.storage.writing import writing
 
@@ -73,15 +73,18 @@ def _training_report(
         guide = "The model never saw these cells."
     facts += [(figure, f"{text}, {where}") for figure, text in score_tables.score_facts(scores, labels)]
     names = [*examples, *(name for name in traces if name not in examples)]
+    pictures = traces | with_inputs_of({name: traces[name] for name in names[:TOP_ROWS]}, shown, forecaster.inputs)
+    guide += " The first rows have a forecast from part of the way along their lives."
+    columns = _record_columns([traces[name] for name in names])
     blocks: list[Block] = [
         Facts(facts),
         Heading("How far to trust this model"),
         *said,
         *trust.about_reading(training.notes, training.dropped),
         *_what_mattered(record),
-        Heading("Training cells" if tested is None else "Test cells"),
-        Text(f"{guide} The first rows have a forecast from part of the way along their lives."),
-        explorer(names, _record_columns([traces[name] for name in names]), traces, labels),
+        explorer(
+            "Training cells" if tested is None else "Test cells", "examples first", columns, pictures, labels, guide
+        ),
         *_settings(forecaster),
     ]
     title = f"{forecaster.model.name}, trained on {counted_cells(len(record['cells']), labels)}"
@@ -132,6 +135,7 @@ def _evaluation_report(evaluation: Evaluation, folder: Path) -> None:
     saved("capacity", cell_figure([traces[name] for name in panels], labels))
     which = "Each cell" if len(panels) == len(names) else f"{len(panels)} cells, from the worst CRPS to the best"
     blocks: list[Block] = [
+        *trust.about_calibration(metrics),
         Facts([*score_tables.score_facts(metrics, labels), (f"{metrics['forecasts']:,}", "forecasts scored")]),
         *trust.about_unscored(unscored_failures(evaluation), metrics["eval"], labels),
         Heading("How far to trust this model"),
@@ -154,10 +158,7 @@ def _evaluation_report(evaluation: Evaluation, folder: Path) -> None:
         picture = saved("conditions", condition_figure(groups, labels), "Scores under each condition.")
         blocks += [Heading("By condition"), picture, score_tables.group_table(groups, "condition")]
     guide = score_tables.LOWER_BOUND if score_tables.has_running_cells(metrics) else ""
-    blocks += [
-        Heading("Cells, worst forecast first"),
-        explorer(names, score_tables.cell_columns(scores), traces, labels, guide),
-    ]
+    blocks.append(explorer("Cells", "worst forecast first", score_tables.cell_columns(scores), traces, labels, guide))
     title = f"{subject}, scored on {counted_cells(len(names), labels)}"
     if (situation := metrics["eval"]["situation"]) != "aged":
         title += f" in the situation {situation}"

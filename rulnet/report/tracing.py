@@ -63,14 +63,22 @@ def forecast_traces(
 
 
 def with_inputs(traces: dict[str, Trace], forecast: Forecast) -> dict[str, Trace]:
+    """`traces` with the signals and voltage curves of a forecast's cells, or else of its tracker."""
+    if forecast.cells is None:
+        return _with_inputs_in(traces, forecast._histories(list(traces)))
+    return with_inputs_of(traces, forecast.cells, forecast.forecaster.inputs)
+
+
+def with_inputs_of(traces: dict[str, Trace], cells: Cells, trained_with: Inputs) -> dict[str, Trace]:
     """`traces` with their signals and voltage curves: the model's, or if it has none, all that the cells carry."""
-    fleets: Iterable[Fleet] = forecast._histories(list(traces))
-    if forecast.cells is not None:
-        cells = forecast.cells.select(traces)
-        inputs = forecast.forecaster.inputs.only(("signals", "voltage_curves")) or _carried_inputs(cells)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RulnetWarning)  # the forecast has given those that bear on it
-            fleets = [to_fleet(cells, inputs=inputs)]
+    cells = cells.select(traces)
+    inputs = trained_with.only(("signals", "voltage_curves")) or _carried_inputs(cells)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RulnetWarning)  # the forecast or the fit has given those that bear on it
+        return _with_inputs_in(traces, [to_fleet(cells, inputs=inputs)])
+
+
+def _with_inputs_in(traces: dict[str, Trace], fleets: Iterable[Fleet]) -> dict[str, Trace]:
     found = dict(traces)
     for fleet in fleets:
         fleet = fleet.to("cpu")
@@ -122,19 +130,19 @@ def latest_outlooks(
 
 
 def _chances(forecast: Forecast, grids: dict[int, Grid], asked_ages: Sequence[pd.Series]) -> dict[int, Chances]:
-    """For the rows of the forecast that have a grid. An age that was asked is kept if the grid reaches it."""
+    """For the rows of the forecast that have a grid. A cell that is alive had not failed by any earlier age."""
     origins = forecast._rows["cycle"].to_numpy(float)
     ages = np.full((len(forecast), MOST_STEPS + len(asked_ages)), np.nan)
     for row, grid in grids.items():
         ages[row, : grid.count] = grid.ages
     for column, asked in enumerate(asked_ages, MOST_STEPS):
         ages[:, column] = asked.to_numpy(float, na_value=np.nan)
-    chance = forecast.cdf(ages - origins[:, None])
+    chance = forecast.cdf(ages - origins[:, None]) * (ages > origins[:, None])
     found = {}
     for row, grid in grids.items():
         pairs = zip(ages[row, MOST_STEPS:].tolist(), chance[row, MOST_STEPS:].tolist(), strict=True)
-        reached = [pair for pair in dict(pairs).items() if origins[row] < pair[0] <= ages[row, grid.count - 1]]
-        found[row] = Chances(grid, chance[row, : grid.count], reached)
+        finite = [pair for pair in dict(pairs).items() if np.isfinite(pair[0])]
+        found[row] = Chances(grid, chance[row, : grid.count], finite)
     return found
 
 

@@ -7,15 +7,15 @@ import pandas as pd
 
 from rulnet.data.inputs.kinds import Inputs
 from rulnet.data.reading.account import WARNING, counted, listed
-from rulnet.forecasting.notes import explained
 from rulnet.notes import Note
 from rulnet.report.content import Labels, number, rounded
 from rulnet.report.page import Text
+from rulnet.report.remarks import doubts_and_remarks
 from rulnet.wording import option
 
 _FEW_FAILURES = 5
 _LEAST_COVERAGE, _MOST_COVERAGE = 0.8, 0.98  # of a 90% interval that deserves no remark
-_MOST_NOTES = 4
+_MOST_NOTES = _MOST_GROUPS = 4
 
 
 def headline(training: Mapping[str, Any]) -> str:
@@ -91,9 +91,33 @@ def about_scores(metrics: Mapping[str, Any], noun: str, labels: Labels, how: str
     return said
 
 
+def about_calibration(metrics: Mapping[str, Any]) -> list[Text]:
+    """Whether an evaluation found the model calibrated, and where not, in one sentence. None without a coverage."""
+    if (coverage := metrics.get("cover90")) is None:
+        return []
+    held = f"its 90% interval held {coverage:.0%} of true lives"
+    groups = {**metrics.get("by_split", {}), **metrics.get("by_condition", {})}
+    shares = {name: own["cover90"] for name, own in groups.items() if own.get("cover90") is not None}
+    short = sorted((name for name, share in shares.items() if share < _LEAST_COVERAGE), key=shares.__getitem__)
+    named = [f"{shares[name]:.0%} in {name} ({counted(groups[name]['failed_cells'], 'cell')})" for name in short]
+    where = f", and only {listed(named, _MOST_GROUPS)}" if short and len(shares) > 1 else ""
+    if coverage < _LEAST_COVERAGE:
+        return [Text(f"The model is not calibrated, but too sure of itself: {held}{where}.", warning=True)]
+    if where:
+        return [Text(f"The model is not calibrated everywhere: {held} overall{where}.", warning=True)]
+    if metrics["failed_cells"] < _FEW_FAILURES:
+        cells = counted(metrics["failed_cells"], "failed cell")
+        return [Text(f"It takes more than {cells} to tell whether the model is calibrated: {held}.")]
+    if coverage > _MOST_COVERAGE:
+        return [Text(f"The model is more cautious than a calibrated one: {held}.")]
+    least = f", and at least {min(shares.values()):.0%} in each group" if len(shares) > 1 else ""
+    return [Text(f"The model is calibrated: {held}{least}.")]
+
+
 def about_remarks(rows: pd.DataFrame) -> list[Text]:
     """Each status and note that occurs in these rows of a forecast, explained once."""
-    return [Text(sentences, note.is_doubt) for note, sentences in explained(rows)]
+    doubts, remarks = doubts_and_remarks(rows)
+    return [*(Text(said, warning=True) for said in doubts), *map(Text, remarks)]
 
 
 def meanings(notes: Iterable[str]) -> dict[str, str]:

@@ -5,10 +5,11 @@ const KEY_STEPS = {
   ArrowRight: 1, ArrowUp: 1, ArrowLeft: -1, ArrowDown: -1, PageUp: 10, PageDown: -10, End: Infinity, Home: -Infinity,
 };
 
-// The inverse of `_packed_chances` in explorer.py: { age, text, isAsked }, the earliest first.
+// The inverse of `_packed_chances` in explorer.py: { age, text, asked }, the earliest first. `asked`
+// numbers those that the table names.
 function readableAges(cell, percents) {
   const [first, step, bytes, asked] = cell.chances;
-  const named = asked.map(([age, place]) => ({ age, text: percents[place], isAsked: true }));
+  const named = asked.map(([age, place], index) => ({ age, text: percents[place], asked: index }));
   const round = [...atob(bytes)].map((byte, index) => ({
     age: Number(((first + index) * step).toPrecision(12)),
     text: percents[byte.charCodeAt(0)],
@@ -29,10 +30,11 @@ function drawChance(svg, cell, levels, x, y) {
   if ("life" in cell) shape(inside, "path", { class: "life", d: `M${x(cell.life)} ${CHANCE.top}V${CHANCE.bottom}` });
 }
 
-// The picture is a slider over `ages`. It rests at the first that the table names, and else reads nothing.
-function makeReadable(svg, readout, ages, { wholeX, x }, labels) {
+// The picture is a slider over `ages`. It rests at the first that was asked, and else reads nothing.
+// One that was asked may lie outside the picture, and then has no pointer.
+function makeReadable(svg, readout, ages, { wholeX, x, origin }, labels) {
   const pointer = shape(svg, "path", { class: "pointer" });
-  const resting = ages.findIndex(({ isAsked }) => isAsked);
+  const resting = ages.findIndex(({ asked }) => asked === 0);
   let current;
   const sentence = ({ age, text }) =>
     `Chance of having failed by ${labels.age.toLowerCase()} ${AGE_FORMAT.format(age)}: ${text ?? "unknown"}`;
@@ -40,8 +42,8 @@ function makeReadable(svg, readout, ages, { wholeX, x }, labels) {
     if (index === current) return;
     current = index;
     const shown = ages[Math.max(index, 0)];
-    const above = wholeX(shown.age) <= HEALTH.right ? `M${wholeX(shown.age)} ${HEALTH.top}V${HEALTH.bottom}` : "";
-    pointer.setAttribute("d", index < 0 ? "" : `${above}M${x(shown.age)} ${CHANCE.top}V${CHANCE.bottom}`);
+    const rule = (at, { left, right, top, bottom }) => (left <= at && at <= right + 0.5 ? `M${at} ${top}V${bottom}` : "");
+    pointer.setAttribute("d", index < 0 ? "" : rule(wholeX(shown.age), HEALTH) + rule(x(shown.age), CHANCE));
     readout.textContent = index < 0 ? "" : sentence(shown);
     svg.setAttribute("aria-valuenow", shown.age);
     svg.setAttribute("aria-valuetext", sentence(shown));
@@ -51,7 +53,7 @@ function makeReadable(svg, readout, ages, { wholeX, x }, labels) {
   svg.onpointermove = svg.onpointerdown = (event) => {
     const [across, down] = pointed(svg, event);
     const isAbove = down <= HEALTH.bottom;
-    if (isAbove && across < wholeX(ages[0].age) - 2) return read(resting);
+    if (isAbove && across < wholeX(origin) - 2) return read(resting);
     read(least(ages.map(({ age }) => Math.abs((isAbove ? wholeX : x)(age) - across))));
   };
   svg.onpointerleave = (event) => event.pointerType === "mouse" && read(resting);
@@ -66,7 +68,8 @@ function makeReadable(svg, readout, ages, { wholeX, x }, labels) {
 // `wholeX` is the scale of the record above. A funnel shows which part of it this panel enlarges.
 function drawForecast(figure, svg, cell, wholeX, { labels, levels, percents }) {
   const ages = readableAges(cell, percents);
-  const range = [cell.origin, Math.max(ages.at(-1).age, cell.life ?? -Infinity)];
+  const [first, step, bytes] = cell.chances;
+  const range = [cell.origin, Math.max((first + atob(bytes).length - 1) * step, cell.life ?? -Infinity)];
   const [from, to] = range.map((age) => Math.min(wholeX(age), HEALTH.right));
   const mouth = [[CHANCE.right, CHANCE.top], [CHANCE.left, CHANCE.top]];
   const funnel = [[from, HEALTH.bottom], [from, HEALTH.top], [to, HEALTH.top], [to, HEALTH.bottom], ...mouth];
@@ -77,5 +80,5 @@ function drawForecast(figure, svg, cell, wholeX, { labels, levels, percents }) {
   drawChance(lower, cell, levels, x, y);
   const readout = element(figure, "small");
   readout.className = "readout";
-  makeReadable(svg, readout, ages, { wholeX, x }, labels);
+  makeReadable(svg, readout, ages, { wholeX, x, origin: cell.origin }, labels);
 }

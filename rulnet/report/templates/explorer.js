@@ -8,6 +8,7 @@ const headers = [...byId("cells").tHead.rows[0].cells];
 const collator = new Intl.Collator("en", { numeric: true });
 const fleet = byId("fleet") && fleetOf(data);
 const onPhone = matchMedia("screen and (max-width: 40rem)");
+const ownOrder = byId("order").textContent;
 // `sort` is the number of a column, counted from 1 and negative if it falls; 0 is the report's own order.
 const view = { find: "", sort: 0, rows: null, first: 0 };
 
@@ -58,28 +59,40 @@ function show(count = data.pageRows) {
   byId("previous").hidden = byId("next").hidden = view.rows.length <= data.pageRows;
 }
 
-// On a phone, the cells most at risk must fit on the first screen, so the fleet's picture follows their table.
 function showFleet(panelWidth) {
   if (!fleet?.courses.length) return;
-  (onPhone.matches ? byId("similar") : fleetsPlace).before(byId("fleet"));
   const describe = (row) => `${names[row]}: ${data.cells[row].verdict}`;
   const open = (row) => go({ cell: names[row] }, "pushState");
   drawFleet(byId("fleet"), fleet, view.rows, data.labels, { names, describe, open, panelWidth });
 }
 
-// Numbers and dates are searched only for words, such as "failed", or cell 12 would be lost among the twelves.
+const spoken = (text) => text.toLowerCase().replaceAll("_", " ");
+
+// Each word must stand somewhere in the row or its status. Numbers and dates are searched only for words, such as
+// "never", or cell 12 would be lost among the twelves.
 function matching(find) {
-  const query = find.toLowerCase();
-  const searched = data.columns.filter(({ ranks }) => !ranks || /[a-z]/.test(query));
-  return [...names.keys()].filter((row) => searched.some(({ text }) => text[row].toLowerCase().includes(query)));
+  const holders = find.split(/\s+/).map(spoken).map((word) => {
+    const searched = [...data.columns.filter(({ ranks }) => !ranks || /[a-z]/.test(word)), { text: data.statuses }];
+    return (row) => searched.some(({ text }) => spoken(text[row] ?? "").includes(word));
+  });
+  return [...names.keys()].filter((row) => holders.every((holds) => holds(row)));
 }
 
-// Blanks always come last.
+// Rows without a value always come last, in the report's own order.
 function sorted(rows, sort) {
   if (!sort) return rows;
   const { text, ranks } = data.columns[Math.abs(sort) - 1];
+  const hasValue = (row) => (ranks ? ranks[row] !== null : text[row] !== "");
   const compare = ranks ? (a, b) => ranks[a] - ranks[b] : (a, b) => collator.compare(text[a], text[b]);
-  return rows.sort((a, b) => !text[a] - !text[b] || Math.sign(sort) * compare(a, b));
+  const ordered = rows.filter(hasValue).sort((a, b) => Math.sign(sort) * compare(a, b));
+  return [...ordered, ...rows.filter((row) => !hasValue(row))];
+}
+
+function orderInWords(sort) {
+  if (!sort) return ownOrder;
+  const column = Math.abs(sort) - 1;
+  const ways = data.columns[column].ranks ? ["lowest first", "highest first"] : ["A to Z", "Z to A"];
+  return `by “${headers[column].firstChild.textContent}”, ${ways[sort > 0 ? 0 : 1]}`;
 }
 
 // The present search and order, with the `changes`: any of find, sort, page, cell and row.
@@ -99,6 +112,7 @@ function restore(text) {
   if (byId("filter").value.trim() !== find) byId("filter").value = find;
   for (const header of headers) header.removeAttribute("aria-sort");
   if (sort) headers[Math.abs(sort) - 1].setAttribute("aria-sort", sort > 0 ? "ascending" : "descending");
+  byId("order").textContent = orderInWords(sort);
 
   const row = names.indexOf(asked.get("cell") ?? asked.get("row"));
   const place = view.rows.indexOf(row);
@@ -112,6 +126,7 @@ function restore(text) {
 function reveal(target) {
   target.classList.add("chosen");
   target.scrollIntoView({ block: "center" });
+  target.querySelector("summary")?.click();
   (target.querySelector("[role=slider]") ?? target.querySelector("a"))?.focus({ preventScroll: true });
 }
 
@@ -149,5 +164,12 @@ window.onafterprint = () => {
 };
 onPhone.onchange = () => showFleet();
 document.querySelector(".controls").hidden = false;
-const fleetsPlace = byId("fleet")?.nextElementSibling;
 restore(location.hash.slice(1));
+// Other tables name cells too, and some of those stand below this script. A search must not hide the cell.
+document.addEventListener("DOMContentLoaded", () => {
+  const known = new Set(names);
+  for (const td of document.querySelectorAll("td.cell")) {
+    const name = td.textContent;
+    if (known.has(name)) td.replaceChildren(link(td, name, { find: "", cell: name }));
+  }
+});

@@ -7,7 +7,8 @@ const MARGINS = { left: 52, right: 14, top: 6, bottom: 34 };
 const NAMES = { height: 12, gap: 5, share: 0.4, most: 40 };
 const FLEET_HINT = "Point at a line to name its cell, and click to go to it.";
 const FADE_POINTS = { all: 100000, fewest: 8, most: 50 }; // of the whole picture, and of one cell
-const MIXED_SIZES = 1.5; // cells that differ by more than this factor are drawn as shares of their first readings
+const MIXED_SIZES = 1.5; // cells whose thresholds differ by more are drawn as shares of their first readings
+const WILD_SHARE = 0.15; // of the cells, which may run off the scale of health
 const MOST_THRESHOLDS = 3; // with more, each cell's is shown only by the dot at its end
 const MOST_MEDIANS = 2.5; // the axis ends by this many typical lives, so that one long life cannot squeeze the rest
 
@@ -45,24 +46,32 @@ function inShares(own) {
   return { ...own, fade: shares(own.fade), ahead: shares(own.ahead), threshold: (100 * own.threshold) / first };
 }
 
+// A few wild cells must not flatten the rest, so the range ends where it is three times that of the others.
+function healthRange(courses) {
+  const healths = courses.map(({ fade, threshold }) => [threshold, ...fade.map(([, health]) => health)]);
+  const [lows, highs] = [healths.map(lowest).sort((a, b) => a - b), healths.map(highest).sort((a, b) => b - a)];
+  const [low, high] = [lows, highs].map((ends) => ends[Math.floor(WILD_SHARE * ends.length)]);
+  return [Math.max(lows[0], 2 * low - high), Math.min(highs[0], 2 * high - low)];
+}
+
 function fleetOf({ cells, levels, labels }) {
   const most = clamp(Math.floor(FADE_POINTS.all / cells.length), FADE_POINTS.fewest, FADE_POINTS.most);
   let courses = cells.flatMap((cell, row) => (cell?.readings[0] ? [course(cell, row, levels, most)] : []));
   courses.sort((a, b) => Math.min(a.end ?? Infinity, 1e300) - Math.min(b.end ?? Infinity, 1e300));
-  const firsts = courses.map(({ fade }) => fade[0][1]);
-  const isMixed = lowest(firsts) > 0 && highest(firsts) > MIXED_SIZES * lowest(firsts);
+  const thresholds = courses.map(({ threshold }) => threshold);
+  const isPositive = courses.every(({ fade, threshold }) => fade[0][1] > 0 && threshold > 0);
+  const isMixed = isPositive && highest(thresholds) > MIXED_SIZES * lowest(thresholds);
   if (isMixed) courses = courses.map(inShares);
 
   const ends = courses.map(({ end }) => end).filter(Number.isFinite);
   const reach = ends.length ? Math.min(1.15 * highest(ends), MOST_MEDIANS * median(ends)) : -Infinity;
   const start = lowest(courses.map(({ fade }) => fade[0][0]));
   const oldest = highest(courses.map(({ fade, hasFailed, end }) => (hasFailed ? end : fade.at(-1)[0])));
-  const healths = courses.flatMap(({ fade, threshold }) => [threshold, ...fade.map(([, health]) => health)]);
   const padded = ([low, high], share) => [low - share * (high - low || 1), high + share * (high - low || 1)];
   return {
     courses,
     ages: padded([start, Math.max(reach, oldest)], 0.02),
-    healths: padded([lowest(healths), highest(healths)], 0.05),
+    healths: padded(healthRange(courses), 0.05),
     health: isMixed ? "% of the first reading" : labels.health,
   };
 }
