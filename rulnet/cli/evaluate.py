@@ -8,6 +8,7 @@ from omegaconf import DictConfig
 
 from rulnet.cli import hydra_app, sweep
 from rulnet.cli.job import Job
+from rulnet.cli.score_text import show_scores
 from rulnet.cli.terminal import print_table, say
 from rulnet.data.inputs.choice import choose_inputs
 from rulnet.data.inputs.kinds import NO_INPUTS
@@ -16,21 +17,8 @@ from rulnet.evaluation.evaluate import cross_validate, score_forecaster
 from rulnet.evaluation.result import Evaluation
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.forecasting.forecaster import load
-from rulnet.report.titles import situation_in_words
 from rulnet.training.fit import training_fleet
 
-_SHOWN = (
-    "cells",
-    "failed_cells",
-    "forecasts",
-    "crps",
-    "mae",
-    "cover90",
-    "width90",
-    "alpha_lambda",
-    "prognostic_horizon",
-)
-_SHOWN_AT_ONE_CYCLE = ("cells", "failed_cells", "life_rmse", "life_mape", "crps", "cover90", "width90")
 _ONLY_LOOKING = ("-h", "--help", "--hydra-help", "-c", "--cfg", "-i", "--info")
 
 
@@ -48,7 +36,7 @@ def evaluate(config: DictConfig) -> float:
         if job.in_sweep:
             return sweep.run_trial(job, work, data_hash)
         metrics = work().metrics
-        _show(metrics)
+        show_scores(metrics)
         if job.config["published"]:
             _show_beside_published(metrics, job.config["model"]["name"], job.config["published"])
         say(f"Saved in {job.shown_folder}")
@@ -94,17 +82,6 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
         return found
 
     return work, data_hash
-
-
-def _show(metrics: dict[str, Any]) -> None:
-    keys = _SHOWN if metrics["eval"]["at"] is None else _SHOWN_AT_ONE_CYCLE
-    grouping = "split" if "by_split" in metrics else "condition"
-    groups = [("all", metrics), *metrics.get(f"by_{grouping}", {}).items()]
-    print_table(pd.DataFrame([{grouping: name} | {key: found[key] for key in keys} for name, found in groups]))
-    if metrics["eval"]["situation"] != "aged":
-        say(situation_in_words(metrics["eval"]))
-    if metrics["simulated"]:
-        say("These cells are simulated.")
 
 
 def _show_beside_published(metrics: dict[str, Any], model: str, published: dict[str, dict[str, float]]) -> None:

@@ -9,6 +9,7 @@ from omegaconf import DictConfig
 
 from rulnet.cli import hydra_app
 from rulnet.cli.job import Job
+from rulnet.cli.score_text import crps_text
 from rulnet.cli.terminal import say
 from rulnet.data.cells import Cells
 from rulnet.data.copies import without_copies
@@ -126,4 +127,4 @@ def _say_scores(name: str, found: dict[str, Any]) -> None:
         say(f"On the failed ones among {where}: CRPS {found['crps']:.3g}. {found['caveat']}", error=True)
     else:
         held = f"the 90% interval held {found['cover90']:.0%} of true lives"
-        say(f"On {where}: CRPS {found['crps']:.3g}, and {held}.", error=True)
+        say(f"On {where}: CRPS {crps_text(found)}, and {held}.", error=True)
