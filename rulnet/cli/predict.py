@@ -136,6 +136,7 @@ def _write_report(forecast: Forecast, given: argparse.Namespace, previous: pd.Da
         horizon=given.horizon,
         by_cycle=given.by_cycle,
         risk=given.risk,
+        health_at=given.health_at,
         checkpoint=given.checkpoint,
         previous=previous,
         packs=forecast.packs(given.series, horizon=given.horizon) if given.series else None,

@@ -270,6 +270,7 @@ class Forecast:
         horizon: float | None = None,
         by_cycle: float | None = None,
         risk: float | None = None,
+        health_at: float | None = None,
         previous: PathLike | pd.DataFrame | None = None,
         series: str | None = None,
     ) -> None:
@@ -280,13 +281,23 @@ class Forecast:
             horizon: Also show the chance of failing within that many more cycles.
             by_cycle: Also show the chance that life ends by that cycle.
             risk: Also show the last cycle by which the chance of having failed is at most that.
+            health_at: Also show the band of health at that age.
             previous: An earlier table, or its file. The report then leads with what changed.
             series: The column that names each cell's pack. Also show the table of packs.
         """
         from rulnet.report.forecast_report import write_forecast_report
 
         packs = None if series is None else self.packs(series, horizon=horizon)
-        write_forecast_report(self, path, horizon=horizon, by_cycle=by_cycle, risk=risk, previous=previous, packs=packs)
+        write_forecast_report(
+            self,
+            path,
+            horizon=horizon,
+            by_cycle=by_cycle,
+            risk=risk,
+            health_at=health_at,
+            previous=previous,
+            packs=packs,
+        )
 
     def _health_at(self, age: float, levels: Sequence[float]) -> dict[str, pd.Series]:
         check_age(age)
