@@ -11,6 +11,9 @@ from rulnet.forecasting.notes import note_column
 from rulnet.forecasting.pieces import Piece
 from rulnet.notes import Note
 
+#: A cell that holds more than so many times its first readings was not measured in full by those.
+_MOST_GAIN = 1.25
+
 
 def forecast_rows(
     pieces: Sequence[Piece],
@@ -53,7 +56,9 @@ def _rows_of(pieces: Sequence[Piece], cells: Cells, values: InputValues, rated: 
 
     rows["status"] = np.where(failed, "failed", "ok")
     rows["note"] = note_column(notes, rows["note"], failed)
-    rows["soh"] = rows["health"] / rows["cell"].map(rated).astype(float).fillna(rows.pop("initial_health"))
+    initial = rows.pop("initial_health")
+    is_sound = (initial > 0) & ((rows["health"] <= _MOST_GAIN * initial) | (cells.options.sign < 0))
+    rows["soh"] = rows["health"] / rows["cell"].map(rated).astype(float).fillna(initial.where(is_sound))
     readings = rows.pop("readings").to_numpy()
     if "start_time" in cells.table:
         counts, position = cells.counts, pd.Index(cells.names).get_indexer(pd.Index(rows["cell"]))
