@@ -21,7 +21,7 @@ from rulnet.report.tracing import cell_labels
 SHOWN_ROWS = 40
 #: How the columns' names begin, in the order of the screen: what was asked for, and then what every forecast has.
 _LEADING = ("p_fail", "replace_by", "health_at_q", "rul_q", "eol_change", "status")
-#: These, and a model's own columns, are shown where there is room. The last is the first to go.
+#: These, and a model's own columns, are shown where there is room, the first by preference.
 _SPARE = ("cycle", "eol_cycle", "date_q50", "soh", "condition", "threshold", "fade_per_100", "knee_cycle")
 _FILE_ONLY = ("similar_cells", "health")
 _WHOLE_FROM_CYCLE = 50  # a life that has lasted so long is shown in whole cycles
@@ -39,12 +39,13 @@ def show_forecast(
     assert forecast.cells is not None
     if previous is not None:
         _show_changes(forecast.changes(previous))
-    shared, digits = _shared_notes(table), _life_digits(table)
-    table = _without_notes(table, shared)
-    _show_cells(table, forecast.cells, bool(given.out), digits)
+    open_rows = table[table["status"] == "ok"] if (table["status"] == "ok").any() else table
+    shared, digits = _shared_notes(open_rows), _life_digits(table)
+    _show_cells(_without_notes(table, shared), forecast.cells, bool(given.out), digits)
     for word in shared:
-        note = next((note for note in Note if note == word), None)
-        say(f"Every cell in service is marked {word}{f': {note.meaning}. {note.advice}'.rstrip() if note else '.'}")
+        which = "cell" if all(word in note.split() for note in table["note"]) else "cell in service"
+        meaning = next((f": {note.meaning}. {note.advice}".rstrip() for note in Note if note == word), ".")
+        say(f"Every {which} is marked {word}{meaning}")
     if given.horizon is not None or given.by_cycle is not None:
         say()
         summary = forecast.summary(horizon=given.horizon, by_cycle=given.by_cycle, quantiles=_FAILURE_LEVELS)
@@ -53,7 +54,7 @@ def show_forecast(
         say()
         print_fitted(_for_the_screen(_without_notes(packs, shared), bool(given.packs), digits))
         _say_more(packs, bool(given.packs))
-    _explain(forecast.forecaster, forecast.cells, table)
+    _explain(forecast.forecaster, forecast.cells, _without_notes(table, shared))
 
 
 def _show_changes(changes: pd.DataFrame) -> None:
@@ -73,8 +74,8 @@ def _life_digits(table: pd.DataFrame) -> int | None:
 
 
 def _shared_notes(table: pd.DataFrame) -> list[str]:
-    """The words in the note of every row in service, if there are several."""
-    notes = [about_the_cell(note) for note in table["note"][table["status"] == "ok"]]
+    """The words in the note of every row, if there are several."""
+    notes = [about_the_cell(note) for note in table["note"]]
     return [word for word in notes[0] if all(word in own for own in notes)] if len(notes) > 1 else []
 
 

@@ -24,7 +24,8 @@ def show_scores(metrics: Mapping[str, Any]) -> None:
         keys.insert(keys.index("crps"), "crps_failed")
     table = pd.DataFrame([{grouping: name} | {key: found[key] for key in keys} for name, found in groups])
     if has_running_cells(metrics):
-        table["crps"] = [crps_text(found) for _, found in groups]
+        texts = [crps_text(found) for _, found in groups]
+        table["crps"] = [text.rjust(max(map(len, texts))) for text in texts]
     if left_out := print_fitted(table, spare=keys[keys.index("width90") + 1 :]):
         say(f"No room for {', '.join(left_out)}: metrics.json has every score.")
     if has_running_cells(metrics):

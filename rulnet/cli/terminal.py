@@ -3,7 +3,7 @@
 import math
 import shutil
 import sys
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -45,28 +45,29 @@ def print_table(frame: pd.DataFrame) -> None:
 
 
 def print_fitted(frame: pd.DataFrame, keys: int = 1, spare: Sequence[str] = ()) -> list[str]:
-    """A table within the terminal's width. Returns the `spare` columns, the last first to go, that found no room.
+    """A table within the terminal's width. Returns the `spare` columns that found no room; the first are tried first.
 
     Any other column that finds none goes to a further table, which starts with the first `keys` columns again.
     """
-    room = shutil.get_terminal_size((_LOG_WIDTH, 0)).columns + len(_GAP)
     widths = {name: len(_aligned(name, values)[0]) + len(_GAP) for name, values in frame.items()}
-    left_out: list[str] = []
-    for name in reversed(spare):
-        if sum(widths.values()) > room:
-            del widths[name]
-            left_out.insert(0, name)
-    leading, rest = list(widths)[:keys], list(widths)[keys:]
-    blocks: list[list[Hashable]] = [[]]
-    for column in rest:
-        if blocks[-1] and sum(widths[own] for own in (*leading, *blocks[-1], column)) > room:
+    leading = list(frame.columns[:keys])
+    room = shutil.get_terminal_size((_LOG_WIDTH, 0)).columns + len(_GAP) - sum(widths[name] for name in leading)
+
+    def fits(name: str, block: list[str]) -> bool:
+        return sum(widths[own] for own in (*block, name)) <= room
+
+    blocks: list[list[str]] = [[]]
+    for name in (name for name in frame.columns[keys:] if name not in spare):
+        if blocks[-1] and not fits(name, blocks[-1]):
             blocks.append([])
-        blocks[-1].append(column)
-    print_table(frame[leading + blocks[0]])
+        blocks[-1].append(name)
+    for name in spare:
+        blocks[0] += [name] if fits(name, blocks[0]) else []
+    print_table(frame[[name for name in frame.columns if name in (*leading, *blocks[0])]])
     for block in blocks[1:]:
         say()
         print_table(frame.loc[~blanks(frame[block]).all(axis=1), leading + block])
-    return left_out
+    return [name for name in spare if name not in blocks[0]]
 
 
 def blanks(frame: pd.DataFrame) -> pd.DataFrame:

@@ -85,7 +85,7 @@ def forecast_blocks(
     blocks.append(Text(f"{headline} {pointer}", bool(doubts), _TRUST))
     guide = (
         f"Life left is in {labels.unit} from each cell's last reading. There is a 90% chance that it lies between "
-        "“at least” and “at most”. Cells that have already failed come last."
+        "“at least” and “at most”."
     )
     if "date_q50" in rows:
         guide += " Dates assume that each cell goes on at its recent pace."
@@ -108,18 +108,16 @@ def forecast_blocks(
 
 
 def _changes(changes: pd.DataFrame) -> tuple[list[Block], list[Block]]:
-    """The blocks that lead the page and, if those cannot hold every change, the blocks that do."""
+    """The blocks that lead the page, and those that list every change."""
     said = changes_headline(changes)
-
-    def table(rows: pd.DataFrame) -> Table:
-        return Table([Column(name.capitalize(), list(rows[name]), names_cells=name == "cell") for name in rows.columns])
-
     if changes.empty:
         return [Text(said)], []
-    if len(changes) <= _LEADING_CHANGES:
-        return [Text(said, warning=True), table(changes)], []
-    lead: list[Block] = [Text(f"{said} See", True, _ALL_CHANGES), table(changes[:_LEADING_CHANGES])]
-    return lead, [Heading(_ALL_CHANGES), table(changes)]
+
+    def columns(rows: pd.DataFrame) -> list[Column]:
+        return [Column(name.capitalize(), list(rows[name]), names_cells=name == "cell") for name in rows.columns]
+
+    preview = Table(columns(changes[:_LEADING_CHANGES]), is_preview=True)
+    return [Text(f"{said} See", True, _ALL_CHANGES), preview], [Heading(_ALL_CHANGES), Table(columns(changes))]
 
 
 def _packs(packs: pd.DataFrame, rows: pd.DataFrame, labels: Labels, asked: Questions) -> Table:

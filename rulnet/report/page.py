@@ -81,6 +81,7 @@ class Table:
     kind: ClassVar[str] = "table"
     columns: Sequence[Column]
     caption: str = ""
+    is_preview: bool = False  # of a table further down, so a phone does without it
 
     @classmethod
     def of(cls, frame: pd.DataFrame, caption: str = "") -> "Table":

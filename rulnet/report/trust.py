@@ -102,7 +102,7 @@ def about_calibration(metrics: Mapping[str, Any]) -> list[Text]:
     named = [f"{shares[name]:.0%} in {name} ({counted(groups[name]['failed_cells'], 'cell')})" for name in short]
     where = f", and only {listed(named, _MOST_GROUPS)}" if short and len(shares) > 1 else ""
     if coverage < _LEAST_COVERAGE:
-        return [Text(f"The model is not calibrated, but too sure of itself: {held}{where}.", warning=True)]
+        return [Text(f"The model is not calibrated: {held}{where}.", warning=True)]
     if where:
         return [Text(f"The model is not calibrated everywhere: {held} overall{where}.", warning=True)]
     if metrics["failed_cells"] < _FEW_FAILURES:

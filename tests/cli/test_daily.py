@@ -94,7 +94,7 @@ def test_a_long_list_of_changes_moves_down_the_report(model, tmp_path):
     earlier = forecast.to_frame().loc[[0] * 14].assign(cell=["whole", *(f"gone{number:02}" for number in range(13))])
     forecast.report(tmp_path / "report.html", previous=earlier)
     lead, rest = words(tmp_path / "report.html").split(" in service ", 1)
-    assert (lead.count(" missing"), rest.partition("All changes")[2].count(" missing")) == (12, 13)
+    assert (lead.count(" missing"), rest.partition("All changes")[2].count(" missing")) == (3, 13)
 
 
 def test_cells_that_come_go_or_never_end(model, tmp_path):

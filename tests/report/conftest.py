@@ -1,3 +1,4 @@
+import copy
 import html
 import json
 import re
@@ -58,7 +59,7 @@ async function probe(frame) {
   document.querySelector("pre").textContent = JSON.stringify({ value, errors });
   frame.remove();
 }
-</script><iframe width="WIDTH" height="720" onload="probe(this)" src="PAGE"></iframe>"""
+</script><iframe width="WIDTH" height="HEIGHT" onload="probe(this)" src="PAGE"></iframe>"""
 
 
 @pytest.fixture(scope="session")
@@ -95,6 +96,17 @@ def fleet_page(fleet_forecast, tmp_path_factory):
     return path
 
 
+@pytest.fixture(scope="session")
+def daily_page(fleet_forecast, tmp_path_factory):
+    """The same fleet a day later: every failure is new, and so is a note on a cell that has failed."""
+    forecast = copy.copy(fleet_forecast)
+    forecast._rows = forecast._rows.assign(note=forecast._rows["note"].where(forecast._rows["status"] == "ok", "step"))
+    earlier = fleet_forecast.to_frame().assign(status="ok")
+    path = tmp_path_factory.mktemp("daily") / "report.html"
+    forecast.report(path, horizon=100, by_cycle=450, risk=0.1, previous=earlier)
+    return path
+
+
 @pytest.fixture
 def chromium(tmp_path):
     """Run headless Chromium on a local file, and return what it prints."""
@@ -102,8 +114,8 @@ def chromium(tmp_path):
     if program is None:
         pytest.skip("install chromium to test the report in a browser")
 
-    def run(page, *flags):
-        words = [program, *_FLAGS, f"--user-data-dir={tmp_path / 'profile'}", *flags, page.as_uri()]
+    def run(page, *flags, fragment=""):
+        words = [program, *_FLAGS, f"--user-data-dir={tmp_path / 'profile'}", *flags, page.as_uri() + fragment]
         return subprocess.run(words, capture_output=True, encoding="utf-8", timeout=180, check=True).stdout
 
     return run
@@ -113,8 +125,8 @@ def chromium(tmp_path):
 def browse(chromium, tmp_path):
     """What `script` returns in the loaded page. It may use the helpers in `_FRAME`."""
 
-    def run(page, script, width=1200, fragment=""):
-        frame = _FRAME.replace("WIDTH", str(width)).replace("SCRIPT", script)
+    def run(page, script, width=1200, height=720, fragment=""):
+        frame = _FRAME.replace('"WIDTH" height="HEIGHT"', f'"{width}" height="{height}"').replace("SCRIPT", script)
         (tmp_path / "frame.html").write_text(frame.replace("PAGE", html.escape(page.as_uri() + fragment)), "utf-8")
         dom = chromium(tmp_path / "frame.html", "--dump-dom", "--virtual-time-budget=60000")
         returned = json.loads(html.unescape(re.search("<pre>(.*?)</pre>", dom, re.DOTALL)[1]))
@@ -136,16 +148,20 @@ def printed(chromium, tmp_path):
         pytest.skip("install poppler-utils to test the printed report")
     pdf = tmp_path / "printed.pdf"
 
+    def run(page, fragment=""):
+        chromium(page, f"--print-to-pdf={pdf}", "--no-pdf-header-footer", fragment=fragment)
+        return sheets_of(pdf)
+
+    return run
+
+
+def sheets_of(pdf):
     def output(*words):
         return subprocess.run(words, capture_output=True, encoding="utf-8", check=True).stdout
 
-    def run(page):
-        chromium(page, f"--print-to-pdf={pdf}", "--no-pdf-header-footer")
-        text = unicodedata.normalize("NFKC", output("pdftotext", "-raw", pdf, "-"))  # it undoes ligatures
-        sheets_of_images = re.findall(r"(?m)^ *(\d+) +\d+ image ", output("pdfimages", "-list", pdf))
-        return [
-            Sheet(" ".join(words.split()), sheets_of_images.count(str(number)))
-            for number, words in enumerate(text.split("\f")[:-1], 1)
-        ]
-
-    return run
+    text = unicodedata.normalize("NFKC", output("pdftotext", "-raw", pdf, "-"))  # it undoes ligatures
+    sheets_of_images = re.findall(r"(?m)^ *(\d+) +\d+ image ", output("pdfimages", "-list", pdf))
+    return [
+        Sheet(" ".join(words.split()), sheets_of_images.count(str(number)))
+        for number, words in enumerate(text.split("\f")[:-1], 1)
+    ]

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from rulnet.report.content import Labels
 from rulnet.report.explorer import explorer
-from rulnet.report.page import Column, FleetPicture, Heading, Picture, Text, write_page
+from rulnet.report.page import Column, Picture, Text, write_page
 from rulnet.report.style import png
 from rulnet.report.tracing import forecast_traces
 
@@ -68,7 +68,7 @@ def test_ten_thousand_cells_put_one_page_in_the_document(browse, forecast, tmp_p
     trace, names = forecast_traces(forecast)["in_service_6"], [f"c{number}" for number in range(10_000)]
     traces = {name: replace(trace, name=name) for name in names}
     columns = [Column("Cell", names), Column.of("Life", pd.Series(np.arange(10_000.0)))]
-    blocks = [FleetPicture(""), Heading("Cells"), explorer(names, columns, traces, Labels())]
+    blocks = [explorer("Cells", "in order", columns, traces, Labels(), fleet_caption="All of them.")]
     write_page(tmp_path / "large.html", "Large", "", blocks)
     assert (tmp_path / "large.html").stat().st_size < 12e6
     script = """
@@ -111,6 +111,57 @@ def test_a_search_finds_a_cell_by_its_own_name_and_not_by_similar_cells(browse, 
     assert fleet["end"].count("M") + fleet["ended"].count("M") == 35
 
 
+@pytest.mark.parametrize(("width", "height"), [(1280, 700), (390, 720)], ids=["laptop", "phone"])
+def test_a_morning_with_the_report(browse, daily_page, fleet_forecast, width, height):
+    script = """
+        const heading = () => texts("#explorer h2")[0], count = () => texts("#shown")[0];
+        const everyPage = (read) => {
+            const found = [...read()];
+            while (!all("#next")[0].disabled) { click("Next"); found.push(...read()); }
+            return found;
+        };
+        const seen = { rows: all("#cells tbody tr").filter(onScreen).length, headings: [heading()] };
+        seen.readouts = texts(".readout");
+        seen.warnings = texts("p.warning");
+        seen.boxes = all("table").map((table) => table.parentElement.tabIndex);
+        seen.chances = [1, 2].map(() => {
+            click("Fails within");
+            seen.headings.push(heading());
+            return everyPage(() => texts("#cells td:nth-child(2)"));
+        });
+        seen.found = ["in service", "Sudden drop", "NCA failed"].map((query) => (find(query), everyPage(names)));
+        find("in service");
+        const changed = all("td.cell a").find((link) => link.offsetWidth);
+        changed.click();
+        seen.opened = [changed.textContent, all("#pictures .chosen").filter(onScreen)[0].querySelector("b").textContent];
+        return seen;
+    """
+    seen, table = browse(daily_page, script, width, height), fleet_forecast.to_frame()
+    living, failed = (set(table["cell"][table["status"] == status]) for status in ("ok", "failed"))
+    assert seen["rows"] >= 2
+    by_chance = "Cells, by “Fails within 100 cycles”, "
+    assert seen["headings"] == ["Cells, most at risk first", by_chance + "lowest first", by_chance + "highest first"]
+    for chances in seen["chances"]:
+        assert [text == "failed" for text in chances] == [False] * len(living) + [True] * len(failed)
+    assert (seen["chances"][0][0], seen["chances"][1][0]) == (seen["chances"][1][len(living) - 1], "100%")
+    in_service, dropping, failed_nca = map(set, seen["found"])
+    assert (in_service, failed_nca) == (living, {name for name in failed if name.startswith("NCA")})
+    assert dropping == set(table["cell"][table["note"].str.contains("sudden_drop")]) & living != set()
+    explained = seen["warnings"][2:]  # after the changes, and the sentence that counts them
+    assert f"read {len(explained)} warnings" in seen["warnings"][1]
+    assert not any("marked step" in text for text in explained)
+    assert seen["opened"][0] == seen["opened"][1] in failed
+    assert len(seen["readouts"]) == 24
+    assert all(text.startswith("Chance of having failed by cycle 450: ") for text in seen["readouts"])
+    assert seen["boxes"] == [0, 0, 0]
+
+
+def test_a_printed_heading_follows_the_sort(printed, fleet_page):
+    first = printed(fleet_page, "#sort=2")[0].text
+    assert "Cells, by “Fails within 100 cycles”, lowest first" in first
+    assert "most at risk first" not in first
+
+
 def test_a_number_is_not_searched_for_among_dates(browse, page):
     assert (
         browse(page, 'find(texts("#cells td").find((text) => /^20..-/.test(text)).slice(0, 4)); return names();') == []
@@ -150,7 +201,8 @@ def test_every_printed_sheet_has_the_headings_the_date_and_the_checkpoint(printe
     sheets = [sheet.text for sheet in every[:5]]
     for heading in ("Fails by cycle 376", "Replace by cycle (10% risk)", "Life left, median"):
         assert heading in sheets[1]
-    assert "The whole fleet" in sheets[0]
+    assert "Cells, most at risk first" in sheets[0]
+    assert "The whole fleet" in " ".join(sheets)
     for sheet in sheets:
         assert re.search(r"Made \d{4}-\d\d-\d\d", sheet)
         assert 'checkpoint runs/"é"/model.ckpt' in sheet

@@ -19,6 +19,7 @@ from rulnet.report.content import Labels, life_text, number, percent
 from rulnet.report.explorer import thinned
 from rulnet.report.forecast_page import by_risk
 from rulnet.report.reproduction import write_reproduction
+from rulnet.report.trust import about_calibration
 from tests.models.contract import simulated_table
 
 
@@ -89,6 +90,32 @@ def test_faults_of_the_data_are_stated(report, model):
         assert expected in said
 
 
+def test_the_health_at_an_age_and_an_unknown_age_are_shown(report, model, demo):
+    forecast = model.predict(demo.select(["in_service_1"]), age="unknown")
+    said, row = report(forecast, health_at=300), forecast.to_frame(health_at=300).iloc[0]
+    assert "Capacity (Ah) at cycle 300, median" in said
+    assert f"in_service_1 {row.health_at_q50:.4g} {row.health_at_q05:.4g} {row.health_at_q95:.4g} " in said
+    assert "!1 cell (in_service_1) marked age_unknown" in said
+    assert "Fade in 100 cycles (Ah)" in said
+
+
+@pytest.mark.parametrize(
+    ("overall", "failed", "conditions", "verdict", "is_warning"),
+    [
+        (0.87, 30, [0.95, 0.5, 0.22], "not calibrated everywhere: .* 87% .* only 22% in c2 .*, 50% in c1 [^,]*$", True),
+        (0.6, 30, [0.6], "is not calibrated: its 90% interval held 60% of true lives.$", True),
+        (0.9, 30, [0.95, 0.85, None], "is calibrated: .* 90% of true lives, and at least 85% in each group", False),
+        (1.0, 30, [], "more cautious", False),
+        (0.9, 2, [], "more than 2 failed cells to tell", False),
+    ],
+)
+def test_one_sentence_says_whether_the_model_is_calibrated(overall, failed, conditions, verdict, is_warning):
+    groups = {f"c{index}": {"cover90": share, "failed_cells": 4} for index, share in enumerate(conditions)}
+    (said,) = about_calibration({"cover90": overall, "failed_cells": failed, "by_condition": groups})
+    assert re.search(verdict, said.text)
+    assert said.warning == is_warning
+
+
 def test_a_tracked_cell_has_a_page_before_and_after_its_first_reading(report, model):
     tracker = model.track(cell="lone", threshold=1.6)
     assert "1 without a forecast" in report(tracker.forecast())
@@ -128,6 +155,7 @@ def test_an_evaluation_draws_its_figures_and_owns_up_to_training_cells(model, de
     assert {path.stem for path in tmp_path.glob("*.png")} == {"capacity", "rul", "calibration", "conditions"}
     said = words(tmp_path / "report.html")
     assert "!The model was trained on 1 of these cells" in said
+    assert said.index("calibrated") < said.index("of true lives fell inside")
     assert f"crps {evaluation.metrics['crps']:.3g} " in said
     assert (tmp_path / "report.html").read_text("utf-8").count('"verdict":"In-sample') == 1
 

@@ -8,6 +8,7 @@ import pytest
 
 import rulnet
 from rulnet.report.content import percent
+from rulnet.report.run_reports import write_training_report
 from rulnet.report.tracing import forecast_traces
 from tests.models.contract import simulated_table
 
@@ -85,8 +86,8 @@ def test_pointer_and_keyboard_read_the_tables_chance_wherever_they_go(browse, fl
             uncertain_at_376 += 1
             assert readings(pointed)[376] == percent(tables[376][name])
         # The age that is read is the one under the pointer.
-        step = max(np.diff([*read]))
         under = drawn(ticks, "".join(f"M{x} 250" for x in range(58, 365, 2)))[0]
+        step = max(np.diff([age for age in read if age <= under[-1] + 0.1]))
         assert [next(iter(readings([text]))) for text in pointed] == pytest.approx(under, abs=1.1 * step)
         # However near the end is, the 90% interval spans a good part of the panel.
         low, _, high = map(float, re.findall(r"M([\d.]+)", paths["quantile"]))
@@ -110,17 +111,17 @@ def test_ages_that_are_not_whole_are_read_as_exactly(browse, tmp_path):
 def test_the_fleets_picture_has_every_cells_fade_and_end_and_leads_to_the_cell(browse, fleet_page, fleet_forecast):
     script = """
         const panels = all("#fleet .panels > svg"), seen = panels.map((svg) => [ticks(svg), paths(svg)]);
-        const isNearTheTop = panels.every(onScreen);
+        const isBelowTheTable = all(".wide ~ *").includes(all("#fleet")[0]);
         const [x, y] = seen[1][1].end.split("M").at(-1).split(/[ h]/).map(Number);
         point(panels[1], x, y);
         const named = texts("#fleet small")[0];
         point(panels[1], x, y, "click");
-        return [...seen, isNearTheTop, named, texts("#pictures .chosen b")];
+        return [...seen, isBelowTheTable, named, texts("#pictures .chosen b")];
     """
-    (fade_ticks, fades), (life_ticks, lives), is_near_the_top, named, opened = browse(fleet_page, script)
+    (fade_ticks, fades), (life_ticks, lives), is_below_the_table, named, opened = browse(fleet_page, script)
     rows = fleet_forecast.to_frame().eval("end = cycle + rul_q50").sort_values("end")
     living, failed = rows.query("status == 'ok'"), rows.query("status == 'failed'")
-    assert is_near_the_top
+    assert is_below_the_table
     for ticks, paths in ((fade_ticks, fades), (life_ticks, lives)):
         assert drawn(ticks, paths["end"])[0] == pytest.approx(living["end"].to_numpy(), abs=1)
         assert drawn(ticks, paths["ended"])[0] == pytest.approx(np.sort(failed["eol_cycle"]), abs=1)
@@ -178,8 +179,36 @@ def test_a_fleet_of_mixed_sizes_and_odd_cells_is_drawn_in_shares(browse, model, 
     model.predict(pd.concat(parts), threshold="80%initial").report(tmp_path / "mixed.html")
     script = 'const svg = all("#fleet .panels > svg")[0]; return [ticks(svg), paths(svg), svg.textContent];'
     ticks, paths, text = browse(tmp_path / "mixed.html", script)
-    assert "% of the first reading" in text
-    assert drawn(ticks, paths["serving"] + paths["failed"])[1] == pytest.approx([100] * 5, abs=0.2)
+    assert "% of its threshold" in text
+    assert drawn(ticks, paths["serving"] + paths["failed"])[1] == pytest.approx([125] * 5, abs=1.5)
+
+
+@pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")
+def test_cells_whose_first_readings_mean_nothing_have_no_soh_and_do_not_flatten_the_fleet(browse, model, tmp_path):
+    table = simulated_table(range(200, 400, 10), 0).query("cycle <= 100")
+    odd = list(table["cell"].unique()[:3])
+    table.loc[table["cell"].isin(odd) & (table["cycle"] <= 40), "capacity_ah"] /= 15
+    forecast = model.predict(table, threshold="80%initial")
+    forecast.report(tmp_path / "wild.html")
+    assert list(forecast.to_frame().query("soh != soh")["cell"]) == odd
+    ticks = browse(tmp_path / "wild.html", 'return ticks(all("#fleet .panels > svg")[0]);')
+    assert 120 <= max(float(tick["text"]) for tick in ticks if tick["axis"] == "y") <= 160
+
+
+def test_a_click_on_a_training_cell_opens_its_signals(browse, aged, tmp_path):
+    cells = rulnet.read(aged.table, threshold="80%", signals=["resistance_ohm"])
+    with pytest.warns(rulnet.RulnetWarning, match="resistance_ohm"):
+        model = rulnet.fit(cells, "polynomial", validation_folds=0)
+    write_training_report(model, cells, None, tmp_path)
+    script = """
+        all("#cells a").at(-1).click();
+        const svg = all(".chosen details[open] > svg")[0];
+        return [texts(".chosen b")[0], ticks(svg), paths(svg)];
+    """
+    name, ticks, paths = browse(tmp_path / "report.html", script)
+    cycle, ohms = drawn(ticks, paths["readings"])
+    own = cells.select([name]).table.set_index("cycle")["resistance_ohm"]
+    assert np.median(np.abs(ohms / own[cycle.round()].to_numpy() - 1)) < 0.005
 
 
 @pytest.mark.filterwarnings("ignore:The forecast does not use")

@@ -7,7 +7,7 @@ const MARGINS = { left: 52, right: 14, top: 6, bottom: 34 };
 const NAMES = { height: 12, gap: 5, share: 0.4, most: 40 };
 const FLEET_HINT = "Point at a line to name its cell, and click to go to it.";
 const FADE_POINTS = { all: 100000, fewest: 8, most: 50 }; // of the whole picture, and of one cell
-const MIXED_SIZES = 1.5; // cells whose thresholds differ by more are drawn as shares of their first readings
+const MIXED_SIZES = 1.5; // cells whose thresholds differ by more are drawn as percentages of those
 const WILD_SHARE = 0.15; // of the cells, which may run off the scale of health
 const MOST_THRESHOLDS = 3; // with more, each cell's is shown only by the dot at its end
 const MOST_MEDIANS = 2.5; // the axis ends by this many typical lives, so that one long life cannot squeeze the rest
@@ -41,9 +41,8 @@ function course(cell, row, levels, most) {
 }
 
 function inShares(own) {
-  const first = own.fade[0][1];
-  const shares = (points) => points.map(([age, health]) => [age, (100 * health) / first]);
-  return { ...own, fade: shares(own.fade), ahead: shares(own.ahead), threshold: (100 * own.threshold) / first };
+  const shares = (points) => points.map(([age, health]) => [age, (100 * health) / own.threshold]);
+  return { ...own, fade: shares(own.fade), ahead: shares(own.ahead), threshold: 100 };
 }
 
 // A few wild cells must not flatten the rest, so the range ends where it is three times that of the others.
@@ -59,8 +58,7 @@ function fleetOf({ cells, levels, labels }) {
   let courses = cells.flatMap((cell, row) => (cell?.readings[0] ? [course(cell, row, levels, most)] : []));
   courses.sort((a, b) => Math.min(a.end ?? Infinity, 1e300) - Math.min(b.end ?? Infinity, 1e300));
   const thresholds = courses.map(({ threshold }) => threshold);
-  const isPositive = courses.every(({ fade, threshold }) => fade[0][1] > 0 && threshold > 0);
-  const isMixed = isPositive && highest(thresholds) > MIXED_SIZES * lowest(thresholds);
+  const isMixed = lowest(thresholds) > 0 && highest(thresholds) > MIXED_SIZES * lowest(thresholds);
   if (isMixed) courses = courses.map(inShares);
 
   const ends = courses.map(({ end }) => end).filter(Number.isFinite);
@@ -72,7 +70,7 @@ function fleetOf({ cells, levels, labels }) {
     courses,
     ages: padded([start, Math.max(reach, oldest)], 0.02),
     healths: padded(healthRange(courses), 0.05),
-    health: isMixed ? "% of the first reading" : labels.health,
+    health: isMixed ? "% of its threshold" : labels.health,
   };
 }
 
