@@ -124,6 +124,7 @@ def test_a_page_runs(page, command, files, tmp_path, request):
 @pytest.mark.filterwarnings("always::rulnet.RulnetWarning")
 def test_the_tutorial_shows_what_its_commands_print(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "100")
     (_, making), *steps = blocks(TUTORIAL, "python", "console", "text")
     exec(making, {})
     for (_, typed), (_, shown) in zip(steps[::2], steps[1::2], strict=True):

@@ -154,6 +154,10 @@ def test_a_threshold_in_wh_makes_energy_the_health(saved, threshold):
         read(HISTORY, threshold=threshold)
 
 
+def test_a_no_break_space_in_a_name_is_a_space():
+    assert read(HISTORY.assign(cell=["Cell 1", "Cell\N{NO-BREAK SPACE}1"] * 6)).names == ["Cell 1"]
+
+
 def test_a_table_of_hundreds_of_columns_gives_no_warning_of_pandas():
     features = pd.DataFrame(np.random.default_rng(0).random((12, 300))).add_prefix("x")
     cells, said = read_noting(pd.concat([HISTORY, features], axis=1).assign(start_time="2024-01-01")[::-1])

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from rulnet.report.content import Labels
+from rulnet.report.content import Labels, percent
 from rulnet.report.explorer import explorer
 from rulnet.report.page import Column, Picture, Text, write_page
 from rulnet.report.style import png
@@ -133,17 +133,19 @@ def test_a_morning_with_the_report(browse, daily_page, fleet_forecast, width, he
         find("in service");
         const changed = all("td.cell a").find((link) => link.offsetWidth);
         changed.click();
-        seen.opened = [changed.textContent, all("#pictures .chosen").filter(onScreen)[0].querySelector("b").textContent];
+        const [picture] = all("#pictures .chosen").filter(onScreen);
+        seen.opened = [changed.textContent, picture.querySelector("b").textContent];
         return seen;
     """
-    seen, table = browse(daily_page, script, width, height), fleet_forecast.to_frame()
+    seen, table = browse(daily_page, script, width, height), fleet_forecast.to_frame(horizon=100)
     living, failed = (set(table["cell"][table["status"] == status]) for status in ("ok", "failed"))
     assert seen["rows"] >= 2
     by_chance = "Cells, by “Fails within 100 cycles”, "
     assert seen["headings"] == ["Cells, most at risk first", by_chance + "lowest first", by_chance + "highest first"]
     for chances in seen["chances"]:
         assert [text == "failed" for text in chances] == [False] * len(living) + [True] * len(failed)
-    assert (seen["chances"][0][0], seen["chances"][1][0]) == (seen["chances"][1][len(living) - 1], "100%")
+    rising, falling = (chances[: len(living)] for chances in seen["chances"])
+    assert rising == falling[::-1] == [percent(chance) for chance in sorted(table["p_fail"][table["status"] == "ok"])]
     in_service, dropping, failed_nca = map(set, seen["found"])
     assert (in_service, failed_nca) == (living, {name for name in failed if name.startswith("NCA")})
     assert dropping == set(table["cell"][table["note"].str.contains("sudden_drop")]) & living != set()

@@ -125,7 +125,10 @@ def test_the_fleets_picture_has_every_cells_fade_and_end_and_leads_to_the_cell(b
     for ticks, paths in ((fade_ticks, fades), (life_ticks, lives)):
         assert drawn(ticks, paths["end"])[0] == pytest.approx(living["end"].to_numpy(), abs=1)
         assert drawn(ticks, paths["ended"])[0] == pytest.approx(np.sort(failed["eol_cycle"]), abs=1)
-    assert drawn(life_ticks, lives["interval"])[0] == pytest.approx(living.eval("cycle + rul_q05").to_numpy(), abs=1)
+    # Two cells whose ends all but tie may be drawn in either order.
+    bars = np.transpose([drawn(life_ticks, lives[kind])[0] for kind in ("interval", "end")])
+    for expected in np.transpose([living.eval("cycle + rul_q05"), living["end"]]):
+        assert np.abs(bars - expected).max(1).min() <= 1
     assert drawn(fade_ticks, fades["end"])[1] == pytest.approx(1.6, abs=0.002)
     by_cell = fleet_forecast.cells.table.groupby("cell", observed=True)["capacity_ah"]
     assert drawn(fade_ticks, fades["serving"])[1] == pytest.approx(by_cell.first()[living["cell"]].to_numpy(), abs=0.02)

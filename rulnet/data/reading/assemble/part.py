@@ -1,6 +1,5 @@
 """Rows of cycles from one sheet or one cell's files, before they are joined and cleaned."""
 
-import unicodedata
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.reading.account import listed
 from rulnet.data.reading.columns.ages import CYCLES
+from rulnet.data.reading.columns.values import as_it_looks
 from rulnet.errors import RulnetError
 from rulnet.wording import option
 
@@ -70,9 +70,7 @@ def gathered(columns: dict[str, Any]) -> pd.DataFrame:
 
 
 def one_name(name: str, count: int) -> pd.Categorical:
-    return pd.Categorical.from_codes(
-        np.zeros(count, np.int8), pd.Index([unicodedata.normalize("NFC", name)], dtype=str)
-    )
+    return pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([as_it_looks(name)], dtype=str))
 
 
 def mark_dropped(rows: pd.DataFrame, faulty: np.ndarray, reason: str) -> None:

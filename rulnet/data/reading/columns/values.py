@@ -136,7 +136,12 @@ def _name(value: object) -> str:
             f"The name {name[:30]!r}... has more than {limits.NAME_CHARACTERS:,} characters, which is the limit. "
             "Shorten it, or look for a quote that is not closed."
         )
-    return unicodedata.normalize("NFC", name)  # an accent may be part of its letter, or follow it
+    return as_it_looks(name)
+
+
+def as_it_looks(name: str) -> str:
+    """One spelling for names that look the same: an accent may follow its letter, and a space be a no-break one."""
+    return unicodedata.normalize("NFC", name).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def flags(values: pd.Series, sheet: Sheet) -> np.ndarray:

@@ -10,7 +10,7 @@ from rulnet.data.reading.account import Account, NotCellDataError, UnfinishedErr
 from rulnet.data.reading.sheet import Sheet, frame_sheet
 
 #: How such a text opens. A title such as `[Summary]` does not.
-JSON_OPENING = re.compile(r'\W?\s*(\{\s*"|\[\s*[{\]])')
+JSON_OPENING = re.compile(r'\W?\s*(```\w*\s*)?(\{\s*"|\[\s*[{\]])')
 
 
 def json_sheet(text: str, account: Account) -> Sheet:
