@@ -140,7 +140,8 @@ def _ensure_history(frame: pd.DataFrame, cell: pd.Series, sheet: Sheet) -> None:
 
     def names_rows(column: pd.Series) -> bool:
         opening = column.head(50)
-        return opening.is_unique and values.numbers(opening, sheet, quiet=True)[1].all() and not _is_time(opening)
+        is_text = bool(values.numbers(opening, sheet, quiet=True)[1].all())
+        return is_text and opening.is_unique and not _is_time(opening)
 
     is_list = len(cell.cat.categories) == 1 and any(names_rows(column) for _, column in frame.items())
     if is_list or cell.value_counts().max() < _FEWEST_ROWS:

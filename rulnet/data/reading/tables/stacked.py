@@ -72,7 +72,7 @@ def _starts(rows: pd.DataFrame, health: str) -> np.ndarray:
 
 
 def _naming_labels(readings: pd.DataFrame, frame: pd.DataFrame, cell: Column | None, sheet: Sheet) -> list[str]:
-    """The fewest columns under which no cell has an age twice, and which do not make many more cells than that needs."""
+    """The fewest columns under which no cell has an age twice, without making many more cells than that needs."""
     clashes = int(readings.duplicated().sum())
     most_cells = min(2 * readings["cycle"].value_counts().max(), len(frame) / 2) if clashes else 0
     columns = [column for column in sheet.columns.all if column.role in _NAMING_ROLES and column != cell]
