@@ -113,6 +113,7 @@ def test_means_are_cells_only_where_there_are_no_others(saved):
         ({"cell": [f"c{number}" for number in COUNT], "capacity": FADE}, "no cycle column"),
         ({"Probe": [f"c{number}" for number in COUNT], "capacity": FADE}, "no cycle column"),
         ({"lap": 25 * COUNT, "capacity": FADE}, "If 'lap' is the age.*cycle_column="),
+        ({"cycle": np.repeat([1, 2], 12), "capacity": np.tile(COUNT / 6, 2)}, "many rows for each cycle.*time_column="),
         ("\n".join(map(str, FADE)), "no header"),
         (HISTORY.iloc[:, 1:].to_csv(index=False, header=False), "no header"),
         (HISTORY.pivot(index="cell", columns="cycle", values="capacity_ah").to_csv(), "Transpose it"),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from rulnet.data.inputs.kinds import KEY_COLUMNS, STANDARD_COLUMNS
 from rulnet.data.reading.account import OwnOutputError, UnfinishedError, counted, listed
-from rulnet.data.reading.assemble.part import ROWS, Part, gathered, join, one_name
+from rulnet.data.reading.assemble.part import ENERGY, ROWS, Part, gathered, join, one_name
 from rulnet.data.reading.columns import values
 from rulnet.data.reading.columns.health import capacity_candidates, choose_health, convert_health
 from rulnet.data.reading.columns.labels import Column, unnamed
@@ -117,6 +117,8 @@ def _of_columns(frame: pd.DataFrame, rows: pd.DataFrame, cells: list[Column], ag
 def _refuse_samples(rows: pd.DataFrame, health: str, sheet: Sheet) -> None:
     """A time series whose time and current were not recognised would give the first sample of each cycle."""
     opening = rows.head(2000)
+    if health not in ("capacity_ah", ENERGY):  # a resistance may rise in storage, while the cycle stands still
+        return
     gain = opening[health].diff()[opening["cycle"].diff().eq(0) & opening["cell"].cat.codes.diff().eq(0)]
     if (gain > 0).sum() > max(_SAMPLES * opening["cycle"].nunique(), 10 * (gain < 0).sum()):
         cure = f"If it is a time series, name its columns with {option('time_column')} and {option('current_column')}."
