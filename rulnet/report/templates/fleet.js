@@ -8,7 +8,7 @@ const NAMES = { height: 12, gap: 5, share: 0.4, most: 40 };
 const FLEET_HINT = "Point at a line to name its cell, and click to go to it.";
 const FADE_POINTS = { all: 100000, fewest: 8, most: 50 }; // of the whole picture, and of one cell
 const MIXED_SIZES = 1.5; // cells whose thresholds differ by more are drawn as percentages of those
-const WILD_SHARE = 0.15; // of the cells, which may run off the scale of health
+const WILD_SHARE = 0.25; // of the cells, which may run off the scale of health
 const MOST_THRESHOLDS = 3; // with more, each cell's is shown only by the dot at its end
 const MOST_MEDIANS = 2.5; // the axis ends by this many typical lives, so that one long life cannot squeeze the rest
 
