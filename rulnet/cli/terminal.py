@@ -1,13 +1,16 @@
 """Printing. Text from a user's file is never markup, and never carries a control character."""
 
 import math
+import shutil
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 
+_GAP = "  "
+_LOG_WIDTH = 100  # where the output is no terminal, and COLUMNS is not set
 _PROGRESS_FROM = 1000  # forecasts; fewer are done before a bar could be drawn
 
 
@@ -28,15 +31,48 @@ def _shown(value: object) -> str:
     return "" if value is None or value is pd.NA or value is pd.NaT else plain(value)
 
 
+def _aligned(name: object, values: pd.Series) -> list[str]:
+    texts = [plain(name), *map(_shown, values.tolist())]
+    width = max(map(len, texts))
+    align = str.rjust if pd.api.types.is_numeric_dtype(values) else str.ljust
+    return [align(text, width) for text in texts]
+
+
 def print_table(frame: pd.DataFrame) -> None:
     """Aligned columns, never wrapped or shortened, so that the output can be searched and pasted."""
-    columns = []
-    for name, values in frame.items():
-        texts = [plain(name), *map(_shown, values.tolist())]
-        width = max(map(len, texts))
-        align = str.rjust if pd.api.types.is_numeric_dtype(values) else str.ljust
-        columns.append([align(text, width) for text in texts])
-    print("\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True)), flush=True)
+    columns = [_aligned(name, values) for name, values in frame.items()]
+    print("\n".join(_GAP.join(row).rstrip() for row in zip(*columns, strict=True)), flush=True)
+
+
+def print_fitted(frame: pd.DataFrame, keys: int = 1, spare: Sequence[str] = ()) -> list[str]:
+    """A table within the terminal's width. Returns the `spare` columns that found no room; the first are tried first.
+
+    Any other column that finds none goes to a further table, which starts with the first `keys` columns again.
+    """
+    widths = {name: len(_aligned(name, values)[0]) + len(_GAP) for name, values in frame.items()}
+    leading = list(frame.columns[:keys])
+    room = shutil.get_terminal_size((_LOG_WIDTH, 0)).columns + len(_GAP) - sum(widths[name] for name in leading)
+
+    def fits(name: str, block: list[str]) -> bool:
+        return sum(widths[own] for own in (*block, name)) <= room
+
+    blocks: list[list[str]] = [[]]
+    for name in (name for name in frame.columns[keys:] if name not in spare):
+        if blocks[-1] and not fits(name, blocks[-1]):
+            blocks.append([])
+        blocks[-1].append(name)
+    for name in spare:
+        blocks[0] += [name] if fits(name, blocks[0]) else []
+    print_table(frame[[name for name in frame.columns if name in (*leading, *blocks[0])]])
+    for block in blocks[1:]:
+        say()
+        print_table(frame.loc[~blanks(frame[block]).all(axis=1), leading + block])
+    return [name for name in spare if name not in blocks[0]]
+
+
+def blanks(frame: pd.DataFrame) -> pd.DataFrame:
+    """Where a table shows nothing."""
+    return frame.isna() | frame.astype(object).isin([""])
 
 
 @contextmanager

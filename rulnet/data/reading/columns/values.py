@@ -19,8 +19,8 @@ from rulnet.wording import option
 STRING = pd.StringDtype("pyarrow")
 _BLANKS = ["", "-", "--", "[]", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"]
 _FLOAT = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
-_DISCHARGING = re.compile(r"^d($|_)|dch|disch|^dis$|^ela$|entlad|放电")
-_CHARGING = re.compile(r"^c($|_)|chr?g|^cha$|charg|^lad|充电")
+_DISCHARGING = re.compile(r"^d($|_)|dch|disch|^dis$|^ela$|entlad|放电|^(cc|cv|cccv|cp|cr|rate)d$")
+_CHARGING = re.compile(r"^c($|_)|chr?g|^cha$|charg|^lad|充电|^(cc|cv|cccv|cp|cr|rate)c$")
 _ABSOLUTE_ZERO_C = -273.15
 _YES = {"1", "1.0", "true", "t", "yes", "y", "x", "checkup", "check-up", "rpt", "wahr", "ja"}
 _NO = {"0", "0.0", "false", "f", "no", "n", "falsch", "nein", *_BLANKS}
@@ -136,17 +136,24 @@ def _name(value: object) -> str:
             f"The name {name[:30]!r}... has more than {limits.NAME_CHARACTERS:,} characters, which is the limit. "
             "Shorten it, or look for a quote that is not closed."
         )
-    return unicodedata.normalize("NFC", name)  # an accent may be part of its letter, or follow it
+    return as_it_looks(name)
+
+
+def as_it_looks(name: str) -> str:
+    """One spelling for names that look the same: an accent may follow its letter, and a space be a no-break one."""
+    return unicodedata.normalize("NFC", name).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def flags(values: pd.Series, sheet: Sheet) -> np.ndarray:
+    """Which rows are check-ups: those that say so, or have a check-up's number."""
     words = names(values)
-    if strange := [word for word in words.categories if word.lower() not in _YES | _NO]:
+    yes = _YES | {word for word in words.categories if re.fullmatch(r"[1-9]\d*(\.0)?", word)}
+    if strange := [word for word in words.categories if word.lower() not in yes | _NO]:
         raise RulnetError(
             f"{sheet.account.where}: '{values.name}' marks check-ups, but holds {strange[0][:40]!r}. "
             "Use true and false, yes and no, or 1 and 0."
         )
-    return np.array([*(word.lower() in _YES for word in words.categories), False])[words.codes]
+    return np.array([*(word.lower() in yes for word in words.categories), False])[words.codes]
 
 
 def directions(values: pd.Series) -> np.ndarray:
