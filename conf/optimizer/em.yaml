@@ -1,2 +1,3 @@
 name: em
 steps: null
+epochs: null # to which the steps are dealt, for callbacks; null is 10

@@ -1,5 +1,6 @@
 name: rlm
 steps: null # for arnn, five steps make one pass over a small fleet
+epochs: null # to which the steps are dealt, for callbacks; null is 10
 forgetting: null # the paper's lambda
 damping: null # mu at the start
 damping_factor: null # k; 1 keeps the damping fixed

@@ -17,7 +17,9 @@ from rulnet.evaluation.result import Evaluation
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.forecasting.forecaster import load
 from rulnet.report.titles import situation_in_words
+from rulnet.training import board
 from rulnet.training.fit import training_fleet
+from rulnet.training.monitoring import Watch
 
 _SHOWN = (
     "cells",
@@ -50,7 +52,7 @@ def evaluate(config: DictConfig) -> float:
         metrics = work().metrics
         _show(metrics)
         if job.config["published"]:
-            _show_beside_published(metrics, job.config["model"]["name"], job.config["published"])
+            _show_beside_published(metrics, job.model_name, job.config["published"])
         say(f"Saved in {job.shown_folder}")
         return metrics["crps"]
 
@@ -79,8 +81,6 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
     data_hash = fingerprint(training_fleet(cells, choose_inputs(cells, reads=()) if forecaster is None else NO_INPUTS))
 
     def work() -> Evaluation:
-        from rulnet.training import board  # a sweep's parent process has no use for TensorBoard
-
         if forecaster is None:
             found = cross_validate(cells, recipe, protocol, tests, job.folder)
         else:
@@ -88,9 +88,7 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
         found.metrics["data_sha256"] = data_hash
         job.record()
         found.save(job.folder, report=not job.in_sweep if config["report"] is None else config["report"])
-        if job.uses_tensorboard:
-            with board.opened(job.folder) as writer:
-                board.log_run(writer, config, {"eval": found.metrics})
+        board.log_run(Watch(job.folder, recipe.monitoring).loggers, config, {"eval": found.metrics})
         return found
 
     return work, data_hash

@@ -24,7 +24,8 @@ from omegaconf.errors import OmegaConfBaseException
 from rulnet.cli.overrides import quoted, split_flags
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, unknown
-from rulnet.models.registry import default_arguments, outside_models
+from rulnet.models.outside import installed_models
+from rulnet.models.registry import default_arguments, named
 from rulnet.wording import config_key, worded_for
 
 _GROUPS = ("model", "data", "optimizer", "trainer", "callbacks", "logger", "experiment", "search", "launcher")
@@ -32,7 +33,8 @@ _NONE_FOR_NULL = {"logger=null": "logger=none", "callbacks=null": "callbacks=non
 #: Settings of Lightning's Trainer that belong to the optimizer here.
 _OPTIMIZERS_OWN = {
     "trainer.max_steps": "optimizer.steps",
-    "trainer.max_epochs": "optimizer.steps",
+    "trainer.max_epochs": "optimizer.steps, which are dealt to optimizer.epochs",
+    "trainer.accumulate_grad_batches": "optimizer.accumulate",
     "trainer.gradient_clip_val": "optimizer.clip_norm",
 }
 _INCIDENTAL = (
@@ -99,22 +101,34 @@ def sweep_folder(config: DictConfig) -> Path:
 
 
 def _checked(command: str, argv: list[str]) -> tuple[list[str], list[str]]:
-    """The flags and the quoted overrides. An installed model that they name gets its config."""
+    """The flags and the quoted overrides. A model from outside gets its config."""
     flags, typed = split_flags(argv)
     for flag in flags:
         key = flag[2:].partition("=")[0].replace("-", "_")
         if key in {option.name for option in fields(DataOptions)}:
             raise RulnetError(f"`rulnet {command}` takes {config_key(key)}=VALUE, not {flag}.")
-    typed = [_NONE_FOR_NULL.get(word, word) for word in typed]
+    typed = [re.sub(r"^\+*model\._target_=", "model=", _NONE_FOR_NULL.get(word, word)) for word in typed]
     for word in typed:
         if "=" not in word and not word.startswith("~"):
             raise RulnetError(f"Cannot read '{word}': settings are KEY=VALUE, such as data=files data.path=cells.csv.")
         if word.partition("=")[::2] in [(group, "null") for group in _GROUPS]:
             raise RulnetError(f"Leave out {word}, or give a name. `rulnet {command} --help` lists them.")
-    for name in outside_models():
-        if any(name in word for word in typed):
-            ConfigStore.instance().store(name, {"name": name, **default_arguments(name)}, group="model")
+    _store_outside_models(typed)
     return flags, [quoted(word, is_sweep(argv)) for word in typed]
+
+
+def _store_outside_models(typed: list[str]) -> None:
+    """Make a config of its defaults for each installed model, and for each that is typed as `model=module.Class`."""
+    store = partial(ConfigStore.instance().store, group="model")
+    for name in installed_models():
+        store(name, {"name": name})
+        with contextlib.suppress(Exception):  # a broken package must stop only the runs that use it
+            store(name, {"name": name, **default_arguments(name)})
+    chosen = (word.removeprefix("model=") for word in typed if word.startswith("model="))
+    for target in re.findall(r"\w+(?:\.\w+)+", ",".join(chosen)):
+        if not target.endswith(".yaml"):
+            kind, _ = named({"_target_": target}, "model")
+            store(target, {"_target_": target, **default_arguments(kind)})
 
 
 def is_sweep(argv: list[str]) -> bool:
@@ -166,7 +180,7 @@ def _explained(error: Exception, command: str, overrides: list[str]) -> RulnetEr
             return RulnetError(
                 f"{error.missing_cfg_file} is not installed. In the checkout, run `scripts/install sweep`."
             )
-        return unknown(group, name, [*(error.options or ()), *(outside_models() if group == "model" else ())])
+        return unknown(group, name, [*(error.options or ()), *(installed_models() if group == "model" else ())])
     if isinstance(error, OverrideParseException):
         return RulnetError(f"Cannot read the setting {error.override}. Put its value in quotes: \"KEY='VALUE'\".")
     if found := re.search(r"Could not override '([^']+)'", text):
@@ -190,8 +204,10 @@ def _unknown_key(key: str, command: str, overrides: list[str]) -> RulnetError:
         return RulnetError(f"Unknown setting '{key}'. `rulnet {command} --cfg job` lists the settings.")
     if parent == "data" and key == "data.path":
         return RulnetError("data.path needs data=files.")
-    if parent == "optimizer" and config.optimizer.name == "auto":
-        return RulnetError(f"To set {key}, name the optimizer too, such as optimizer=adam.")
+    if parent == "optimizer" and config.optimizer.get("name") == "auto":
+        return RulnetError(
+            f"To set {key}, name the optimizer too, such as optimizer=adam. With a _target_, put + before it."
+        )
     if not isinstance(node, DictConfig):
         return unknown("setting", key.partition(".")[0], map(str, config))
     return unknown("setting", key, [f"{parent}.{name!s}".lstrip(".") for name in node if name != "name"])

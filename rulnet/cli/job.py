@@ -21,13 +21,15 @@ from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, unknown
 from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.splits import tested_part
+from rulnet.models.outside import imported
+from rulnet.models.registry import model_class, named
 from rulnet.storage import outputs, table_kinds
 from rulnet.storage.writing import check_outputs, write_json, writing
 from rulnet.training.fit import CHECKPOINTS, environment
 from rulnet.training.folder import claimed
 from rulnet.training.hardware import TRAINER_KEYS, hardware_of, on_a_spare_gpu
 from rulnet.training.recipe import Recipe
-from rulnet.training.settings import Hardware, whole_number
+from rulnet.training.settings import Hardware
 
 _SHARED_KEYS = (
     "model",
@@ -45,6 +47,7 @@ _SHARED_KEYS = (
     "impedance",
     "published",
 )
+_FILE_KEYS = ("checkpoint", "impedance", "weights")  # beside those of the data
 _OUTPUTS = CHECKPOINTS | {
     "config.yaml": outputs.CONFIG,
     "environment.json": outputs.ENVIRONMENT,
@@ -60,6 +63,8 @@ class Job:
     folder: Path
     in_sweep: bool
     hardware: Hardware
+    #: Where the command was typed. `hydra.job.chdir` leaves it, but paths still start there.
+    origin: Path
 
     @classmethod
     @contextlib.contextmanager
@@ -68,14 +73,17 @@ class Job:
         hydra = HydraConfig.get()
         unresolved: Any = OmegaConf.to_container(cast(DictConfig, hydra))  # a `${` in the path is part of its name
         folder = Path(unresolved["runtime"]["output_dir"])
+        origin = Path(unresolved["runtime"]["cwd"]) if hydra.job.chdir else Path.cwd()
         in_sweep = hydra.mode == RunMode.MULTIRUN
         try:
             plain = _checked(config, own_keys)
             hardware = hardware_of(plain["trainer"])
             # A launcher's worker is a new process, and its folds would only crowd the others'.
             speak_to_stderr(progress=hardware.progress and hardware.leads)
-            if plain["trainer"]["threads"] is not None:
-                torch.set_num_threads(whole_number("trainer.threads", plain["trainer"]["threads"]))
+            if hardware.threads is not None:
+                torch.set_num_threads(hardware.threads)
+            if origin != Path.cwd():
+                _hold_to(origin, plain)
             if in_sweep and hardware.is_distributed:
                 raise RulnetError(
                     "A sweep runs its trials side by side, each in one process. Leave out trainer=ddp or -m."
@@ -87,14 +95,19 @@ class Job:
                     check_outputs((folder / name, kind) for name, kind in _OUTPUTS.items())
                 if in_sweep:
                     hardware = held.enter_context(on_a_spare_gpu(hardware, folder.parent))
-                yield cls(plain, folder, in_sweep, hardware)
+                yield cls(plain, folder, in_sweep, hardware, origin)
         finally:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if it is empty
 
     @property
     def shown_folder(self) -> Path:
-        return self.folder.relative_to(Path.cwd()) if self.folder.is_relative_to(Path.cwd()) else self.folder
+        is_near = self.origin == Path.cwd() and self.folder.is_relative_to(self.origin)
+        return self.folder.relative_to(self.origin) if is_near else self.folder
+
+    @property
+    def model_name(self) -> str:
+        return model_class(named(self.config["model"], "model")[0]).name
 
     @property
     def recipe(self) -> Recipe:
@@ -129,7 +142,8 @@ class Job:
             raise RulnetError(f"data.path needs data=files; data={data['name']} is not read from a path.")
         given = {key: value for key, value in data.items() if key not in ("name", "path", "test_cells")}
         source = data["path"] if data["name"] == "files" else DataSet(data["name"])
-        return as_cells(source, stored or DataOptions(), given)
+        with contextlib.chdir(self.origin):
+            return as_cells(source, stored or DataOptions(), given)
 
     def held_out(self, cells: Cells) -> Cells | None:
         """The cells on which `train` scores its model, if there are any."""
@@ -151,6 +165,17 @@ class Job:
         with writing(self.folder / "config.yaml", outputs.CONFIG) as scratch:
             scratch.write_text(OmegaConf.to_yaml(as_literals(self.config)), encoding="utf-8")
         write_json(self.folder / "environment.json", outputs.ENVIRONMENT, environment())
+
+
+def _hold_to(origin: Path, settings: dict[str, Any]) -> None:
+    """Make the files and the modules that these settings name be those of `origin`, whatever the present folder."""
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            _hold_to(origin, value)
+        elif key == "_target_":
+            imported(value, origin)
+        elif key in _FILE_KEYS and isinstance(value, str) and (origin / value).exists():
+            settings[key] = str(origin / value)
 
 
 def _checked(config: DictConfig, own_keys: tuple[str, ...]) -> dict[str, Any]:

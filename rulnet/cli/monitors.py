@@ -9,6 +9,7 @@ from hydra.utils import instantiate
 
 from rulnet.cli.overrides import as_literals
 from rulnet.errors import RulnetError
+from rulnet.models.outside import imported
 from rulnet.training.monitoring import Checks, EarlyStopping, HeldOutChecks, Monitoring, checks_from
 
 #: The callbacks that rulnet runs itself. Any other is Lightning's, or the user's.
@@ -44,6 +45,7 @@ def _makers(group: str, entries: Mapping[str, Any]) -> tuple[Callable[..., Any],
 
 def _made(key: str, entry: Mapping[str, Any], **defaults: Any) -> Any:
     try:
+        imported(entry["_target_"])  # which finds a module in this folder too
         # The defaults go round Hydra, which would expand a ${...} in the name of a folder.
         make = instantiate(as_literals(entry), _convert_="all", _partial_=True)
         return make(**{name: value for name, value in defaults.items() if name not in entry})

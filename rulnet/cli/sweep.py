@@ -1,9 +1,9 @@
 """`rulnet evaluate -m`: trials that survive a failure or a kill, and the ranking at the end."""
 
 import json
-import logging
 import math
 import shlex
+import traceback
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from rulnet.cli import hydra_app
+from rulnet.cli import hydra_app, study
 from rulnet.cli.job import Job
 from rulnet.cli.overrides import escaped, quoted
 from rulnet.cli.terminal import print_table, say
@@ -25,7 +25,6 @@ from rulnet.storage.writing import write_json
 from rulnet.training.folder import claimed
 from rulnet.wording import config_key
 
-log = logging.getLogger("rulnet")
 #: Trials that differ only in these are scored on the same forecasts.
 _INPUT_KEYS = {config_key(kind) for kind in INPUT_KINDS}
 _RANKED = ("crps", "mae", "cover90", "width90")
@@ -57,39 +56,16 @@ def _prepared(argv: list[str], config: DictConfig, folder: Path) -> tuple[list[s
     if _trials(folder) and record.exists() and json.loads(record.read_text(encoding="utf-8")) != command:
         raise RulnetError(f"{folder} holds the trials of another command. Choose another hydra.sweep.dir.")
     added = {"hydra.sweep.dir": str(folder), "hydra.mode": "MULTIRUN"}
+    has_run = record.exists()
     write_json(record, outputs.COMMAND, command)
     if "study_name" in config.hydra.sweeper:
-        added |= _study(folder, config.hydra.sweeper.n_trials, config.seed)
+        added |= study.continued(config, folder, _trials(folder).values(), has_run)
     kept = [word for word in argv if word.partition("=")[0] not in added]
     return [*kept, *(f"{key}={value}" for key, value in added.items())], added.get("hydra.sweeper.n_trials") != "0"
 
 
-def _study(folder: Path, trials: int, seed: int) -> dict[str, str]:
-    """The settings with which a study goes on to `trials` in all. Hydra alone would add that many each time."""
-    import optuna
-    from optuna.trial import TrialState
-
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    # As a URI, the path has none of the braces that Hydra and Optuna would each expand.
-    storage = f"sqlite:///{(folder.resolve() / 'study.db').as_uri()}?uri=true"
-    study = optuna.create_study(storage, study_name="rulnet", direction="minimize", load_if_exists=True)
-    for trial in study.get_trials(states=(TrialState.RUNNING,)):
-        study.tell(trial.number, state=TrialState.FAIL)  # it was cut off
-    begun, done = len(study.trials), len(study.get_trials(states=(TrialState.COMPLETE,)))
-    settings = {
-        "hydra.sweeper.storage": storage,
-        "hydra.sweeper.study_name": "rulnet",
-        "hydra.sweeper.n_trials": str(max(trials - done, 0)),
-        "hydra.sweeper.sampler.seed": str(seed + begun),  # the same seed would propose the same trials again
-    }
-    if begun:
-        log.info("Resuming the study in %s: %d of %d trials are done.", folder, done, trials)
-        settings["hydra.sweep.subdir"] = f"{begun}+${{hydra.job.num}}"
-    return settings
-
-
 def run_trial(job: Job, work: Callable[[], Evaluation], data_hash: str) -> float:
-    """The trial's objective; `inf`, with the reason on record, if its fit failed."""
+    """The trial's objective; `inf`, with the reason on record, if it failed or diverged."""
     hydra, path = HydraConfig.get(), job.folder / "trial.json"
     overrides = [
         word for word in hydra.overrides.task if word.partition("=")[0] not in ("resume", "workers", "launcher")
@@ -98,7 +74,9 @@ def run_trial(job: Job, work: Callable[[], Evaluation], data_hash: str) -> float
     searching = hydra.runtime.choices["search"] is not None
     if searching and any(other["data_sha256"] != data_hash for other in _trials(job.folder.parent).values()):
         raise RulnetError("The data has changed since this search began. Choose another hydra.sweep.dir.")
-    if (trial.get("overrides"), trial.get("data_sha256")) != (overrides, data_hash):
+    # A fit that diverged would do so again, but a failure may have been the machine's.
+    if (trial.get("overrides"), trial.get("data_sha256")) != (overrides, data_hash) or trial["status"] == "failed":
+        (job.folder / "forecasts.csv").unlink(missing_ok=True)  # an earlier trial's
         chosen = {group: hydra.runtime.choices[group] for group in ("model", "optimizer")}
         trial = {
             "overrides": overrides,
@@ -110,8 +88,11 @@ def run_trial(job: Job, work: Callable[[], Evaluation], data_hash: str) -> float
         }
         try:
             trial["metrics"] = work().metrics
-        except (RulnetError, RuntimeError, ArithmeticError) as error:
+        except RulnetError as error:
             trial |= {"status": "diverged" if isinstance(error, DivergedError) else "failed", "error": str(error)}
+        except Exception as error:  # a user's model may raise anything
+            reason = f"{type(error).__name__}: {error}"
+            trial |= {"status": "failed", "error": reason, "traceback": traceback.format_exc()}
         write_json(path, outputs.TRIAL, trial)
     crps = trial["metrics"].get("crps", math.inf)
     say(f"Trial {job.folder.name}: {trial['error'] or f'CRPS {crps:.4g}'}", error=True)
@@ -121,6 +102,10 @@ def run_trial(job: Job, work: Callable[[], Evaluation], data_hash: str) -> float
 def _conclude(folder: Path) -> None:
     """Print and save the ranking, and the command that trains the winner."""
     trials = _trials(folder)
+    if not trials:
+        raise RulnetError(
+            "The study has all its trials already. Raise hydra.sweeper.n_trials, or change its study_name."
+        )
     settings = pd.DataFrame(
         [dict(word.partition("=")[::2] for word in trial["overrides"]) for trial in trials.values()]
     )

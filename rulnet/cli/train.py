@@ -22,7 +22,8 @@ from rulnet.storage import outputs, table_kinds
 from rulnet.storage.tables import write_table
 from rulnet.storage.writing import write_json
 from rulnet.training import board
-from rulnet.training.fit import fit_cells, pretrain, save_in_run
+from rulnet.training.fit import fit_cells, fit_settings, pretrain, save_in_run
+from rulnet.training.monitoring import Watch
 
 log = logging.getLogger("rulnet")
 
@@ -41,16 +42,17 @@ def train(config: DictConfig, command: list[str]) -> None:
         training = None if cells is None else _training_cells(job, cells, held_out)
         if training is not None:
             kind = "simulated cells" if training.simulated else "cells"
-            log.info("Training %s on %d %s.", job.config["model"]["name"], len(training), kind)
+            log.info("Training %s on %d %s.", job.model_name, len(training), kind)
         is_recorded = resume and (job.folder / "command.json").exists()  # a refused resume must not rename the run
         if job.hardware.leads and not is_recorded:
             write_json(job.folder / "command.json", outputs.COMMAND, command)
+        watch = Watch(job.folder, recipe.monitoring)
         try:
             if training is None:
-                forecaster = pretrain(stream, recipe, job.folder, resume)
+                forecaster = pretrain(stream, recipe, watch, resume)
             else:
                 tested = None if held_out is None else (held_out, protocol)
-                forecaster = fit_cells(training, recipe, job.folder, resume, job.config["impedance"], tested)
+                forecaster = fit_cells(training, recipe, watch, resume, job.config["impedance"], tested)
         except KeyboardInterrupt:
             raise KeyboardInterrupt("The same command with resume=true goes on from last.ckpt.") from None
         except RulnetError:
@@ -63,7 +65,7 @@ def train(config: DictConfig, command: list[str]) -> None:
         for name in ("forecasts.csv", "report.html"):  # an earlier model's
             (job.folder / name).unlink(missing_ok=True)
         job.record()
-        _document(job, forecaster, training, held_out)
+        _document(job, watch, forecaster, training, held_out)
         say(f"Saved {job.shown_folder / 'model.ckpt'}")
 
 
@@ -74,8 +76,8 @@ def _training_cells(job: Job, cells: Cells, held_out: Cells | None) -> Cells:
     return training if distinct.issuperset(training.names) else training.select(distinct.intersection(training.names))
 
 
-def _document(job: Job, forecaster: Forecaster, training: Cells | None, held_out: Cells | None) -> None:
-    """The metrics, TensorBoard's pages and the report."""
+def _document(job: Job, watch: Watch, forecaster: Forecaster, training: Cells | None, held_out: Cells | None) -> None:
+    """The metrics, the loggers' last entries and the report."""
     metrics: dict[str, Any] = {"model": forecaster.model.name, "arguments": forecaster.arguments, **forecaster.training}
     scores = {"validation": forecaster.training.get("validation", {})}
     tested = None
@@ -94,8 +96,9 @@ def _document(job: Job, forecaster: Forecaster, training: Cells | None, held_out
         from rulnet.report.run_reports import write_training_report
 
         figures = write_training_report(forecaster, training, tested, job.folder)
+    board.log_run(watch.loggers, job.config | fit_settings(forecaster), scores)
     if job.uses_tensorboard:
-        _fill_board(job, forecaster, training, scores, figures)
+        _fill_board(job, forecaster, training, figures)
     _say_scores("validation", scores["validation"])
     if tested is not None:
         for name, found in tested.metrics.get("by_split", {"test": tested.metrics}).items():
@@ -104,11 +107,8 @@ def _document(job: Job, forecaster: Forecaster, training: Cells | None, held_out
         log.info("%s", said)
 
 
-def _fill_board(
-    job: Job, forecaster: Forecaster, training: Cells | None, scores: dict[str, Any], figures: Mapping[str, Any]
-) -> None:
+def _fill_board(job: Job, forecaster: Forecaster, training: Cells | None, figures: Mapping[str, Any]) -> None:
     with board.opened(job.folder) as writer:
-        board.log_run(writer, job.config | {"model": {"name": forecaster.model.name, **forecaster.arguments}}, scores)
         if training is not None:
             names = forecaster.training["cells"]
             three = training.select(names[:: max(len(names) // 3, 1)][:3])

@@ -1,9 +1,11 @@
 """`rulnet.evaluate`."""
 
+import copy
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +33,12 @@ from rulnet.fleet import Fleet
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.forecaster import Forecaster
 from rulnet.forecasting.quantiles import SCORED_LEVELS, quantile_columns
+from rulnet.models.base import Model
 from rulnet.models.registry import Choice
 from rulnet.numerics.repeatable import repeatable
 from rulnet.training.fit import announce_inputs, as_held_out, training_fleet, training_inputs
-from rulnet.training.monitoring import EarlyStopping, Watch, checks_from
-from rulnet.training.recipe import Recipe, fit_model
+from rulnet.training.monitoring import EarlyStopping, Monitoring, Watch, checks_from, one_or_many
+from rulnet.training.recipe import Fitted, Recipe, fit_model
 from rulnet.training.settings import Hardware
 from rulnet.wording import option
 
@@ -43,7 +46,7 @@ log = logging.getLogger("rulnet")
 
 
 def evaluate(
-    model: Forecaster | Forecast | pd.DataFrame | Choice,
+    model: Forecaster | Forecast | pd.DataFrame | Choice | Model,
     cells: Source,
     *,
     situation: str = "aged",
@@ -61,12 +64,13 @@ def evaluate(
     device: str = "cpu",
     impedance: Tests | None = None,
     early_stopping: bool | Mapping[str, Any] = False,
+    callbacks: Any = None,
     **options: Any,
 ) -> Evaluation:
     """Score forecasts against the whole records in `cells`.
 
     Args:
-        model: A fitted model; a model's name or settings, to cross-validate; or forecasts from anywhere, as a
+        model: A fitted model; a model as `fit` takes it, to cross-validate; or forecasts from anywhere, as a
             `Forecast` or a table of `cell`, `cycle` and `rul_qNN`.
         cells: The whole records, as anything that `read` takes.
         situation: What the forecaster has: "aged", "few", "new_condition", "running" or "late_start".
@@ -85,6 +89,7 @@ def evaluate(
         impedance: Impedance tests of these cells. Forecasts are then made from those alone, and scored against the
             measured capacity. Each fold fits its own map.
         early_stopping: As for `fit`, in each fold.
+        callbacks: As for `fit`. Each fold gets copies.
         **options: The data options of `read`. With `split_column`, one model is trained on the cells marked `train`,
             and each other value is a test set, scored apart under `by_split`.
 
@@ -104,7 +109,8 @@ def evaluate(
         return score_table(model, read, protocol)
     stopping = checks_from(EarlyStopping, "early_stopping", early_stopping)
     recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device), early_stopping=stopping)
-    return cross_validate(read, recipe, protocol, impedance)
+    monitoring = Monitoring(callbacks=tuple(partial(copy.deepcopy, each) for each in one_or_many(callbacks)))
+    return cross_validate(read, replace(recipe, monitoring=monitoring), protocol, impedance)
 
 
 def cross_validate(
@@ -161,21 +167,24 @@ def _fit_fold(
         cells = mapped.in_place_of(cells, tests)
     levels = {name: levels_of(cells, name) for name in inputs.levels}
     used = replace(used, levels=levels)
-    watch = None
+    watch = Watch(None, recipe.monitoring) if recipe.monitoring.callbacks else None
     if logs is not None:
         is_scored = tests is None and recipe.monitoring.scores_fold(number)
         held_out = as_held_out(fold.tested, fold.protocol, used) if is_scored else None
         watch = Watch(logs / f"fold_{number}", recipe.monitoring, held_out)
-    fitted = fit_model(to_fleet(cells, inputs=used), recipe, watch=watch)
-    return Forecaster(
-        model=fitted.model,
-        arguments=fitted.arguments,
+    bare = partial(
+        Forecaster,
         options=replace(cells.options, split_column=None),
-        calibration=fitted.validation.calibration,
         device=recipe.hardware.device,
         capacity_map=mapped,
         inputs=replace(inputs, levels=levels),
     )
+    as_forecaster = partial(_with_model, bare)
+    return as_forecaster(fit_model(to_fleet(cells, inputs=used), recipe, watch=watch, as_forecaster=as_forecaster))
+
+
+def _with_model(bare: Callable[..., Forecaster], fitted: Fitted) -> Forecaster:
+    return bare(model=fitted.model, arguments=fitted.arguments, calibration=fitted.validation.calibration)
 
 
 def _tested_only(cells: Cells, tests: pd.DataFrame) -> Cells:

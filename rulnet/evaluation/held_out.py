@@ -6,9 +6,9 @@ import warnings
 from dataclasses import dataclass
 from typing import Self
 
-import torch
 from torch import Tensor
 
+from rulnet.errors import RulnetError
 from rulnet.evaluation.backtest import backtest, split, with_quantiles
 from rulnet.evaluation.metrics import score_rows
 from rulnet.evaluation.protocol import Protocol
@@ -16,9 +16,12 @@ from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
 from rulnet.forecasting.quantiles import SCORED_LEVELS
 from rulnet.models.base import Model
+from rulnet.numerics.random import sparing_global_state
 
 _FORECASTS_PER_LIFE = 6
 _SCORES = ["crps", "cover90"]
+#: A fit that is steered by its scores validates on one in so many of its training cells.
+_STEERING_FOLDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,17 @@ class HeldOut:
         """Validation cells, with a few forecasts along each life."""
         truth = Truth.of(cells)
         return cls(truth, Protocol().settled(truth, _FORECASTS_PER_LIFE))
+
+    @classmethod
+    def split_from(cls, training: Fleet | None, seed: int) -> tuple[Fleet, Self]:
+        """The cells to learn from, and the others, whose scores may steer the fit as those of test cells must not."""
+        if training is None or int(training.life.isfinite().sum()) < 2:
+            raise RulnetError(
+                "Early stopping, and all else that monitors a held-out score, needs two training cells that have "
+                "failed: one to learn from and one to validate on. Leave it out."
+            )
+        held = split(training, _STEERING_FOLDS, seed)[0]
+        return training.select(~held), cls.of(training.select(held))
 
     def scores(
         self, model: Model, training: Fleet, most_cells: int | None = None, most_references: int | None = None
@@ -49,7 +63,7 @@ class HeldOut:
         cells, life = self.truth.cells.to(device), self.truth.life.to(device)
         scored = _sample(cells, most_cells)
         truth = Truth(cells.select(scored), life[scored])
-        with warnings.catch_warnings(), torch.random.fork_rng([device] if device.type == "cuda" else []):
+        with warnings.catch_warnings(), sparing_global_state(device):
             warnings.simplefilter("ignore")  # the real fit gives each warning once
             finished = copy.deepcopy(model).eval()
             finished.finish(training.select(_sample(training, most_references)))

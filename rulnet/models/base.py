@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,9 +15,9 @@ from rulnet.models.band import band_through_quantiles
 class Model(nn.Module, ABC):
     """A forecaster of remaining life over a batch of cells.
 
-    A subclass sets `name` and writes `objective` and `forecast`; all else has a default. Its constructor takes
-    only JSON-plain keywords, each with a default. What it learns lives in parameters, in buffers (which may
-    change shape in `prepare` and `finish`) or in `get_extra_state`.
+    A subclass writes `objective` and `forecast`; all else has a default. Its constructor takes only JSON-plain
+    values. What it learns lives in parameters, in buffers (which may change shape in `prepare` and `finish`) or in
+    `get_extra_state`.
 
     Training calls `prepare`, then `batch` and one optimizer step for each step, then `finish`. Forecasting runs
     without gradients and must leave the module unchanged. Inputs and laws are float64.
@@ -25,6 +25,7 @@ class Model(nn.Module, ABC):
     Defining `update`, `shard`, `fit_step`, `linearize` or `members` declares one of `rulnet.models.abilities`.
     """
 
+    #: What a checkpoint calls it. By default, the name of the class.
     name: ClassVar[str]
     #: The optimizers that can fit this model, each with its settings. The first is the default.
     optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {"adam": {}, "lbfgs": {}}
@@ -56,6 +57,20 @@ class Model(nn.Module, ABC):
 
     #: The run's seed, set before `prepare` and kept in the checkpoint. See `rulnet.numerics.random.seeded`.
     seed: int = 0
+    #: Whether `initialise` has run, or a checkpoint has taken its place.
+    is_initialised: bool = False
+    #: What the constructor was given, by position and by keyword.
+    constructed_with: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "name" not in vars(cls):  # under its parent's name, a checkpoint would open as the parent
+            cls.name = cls.__name__
+
+    def __new__(cls, *positional: Any, **keywords: Any) -> Self:
+        model = super().__new__(cls)
+        vars(model)["constructed_with"] = (positional, keywords)
+        return model
 
     @classmethod
     def resolve(cls, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -82,7 +97,7 @@ class Model(nn.Module, ABC):
 
     @abstractmethod
     def objective(self, batch: Any) -> Tensor:
-        """The differentiable scalar that training lowers. Noise that it needs comes in the batch."""
+        """The differentiable scalar that training lowers. Torch's own generator is seeded for it, as dropout needs."""
 
     def finish(self, cells: Fleet) -> None:
         """Whatever follows the last step, such as keeping residuals or reference cells."""

@@ -1,33 +1,42 @@
-"""Finding a model by name, without importing the others."""
+"""Finding a model by name, without importing the others, and making one."""
 
+import copy
 import importlib
 import importlib.util
 import inspect
-from collections.abc import Mapping
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from importlib import resources
-from typing import Any
+from typing import Any, Self
 
 import torch
 
 from rulnet.errors import RulnetError, unknown
 from rulnet.models.base import Model
+from rulnet.models.outside import MODEL_FILES, import_listed_models, imported, installed_models
 from rulnet.storage.checkpoint import Checkpoint
 
 DEFAULT_MODEL = "fleetnet"
-ENTRY_POINTS = "rulnet.models"
 #: The packages in which a built-in model has a module of its own name.
 _HOMES = ("rulnet.models", *(f"rulnet.models.{family}" for family in ("wiener", "rests", "recurrent", "baselines")))
-#: A model or an optimizer: its name, or a mapping of `name` and settings, as in its config.
-Choice = str | Mapping[str, Any]
+#: A model or an optimizer: its name or its class, or a mapping of `name` or `_target_` and settings, as in its config.
+Choice = str | type | Mapping[str, Any]
+Kind = str | type[Model]
 
 
-def named(choice: Choice, kind: str) -> tuple[str, dict[str, Any]]:
-    """A choice as its name and its settings."""
-    if isinstance(choice, str):
+def named(choice: Choice, kind: str) -> tuple[Any, dict[str, Any]]:
+    """A choice as its name or its class, and its settings."""
+    if isinstance(choice, str | type):
         return choice, {}
-    if not isinstance(choice, Mapping) or "name" not in choice:
-        raise RulnetError(f"Give the {kind} as a name, or as a dictionary of 'name' and its settings.")
-    return choice["name"], {key: value for key, value in choice.items() if key != "name"}
+    if not isinstance(choice, Mapping) or not {"name", "_target_"} & choice.keys():
+        raise RulnetError(f"Give the {kind} as a name, a class, or a dictionary of settings with 'name' or '_target_'.")
+    settings = {key: value for key, value in choice.items() if key not in ("name", "_target_", "_partial_")}
+    if "_target_" not in choice:
+        return choice["name"], settings
+    if not isinstance(found := imported(choice["_target_"]), type):
+        raise RulnetError(f"The _target_ of the {kind} must be a class, and {choice['_target_']} is not.")
+    return found, settings
 
 
 def built_in_names() -> list[str]:
@@ -36,68 +45,125 @@ def built_in_names() -> list[str]:
     return sorted(file.name.removesuffix(".yaml") for file in configs.iterdir() if file.name.endswith(".yaml"))
 
 
-def outside_models() -> dict[str, Any]:
-    """The entry points of installed models, by name."""
-    from importlib.metadata import entry_points
-
-    return {entry.name: entry for entry in entry_points(group=ENTRY_POINTS)}
-
-
-def model_class(name: str) -> type[Model]:
-    modules = [f"{home}.{name}" for home in _HOMES if str(name).isidentifier()]
-    if module := next(filter(importlib.util.find_spec, modules), None):
-        importlib.import_module(module)
-    elif name in (outside := outside_models()):
-        loaded = outside[name].load()
+def model_class(name: Kind) -> type[Model]:
+    """A user's own model goes before a built-in one of the same name, so that a new release cannot displace it."""
+    if isinstance(name, type):
+        if not issubclass(name, Model):
+            raise RulnetError(f"A model must be a subclass of rulnet.Model, and {name.__name__} is not.")
+        return name
+    import_listed_models()
+    if name in (installed := installed_models()):
+        loaded = installed[name].load()
         if getattr(loaded, "name", None) != name:
             raise RulnetError(f"The entry point '{name}' must be a rulnet.Model whose `name` is '{name}'.")
         return loaded
-    waiting: list[type[Model]] = Model.__subclasses__()
-    while waiting:
-        found = waiting.pop()
-        if vars(found).get("name") == name:
-            return found
-        waiting += found.__subclasses__()
-    raise unknown("model", name, [*built_in_names(), *outside_models()])
+    modules = [f"{home}.{name}" for home in _HOMES if str(name).isidentifier()]
+    if module := next(filter(importlib.util.find_spec, modules), None):
+        importlib.import_module(module)
+    if found := [kind for kind in _newest_first(Model) if kind.name == name]:
+        return min(found, key=lambda kind: kind.__module__.startswith("rulnet."))
+    error = unknown("model", name, [*built_in_names(), *installed])
+    raise RulnetError(f"{error} If it is your own, import it first, or name its file in {MODEL_FILES}.")
 
 
-def default_arguments(name: str) -> dict[str, Any]:
+def _newest_first(parent: type[Model]) -> Iterator[type[Model]]:
+    for kind in reversed(parent.__subclasses__()):
+        yield kind
+        yield from _newest_first(kind)
+
+
+def _parameters(kind: type[Model]) -> dict[str, inspect.Parameter]:
+    _, *parameters = inspect.signature(kind.__init__).parameters.values()
+    return {p.name: p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+
+def default_arguments(name: Kind) -> dict[str, Any]:
     """The constructor's keywords and their defaults, with tuples as lists."""
-    parameters = inspect.signature(model_class(name)).parameters.values()
-    defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
+    defaults = {p.name: p.default for p in _parameters(model_class(name)).values() if p.default is not p.empty}
     return {key: list(value) if isinstance(value, tuple) else value for key, value in defaults.items()}
 
 
-def full_arguments(name: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def full_arguments(name: Kind, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The defaults with `arguments` in their place. An unknown key or a value of the wrong kind is an error."""
-    defaults = default_arguments(name)
+    kind = model_class(name)
+    parameters, defaults = _parameters(kind), default_arguments(kind)
     for key, value in arguments.items():
-        if key not in defaults:
-            raise unknown(f"setting of {name}", key, defaults)
-        default = defaults[key]
+        if key not in parameters:
+            raise unknown(f"setting of {kind.name}", key, parameters)
+        default = defaults.get(key)
         kinds: Any = {float: (int, float), list: (list, tuple)}.get(type(default), type(default))
-        nullable = value is None and "None" in str(inspect.signature(model_class(name)).parameters[key].annotation)
+        nullable = value is None and "None" in str(parameters[key].annotation)
         if default is not None and not nullable and not isinstance(value, kinds):
             raise RulnetError(f"model.{key} must be a value like {default!r}, not {value!r}.")
-    return model_class(name).resolve(defaults | dict(arguments))
+    for key in parameters.keys() - defaults - arguments.keys():
+        raise RulnetError(f"{kind.name} needs a value for model.{key}.")
+    return kind.resolve(defaults | dict(arguments))
 
 
-def build(name: str, arguments: Mapping[str, Any] | None = None, seed: int = 0) -> Model:
+def build(name: Kind, arguments: Mapping[str, Any] | None = None, seed: int = 0) -> Model:
     """A new model whose starting weights follow from `seed`. The global random state is left alone."""
-    model = _constructed(name, full_arguments(name, arguments or {}), seed)
-    model.initialise()
-    return model
+    kind = model_class(name)
+    return _initialised(_constructed(kind, full_arguments(kind, arguments or {}), seed))
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """Makes the new model of each fit: by its constructor, or as a copy of the instance that a user gave."""
+
+    kind: type[Model]
+    arguments: dict[str, Any]
+    seed: int
+    instance: Model | None = None
+
+    @classmethod
+    def of(cls, choice: Choice | Model, seed: int) -> Self:
+        instance = None
+        if isinstance(choice, Model):
+            instance, kind, (positional, keywords) = choice, type(choice), choice.constructed_with
+            given = dict(zip(_parameters(kind), positional, strict=False)) | keywords
+        else:
+            name, given = named(choice, "model")
+            kind = model_class(name)
+        arguments = full_arguments(kind, given)
+        for key, value in arguments.items():
+            try:
+                json.dumps(value, default=lambda array: array.tolist())
+            except (AttributeError, TypeError) as error:
+                raise RulnetError(
+                    f"A checkpoint cannot hold {kind.name}'s argument {key}, a {type(value).__name__}. Let the "
+                    "constructor take numbers, text and lists, and make the rest from them."
+                ) from error
+        return cls(kind, arguments, seed, instance)
+
+    def build(self, candidate: Mapping[str, Any] | None = None) -> Model:
+        """With the changes of one of the `candidates`."""
+        if self.instance is None:
+            return build(self.kind, self.arguments | dict(candidate or {}), self.seed)
+        model = copy.deepcopy(self.instance)
+        model.seed = self.seed
+        return _initialised(model)
+
+    def candidates(self) -> list[dict[str, Any]]:
+        """An instance is taken as it is."""
+        return self.build().candidates() if self.instance is None else [{}]
 
 
 def rebuild(checkpoint: Checkpoint) -> Model:
     """The model that `checkpoint` holds, ready to forecast."""
-    model = _constructed(checkpoint.model, checkpoint.arguments, checkpoint.seed)
+    model = _constructed(model_class(checkpoint.model), checkpoint.arguments, checkpoint.seed)
     restore(model, checkpoint.state)
+    model.is_initialised = True
     return model.eval()
 
 
-def _constructed(name: str, arguments: Mapping[str, Any], seed: int) -> Model:
-    kind = model_class(name)
+def _initialised(model: Model) -> Model:
+    if not model.is_initialised:
+        model.initialise()
+        model.is_initialised = True
+    return model
+
+
+def _constructed(kind: type[Model], arguments: Mapping[str, Any], seed: int) -> Model:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         model = kind(**arguments)

@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from contextlib import AbstractContextManager
 
 import torch
 from torch import Tensor
@@ -16,6 +17,20 @@ def seeded(seed: int, *purpose: int | str, device: torch.device | str = "cpu") -
     """A generator of its own for each seed and purpose, such as `seeded(0, "batch", step)`."""
     digest = hashlib.blake2b(repr((seed, *purpose)).encode(), digest_size=7).digest()
     return torch.Generator(device).manual_seed(int.from_bytes(digest, "little"))
+
+
+def seed_globally(seed: int, *purpose: int | str, device: torch.device | None = None) -> None:
+    """Seed torch's own generators likewise, for code that takes no other, such as dropout."""
+    number = seeded(seed, *purpose).initial_seed()
+    torch.default_generator.manual_seed(number)
+    if device is not None and device.type == "cuda":
+        with torch.cuda.device(device):
+            torch.cuda.manual_seed(number)
+
+
+def sparing_global_state(device: torch.device) -> AbstractContextManager[None]:
+    """A block after which torch's own generators, of the CPU and of `device`, are as they were."""
+    return torch.random.fork_rng([device] if device.type == "cuda" else [])
 
 
 def standard_normals(rows: int, columns: int, generator: torch.Generator, like: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ def logdet_and_gram(
     """log det S [blocks] and V S^-1 V' [blocks, vectors, vectors] for each block of a positive definite matrix.
 
     The blocks, of `sizes` rows, lie end to end. `diagonal` is [rows] and `vectors` [vectors, rows]. `link[i]`
-    joins rows i and i + 1, and is zero in the last row of each block. It can be differentiated once.
+    joins rows i and i + 1, and is zero in the last row of each block. It has derivatives of any order.
 
     `often` says that many such systems will follow, as in a search. So they do where a gradient is wanted.
     """
@@ -45,17 +45,15 @@ class _LogdetAndGram(torch.autograd.Function):
         context: Any, diagonal: Tensor, link: Tensor, vectors: Tensor, sizes: Tensor, by_lapack: bool
     ) -> tuple[Tensor, Tensor]:
         system = (diagonal, link, vectors, sizes)
+        context.save_for_backward(diagonal, link, vectors)
         eliminated = _Elimination.of(*system) if by_lapack else None
         context.factors, context.sizes = eliminated or _CyclicReduction(*system), sizes
-        logdet, *products = context.factors.sums
-        count = len(vectors)
-        pairs = _lower_triangle(count)
-        gram = [products[pairs.index((max(i, j), min(i, j)))] for i in range(count) for j in range(count)]
-        return logdet.clone(), torch.stack(gram, 1).unflatten(1, (count, count))
+        return _unpacked(context.factors.sums, len(vectors))
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, by_logdet: Tensor, by_gram: Tensor) -> tuple[Tensor, Tensor, Tensor, None, None]:
+    def backward(context: Any, by_logdet: Tensor, by_gram: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():  # the gradient is to be differentiated in its turn
+            return *_traced_gradient(context.saved_tensors, context.sizes, (by_logdet, by_gram)), None, None
         middle, beside, solved = context.factors.inverse()
         weight = _by_row(by_logdet, context.sizes)
         by_link = (beside * weight).mul_(2)
@@ -68,6 +66,29 @@ class _LogdetAndGram(torch.autograd.Function):
             by_diagonal.addcmul_(row, by_row, value=-0.5)
             by_link[:-1].addcmul_(row[:-1], by_row[1:], value=-1)
         return by_diagonal, by_link, by_vectors, None, None
+
+
+def _traced_gradient(system: tuple[Tensor, ...], sizes: Tensor, by: tuple[Tensor, Tensor]) -> tuple[Tensor, ...]:
+    """By autograd through the cyclic reduction, which is slower than the formula but leaves a graph."""
+    # Views, so that the derivatives stay partial where one argument was computed from another.
+    parts = [part.view_as(part) if part.requires_grad else part.detach().requires_grad_() for part in system]
+    diagonal, link, vectors = parts
+    found = _unpacked(_CyclicReduction(diagonal, link, vectors, sizes).sums, len(vectors))
+    return torch.autograd.grad(found, parts, by, create_graph=True, materialize_grads=True)
+
+
+def _unpacked(sums: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    logdet, *products = sums
+    pairs = _lower_triangle(count)
+    gram = [products[pairs.index((max(i, j), min(i, j)))] for i in range(count) for j in range(count)]
+    return logdet.clone(), torch.stack(gram, 1).unflatten(1, (count, count))
+
+
+def _block_sums(terms: Tensor, offsets: Tensor) -> Tensor:
+    if not terms.requires_grad:
+        return torch.segment_reduce(terms, "sum", offsets=offsets, unsafe=True)  # which has no second derivative
+    block = torch.repeat_interleave(offsets.diff())
+    return terms.new_zeros(len(offsets) - 1).index_add(0, block, terms[: len(block)])
 
 
 def _by_row(values: Tensor, sizes: Tensor) -> Tensor:
@@ -153,7 +174,7 @@ class _CyclicReduction:
         def collect(inverse: Tensor, gone: Tensor, offsets: Tensor) -> None:
             scaled, plain = (gone * inverse).unbind(), gone.unbind()
             terms = (inverse.log().neg_(), *(scaled[i] * plain[j] for i, j in pairs))
-            sums.extend(torch.segment_reduce(term, "sum", offsets=offsets, unsafe=True) for term in terms)
+            sums.extend(_block_sums(term, offsets) for term in terms)
 
         for _ in range(depth):
             (pivot, diagonal), (left, right), (gone, vectors) = _pairs(diagonal), _pairs(link), _pairs(vectors)

@@ -1,16 +1,17 @@
-"""What TensorBoard shows beside the steps of the fit."""
+"""What the loggers get beside the steps of the fit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
 
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
+
+if TYPE_CHECKING:  # a sweep's parent process, and a fit without a logger, need not wait for TensorBoard
+    from torch.utils.tensorboard import SummaryWriter
 
 # HParams shows only the first few in the alphabet, and the objective must be among them.
 _SCORES = ("crps", "mae", "cover90", "width90", "alpha_lambda")
@@ -18,7 +19,9 @@ _TRACE_POINTS = 200
 
 
 @contextmanager
-def opened(folder: Path) -> Iterator[SummaryWriter]:
+def opened(folder: Path) -> Iterator["SummaryWriter"]:
+    from torch.utils.tensorboard import SummaryWriter
+
     with SummaryWriter(str(folder)) as writer:
         yield writer
 
@@ -34,25 +37,42 @@ def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def log_run(writer: SummaryWriter, config: Mapping[str, Any], scores: Mapping[str, Mapping[str, Any]]) -> None:
-    """The run's settings and scores, as one row of the HParams view."""
+def log_run(loggers: Iterable[Any], config: Mapping[str, Any], scores: Mapping[str, Mapping[str, Any]]) -> None:
+    """Give each of Lightning's `loggers` the run's settings and its final scores."""
+    settings = flattened({key: value for key, value in config.items() if key != "logger"})
     numbers = {
         f"{group}/{name}": value
         for group, found in scores.items()
         for name, value in found.items()
-        if name in _SCORES and value is not None
+        if isinstance(value, float)
     }
-    settings = {key: value for key, value in config.items() if key != "logger"}
+    for logger in loggers:
+        from lightning.pytorch.loggers import TensorBoardLogger
+
+        if isinstance(logger, TensorBoardLogger):
+            shown = {key: value for key, value in numbers.items() if key.partition("/")[2] in _SCORES}
+            _add_hparams_row(Path(logger.log_dir), settings, shown)
+        else:
+            logger.log_hyperparams(settings)
+            if numbers:
+                logger.log_metrics(numbers)
+            logger.finalize("success")
+
+
+def _add_hparams_row(folder: Path, settings: dict[str, Any], scores: dict[str, float]) -> None:
+    from torch.utils.tensorboard.summary import hparams
+
     # Without the experiment's own summary, TensorBoard shows every run's columns and not just one run's.
-    _, start, end = hparams(flattened(settings), numbers)
-    assert writer.file_writer is not None
-    writer.file_writer.add_summary(start)
-    writer.file_writer.add_summary(end)
-    for name, value in numbers.items():
-        writer.add_scalar(name, value)
+    _, start, end = hparams(settings, scores)
+    with opened(folder) as writer:
+        assert writer.file_writer is not None
+        writer.file_writer.add_summary(start)
+        writer.file_writer.add_summary(end)
+        for name, value in scores.items():
+            writer.add_scalar(name, value)
 
 
-def log_traces(writer: SummaryWriter, model: Model, cells: Fleet) -> None:
+def log_traces(writer: "SummaryWriter", model: Model, cells: Fleet) -> None:
     """A model's estimates along each history, with the reading's number as the step."""
     with torch.no_grad():
         traces = model.traces(cells)

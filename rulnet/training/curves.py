@@ -1,6 +1,5 @@
-"""The callbacks that log a fit's curves, and the one that stops it early."""
+"""The callbacks that log a fit's curves."""
 
-import math
 import warnings
 from collections import defaultdict
 from collections.abc import Mapping
@@ -19,7 +18,7 @@ from rulnet.evaluation.held_out import HeldOut
 from rulnet.fleet import Fleet
 from rulnet.optim import RecursiveLM
 from rulnet.training.batches import Numbered
-from rulnet.training.monitoring import Checks, EarlyStopping, HeldOutChecks, Watch
+from rulnet.training.monitoring import Checks, HeldOutChecks, Watch
 
 _HISTOGRAM_BINS = 30
 _HISTOGRAM_MARGIN = 1e-6  # of the values' size, beyond each end of their range
@@ -28,9 +27,9 @@ _HISTOGRAM_DEPTH = 2  # parameters whose dotted names agree this far share a his
 
 
 def curve_callbacks(watch: Watch, training: Fleet | None) -> list[Callback]:
-    """All that `watch` asks to be logged of a fit on these `training` cells, or on a stream."""
+    """All that `watch` asks to be logged of a fit on these `training` cells. Without them, nothing is scored."""
     monitoring = watch.monitoring
-    if not monitoring.loggers:
+    if not watch.loggers:
         return []
     callbacks: list[Callback] = [StepCurves()]
     if monitoring.histograms:
@@ -45,16 +44,20 @@ def _log(trainer: Trainer, group: str, scalars: Mapping[str, float], step: int) 
         logger.log_metrics({f"{group}/{name}": value for name, value in scalars.items()}, step)
 
 
+def _is_due(when: Checks, trainer: Trainer, module: Any, batch: Numbered) -> bool:
+    return trainer.is_global_zero and module.ends_step(batch) and when.is_due(batch.step, module.steps)
+
+
 class StepCurves(Callback):
-    """Logs what each step returns. The values stay on the device until the module has to wait for it anyway."""
+    """Logs what each step measures. The values stay on the device until the module has to wait for it anyway."""
 
     def __init__(self) -> None:
         self.waiting: dict[int, dict[str, Tensor | float]] = {}
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Numbered, _: int) -> None:
-        if not trainer.is_global_zero:
+        if not (trainer.is_global_zero and module.ends_step(batch)):
             return
-        self.waiting[batch.step] = outputs
+        self.waiting[batch.step] = module.measured
         if module.looks_at(batch.step):
             self._write(trainer)
             with torch.no_grad():
@@ -83,7 +86,7 @@ class Histograms(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Numbered, _: int) -> None:
         boards = [logger.experiment for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
-        if not (boards and trainer.is_global_zero and self.when.is_due(batch.step, module.steps)):
+        if not (boards and _is_due(self.when, trainer, module, batch)):
             return
         groups = defaultdict(list)
         for name, parameter in module.model.named_parameters():
@@ -115,7 +118,7 @@ class HeldOutCurves(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Numbered, _: int) -> None:
         settings = self.settings
-        if self.has_failed or not (trainer.is_global_zero and settings.is_due(batch.step, module.steps)):
+        if self.has_failed or not _is_due(settings, trainer, module, batch):
             return
         try:
             scores = self.held_out.scores(
@@ -127,26 +130,3 @@ class HeldOutCurves(Callback):
             warnings.warn(message, RulnetWarning, stacklevel=1)
         else:
             _log(trainer, "held_out", scores, batch.step)
-
-
-class EarlyStop(Callback):
-    """Finds the number of steps after which the validation cells' CRPS is least, and ends the fit soon after."""
-
-    def __init__(self, settings: EarlyStopping, validation: HeldOut, training: Fleet) -> None:
-        self.settings, self.validation, self.training = settings, validation, training
-        self.best_steps: int | None = None
-        self.best_crps = math.inf
-        self.checks_without_gain = 0
-
-    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Numbered, _: int) -> None:
-        if not self.settings.is_due(batch.step, module.steps):
-            return
-        scores = self.validation.scores(module.model, self.training)
-        _log(trainer, "held_out", scores, batch.step)
-        if scores.get("crps", math.inf) < self.best_crps - self.settings.min_delta:
-            self.best_steps = batch.step + 1
-            self.best_crps = scores["crps"]
-            self.checks_without_gain = 0
-        else:
-            self.checks_without_gain += 1
-        trainer.should_stop = self.checks_without_gain >= self.settings.patience

@@ -7,8 +7,9 @@ import shutil
 import statistics
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -34,11 +35,13 @@ from rulnet.fleet.giveaways import giveaways
 from rulnet.forecasting.cell_state import rated_health
 from rulnet.forecasting.forecaster import Forecaster
 from rulnet.forecasting.training_record import TrainingRecord
-from rulnet.models.registry import DEFAULT_MODEL, Choice, build, named
+from rulnet.models.base import Model
+from rulnet.models.registry import DEFAULT_MODEL, Blueprint, Choice
 from rulnet.storage import outputs
 from rulnet.storage.writing import PathLike, check_outputs, writing
+from rulnet.training import board
 from rulnet.training.folder import claimed
-from rulnet.training.monitoring import EarlyStopping, Watch, checks_from
+from rulnet.training.monitoring import EarlyStopping, Monitoring, Watch, checks_from, one_or_many
 from rulnet.training.recipe import Fitted, Recipe, fit_model
 from rulnet.training.settings import Hardware
 from rulnet.version import __version__
@@ -57,7 +60,7 @@ CHECKPOINTS = {
 
 def fit(
     cells: Source,
-    model: Choice = DEFAULT_MODEL,
+    model: Choice | Model = DEFAULT_MODEL,
     *,
     optimizer: Choice = "auto",
     validation_folds: int | None = None,
@@ -67,14 +70,17 @@ def fit(
     resume: bool = False,
     impedance: Tests | None = None,
     early_stopping: bool | Mapping[str, Any] = False,
+    callbacks: Any = None,
+    logger: Any = None,
     **options: Any,
 ) -> Forecaster:
     """Fit a model on every cell given, failed or censored. With a `split_column`, only those marked `train` count.
 
     Args:
         cells: The training histories, as anything that `read` takes.
-        model: A name, or a dictionary of `name` and the settings in the model's config.
-        optimizer: A name or such a dictionary; "auto" is the model's own choice.
+        model: A name or a class; a dictionary of `name` or `_target_` and the settings in the model's config; or an
+            instance, from a copy of which the fit starts.
+        optimizer: A name, a class or such a dictionary; "auto" is the model's own choice.
         validation_folds: Folds that choose settings and calibrate the intervals. None is the model's own number.
         seed: All that the fit's randomness depends on.
         device: Where to compute, such as "cpu" or "cuda".
@@ -83,6 +89,8 @@ def fit(
         impedance: Impedance tests of the same cells. The model then learns from R_E + R_CT, mapped to capacity.
         early_stopping: Whether to stop at the step that is best on validation cells, which are a quarter of `cells`.
             A dictionary may set its `checks`, `patience` and `min_delta`.
+        callbacks: One of Lightning's, or a list.
+        logger: One of Lightning's, or a list, or False. By default, TensorBoard logs to any `run_dir`.
         **options: The data options of `read`, such as `threshold`, `signals`, `covariates` or `voltage_curves`.
 
     Returns:
@@ -92,15 +100,34 @@ def fit(
         raise RulnetError("resume=True needs the run_dir of the interrupted fit.")
     stopping = checks_from(EarlyStopping, "early_stopping", early_stopping)
     recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device), early_stopping=stopping)
+    monitoring = Monitoring(callbacks=tuple(partial(_itself, each) for each in one_or_many(callbacks)))
+    if logger not in (None, True):
+        monitoring = replace(monitoring, loggers=one_or_many(logger))
     read = as_cells(cells, DataOptions(), options)
-    if run_dir is None:
-        return fit_cells(read, recipe, impedance=impedance)
-    folder = Path(run_dir).expanduser()
-    with claimed(folder):
-        check_outputs((folder / name, kind) for name, kind in CHECKPOINTS.items())
-        forecaster = fit_cells(read, recipe, folder, resume, impedance)
-        save_in_run(forecaster, folder, resume)
+    folder = None if run_dir is None else Path(run_dir).expanduser()
+    watch = Watch(folder, monitoring) if folder or callbacks or logger else None
+    with ExitStack() as held:
+        if folder is not None:
+            held.enter_context(claimed(folder))
+            check_outputs((folder / name, kind) for name, kind in CHECKPOINTS.items())
+        forecaster = fit_cells(read, recipe, watch, resume, impedance)
+        if folder is not None:
+            save_in_run(forecaster, folder, resume)
+        if watch is not None:
+            data = {key: value for key, value in read.options.chosen().items() if isinstance(value, int | float | str)}
+            settings = {"seed": seed, "validation_folds": validation_folds, "data": data} | fit_settings(forecaster)
+            board.log_run(watch.loggers, settings, {"validation": forecaster.training["validation"]})
     return forecaster
+
+
+def _itself(callback: Any) -> Any:
+    return callback
+
+
+def fit_settings(forecaster: Forecaster) -> dict[str, Any]:
+    """The groups `model` and, where it is on record, `optimizer`, with nothing left open."""
+    optimizer = {"optimizer": forecaster.training["optimizer"]} if "optimizer" in forecaster.training else {}
+    return {"model": {"name": forecaster.model.name, **forecaster.arguments}} | optimizer
 
 
 def save_in_run(forecaster: Forecaster, folder: Path, resume: bool) -> None:
@@ -130,7 +157,7 @@ def training_fleet(cells: Cells, inputs: Inputs = NO_INPUTS) -> Fleet:
 
 def training_inputs(cells: Cells, recipe: Recipe) -> tuple[Inputs, Inputs]:
     """The inputs that these cells name or have by default, and those of them that the recipe's model reads."""
-    blank = build(*named(recipe.model, "model"), recipe.seed)
+    blank = Blueprint.of(recipe.model, recipe.seed).build()
     inputs = choose_inputs(cells, blank.reads)
     if ignored := inputs.only(set(INPUT_KINDS).difference(blank.reads)):
         warnings.warn(f"{blank.name} ignores {ignored}: it reads no such input.", RulnetWarning, stacklevel=4)
@@ -155,7 +182,7 @@ def announce_inputs(cells: Cells, fleet: Fleet, used: Inputs) -> None:
 def fit_cells(
     cells: Cells,
     recipe: Recipe,
-    folder: Path | None = None,
+    watch: Watch | None = None,
     resume: bool = False,
     impedance: Tests | None = None,
     tested: tuple[Cells, Protocol] | None = None,
@@ -170,10 +197,10 @@ def fit_cells(
     inputs, used = training_inputs(cells, recipe)
     fleet = training_fleet(cells, used)
     announce_inputs(cells, fleet, used)
-    watch = None
-    if folder is not None and tested is not None and impedance is None and recipe.monitoring.scores_fold():
-        watch = Watch(folder, recipe.monitoring, as_held_out(*tested, used))
-    fitted = fit_model(fleet, recipe, folder, resume, watch)
+    if watch is not None and tested is not None and impedance is None and watch.monitoring.scores_fold():
+        watch.held_out = as_held_out(*tested, used)
+    as_forecaster = partial(_forecaster, cells, len(fleet), inputs, mapped, recipe.hardware.device)
+    fitted = fit_model(fleet, recipe, watch and watch.folder, resume, watch, as_forecaster)
     model, validation = fitted.model, fitted.validation
     if model.most_cells is not None and len(fleet) > model.most_cells:
         log.info("Of %d cells, %s learned from the %d that teach most.", len(fleet), model.name, model.most_cells)
@@ -191,13 +218,19 @@ def fit_cells(
             RulnetWarning,
             stacklevel=3,
         )
+    return as_forecaster(fitted)
+
+
+def _forecaster(
+    cells: Cells, offered: int, inputs: Inputs, mapped: CapacityMap | None, device: str, fitted: Fitted
+) -> Forecaster:
     return Forecaster(
-        model=model,
+        model=fitted.model,
         arguments=fitted.arguments,
         options=replace(cells.options, split_column=None),  # the cells that it forecasts need no split
-        calibration=validation.calibration,
-        training=_record(cells, len(fleet), used, fitted),
-        device=recipe.hardware.device,
+        calibration=fitted.validation.calibration,
+        training=_record(cells, offered, inputs.only(fitted.model.reads), fitted),
+        device=device,
         capacity_map=mapped,
         inputs=inputs,
     )
@@ -245,10 +278,14 @@ def _input_gains(fitted: Fitted) -> tuple[dict[str, float], str | None]:
     return {}, None
 
 
-def pretrain(stream: Mapping[str, Any], recipe: Recipe, folder: Path, resume: bool) -> Forecaster:
+def pretrain(stream: Mapping[str, Any], recipe: Recipe, watch: Watch, resume: bool) -> Forecaster:
     """Fit on a stream of simulated batches. The result knows no fleet and no threshold."""
-    fitted = fit_model(stream, recipe, folder, resume)
-    return Forecaster(fitted.model, fitted.arguments, device=recipe.hardware.device)
+    as_forecaster = partial(_pretrained, recipe.hardware.device)
+    return as_forecaster(fit_model(stream, recipe, watch.folder, resume, watch, as_forecaster))
+
+
+def _pretrained(device: str, fitted: Fitted) -> Forecaster:
+    return Forecaster(fitted.model, fitted.arguments, device=device)
 
 
 def environment() -> dict[str, Any]:

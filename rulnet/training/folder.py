@@ -15,7 +15,7 @@ from rulnet.storage.writing import NO_ROOM, cannot_write
 
 @contextmanager
 def claimed(folder: Path, or_beside: bool = False) -> Iterator[Path]:
-    """Keep every other run out of `folder` during this block. A killed run frees its folder.
+    """Keep every other run out of `folder` during this block. A killed run frees it, if the file system has locks.
 
     Args:
         folder: The run's folder, which is made if need be.
@@ -28,7 +28,10 @@ def claimed(folder: Path, or_beside: bool = False) -> Iterator[Path]:
     choices = itertools.chain([folder], beside if or_beside else [])
     with first_free(choice / ".lock" for choice in choices) as lock:
         if lock is None:
-            raise RulnetError(f"Another run is writing to {folder}. Wait for it to end, or choose another folder.")
+            raise RulnetError(
+                f"Another run is writing to {folder}. Wait for it to end, or choose another folder. If none is, "
+                f"one that was killed has left its lock behind: delete {folder / '.lock'}."
+            )
         with _reporting_a_full_disk(lock.parent):
             yield lock.parent
 

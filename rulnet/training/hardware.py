@@ -16,12 +16,12 @@ from rulnet.training.cluster import find_cluster
 from rulnet.training.folder import first_free
 from rulnet.training.settings import Hardware, whole_number
 
-_PASSED_ON = ("checkpoint_seconds", "progress", "prefetch", "profiler", "deterministic")
-TRAINER_KEYS = ("device", "processes", "threads", "accelerator", "devices", "num_nodes", "precision", *_PASSED_ON)
+_PASSED_ON = ("threads", "checkpoint_seconds", "progress", "prefetch", "profiler", "deterministic")
+TRAINER_KEYS = ("device", "processes", "accelerator", "devices", "num_nodes", "precision", *_PASSED_ON)
 
 _ACCELERATORS = ("cpu", "gpu", "cuda", "auto")
 #: Lightning's other spellings of a precision. None leaves each model its own.
-_PRECISIONS = {"None": None, "32": None, "32-true": None, "64": "64-true", "16": "16-mixed", "bf16": "bf16-mixed"}
+_PRECISIONS = {"None": None, "32": "32-true", "64": "64-true", "16": "16-mixed", "bf16": "bf16-mixed"}
 
 
 def hardware_of(trainer: Mapping[str, Any]) -> Hardware:

@@ -1,36 +1,34 @@
 """Running Lightning on one model."""
 
-import logging
-import re
-import signal
 import sys
-import threading
-import time
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.callbacks import Callback, Checkpoint, TQDMProgressBar
+from lightning.pytorch.callbacks import Callback, Checkpoint, ProgressBar
 from tqdm import tqdm
 
 from rulnet.errors import DivergedError, RulnetError
+from rulnet.evaluation.held_out import HeldOut
 from rulnet.fleet import Fleet
 from rulnet.models.abilities import shards
 from rulnet.models.base import Model
 from rulnet.models.registry import Choice, restore
-from rulnet.training.batches import Batches, Numbered
+from rulnet.numerics.random import seed_globally, sparing_global_state
+from rulnet.numerics.repeatable import repeatable
+from rulnet.training.batches import Batches, Epochs, Numbered
+from rulnet.training.callbacks import Guard, check_callbacks, needs_validation_cells
+from rulnet.training.contained import Hushed, contained, pass_on_sigterm
 from rulnet.training.curves import curve_callbacks
 from rulnet.training.module import FitModule
 from rulnet.training.monitoring import Watch, next_watch
-from rulnet.training.resume import Run
-from rulnet.training.settings import FIRST_ORDER, Hardware, optimizer_settings
-from rulnet.training.sources import BatchSource, as_source
+from rulnet.training.resume import Run, model_state
+from rulnet.training.saving import Files, Keep, SaveLast
+from rulnet.training.settings import EPOCHS, Hardware, is_first_order, optimizer_settings
+from rulnet.training.sources import BatchSource, FleetSource, as_source
 from rulnet.training.strategy import trainer_arguments
-
-_LIGHTNING_LOGS = ("lightning.pytorch", "lightning.fabric", "lightning_utilities")
 
 
 def train(
@@ -38,62 +36,100 @@ def train(
     source: BatchSource | Fleet,
     optimizer: Choice = "auto",
     hardware: Hardware | None = None,
-    run: Run | None = None,
+    **others: Any,
+) -> Model:
+    """`model`, fitted in place with this `optimizer`, by default on one process of the CPU. See `take_steps`."""
+    take_steps(model, as_source(source), optimizer_settings(model, optimizer), hardware or Hardware(), **others)
+    return model
+
+
+def take_steps(
+    model: Model,
+    source: BatchSource,
+    settings: Mapping[str, Any],
+    hardware: Hardware,
     *,
+    run: Run | None = None,
     watch: Watch | None = None,
     stop_at: int | None = None,
     callbacks: Sequence[Callback] = (),
-) -> Model:
-    """Fit `model` in place.
+    keep: Keep | None = None,
+) -> int:
+    """Fit `model` in place, and leave it ready to forecast.
 
     Args:
         model: A new model.
-        source: A fleet, or another source of batches.
-        optimizer: Its name or settings.
-        hardware: By default, one process on the CPU.
+        source: Its batches.
+        settings: All of the optimizer's.
+        hardware: Where and how to compute.
         run: Where the state is saved, and the step to go on from.
-        watch: What is logged, and where.
+        watch: The loggers and the user's callbacks.
         stop_at: The number of steps to take, if fewer than the optimizer's. The learning rate still follows all.
         callbacks: Further ones for Lightning.
+        keep: Writes the models that a `ModelCheckpoint` asks for.
 
     Returns:
-        `model`, ready to forecast.
+        The number of steps that the weights have behind them.
     """
-    hardware, settings = hardware or Hardware(), optimizer_settings(model, optimizer)
+    watch = watch or next_watch(model.name, settings["name"]) or Watch(None)
+    callbacks = [*watch.callbacks, *callbacks]
     check_hardware(model, settings, hardware)
-    watch = watch or next_watch(model.name, settings["name"])
-    device = torch.device(hardware.device)
-    model.to(device).train()
-    source = as_source(source).to(device)
-    source.prepare(model)
-    if run and run.weights is not None:
-        restore(model, run.weights)
+    check_callbacks(callbacks, settings)
+    device, steps = torch.device(hardware.device), stop_at or settings["steps"]
+    whole = source = source.to(device)
+    score = None
+    if steps and needs_validation_cells(callbacks, settings):
+        kept, validation = HeldOut.split_from(whole.cells, model.seed)
+        source, score = FleetSource(kept), partial(validation.scores, training=kept)
 
-    steps = range(run.step if run else 0, stop_at or settings["steps"])
-    is_observed = bool(callbacks or (watch and watch.shows_steps(hardware)))
-    # A launcher's processes wait for one another at each step, and none knows what the others log.
-    if steps and (model.keeps_steps() or is_observed or hardware.cluster):
-        with _contained(), torch.enable_grad():
-            module = FitModule(model, settings, run.optimizer if run else None, hardware.deterministic)
-            curves = curve_callbacks(watch, source.cells) if watch else []
-            trainer = _trainer(hardware, run, watch, [*curves, *callbacks])
-            trainer.fit(module, datamodule=Batches(model, source, steps, hardware.prefetches))
-    model.to(device).eval()  # Lightning leaves it on the CPU
-    if not all(bool(parameter.isfinite().all()) for parameter in model.parameters()):
-        raise DivergedError(f"The fit of {model.name} diverged: its weights are not finite. Try gentler settings.")
+    with sparing_global_state(device), repeatable(device, hardware.deterministic):
+        seed_globally(model.seed, "prepare", device=device)
+        source.prepare(model.to(device).train())
+        first = run.step if run else 0
+        if run and run.state is not None:
+            restore(model, model_state(run.state))
+            steps = first if run.is_over else steps
+        # A launcher's processes wait for one another at each step, and none knows what the others log.
+        is_observed = bool(callbacks or watch.loggers or hardware.profiler or hardware.cluster)
+        if first < steps and (model.keeps_steps() or is_observed):
+            epochs = Epochs(steps, min(settings.get("epochs", EPOCHS), steps))
+            module = FitModule(model, settings, steps, score, hardware.threads)
+            batches = Batches(model, source, epochs, first, module.parts, hardware.prefetches)
+            curves = curve_callbacks(watch, None if score else source.cells)
+            has_checkpoints = any(isinstance(callback, Checkpoint) for callback in callbacks)
+            files = Files(model, run, partial(_finish_and_keep, whole, keep) if keep and has_checkpoints else None)
+            callbacks = [*curves, *callbacks, SaveLast(run, epochs, hardware.checkpoint_seconds)]
+            with contained(), torch.enable_grad():
+                trainer = _trainer(module, epochs, hardware, watch, callbacks, files)
+                pass_on_sigterm(trainer)
+                trainer.fit(module, datamodule=batches, ckpt_path=run.path if run and run.state else None)
+            steps = int(trainer.callback_metrics["steps"])
+        model.to(device).eval()  # Lightning leaves it on the CPU
+        if not all(bool(parameter.isfinite().all()) for parameter in model.parameters()):
+            raise DivergedError(f"The fit of {model.name} diverged: its weights are not finite. Try gentler settings.")
+        _finish(whole, model)
+    return steps
+
+
+def _finish(source: BatchSource, model: Model) -> None:
+    seed_globally(model.seed, "finish", device=source.cells.device if source.cells else None)
     source.finish(model)
-    return model
+
+
+def _finish_and_keep(source: BatchSource, keep: Keep, model: Model, steps: int, path: str) -> None:
+    _finish(source, model)
+    keep(model, steps, path)
 
 
 def check_hardware(model: Model, settings: Mapping[str, Any], hardware: Hardware) -> None:
     """Refuse a number of processes or a precision that this fit cannot have."""
     optimizer = settings["name"]
     # Only gradients can be averaged: EM and RLM would leave the processes apart, and L-BFGS would deadlock.
-    if hardware.is_distributed and not (shards(model) and optimizer in FIRST_ORDER):
+    if hardware.is_distributed and not (shards(model) and is_first_order(settings)):
         adam_would_do = "adam" in model.optimizers and shards(model)
         cure = "Use optimizer=adam, or one process." if adam_would_do else "Use one process."
         raise RulnetError(f"A fit of {model.name} with {optimizer} cannot be split across processes. {cure}")
-    if hardware.is_mixed and optimizer not in FIRST_ORDER:
+    if hardware.is_mixed and not is_first_order(settings):
         raise RulnetError(
             f"{hardware.precision} is too coarse for {optimizer}. Use optimizer=adam, or leave out trainer.precision."
         )
@@ -109,104 +145,51 @@ def progress_bar(label: str, unit: str, total: int | None, shown: bool) -> tqdm:
     )
 
 
-def _trainer(hardware: Hardware, run: Run | None, watch: Watch | None, given: Sequence[Callback]) -> lightning.Trainer:
-    callbacks = [_Hushed(), *given]
-    loggers = []
-    if watch:
-        loggers = [make(save_dir=str(watch.folder)) for make in watch.monitoring.loggers]
-        callbacks += [make() for make in watch.monitoring.callbacks]
-    callbacks += [_SaveLast(run, hardware.checkpoint_seconds)] if run else []
-    callbacks += [_Bar()] if hardware.progress else []
-    folder = watch.folder if watch else None
+def _trainer(
+    module: FitModule, epochs: Epochs, hardware: Hardware, watch: Watch, given: Sequence[Callback], files: Files
+) -> lightning.Trainer:
+    callbacks = [Hushed(), *given, Guard()]
+    if hardware.progress and not any(isinstance(callback, ProgressBar) for callback in given):
+        callbacks.append(_Bar())
+    arguments = trainer_arguments(hardware, watch.folder)
+    arguments["plugins"].append(files)
     return lightning.Trainer(
-        **trainer_arguments(hardware, folder),
-        max_epochs=1,
-        default_root_dir=folder,
-        logger=loggers or False,
+        **arguments,
+        max_epochs=epochs.count,
+        reload_dataloaders_every_n_epochs=1,  # their lengths differ
+        accumulate_grad_batches=module.parts,
+        limit_val_batches=1 if module.score else 0,
+        num_sanity_val_steps=0,
+        default_root_dir=watch.folder,
+        logger=list(watch.loggers) or False,
+        log_every_n_steps=1,
         callbacks=callbacks,
         enable_checkpointing=any(isinstance(callback, Checkpoint) for callback in callbacks),
         enable_model_summary=False,
-        enable_progress_bar=hardware.progress,
+        enable_progress_bar=any(isinstance(callback, ProgressBar) for callback in callbacks),
         use_distributed_sampler=False,
         inference_mode=False,
     )
 
 
-@contextmanager
-def _contained() -> Iterator[None]:
-    """Keep Lightning's chatter and its way of exiting from the caller's program."""
-    levels = {name: logging.getLogger(name).level for name in _LIGHTNING_LOGS}
-    on_interrupt = signal.getsignal(signal.SIGINT)
-    try:
-        with warnings.catch_warnings():
-            _hush()
-            yield
-    except SystemExit as error:
-        if isinstance(error.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from None
-        raise SystemExit(
-            error.code or 128 + signal.SIGTERM
-        ) from None  # Lightning would call a terminated run a success
-    except torch.multiprocessing.ProcessRaisedException as error:
-        kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
-        if kind.startswith("rulnet.errors."):
-            raise (DivergedError if kind.endswith("DivergedError") else RulnetError)(message) from error
-        if system := re.match(r"\[Errno (\d+)\] (.*)", message):
-            raise OSError(int(system[1]), system[2]) from error
-        raise
-    finally:
-        for name, level in levels.items():
-            logging.getLogger(name).setLevel(level)
-        if on_interrupt is not None and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGINT, on_interrupt)
+class _Bar(ProgressBar):
+    """One bar for the whole fit, on standard error."""
 
+    is_shown = True
 
-def _hush() -> None:
-    for name in _LIGHTNING_LOGS:
-        logging.getLogger(name).setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", module=r"lightning\.")
+    def disable(self) -> None:
+        self.is_shown = False
 
+    def enable(self) -> None:
+        self.is_shown = True
 
-class _Hushed(Callback):
-    """A spawned process inherits no filters. Unpickling this sets them, before Lightning has said anything."""
+    def on_train_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        self.bar = progress_bar("fitting", "step", module.steps - trainer.global_step, self.is_shown)
 
-    def __init__(self, hush: bool = False) -> None:
-        if hush:
-            _hush()
+    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, _: Any, batch: Numbered, __: int) -> None:
+        if module.ends_step(batch):
+            self.bar.set_postfix(trainer.progress_bar_metrics, refresh=False)
+            self.bar.update()
 
-    def __reduce__(self) -> tuple[type, tuple[bool]]:
-        return _Hushed, (True,)
-
-
-class _SaveLast(Callback):
-    """Saves between steps only: the state inside a step is not one that an unbroken run would go on from."""
-
-    def __init__(self, run: Run, seconds: float) -> None:
-        self.run, self.seconds = run, seconds
-
-    def on_train_batch_end(
-        self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Numbered, _: int
-    ) -> None:
-        is_ending = trainer.is_last_batch or trainer.should_stop or trainer.received_sigterm
-        due = is_ending or time.monotonic() - self.run.saved_at >= self.seconds
-        if trainer.is_global_zero and due:
-            self.run.step = batch.step + 1
-            self.run.weights, self.run.optimizer = module.model.state_dict(), trainer.optimizers[0].state_dict()
-            self.run.save()
-
-
-class _Bar(TQDMProgressBar):
-    """Lightning's bar, on standard error."""
-
-    def init_train_tqdm(self) -> Any:
-        return progress_bar("fitting", "step", None, self.is_enabled)
-
-    def on_train_epoch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
-        self.train_progress_bar.total = self.total_train_batches
-
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        self.train_progress_bar.set_postfix(self.trainer.progress_bar_metrics, refresh=False)
-        self.train_progress_bar.update()
-
-    def on_train_epoch_end(self, *_: Any) -> None:
-        self.train_progress_bar.close()
+    def on_train_end(self, *_: Any) -> None:
+        self.bar.close()

@@ -8,14 +8,15 @@ import lightning
 import torch
 from torch import Tensor
 
-from rulnet.errors import DivergedError, RulnetError
-from rulnet.models.abilities import ClosedFormStepping, Sharding, linearises, steps_in_closed_form
+from rulnet.errors import DivergedError
+from rulnet.models.abilities import ClosedFormStepping, Sharding, linearises
 from rulnet.models.base import Model
-from rulnet.numerics.repeatable import repeatable
+from rulnet.numerics.random import seed_globally
 from rulnet.optim.closed_form import ClosedForm
-from rulnet.optim.muon import Muon
 from rulnet.training import rlm
-from rulnet.training.settings import FIRST_ORDER
+from rulnet.training.batches import Numbered
+from rulnet.training.optimizers import make_optimizer, make_scheduler
+from rulnet.training.settings import is_first_order
 
 #: A look at the objective waits for the device, so a fit takes about so many, and at most so many steps apart.
 _LOOKS, _MOST_STEPS_UNSEEN = 10, 25
@@ -24,65 +25,67 @@ _SHORT_FIT = 100
 
 
 class FitModule(lightning.LightningModule):
-    """Steps any model with any of its optimizers. Each fit, EM and closed form too, is `Optimizer.step(closure)`."""
+    """Steps any model with any of its optimizers.
+
+    Lightning itself steps a first-order optimizer. Any other fit, EM and closed form too, is `Optimizer.step(closure)`.
+
+    Args:
+        model: What is fitted.
+        settings: The optimizer's.
+        steps: The number that this fit is to take.
+        score: Gives a model's scores on validation cells, if there are any.
+        threads: Of each process, if not Lightning's choice.
+    """
 
     def __init__(
         self,
         model: Model,
         settings: Mapping[str, Any],
-        optimizer_state: dict[str, Any] | None,
-        deterministic: bool = True,
+        steps: int,
+        score: Callable[[Model], dict[str, float]] | None = None,
+        threads: int | None = None,
     ) -> None:
         super().__init__()
-        self.automatic_optimization = False
-        self.model, self.settings, self.optimizer_state = model, dict(settings), optimizer_state
-        self.steps: int = settings["steps"]
-        self.deterministic = deterministic
-        self._measured: dict[str, Tensor | float] = {}
+        self.automatic_optimization = is_first_order(settings)
+        self.model, self.settings, self.steps, self.score, self.threads = model, dict(settings), steps, score, threads
+        self.parts: int = settings.get("accumulate", 1)
+        #: The present step's objective and, where they apply, its learning rate and its gradient's norm.
+        self.measured: dict[str, Tensor | float] = {}
+        self._objectives: list[Tensor] = []  # of the steps of this epoch
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        settings = self.settings
-        optimizer: torch.optim.Optimizer
-        trained = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-        trained = trained or [torch.nn.Parameter(torch.zeros((), device=self.device))]  # torch insists on one
-        match settings["name"]:
-            case "adam":
-                optimizer = torch.optim.AdamW(trained, settings["lr"], weight_decay=settings["weight_decay"])
-            case "muon":
-                optimizer = Muon(trained, settings["lr"], settings["weight_decay"])
-            case "lbfgs":
-                optimizer = torch.optim.LBFGS(trained, max_iter=settings["iterations"], line_search_fn="strong_wolfe")
-            case "rlm":
-                own = {key: value for key, value in settings.items() if key not in ("name", "steps")}
-                optimizer = rlm.build(self.model, **own)
-            case _ if steps_in_closed_form(self.model):
-                optimizer = ClosedForm(trained)
-            case name:
-                raise RulnetError(f"optimizer={name} needs a model with a `fit_step` method, not {self.model.name}.")
-        if self.optimizer_state is not None:
-            optimizer.load_state_dict(self.optimizer_state)
-        return optimizer
+    def setup(self, stage: str) -> None:
+        if self.threads is not None:  # Lightning chooses anew in each process of several
+            torch.set_num_threads(self.threads)
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch  # it was made there
+    def configure_optimizers(self) -> Any:
+        optimizer = make_optimizer(self.model, self.settings, self.device)
+        scheduler = make_scheduler(optimizer, self.settings)
+        return optimizer if scheduler is None else {"optimizer": optimizer, "lr_scheduler": scheduler}
 
-    def training_step(self, numbered: Any) -> dict[str, Tensor | float]:
-        """One step. It returns the objective and, where they apply, the learning rate and the gradient's norm."""
-        self._measured = {}
-        with repeatable(self.device, self.deterministic):  # a spawned process inherits no such setting
-            objective = self._optimize(numbered.step, numbered.batch).detach()
-        if self.trainer.world_size > 1:
-            objective = objective / self.trainer.world_size
-            torch.distributed.all_reduce(objective)  # Lightning's own reduction would wait for the device
-        if self.looks_at(numbered.step):
-            self._check(float(objective), numbered.step)
-        return {"objective": objective, **self._measured}
+    def training_step(self, numbered: Numbered) -> dict[str, Any]:
+        if numbered.part == 0:
+            self.measured = {"objective": 0.0}
+        if numbered.step >= self.steps:  # weight averaging is renewing a batch norm, and no old gradient may act
+            self.zero_grad()
+        self._seed(numbered)
+        if self.automatic_optimization:
+            self.measured["learning_rate"] = self.trainer.optimizers[0].param_groups[0]["lr"]
+            loss = self._share_of_objective(numbered.batch)
+        else:
+            loss = self._optimize(numbered)
+        objective = loss.detach() / (self.parts * self.trainer.world_size) + self.measured["objective"]
+        self.measured["objective"] = objective
+        if self.ends_step(numbered):
+            if self.trainer.world_size > 1:
+                torch.distributed.all_reduce(objective)  # Lightning's own reduction would wait for the device
+            self._objectives.append(objective)
+            if self.looks_at(numbered.step):
+                self.log("objective", self._finite(objective), prog_bar=True, logger=False, batch_size=1)
+        return {"loss": loss, "objective": objective}
 
-    def looks_at(self, step: int) -> bool:
-        """Whether this step waits for the device, to see that the fit has not diverged."""
-        if self.device.type == "cpu" and self.steps <= _SHORT_FIT:
-            return True
-        return step % min(math.ceil(self.steps / _LOOKS), _MOST_STEPS_UNSEEN) == 0 or step == self.steps - 1
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        if loss.requires_grad:  # every weight may be fixed
+            super().backward(loss, *args, **kwargs)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         """Lightning calls this after each closure, once any scaling of the loss is undone."""
@@ -92,24 +95,64 @@ class FitModule(lightning.LightningModule):
         parameters = list(self.model.parameters())
         if gradients := [parameter.grad for parameter in parameters if parameter.grad is not None]:
             norm = torch.nn.utils.get_total_norm(gradients)
-            self._measured.setdefault("gradient_norm", norm)  # a line search goes on to other points
+            self.measured.setdefault("gradient_norm", norm)  # a line search goes on to other points
             if limit:
                 torch.nn.utils.clip_grads_with_norm_(parameters, limit, norm)
 
-    def _optimize(self, step: int, batch: Any) -> Tensor:
+    def validation_step(self, _: Any) -> None:
+        """Forecasts that cannot be scored count as the worst."""
+        assert self.score is not None
+        with torch.enable_grad(), torch.autocast(self.device.type, enabled=False):
+            scores = self.score(self.model)
+        named = {f"held_out/{name}": value for name, value in ({"crps": math.inf} | scores).items()}
+        self.log_dict(named, logger=False, batch_size=1, sync_dist=True)
+        for logger in self.loggers if scores else ():
+            logger.log_metrics(named, self.global_step - 1)
+
+    def on_train_epoch_end(self) -> None:
+        if self._objectives:
+            mean, self._objectives = torch.stack(self._objectives).mean(), []
+            self.log("objective", self._finite(mean), logger=False, sync_dist=True)
+
+    def on_train_end(self) -> None:
+        # These metrics are all that comes back from a spawned process, beside the weights.
+        self.trainer.callback_metrics["steps"] = torch.tensor(min(self.global_step, self.steps))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["objectives"] = list(self._objectives)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._objectives = [value.to(self.trainer.strategy.root_device) for value in checkpoint["objectives"]]
+
+    def ends_step(self, numbered: Numbered) -> bool:
+        """Whether the optimizer steps after this batch. It does not in an epoch that a callback has added."""
+        return numbered.part == self.parts - 1 and numbered.step < self.steps
+
+    def looks_at(self, step: int) -> bool:
+        """Whether this step waits for the device, to see that the fit has not diverged."""
+        if self.device.type == "cpu" and self.steps <= _SHORT_FIT:
+            return True
+        return step % min(math.ceil(self.steps / _LOOKS), _MOST_STEPS_UNSEEN) == 0 or step == self.steps - 1
+
+    def _seed(self, numbered: Numbered) -> None:
+        """For dropout, and whatever else takes no generator."""
+        seed_globally(self.model.seed, "step", numbered.step, numbered.part, self.global_rank, device=self.device)
+
+    def _share_of_objective(self, batch: Any) -> Tensor:
+        """This process's, scaled so that the mean over the processes is the whole batch's."""
+        processes = self.trainer.world_size
+        if processes == 1:
+            return self.model.objective(batch)
+        part, weight = cast(Sharding, self.model).shard(batch, self.global_rank, processes)
+        return self.model.objective(part) * (weight * processes)
+
+    def _optimize(self, numbered: Numbered) -> Tensor:
         optimizer: Any = self.optimizers()
+        batch, losses = numbered.batch, []
         if self.settings["name"] == "rlm":
             assert linearises(self.model)  # `rlm.build` has checked
             return rlm.step(optimizer, self.model, batch)
-        if self.settings["name"] in FIRST_ORDER:
-            self._measured["learning_rate"] = self._learning_rate(step)
-            for group in optimizer.param_groups:
-                group["lr"] = self._measured["learning_rate"]
-        losses: list[Tensor] = []
-        optimizer.step(closure=self._closure(optimizer, batch, losses))
-        return torch.stack(losses).nan_to_num(torch.inf, torch.inf).min()  # a line search also tries worse points
 
-    def _closure(self, optimizer: Any, batch: Any, losses: list[Tensor]) -> Callable[[], Tensor]:
         def by_formula() -> Tensor:
             cast(ClosedFormStepping, self.model).fit_step(batch)
             losses.append(self.model.objective(batch).detach())
@@ -117,28 +160,19 @@ class FitModule(lightning.LightningModule):
 
         def by_gradient() -> Tensor:
             optimizer.zero_grad()
-            part, weight, processes = batch, 1.0, self.trainer.world_size
-            if processes > 1:
-                part, weight = cast(Sharding, self.model).shard(batch, self.global_rank, processes)
-            loss = self.model.objective(part) * (weight * processes)  # DDP averages, and the shares must add
-            if loss.requires_grad:
-                self.manual_backward(loss)
+            self._seed(numbered)  # a line search must see one function
+            loss = self.model.objective(batch)
+            self.manual_backward(loss)
             losses.append(loss.detach())
             return loss
 
-        return by_formula if isinstance(optimizer.optimizer, ClosedForm) else by_gradient
+        optimizer.step(closure=by_formula if isinstance(optimizer.optimizer, ClosedForm) else by_gradient)
+        return torch.stack(losses).nan_to_num(torch.inf, torch.inf).min()  # a line search also tries worse points
 
-    def _learning_rate(self, step: int) -> float:
-        """A function of the step alone, so that there is no scheduler to save."""
-        steps, peak = self.settings["steps"], self.settings["lr"]
-        if self.settings["schedule"] == "constant":
-            return peak
-        return peak * min((step + 1) / (0.02 * steps), 1) * (1 + math.cos(math.pi * step / steps)) / 2
-
-    def _check(self, value: float, step: int) -> None:
-        if not math.isfinite(value):
+    def _finite(self, objective: Tensor) -> float:
+        if not math.isfinite(value := float(objective)):
             raise DivergedError(
-                f"The fit of {self.model.name} diverged by step {step + 1}: its objective is {value}. "
-                "Try another optimizer, or gentler settings such as a smaller optimizer.lr."
+                f"The fit of {self.model.name} diverged by step {self.global_step + self.automatic_optimization}: "
+                f"its objective is {value}. Try another optimizer, or gentler settings such as a smaller optimizer.lr."
             )
-        self.log("objective", value, prog_bar=True, logger=False, batch_size=1)
+        return value

@@ -7,12 +7,13 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 from rulnet.errors import RulnetError, unknown
 from rulnet.evaluation.held_out import HeldOut
-from rulnet.training.settings import Hardware, whole_number
+from rulnet.training.settings import whole_number
 
 _Settings = TypeVar("_Settings", bound="Checks")
 
@@ -78,8 +79,8 @@ def _tensorboard(save_dir: str) -> Any:
 class Monitoring:
     """The `logger` and `callbacks` settings."""
 
-    #: Each makes a Lightning logger from the keyword `save_dir`.
-    loggers: tuple[Callable[..., Any], ...] = (_tensorboard,)
+    #: Each is a Lightning logger, or makes one for any fit that has a folder, from the keyword `save_dir`.
+    loggers: tuple[Any, ...] = (_tensorboard,)
     #: Each makes a Lightning callback.
     callbacks: tuple[Callable[[], Any], ...] = ()
     held_out: HeldOutChecks | None = field(default_factory=HeldOutChecks)
@@ -90,23 +91,33 @@ class Monitoring:
         return bool(self.loggers) and self.held_out is not None and number <= self.held_out.folds
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Watch:
     """How one fit is monitored, where its logs go, and on which cells it is scored as it goes."""
 
-    folder: Path
+    folder: Path | None
     monitoring: Monitoring = field(default_factory=Monitoring)
     held_out: HeldOut | None = None
 
-    def shows_steps(self, hardware: Hardware) -> bool:
-        """Whether a logger, a callback or a profiler sees the steps of a fit on this `hardware`."""
-        return bool(self.monitoring.loggers or self.monitoring.callbacks or hardware.profiler)
+    @cached_property
+    def loggers(self) -> list[Any]:
+        usable = [each for each in self.monitoring.loggers if self.folder is not None or not callable(each)]
+        return [each(save_dir=str(self.folder)) if callable(each) else each for each in usable]
 
-    def aside(self, name: str, held_out: HeldOut | None = None) -> Self:
+    @cached_property
+    def callbacks(self) -> list[Any]:
+        return [make() for make in self.monitoring.callbacks]
+
+    def aside(self, name: str, held_out: HeldOut | None = None) -> "Watch":
         """For a fit that only serves this one. It logs its curves in a folder within, and nothing else."""
-        folder = self.folder / re.sub(r"[^\w=.-]+", "_", name)
-        curves_only = replace(self.monitoring, callbacks=(), histograms=None)
-        return replace(self, folder=folder, monitoring=curves_only, held_out=held_out)
+        folder = self.folder and self.folder / re.sub(r"[^\w=.-]+", "_", name)
+        loggers = tuple(filter(callable, self.monitoring.loggers))
+        return Watch(folder, replace(self.monitoring, loggers=loggers, callbacks=(), histograms=None), held_out)
+
+
+def one_or_many(given: Any) -> tuple[Any, ...]:
+    """A callback or a logger, or several, as Lightning's Trainer takes them."""
+    return tuple(given) if isinstance(given, list | tuple) else (given,) if given else ()
 
 
 _folder_for_all: ContextVar[tuple[Path, Iterator[int]] | None] = ContextVar("folder_for_all", default=None)

@@ -1,8 +1,10 @@
 """A whole fit: validate on the training cells, train the best candidate, calibrate it."""
 
+import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,27 +16,30 @@ from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.fleet import Fleet
 from rulnet.fleet.checkups import on_cycling_scale
 from rulnet.fleet.selection import most_instructive
+from rulnet.forecasting.forecaster import Forecaster
 from rulnet.models.base import Model
-from rulnet.models.registry import Choice, build, full_arguments, named
+from rulnet.models.registry import Blueprint, Choice
 from rulnet.numerics.repeatable import repeatable
 from rulnet.training.cluster import joined
 from rulnet.training.monitoring import EarlyStopping, Monitoring, Watch
 from rulnet.training.resume import Run
-from rulnet.training.settings import Hardware, optimizer_settings
+from rulnet.training.settings import Hardware, as_plain, optimizer_settings
 from rulnet.training.sources import BatchSource, as_source
 from rulnet.training.validation import Validation, validate
+
+log = logging.getLogger("rulnet")
 
 
 @dataclass(frozen=True)
 class Recipe:
-    model: Choice
+    model: Choice | Model
     optimizer: Choice = "auto"
     validation_folds: int | None = None  # None: the model's own number
     seed: int = 0
     hardware: Hardware = field(default_factory=Hardware)
     measure_inputs: bool = True  # whether validation measures each input's gain
     early_stopping: EarlyStopping | None = None
-    monitoring: Monitoring = field(default_factory=Monitoring)  # of a fit that has a folder to log to
+    monitoring: Monitoring = field(default_factory=Monitoring)
 
     def __post_init__(self) -> None:
         for name, value in (("seed", self.seed), ("validation_folds", self.validation_folds or 0)):
@@ -58,6 +63,7 @@ def fit_model(
     folder: Path | None = None,
     resume: bool = False,
     watch: Watch | None = None,
+    as_forecaster: Callable[[Fitted], Forecaster] | None = None,
 ) -> Fitted:
     """Validate, train and calibrate a new model.
 
@@ -67,30 +73,30 @@ def fit_model(
         folder: where to keep the state to resume from.
         resume: whether to go on from the state in `folder`.
         watch: what is logged, and where. By default, the recipe's logs go to `folder`, if there is one.
+        as_forecaster: makes what a `ModelCheckpoint` saves of the fit as it stands.
 
     Returns:
         The trained model, with its resolved settings and what validation found.
     """
     # Not at the top: a sweep's parent process, and a command with a mistake in it, need not wait for Lightning.
-    from rulnet.training.loop import check_hardware, train
+    from rulnet.training.callbacks import check_callbacks, needs_validation_cells
+    from rulnet.training.loop import check_hardware, take_steps
     from rulnet.training.tryouts import Tryouts
 
-    name, given = named(recipe.model, "model")
-    arguments, seed, hardware = full_arguments(name, given), recipe.seed, recipe.hardware
-    blank = build(name, arguments, seed)
+    blueprint, hardware = Blueprint.of(recipe.model, recipe.seed), recipe.hardware
+    blank = blueprint.build()
     settings = optimizer_settings(blank, recipe.optimizer)
+    watch = watch or (None if folder is None else Watch(folder, recipe.monitoring))
+    callbacks = watch.callbacks if watch else []
     check_hardware(blank, settings, hardware)
+    check_callbacks(callbacks, settings)
+    if is_steered := needs_validation_cells(callbacks, settings):
+        log.info("A held-out score is monitored, so the steps leave out a quarter of the training cells to give it.")
     folds = blank.validation_folds if recipe.validation_folds is None else recipe.validation_folds
-    if isinstance(source, Fleet):
-        if blank.most_cells is not None and len(source) > blank.most_cells:
-            source = source.select(most_instructive(source, blank.most_cells))
-        source = on_cycling_scale(source)
-    supply = as_source(source).to(hardware.device)
-    cells = supply.cells
+    supply = _supply(source, blank, hardware)
     run = None
     if folder is not None:
-        run = Run(folder, _identity(recipe, [name, arguments], settings, folds, supply))
-        watch = watch or Watch(folder, recipe.monitoring)
+        run = Run(folder, _identity(recipe, blueprint, settings, folds, supply) | {"monitored scores": is_steered})
 
     with (
         joined(hardware.cluster, torch.device(hardware.device)) as from_leader,
@@ -101,30 +107,43 @@ def fit_model(
             if run:
                 run = run.resumed() if resume else run.afresh()
                 run.save()
-            tryouts = Tryouts(blank, arguments, settings, cells, hardware, watch, run)
+            tryouts = Tryouts(blueprint, settings, supply, hardware, watch, run)
             stop_at = tryouts.best_steps(recipe.early_stopping)
             choices = (run, stop_at, tryouts.validation(folds, stop_at, recipe.measure_inputs))
         leaders_run, stop_at, validation = from_leader(choices)
         if run and (differing := run.differences(leaders_run.identity)):
             raise RulnetError(f"This process differs from the first in its {differing}. Give each the same.")
 
-        arguments = arguments | validation.candidate
-        model = build(name, arguments, seed)
-        train(model, supply, settings, hardware, leaders_run, watch=watch, stop_at=stop_at)
-        if folds == 1 and cells is not None:
-            validation = validate(cells, lambda *_: model, [validation.candidate], 1, model.calibrate, seed)
-    if cells is not None and not model.learns_from_survivors:
-        validation = _allowing_for_unseen_ends(validation, model, cells, may_widen=recipe.validation_folds != 0)
-    return Fitted(model, arguments, settings | ({"stopped_at": stop_at} if stop_at else {}), validation, cells)
+        model = blueprint.build(validation.candidate)
+        planned = Fitted(
+            blank, blueprint.arguments | validation.candidate, as_plain(settings), validation, supply.cells
+        )
+        complete = partial(_completed, planned, folds == 1, recipe.validation_folds != 0)
+        keep = partial(_keep, complete, as_forecaster) if as_forecaster else None
+        steps = take_steps(model, supply, settings, hardware, run=leaders_run, watch=watch, stop_at=stop_at, keep=keep)
+        if steps < (stop_at or settings["steps"]):
+            log.info("A callback ended the fit after %d of %d steps.", steps, settings["steps"])
+        fitted = complete(model, steps)
+    return replace(fitted, optimizer=fitted.optimizer | {"stopped_at": steps}) if stop_at else fitted
+
+
+def _supply(source: Fleet | Mapping[str, Any], model: Model, hardware: Hardware) -> BatchSource:
+    if isinstance(source, Fleet):
+        if model.most_cells is not None and len(source) > model.most_cells:
+            source = source.select(most_instructive(source, model.most_cells))
+        source = on_cycling_scale(source)
+    elif hardware.precision is not None and source.get("bfloat16"):  # that is only the stream's default
+        source = {**source, "bfloat16": False}
+    return as_source(source).to(hardware.device)
 
 
 def _identity(
-    recipe: Recipe, model: list[Any], optimizer: dict[str, Any], folds: int, supply: BatchSource
+    recipe: Recipe, model: Blueprint, optimizer: dict[str, Any], folds: int, supply: BatchSource
 ) -> dict[str, Any]:
     """What must be the same for a run to go on, and in every process of one."""
     return {
-        "model": model,
-        "optimizer": optimizer,
+        "model": as_plain([model.kind.name, model.arguments]),
+        "optimizer": as_plain(optimizer),
         "seed": recipe.seed,
         "validation": folds,
         "data": supply.identity(),
@@ -133,11 +152,34 @@ def _identity(
     }
 
 
+def _completed(planned: Fitted, validates_in_sample: bool, may_widen: bool, model: Model, steps: int) -> Fitted:
+    """The `planned` fit, with the `model` that so many `steps` have made, and the calibration that needs that."""
+    validation, cells = planned.validation, planned.cells
+    if cells is not None and validates_in_sample:
+        validation = validate(cells, lambda *_: model, [validation.candidate], 1, model.calibrate, model.seed)
+    if cells is not None and not model.learns_from_survivors:
+        validation = _allowing_for_unseen_ends(validation, model, cells, may_widen)
+    stopped = {"stopped_at": steps} if steps < planned.optimizer["steps"] else {}
+    return replace(planned, model=model, optimizer=planned.optimizer | stopped, validation=validation)
+
+
+def _keep(
+    complete: Callable[[Model, int], Fitted],
+    as_forecaster: Callable[[Fitted], Forecaster],
+    model: Model,
+    steps: int,
+    path: str,
+) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RulnetWarning)  # the end of the fit gives each once
+        as_forecaster(complete(model, steps)).save(path)
+
+
 def _allowing_for_unseen_ends(validation: Validation, model: Model, cells: Fleet, may_widen: bool) -> Validation:
     """Where no life has ended, or only a biased few, validation says nothing of how the others will."""
     survivors = find_survivors(cells)
     if survivors is not None:
-        warnings.warn(survivors.caveat, RulnetWarning, stacklevel=5)
+        warnings.warn(survivors.caveat, RulnetWarning, stacklevel=6)
         validation = replace(validation, metrics=validation.metrics | {"caveat": survivors.caveat})
     has_seen_ends = survivors is None and bool((cells.life > cells.cycle[:, 0]).any())
     if has_seen_ends or model.is_pretrained or not may_widen:

@@ -10,7 +10,7 @@ from rulnet.errors import RulnetError
 from rulnet.storage.archive import read_archive, write_archive
 
 log = logging.getLogger("rulnet")
-_KIND, _VERSION = "resume state", 1
+_KIND, _VERSION = "resume state", 2
 
 
 @dataclass
@@ -22,8 +22,9 @@ class Run:
     validation: dict[str, Any] | None = None
     stop_at: int | None = None  # the number of steps that early stopping chose
     step: int = 0
-    weights: dict[str, Any] | None = None
-    optimizer: dict[str, Any] | None = None
+    is_over: bool = False  # whether a callback ended the fit at that step
+    #: Lightning's checkpoint: the weights, and the state of the optimizer, scheduler, gradient scaler and callbacks.
+    state: dict[str, Any] | None = None
     saved_at: float = field(default_factory=time.monotonic)
 
     @property
@@ -31,7 +32,7 @@ class Run:
         return self.folder / "last.ckpt"
 
     def save(self) -> None:
-        kept = ("identity", "validation", "stop_at", "step", "weights", "optimizer")
+        kept = ("identity", "validation", "stop_at", "step", "is_over", "state")
         write_archive(self.path, _KIND, _VERSION, {name: getattr(self, name) for name in kept})
         self.saved_at = time.monotonic()
 
@@ -51,7 +52,11 @@ class Run:
         if not self.path.exists():
             log.info("There is no %s to resume from, so the fit starts at step 0.", self.path)
             return self
-        _, saved = read_archive(self.path, _KIND, _VERSION)
+        version, saved = read_archive(self.path, _KIND, _VERSION)
+        if version < _VERSION:
+            raise RulnetError(
+                f"An earlier rulnet began the fit in {self.folder}. Finish it with that one, or leave out resume=true."
+            )
         if changed := self.differences(saved["identity"]):
             raise RulnetError(
                 f"Cannot resume {self.folder}: this command differs from that run's in its {changed}. "
@@ -59,3 +64,8 @@ class Run:
             )
         log.info("Resuming from %s at step %d.", self.path, saved["step"])
         return Run(self.folder, **saved)
+
+
+def model_state(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The model's own `state_dict`, from a checkpoint of Lightning's."""
+    return {key.removeprefix("model."): value for key, value in checkpoint["state_dict"].items()}

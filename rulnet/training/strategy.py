@@ -24,15 +24,15 @@ def trainer_arguments(hardware: Hardware, folder: Path | None) -> dict[str, Any]
     if hardware.profiler and folder is not None:
         arguments["profiler"] = getattr(profilers, PROFILERS[hardware.profiler])(dirpath=folder, filename="profile")
     if cluster is not None:
-        arguments |= {"strategy": DDPStrategy(), "num_nodes": cluster.nodes, "plugins": [_Launched(cluster)]}
-        return arguments
+        strategy = DDPStrategy(find_unused_parameters=True)
+        return arguments | {"strategy": strategy, "num_nodes": cluster.nodes, "plugins": [_Launched(cluster)]}
 
     alone = LightningEnvironment()  # this is one task, inside a Slurm job too
     alone.set_global_rank(0)  # or Lightning would go by SLURM_PROCID, and only the first task would log
     arguments["plugins"] = [alone]
     if hardware.processes > 1:
         # Spawned processes share only the loop. A relaunched command would read and validate once for each.
-        arguments["strategy"] = DDPStrategy(start_method="spawn")
+        arguments["strategy"] = DDPStrategy(start_method="spawn", find_unused_parameters=True)
     elif device.type == "cuda":
         arguments["devices"] = [device.index or 0]
     return arguments

@@ -9,31 +9,28 @@ import torch
 
 from rulnet.calibration.mapping import Calibration
 from rulnet.errors import RulnetError
-from rulnet.evaluation.backtest import split
 from rulnet.evaluation.held_out import HeldOut
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
-from rulnet.models.registry import build
-from rulnet.training.curves import EarlyStop
-from rulnet.training.loop import progress_bar, train
+from rulnet.models.registry import Blueprint
+from rulnet.training.callbacks import BestStep, shaping
+from rulnet.training.loop import progress_bar, take_steps
 from rulnet.training.monitoring import EarlyStopping, Watch
 from rulnet.training.resume import Run
 from rulnet.training.settings import Hardware
+from rulnet.training.sources import BatchSource, FleetSource
 from rulnet.training.validation import Candidate, Validation, label, validate
 
 log = logging.getLogger("rulnet")
-#: Early stopping validates on one in so many training cells.
-_STOPPING_FOLDS = 4
 
 
 @dataclass(frozen=True)
 class Tryouts:
     """What these fits share. Each result is kept in `run`, so that a resumed fit need not find it again."""
 
-    blank: Model
-    arguments: dict[str, Any]
+    blueprint: Blueprint
     optimizer: dict[str, Any]
-    cells: Fleet | None  # None for a stream
+    source: BatchSource
     hardware: Hardware
     watch: Watch | None
     run: Run | None
@@ -44,17 +41,11 @@ class Tryouts:
             return None
         if self.run and self.run.stop_at:
             return self.run.stop_at
-        if self.cells is None or int(self.cells.life.isfinite().sum()) < 2:
-            raise RulnetError(
-                "Early stopping needs two training cells that have failed, one to learn from and one to validate "
-                "on. Leave it out."
-            )
-        held = split(self.cells, _STOPPING_FOLDS, self.blank.seed)[0]
-        kept = self.cells.select(~held)
-        search = EarlyStop(stopping, HeldOut.of(self.cells.select(held)), kept)
+        search = BestStep(stopping.patience, stopping.min_delta)
+        model = self.blueprint.build(self.blueprint.candidates()[0])
+        settings, callbacks = self.optimizer | {"epochs": stopping.checks}, [*self._shaping(), search]
         watch = self.watch and self.watch.aside("early_stopping")
-        model = self._new(self.blank.candidates()[0])
-        train(model, kept, self.optimizer, self.hardware.alone(), watch=watch, callbacks=[search])
+        take_steps(model, self.source, settings, self.hardware.alone(), watch=watch, callbacks=callbacks)
         if search.best_steps is None:
             raise RulnetError("Early stopping could not score any forecast of its validation cells. Leave it out.")
         log.info("Early stopping: %d of %d steps did best.", search.best_steps, self.optimizer["steps"])
@@ -65,7 +56,7 @@ class Tryouts:
 
     def validation(self, folds: int, stop_at: int | None, measure_inputs: bool) -> Validation:
         """The best candidate and its calibration, by cross-validation; without folds, the first candidate."""
-        cells, candidates = self.cells, self.blank.candidates()
+        cells, candidates = self.source.cells, self.blueprint.candidates()
         if self.run and self.run.validation is not None:
             saved = self.run.validation
             calibration = saved["calibration"] and Calibration(**saved["calibration"])
@@ -80,17 +71,21 @@ class Tryouts:
                 bar.update()
                 begun[label(candidate)] += 1
                 watch = self._fold_watch(cells, kept, label(candidate), begun[label(candidate)])
-                model = self._new(candidate)
-                return train(model, kept, self.optimizer, self.hardware.alone(), watch=watch, stop_at=stop_at)
+                model, source, alone = self.blueprint.build(candidate), FleetSource(kept), self.hardware.alone()
+                take_steps(
+                    model, source, self.optimizer, alone, watch=watch, stop_at=stop_at, callbacks=self._shaping()
+                )
+                return model
 
-            found = validate(cells, fit, candidates, folds, self.blank.calibrate, self.blank.seed, measure_inputs)
+            blank = self.blueprint.build()
+            found = validate(cells, fit, candidates, folds, blank.calibrate, blank.seed, measure_inputs)
         if self.run:
             self.run.validation = asdict(found)
             self.run.save()
         return found
 
-    def _new(self, candidate: Candidate) -> Model:
-        return build(self.blank.name, self.arguments | candidate, self.blank.seed)
+    def _shaping(self) -> list[Any]:
+        return shaping(self.watch.callbacks) if self.watch else []
 
     def _fold_watch(self, cells: Fleet, kept: Fleet, candidate: str, fold: int) -> Watch | None:
         """Only a training run logs its validation. Within an evaluation, it would bury the folds that matter."""

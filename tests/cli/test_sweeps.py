@@ -9,8 +9,10 @@ from pathlib import Path
 import optuna
 import pandas as pd
 import pytest
+import torch
 
 import rulnet
+from rulnet.models.wiener.wpme import Wpme
 from tests.models.contract import training_table
 
 DATA = ("data=files", "data.path=aged, lot 1.csv", "data.threshold=1.6", "validation_folds=0", "eval.folds=2")
@@ -49,6 +51,48 @@ def test_a_diverged_trial_is_recorded_and_a_resumed_grid_keeps_its_trials(comman
     command(*words, "resume=true")
     assert "cell0" not in set(pd.read_csv(folder / "1" / "forecasts.csv").cell)
     assert "another command" in command(*words, "seed=1", f"hydra.sweep.dir={folder}", fails=True)
+
+
+@pytest.mark.parametrize(
+    ("sweep", "error"),
+    [
+        ("model=wpme model.distance=filtered,known", torch.OutOfMemoryError("out of memory")),
+        ("search=wpme hydra.sweeper.n_trials=2", ValueError("no good")),
+    ],
+    ids=["grid", "search"],
+)
+def test_a_trial_that_raises_is_recorded_and_a_resumed_sweep_runs_it_again(command, monkeypatch, sweep, error):
+    errors, prepare = [error], Wpme.prepare
+
+    def failing_once(model, cells):
+        if errors:
+            raise errors.pop()
+        prepare(model, cells)
+
+    monkeypatch.setattr(Wpme, "prepare", failing_once)
+    words = ("evaluate", "-m", *DATA, *sweep.split(), "logger=none", "hydra.sweep.dir=sweep")
+    command(*words)
+    _, failed = pd.read_csv("sweep/trials.csv").itertuples()
+    assert (failed.status, failed.error) == ("failed", f"{type(error).__name__}: {error}")
+    overrides = json.loads(Path("sweep/0/trial.json").read_text())["overrides"]
+    for _ in range(2):
+        command(*words, "resume=true")
+        records = [json.loads(path.read_text()) for path in Path("sweep").glob("*/trial.json")]
+        finished = [record["overrides"] for record in records if record["status"] == "ok"]
+        assert len(finished) == 2
+        assert overrides in finished
+
+
+def test_a_search_keeps_the_users_storage_name_and_seed(command):
+    def proposed(name, seed, *others):
+        own = ("storage=sqlite:///mine.db", f"study_name={name}", f"sampler.seed={seed}", "n_trials=1")
+        words = ("evaluate", "search=wpme", *DATA, "logger=none", f"hydra.sweep.dir={name}", *others)
+        command(*words, *(f"hydra.sweeper.{word}" for word in own))
+        assert not Path(name, "study.db").exists()
+        (trial,) = optuna.load_study(name, "sqlite:///mine.db").trials
+        return trial.params
+
+    assert proposed("a", 7) == proposed("b", 7, "seed=1", "hydra.job.chdir=true") != proposed("c", 8)
 
 
 def test_a_mistake_in_the_data_stops_a_sweep_at_once(command):

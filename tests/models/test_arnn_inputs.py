@@ -11,7 +11,7 @@ import rulnet
 from rulnet.fleet import Fleet
 from rulnet.models.recurrent.arnn import Arnn
 from rulnet.models.recurrent.user_inputs import recent_mean
-from rulnet.training import loop
+from rulnet.training.saving import SaveLast
 from tests.models.inputs import THRESHOLD, EarlyForecasts, InputsContract
 
 
@@ -28,15 +28,16 @@ class TestInputs(InputsContract):
         options = {"threshold": THRESHOLD, "optimizer": optimizer, "covariates": ["stress"]}
         unbroken = rulnet.fit(references, self.model, **options).model
         assert unbroken.network.inputs == Arnn().network.inputs + 2
-        save = loop._SaveLast.on_train_batch_end
+        save = SaveLast.on_train_batch_start
 
-        def save_and_stop(callback, *arguments):
+        def save_and_stop(callback, trainer, *arguments):
             callback.seconds = 0
-            save(callback, *arguments)
-            raise KeyboardInterrupt
+            save(callback, trainer, *arguments)
+            if trainer.global_step:
+                raise KeyboardInterrupt
 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(loop._SaveLast, "on_train_batch_end", save_and_stop)
+            patch.setattr(SaveLast, "on_train_batch_start", save_and_stop)
             rulnet.fit(references, self.model, run_dir=tmp_path, **options)
         assert torch.load(tmp_path / "last.ckpt")["step"] == 1
         resumed = rulnet.fit(references, self.model, run_dir=tmp_path, resume=True, **options).model

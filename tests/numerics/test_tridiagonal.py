@@ -40,11 +40,20 @@ def test_values_and_gradients_match_dense_algebra(lapack, sizes, count, seed):
 
 
 @pytest.mark.parametrize("lapack", [False, True])
-def test_the_gradient_matches_finite_differences(lapack):
+def test_two_derivatives_match_finite_differences(lapack):
     sizes = torch.tensor([5, 0, 1, 8])
     inside = torch.cat([torch.arange(size) < size - 1 for size in sizes])
     raw = torch.rand(4, 14, generator=seeded(0), dtype=torch.float64, requires_grad=True)
-    torch.autograd.gradcheck(lambda raw: solved_by(lapack, 2.1 + raw[0], raw[1] * inside, raw[2:], sizes), raw)
+
+    def solved(raw):
+        diagonal = 2.1 + raw[0]
+        return solved_by(lapack, diagonal, raw[1] * inside, raw[2:] / diagonal, sizes)
+
+    torch.autograd.gradcheck(solved, raw)
+    torch.autograd.gradgradcheck(solved, raw)
+    weights = [torch.ones_like(part) for part in solved(raw)]
+    plain, traced = (torch.autograd.grad(solved(raw), raw, weights, create_graph=graph) for graph in (False, True))
+    torch.testing.assert_close(traced, plain)
 
 
 @pytest.mark.parametrize(("rows", "often", "lapack"), [(50, False, False), (50, True, True), (10_000, False, True)])

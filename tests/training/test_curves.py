@@ -107,7 +107,7 @@ def test_no_weight_is_too_odd_for_a_histogram(tmp_path, life):
 
 def test_on_a_gpu_few_steps_wait_for_the_device():
     for steps, most in ((60, 11), (26000, 1041)):
-        module = FitModule(Climber(), {"steps": steps}, None)
+        module = FitModule(Climber(), {"name": "adam"}, steps)
         module._device = torch.device("cuda:0")
         assert 10 <= sum(map(module.looks_at, range(steps))) <= most
 

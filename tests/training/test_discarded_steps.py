@@ -63,7 +63,7 @@ def test_a_logged_run_that_is_resumed_without_a_logger_drops_the_steps_that_it_t
         patch.setattr(FleetNet, "batch", interrupted)
         command(*FIT, "trainer.checkpoint_seconds=0", "hydra.run.dir=broken", fails=True)
     command(*FIT, "logger=none", "hydra.run.dir=broken", "resume=true")
-    assert "at step 2" in command.err
+    assert "at step 1" in command.err
     command(*FIT, "logger=none", "hydra.run.dir=unbroken")
     assert taken == [0, 1]
     assert_same_weights("broken", "unbroken")

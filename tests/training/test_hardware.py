@@ -19,6 +19,7 @@ from rulnet.training.hardware import hardware_of, on_a_spare_gpu
 from rulnet.training.loop import train
 from rulnet.training.monitoring import Watch
 from rulnet.training.settings import Hardware
+from tests.models.contract import training_table
 from tests.training.events import scalars
 from tests.training.test_sources import CELLS
 
@@ -104,6 +105,32 @@ def test_mixed_precision_reaches_the_objective(monkeypatch):
     for precision in ("bf16-mixed", 32):
         train(model, CELLS, {"name": "adam", "steps": 1}, hardware(precision=precision))
     assert seen == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ("model=fleetnet", torch.float32),
+        ("model=fleetnet trainer.precision=bf16-mixed", torch.bfloat16),
+        ("experiment=pretrain", torch.bfloat16),
+        ("experiment=pretrain trainer.precision=32-true", torch.float32),
+        ("experiment=pretrain stream.bfloat16=false trainer.precision=bf16-mixed", torch.bfloat16),
+    ],
+)
+def test_fleetnet_computes_in_the_precision_that_is_asked_for(command, monkeypatch, settings, expected):
+    seen = set()
+
+    def objective(model, batch, own=FleetNet.objective):
+        model.network.embed.register_forward_hook(lambda _, __, output: seen.add(output.dtype))
+        own(model, batch)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(FleetNet, "objective", objective)
+    monkeypatch.setattr(pretraining, "_ROTA", [pretraining._FEW._replace(fleets=1)])
+    training_table().to_csv("aged.csv", index=False)
+    data = ("data=files", "data.path=aged.csv", "data.threshold=1.6", "validation_folds=0")
+    command("train", *data, *settings.split(), fails=True)
+    assert seen == {expected}
 
 
 def test_a_trial_takes_the_gpu_that_is_free(three_gpus, tmp_path):

@@ -1,5 +1,7 @@
 """No accident of a run costs a model, a file's privacy or the name that a user typed."""
 
+import errno
+import os
 import signal
 import stat
 from contextlib import ExitStack
@@ -84,7 +86,7 @@ def test_sigterm_during_a_fit_saves_the_step_that_it_reached(command, monkeypatc
     with pytest.raises(SystemExit) as ended:
         command(*TRAIN, "optimizer=adam")
     assert ended.value.code == 128 + signal.SIGTERM
-    assert torch.load("run/last.ckpt")["step"] == 4
+    assert torch.load("run/last.ckpt")["step"] == 3
     assert not list(Path("run").glob(".*"))
 
 
@@ -129,3 +131,23 @@ def test_a_search_keeps_such_paths_too(command, monkeypatch):
 def test_a_folder_may_still_be_named_after_a_setting(command):
     command("train", *DATA, *QUICK, "seed=3", "hydra.run.dir=${model.name}_${seed}")
     assert Path("wpme_3/model.ckpt").exists()
+
+
+@pytest.mark.filterwarnings("ignore:flock not supported")
+def test_a_lock_that_was_left_on_a_file_system_without_flock_is_named(command, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    with claimed(Path("run")):
+        left = Path("run/.lock").read_text()
+    Path("run/.lock").write_text(left)
+    assert f"delete {Path('run/.lock').resolve()}" in command(*TRAIN, "resume=true", fails=True)
+    Path("run/.lock").unlink()
+    command(*TRAIN, "resume=true")
+
+
+def test_relative_paths_hold_when_hydra_changes_the_folder(command):
+    command(*TRAIN, "hydra.job.chdir=true")
+    command("evaluate", *DATA, "checkpoint=run/model.ckpt", "report=false", "hydra.job.chdir=true", "hydra.run.dir=out")
+    assert Path("out/metrics.json").exists()

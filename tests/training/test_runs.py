@@ -51,7 +51,7 @@ def test_after_ctrl_c_a_resumed_run_ends_as_an_unbroken_one(command, monkeypatch
     batch = kind.batch
 
     def interrupted(model, cells, step=0, generator=None):
-        if step == 2 and any(torch.load(path)["step"] for path in Path().glob("runs/train/*/last.ckpt")):
+        if step == 3 and any(torch.load(path)["step"] for path in Path().glob("runs/train/*/last.ckpt")):
             raise KeyboardInterrupt
         return batch(model, cells, step, generator)
 
@@ -135,7 +135,9 @@ def assert_same_fit(tolerance):
     """Adam's steps would hide a gradient of the wrong size, so its running mean of the gradients is compared too."""
     for curve in ("train/objective", "train/gradient_norm"):
         assert scalars("two")[curve] == pytest.approx(scalars("one")[curve], rel=1e-4)
-    states = [torch.load(f"{folder}/last.ckpt")["optimizer"]["state"].values() for folder in ("one", "two")]
+    states = [
+        torch.load(f"{folder}/last.ckpt")["state"]["optimizer_states"][0]["state"].values() for folder in ("one", "two")
+    ]
     one, two = (torch.cat([moments["exp_avg"].flatten() for moments in state]) for state in states)
     assert (two - one).norm() < tolerance * one.norm()
 

@@ -8,7 +8,7 @@ _READOUT_GAIN = 0.25  # so that a new network's outputs start small
 
 
 def precise(values: Tensor) -> Tensor:
-    return values.float() if values.dtype == torch.bfloat16 else values
+    return values.float() if values.dtype in (torch.bfloat16, torch.float16) else values
 
 
 def full_precision(like: Tensor) -> torch.autocast:

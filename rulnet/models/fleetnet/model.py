@@ -1,6 +1,7 @@
 """fleetnet as a `Model`: fine-tuning on the user's cells, keeping them as references, and forecasting."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -74,7 +75,7 @@ class FleetNet(Model):
         references, queries, remaining = batch.episodes
         if batch.bad_news is not None:
             queries = combine(lambda *parts: torch.cat(parts, 1), queries, batch.bad_news)
-        with torch.autocast(remaining.device.type, torch.bfloat16, batch.bfloat16):
+        with torch.autocast(remaining.device.type, torch.bfloat16) if batch.bfloat16 else nullcontext():
             output = self.network(self.network.condition_on(references), queries)
         asked = remaining.shape[1]
         loss = forecast_loss(take(output, (slice(None), slice(asked))), remaining, batch.weight)
