@@ -4,8 +4,8 @@ defaults:
   - override /data: severson
 
 data:
-  cell_table: ${oc.env:RULNET_DATA,.}/severson_cells.csv
-  voltage_curves: ${oc.env:RULNET_DATA,.}/severson_voltage.parquet
+  cell_table: ${public_table:severson_cells.csv}
+  voltage_curves: ${public_table:severson_voltage.parquet}
   covariates: [charge_c_rate_1, switch_soc_percent, charge_c_rate_2]
   split_column: split
 

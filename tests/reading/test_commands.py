@@ -109,7 +109,7 @@ def test_each_set_has_a_config_and_each_option_a_key():
     conf = Path(__file__).parents[2] / "conf"
     configs = {path.stem: yaml.safe_load(path.read_text()) for path in conf.glob("data/*.yaml")}
     assert {name: config["name"] for name, config in configs.items()} == {
-        name: name for name in ("files", "demo", *named.SETS)
+        name: name for name in ("files", "demo", *named.NAMED)
     }
     keys = yaml.safe_load((conf / "shared.yaml").read_text())["data"]
     assert all(keys[option.name] is None for option in fields(DataOptions))

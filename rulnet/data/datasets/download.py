@@ -1,17 +1,20 @@
-"""Fetching the NASA and CALCE archives, and turning them into the tables that the named sets read."""
+"""Fetching public files, and turning them into the tables that the named sets read."""
 
 import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib import resources
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import pandas as pd
 import pooch
 from tqdm import tqdm
 
-from rulnet.data.datasets.named import SETS
+from rulnet.data.datasets.converters import CONVERTERS, Tables
+from rulnet.data.datasets.named import SETS, how_to_get
 from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import Account, listed
 from rulnet.data.reading.assemble.gather import Gatherer
@@ -27,6 +30,15 @@ from rulnet.storage.writing import PathLike, check_outputs
 RETRIES = 4
 TIMEOUT_SECONDS = 60
 LARGEST_BYTES = 2 * 10**9
+GITHUB = "https://raw.githubusercontent.com/"
+
+
+class Remote(NamedTuple):
+    """A file to fetch."""
+
+    address: str  # below its host's
+    path: str  # among the cache's archives
+    sha256: str
 
 
 @dataclass(frozen=True)
@@ -55,27 +67,68 @@ ORIGINS = {
 }
 
 
+DOWNLOADS = (*ORIGINS, *CONVERTERS)
+
+
 def download(name: str, archives: Sequence[PathLike] = (), mirror: str | None = None) -> list[Path]:
     """Write the set's tables into the cache, and return their paths. Given `archives`, nothing is fetched."""
-    if name not in ORIGINS:
-        raise unknown("download", name, ORIGINS)
-    files = find(archives or _fetch(name, mirror))
+    if name in SETS and name not in DOWNLOADS:
+        raise RulnetError(f"rulnet cannot fetch {name}. {how_to_get(SETS[name].file_name)}")
+    if name not in DOWNLOADS:
+        raise unknown("download", name, DOWNLOADS)
+    if name in ORIGINS:
+        return _from_archives(name, archives, mirror)
+    if archives:
+        raise RulnetError(
+            f"--archive is for {' and '.join(ORIGINS)}. Without a network, download {name} on another machine, and "
+            "copy its tables to a folder that RULNET_DATA names."
+        )
+    return _written(_from_repositories(name, mirror))
+
+
+def pinned_files(name: str) -> pd.DataFrame:
+    """The `repository`, `commit`, `path` and `sha256` of each file that a set is built from."""
+    with resources.files(__package__).joinpath("sources.csv").open("rb") as listing:
+        return pd.read_csv(listing, dtype=str).query("set == @name")
+
+
+def _from_repositories(name: str, mirror: str | None) -> Tables:
+    pinned = pinned_files(name)
+    remotes = [
+        Remote(quote(f"{file.repository}/{file.commit}/{file.path}"), f"{name}/{file.path}", file.sha256)
+        for file in pinned.itertuples()
+    ]
+    files = _fetch(name, remotes, mirror or GITHUB, "Run the command again: it keeps the files that have arrived.")
+    tables = CONVERTERS[name](dict(zip(pinned["path"], files, strict=True)))
+    return {file_name: table.sort_values("cell", kind="stable") for file_name, table in tables.items()}
+
+
+def _from_archives(name: str, archives: Sequence[PathLike], mirror: str | None) -> list[Path]:
+    origin = ORIGINS[name]
+    remotes = [Remote(archive, archive, sha256) for archive, sha256 in origin.archives.items()]
+    by_hand = f"Try again later, or fetch it another way and run `rulnet download {name} --archive FILE`."
+    files = find(archives or _fetch(name, remotes, mirror or origin.url, by_hand))
     if archives:
         _check_by_hand(name, [Path(file.path) for file in files])
     gatherer = Gatherer(Account(DataOptions(strict=True, cache=False)))
     with tqdm(desc="Reading", unit=" files", disable=None, leave=False) as bar:
         gatherer.add_files(files, bar.update)
-    tables = {cache_folder() / file_name: table for file_name, table in _tables(name, gatherer).items()}
-    kinds = {path: table_kinds.table_like(table.iloc[:, :2]) for path, table in tables.items()}
-    check_outputs(kinds.items(), [file.path for file in files])
-    # Archives may be added by hand one at a time.
-    tables = {path: _merged(path, table) if archives else table for path, table in tables.items()}
-    for path, table in tables.items():
-        write_table(table, path, kinds[path])
-    usual = SETS[name].cells or [Path(archive).stem for archive in ORIGINS[name].archives]
-    if missing := sorted(set(usual) - set(next(iter(tables.values()))["cell"])):
-        warnings.warn(f"The {name} set still lacks {listed(missing, 6)}. Add their archives too.", RulnetWarning, 2)
-    return list(tables)
+    tables = _tables(name, gatherer)
+    if archives:  # they may be added by hand one at a time
+        tables = {file_name: _merged(cache_folder() / file_name, table) for file_name, table in tables.items()}
+    paths = _written(tables, [file.path for file in files])
+    usual = SETS[name].cells or [Path(archive).stem for archive in origin.archives]
+    if missing := sorted(set(usual) - set(tables[SETS[name].file_name]["cell"])):
+        warnings.warn(f"The {name} set still lacks {listed(missing, 6)}. Add their archives too.", RulnetWarning, 3)
+    return paths
+
+
+def _written(tables: Tables, inputs: Sequence[PathLike] = ()) -> list[Path]:
+    kinds = {cache_folder() / name: table_kinds.table_like(table.iloc[:, :2]) for name, table in tables.items()}
+    check_outputs(kinds.items(), inputs)
+    for path, kind in kinds.items():
+        write_table(tables[path.name], path, kind)
+    return list(kinds)
 
 
 class _Bar(tqdm):
@@ -95,41 +148,40 @@ class _Bar(tqdm):
         super().reset(total)
 
 
-def _fetch(name: str, mirror: str | None) -> list[Path]:
-    origin = ORIGINS[name]
-    url = (mirror or origin.url).rstrip("/") + "/"
-    if not url.startswith(("http://", "https://")):
-        raise RulnetError(f"The mirror {mirror} is not an http or https address. For a local file, use --archive.")
+def _fetch(name: str, remotes: Sequence[Remote], host: str, cure: str) -> list[Path]:
+    """Each file in the cache, fetched unless it is there with the right checksum."""
+    if not host.startswith(("http://", "https://")):
+        raise RulnetError(f"The mirror {host} is not an http or https address. For a local file, use --archive.")
     pooch.get_logger().setLevel(logging.WARNING)
-    store = pooch.create(cache_folder() / "archives", url, registry=origin.archives, retry_if_failed=RETRIES)
+    urls = {remote.path: f"{host.rstrip('/')}/{remote.address}" for remote in remotes}
+    checksums = {remote.path: remote.sha256 for remote in remotes}
+    store = pooch.Pooch(cache_folder() / "archives", host, checksums, urls, retry_if_failed=RETRIES)
+    return [_fetch_one(store, path, cure) for path in tqdm(urls, name, unit=" files", mininterval=0.5)]
 
+
+def _fetch_one(store: pooch.Pooch, path: str, cure: str) -> Path:
     def transfer(address: str, target: str, _: object) -> None:
-        with _Bar(desc=address.rsplit("/", 1)[-1], unit="B", unit_scale=True, mininterval=0.5) as bar:
+        with _Bar(desc=Path(path).name, unit="B", unit_scale=True, mininterval=0.5, delay=2, leave=False) as bar:
             pooch.HTTPDownloader(bar, chunk_size=2**16, timeout=TIMEOUT_SECONDS)(address, target, store)
 
-    paths = []
-    for archive in origin.archives:
-        by_hand = f"or fetch it another way and run `rulnet download {name} --archive FILE`"
-        try:
-            paths.append(Path(store.fetch(archive, downloader=transfer)))
-        except OSError as error:
-            if not hasattr(error, "response"):  # which every error of the network has
-                raise RulnetError(
-                    f"Cannot save {url}{archive} in {store.abspath}: {error.strerror or error}. "
-                    "Set RULNET_CACHE to choose another folder."
-                ) from error
-            cause = "the connection failed" if error.response is None else f"HTTP {error.response.status_code}"
+    url = store.get_url(path)
+    try:
+        return Path(store.fetch(path, downloader=transfer))
+    except OSError as error:
+        if not hasattr(error, "response"):  # which every error of the network has
             raise RulnetError(
-                f"Cannot fetch {url}{archive} in {RETRIES + 1} tries: {cause}. Try again later, {by_hand}."
+                f"Cannot save {url} in {store.abspath}: {error.strerror or error}. "
+                "Set RULNET_CACHE to choose another folder."
             ) from error
-        except OverflowError:
-            raise RulnetError(f"{url}{archive} is over {LARGEST_BYTES:,} bytes, so it is not the archive.") from None
-        except ValueError as error:
-            raise RulnetError(
-                f"{url}{archive} does not have the expected checksum, and was not kept. The transfer was damaged or "
-                f"the file has changed. Try again, {by_hand}."
-            ) from error
-    return paths
+        cause = "the connection failed" if error.response is None else f"HTTP {error.response.status_code}"
+        raise RulnetError(f"Cannot fetch {url} in {RETRIES + 1} tries: {cause}. {cure}") from error
+    except OverflowError:
+        raise RulnetError(f"{url} is over {LARGEST_BYTES:,} bytes, so it is not the file that is wanted.") from None
+    except ValueError as error:
+        raise RulnetError(
+            f"{url} does not have the expected checksum, and was not kept. The transfer was damaged or the file has "
+            f"changed. {cure}"
+        ) from error
 
 
 def _check_by_hand(name: str, paths: list[Path]) -> None:
@@ -142,10 +194,10 @@ def _check_by_hand(name: str, paths: list[Path]) -> None:
             raise RulnetError(f"Cannot read {path}: {error.strerror}.") from error
     if strange:
         text = f"{listed(strange, 3)}: not the checksum of the published archive, so results may differ from the docs."
-        warnings.warn(text, RulnetWarning, 3)
+        warnings.warn(text, RulnetWarning, 4)
 
 
-def _tables(name: str, gatherer: Gatherer) -> dict[str, pd.DataFrame]:
+def _tables(name: str, gatherer: Gatherer) -> Tables:
     rows = join(gatherer.parts()).rows
     is_calce = "longest_pause_h" in rows and all(cell.startswith("CS2_") for cell in rows["cell"].cat.categories)
     if not (is_calce if name == "calce" else gatherer.operations):

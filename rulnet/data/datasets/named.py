@@ -48,7 +48,13 @@ SETS = {
     "stroebl": NamedSet("stroebl.csv", 4.9, 4.6, "Stroebl et al. 2024"),
     "tsinghua": NamedSet("tsinghua.csv", 1.1, 0.88, "Tao et al. 2025"),
 }
-_DOWNLOADS = {"nasa.csv": "nasa", "nasa_impedance.csv": "nasa", "calce_cs2.csv": "calce"}
+#: Tests of stored and cycled cells under designed stresses, whose ages are in days. They are for `model=duty`.
+DESIGNED_TESTS = {
+    "naumann_storage": NamedSet("naumann_storage.csv", 3.0, 2.4, "Naumann et al. 2018"),
+    "denso": NamedSet("denso.csv", 50.0, 40.0, "Gasper et al. 2022, NREL and DENSO"),
+}
+NAMED = SETS | DESIGNED_TESTS
+_NOT_FETCHED = ("rwth", "sdu", "stanford_dynamic")
 
 
 def locate(file_name: str) -> Path:
@@ -58,15 +64,20 @@ def locate(file_name: str) -> Path:
     for folder in folders:
         if (folder / file_name).is_file():
             return folder / file_name
-    if file_name in _DOWNLOADS:
-        cure = f"Run `rulnet download {_DOWNLOADS[file_name]}`, or set RULNET_DATA to a folder that holds it."
-    else:
-        credit = next((f" ({named.credit})" for named in SETS.values() if named.file_name == file_name), "")
-        cure = (
-            f"Get the data from its authors{credit}, save it under that name with the columns cell, cycle and "
-            "capacity_ah, and set RULNET_DATA to its folder."
-        )
-    raise MissingDataError(f"{file_name} is not in {' or '.join(map(str, folders))}. {cure}")
+    raise MissingDataError(f"{file_name} is not in {' or '.join(map(str, folders))}. {how_to_get(file_name)}")
+
+
+def how_to_get(file_name: str) -> str:
+    """Each of a set's tables has a name that starts with the set's."""
+    name = next(filter(file_name.startswith, NAMED), None)
+    if name is None:
+        return "Set RULNET_DATA to a folder that holds it."
+    if name not in _NOT_FETCHED:
+        return f"Run `rulnet download {name}`, or set RULNET_DATA to a folder that holds it."
+    return (
+        f"Get the data from its authors ({NAMED[name].credit}), save it as {file_name} with the columns cell, cycle "
+        "and capacity_ah, and set RULNET_DATA to its folder."
+    )
 
 
 def name_in(source: object) -> str | None:
@@ -76,14 +87,14 @@ def name_in(source: object) -> str | None:
     if not isinstance(source, Iterable) or isinstance(source, pd.DataFrame | Iterator):  # a look would use one up
         return None
     match [source] if isinstance(source, str) else list(source):
-        case [str(name)] if name in ("demo", *SETS) and not Path(name).exists():
+        case [str(name)] if name in ("demo", *NAMED) and not Path(name).exists():
             return name
     return None
 
 
 def files_of(name: str) -> list[Path]:
     """What the named set is read from. The demo has no file."""
-    return [locate(SETS[name].file_name)] if name in SETS else []
+    return [locate(NAMED[name].file_name)] if name in NAMED else []
 
 
 def load(name: str, options: DataOptions | None = None) -> Cells:
@@ -91,9 +102,9 @@ def load(name: str, options: DataOptions | None = None) -> Cells:
     chosen = (options or DataOptions()).chosen()
     if name == "demo":
         return _demo(chosen)
-    if name not in SETS:
-        raise unknown("data set", name, ["demo", *SETS])
-    named = SETS[name]
+    if name not in NAMED:
+        raise unknown("data set", name, ["demo", *NAMED])
+    named = NAMED[name]
     threshold = named.threshold if _is_of_capacity(chosen) else None
     cells = read(locate(named.file_name), DataOptions(threshold, named.rated_ah).updated(**chosen))
     return cells.select(named.cells) if named.cells and "cell_column" not in chosen else cells
