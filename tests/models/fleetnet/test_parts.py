@@ -21,7 +21,8 @@ from rulnet.models.fleetnet.thresholds import match_thresholds, with_raised_thre
 from rulnet.models.fleetnet.trees import grow_trees
 from rulnet.models.registry import build
 from rulnet.numerics.random import seeded
-from rulnet.training.pretraining import stream
+from rulnet.training.pretraining import Stream
+from rulnet.training.sources import as_source
 
 
 @pytest.fixture(scope="module")
@@ -30,8 +31,8 @@ def model():
 
 
 @pytest.fixture(scope="module")
-def batch(model):
-    return stream(model, 0, bfloat16=False)(1, seeded(0))
+def batch():
+    return Stream(0, 8, bfloat16=False)(1, seeded(0))
 
 
 @given(st.integers(0, 10**6), st.floats(0, 1), st.floats(0, 1))
@@ -112,15 +113,15 @@ def test_the_shards_add_up_to_the_batch(model, batch, processes):
         assert float(total) == pytest.approx(float(model.objective(batch)), abs=1e-4)
 
 
-def test_a_pretraining_batch_depends_on_the_seed_and_the_step_alone(model, batch):
-    make = stream(model, 0, bfloat16=False)
+def test_a_pretraining_batch_depends_on_the_seed_and_the_step_alone(batch):
+    make = Stream(0, 8, bfloat16=False)
     make(4, seeded(0))
     assert torch.equal(make(1, seeded(0)).episodes.remaining, batch.episodes.remaining)
-    assert not torch.equal(stream(model, 1)(1, seeded(0)).episodes.remaining, batch.episodes.remaining)
+    assert not torch.equal(Stream(1, 8, bfloat16=False)(1, seeded(0)).episodes.remaining, batch.episodes.remaining)
 
 
 def test_the_shipped_weights_are_calibrated_on_new_simulated_fleets(model):
-    make, inside = stream(model, seed=12345), []
+    make, inside = Stream(12345, 8, bfloat16=True), []
     for step in (0, 1, 3, 4):
         references, queries, remaining = make(step, seeded(0)).episodes
         with torch.no_grad():
@@ -132,11 +133,15 @@ def test_the_shipped_weights_are_calibrated_on_new_simulated_fleets(model):
 
 @pytest.mark.parametrize(
     ("name", "settings", "words"),
-    [("wpme", {}, "Only fleetnet"), ("fleetnet", {"reuse": 0}, "stream.reuse"), ("fleetnet", {"reus": 2}, "reus")],
+    [
+        ("wpme", {"bfloat16": True}, "bfloat16"),
+        ("fleetnet", {"reuse": 0}, "stream.reuse"),
+        ("fleetnet", {"reus": 2}, "reus"),
+    ],
 )
 def test_a_wrong_stream_is_refused(name, settings, words):
     with pytest.raises(RulnetError, match=words):
-        stream(build(name), 0, **settings)
+        as_source({"name": "pretraining", **settings}, build(name))
 
 
 def test_the_trees_find_a_signal_and_the_noise_round_it():
