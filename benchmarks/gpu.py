@@ -23,7 +23,7 @@ from rulnet.models.registry import Choice, build, built_in_names
 from rulnet.numerics.devices import checked_device
 from rulnet.training.loop import train
 from rulnet.training.settings import Hardware
-from rulnet.training.sources import as_source
+from rulnet.training.sources import StreamSource
 
 _Result = TypeVar("_Result")
 
@@ -107,7 +107,7 @@ def check_pretraining(device: str) -> Row:
     runs = [Hardware("cpu"), Hardware(device, prefetch=False), Hardware(device, prefetch=True)]
     on_cpu, inline, ahead = records = [_Steps() for _ in runs]
     for hardware, record in zip(runs, records, strict=True):
-        stream = as_source({"name": "pretraining", "bfloat16": False})
+        stream = StreamSource(reuse=8, bfloat16=False)
         model = build("fleetnet", {"weights": None})
         train(model, stream, {"name": "muon", "steps": PRETRAINING_STEPS}, hardware, callbacks=[record])
     objective_gap = abs(float(inline.objectives[0]) / float(on_cpu.objectives[0]) - 1)

@@ -31,7 +31,7 @@ def measure() -> Result:
 
     def ours() -> float:
         model.zero_grad()
-        total = model.log_likelihood(steps).sum()
+        total = -len(series) * model.objective(steps)
         total.backward()
         return total.item()
 

@@ -9,6 +9,7 @@ defaults:
   - logger: tensorboard
 
 seed: 0
+start_from: null # a model.ckpt, such as a pretrained one, whose model and weights each fit starts from
 validation_folds: null # that choose settings and calibrate intervals; null is the model's own number, 0 none
 resume: false
 workers: 1 # jobs of a sweep that run at once, with a launcher

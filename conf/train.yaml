@@ -17,7 +17,8 @@ hydra:
       Fit one model. The run folder gets model.ckpt, metrics.json, report.html and TensorBoard logs.
 
         data=NAME                demo (default), files, nasa, calce, severson, hust, tju, snl_nmc,
-                                 isu_ilcc, rwth, sdu, stanford_dynamic, stroebl, tsinghua
+                                 isu_ilcc, rwth, sdu, stanford_dynamic, stroebl, tsinghua,
+                                 naumann_storage, denso
         data.path=PATH           your files, with data=files
         data.threshold=X         end of life: 1.4, 80% (of data.rated_ah) or 80%initial
         data.signals=[A,B]       columns measured at each reading, such as resistance_ohm
@@ -26,7 +27,8 @@ hydra:
         data.test_cells=[A,B]    cells to keep out, and score the model on
         data.split_column=NAME   train on the cells marked train, and score the others
         model=NAME               fleetnet (default), wpme, relaxation, multiphase, particle, arnn,
-                                 rnn, rnf, gpr, rvm, polynomial
+                                 lstm, rnn, rnf, gpr, rvm, polynomial; or your own, as module.Class
+        start_from=PATH          go on from the model in this checkpoint, such as a pretrained one
         optimizer=NAME           auto (default), adam, muon, lbfgs, rlm, closed_form, em
         trainer=NAME             cpu (default), gpu, ddp; or Lightning's trainer.accelerator, trainer.devices,
                                  trainer.num_nodes, trainer.precision and trainer.profiler

@@ -15,9 +15,11 @@ if TYPE_CHECKING:
     from rulnet.data.cells import Cells
     from rulnet.data.loading import read
     from rulnet.errors import RulnetError, RulnetWarning
+    from rulnet.evaluation.comparison import compare
     from rulnet.evaluation.evaluate import evaluate
     from rulnet.evaluation.result import Evaluation
     from rulnet.fleet import Fleet
+    from rulnet.fleet.windows import Windows
     from rulnet.forecasting.forecast import Forecast
     from rulnet.forecasting.forecaster import Forecaster, load, untrained
     from rulnet.lifetimes.lifetime import lifetime
@@ -35,6 +37,8 @@ __all__ = [
     "Model",
     "RulnetError",
     "RulnetWarning",
+    "Windows",
+    "compare",
     "evaluate",
     "fit",
     "lifetime",
@@ -45,6 +49,7 @@ __all__ = [
 
 # Imported on first use, so that `rulnet --help` does not wait for torch, nor `predict` for Lightning.
 _HOMES = {
+    "evaluation.comparison": ("compare",),
     "evaluation.evaluate": ("evaluate",),
     "evaluation.result": ("Evaluation",),
     "training.fit": ("fit",),
@@ -56,6 +61,7 @@ _HOMES = {
     "data.cells": ("Cells",),
     "errors": ("RulnetError", "RulnetWarning"),
     "fleet": ("Fleet",),
+    "fleet.windows": ("Windows",),
     "models.base": ("Model",),
 }
 

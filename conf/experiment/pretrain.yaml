@@ -1,16 +1,13 @@
 # @package _global_
-# Makes the shipped weights, from simulated fleets alone: rulnet train experiment=pretrain
+# Trains on simulated fleets alone. By default it makes the shipped weights: rulnet train experiment=pretrain
 defaults:
+  - optional /pretraining@_global_: ${model}
   - override /model: fleetnet
   - override /optimizer: muon
-
-model:
-  weights: null # start from random weights
 
 stream:
   name: pretraining
   reuse: 8 # times that each simulated fleet serves
-  bfloat16: true # set false on a processor without bfloat16 arithmetic, where it is slower
 
 optimizer:
   steps: 26000

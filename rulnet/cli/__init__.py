@@ -18,8 +18,9 @@ _COMMANDS = {
     "inspect": "what was understood from some files",
     "train": "fit a model on your cells",
     "evaluate": "backtest a model on held-out cells; sweep with -m",
+    "compare": "which of some scored runs is best, and how surely",
     "reproduce": "a paper's experiment, beside its printed results",
-    "download": "fetch the NASA or CALCE cells",
+    "download": "fetch a public set of aged cells",
 }
 _EXAMPLES = """\
 examples:

@@ -73,6 +73,7 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
     forecaster = None if config["checkpoint"] is None else load(config["checkpoint"], recipe.hardware.device)
     if forecaster is None:
         cells = job.training_cells(job.cells())
+        job.warn_of_seen(cells)
     else:
         config["model"] = {"name": forecaster.model.name, **forecaster.arguments}
         cells = job.cells(forecaster.options)
@@ -86,6 +87,7 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
         else:
             found = score_forecaster(forecaster, cells, protocol, tests)
         found.metrics["data_sha256"] = data_hash
+        job.note_settings(found)
         job.record()
         found.save(job.folder, report=not job.in_sweep if config["report"] is None else config["report"])
         board.log_run(Watch(job.folder, recipe.monitoring).loggers, config, {"eval": found.metrics})
@@ -99,6 +101,8 @@ def _show(metrics: dict[str, Any]) -> None:
     grouping = "split" if "by_split" in metrics else "condition"
     groups = [("all", metrics), *metrics.get(f"by_{grouping}", {}).items()]
     print_table(pd.DataFrame([{grouping: name} | {key: found[key] for key in keys} for name, found in groups]))
+    if metrics["crps_low"] is not None:
+        say(f"The CRPS has the 90% interval {metrics['crps_low']:.4g} to {metrics['crps_high']:.4g}.")
     if metrics["eval"]["situation"] != "aged":
         say(situation_in_words(metrics["eval"]))
     if metrics["simulated"]:

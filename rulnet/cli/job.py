@@ -1,6 +1,7 @@
 """One Hydra job's config, as the objects that the Python route uses."""
 
 import contextlib
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -15,16 +16,20 @@ from rulnet.cli import speak_to_stderr
 from rulnet.cli.monitors import early_stopping_of, monitoring_of
 from rulnet.cli.overrides import as_literals
 from rulnet.data.cells import Cells
-from rulnet.data.datasets.named import DataSet
+from rulnet.data.datasets.named import DataSet, locate
 from rulnet.data.loading import as_cells
 from rulnet.data.options import DataOptions
-from rulnet.errors import RulnetError, unknown
+from rulnet.data.reading.account import listed
+from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.evaluation.protocol import Protocol
+from rulnet.evaluation.result import Evaluation
 from rulnet.evaluation.splits import tested_part
+from rulnet.forecasting.forecaster import Forecaster, load
 from rulnet.models.outside import imported
 from rulnet.models.registry import model_class, named
 from rulnet.storage import outputs, table_kinds
 from rulnet.storage.writing import check_outputs, write_json, writing
+from rulnet.training.board import flattened
 from rulnet.training.fit import CHECKPOINTS, environment
 from rulnet.training.folder import claimed
 from rulnet.training.hardware import TRAINER_KEYS, hardware_of, on_a_spare_gpu
@@ -40,6 +45,7 @@ _SHARED_KEYS = (
     "logger",
     "eval",
     "seed",
+    "start_from",
     "validation_folds",
     "resume",
     "report",
@@ -47,7 +53,7 @@ _SHARED_KEYS = (
     "impedance",
     "published",
 )
-_FILE_KEYS = ("checkpoint", "impedance", "weights")  # beside those of the data
+_FILE_KEYS = ("checkpoint", "start_from", "impedance", "weights")  # beside those of the data
 _OUTPUTS = CHECKPOINTS | {
     "config.yaml": outputs.CONFIG,
     "environment.json": outputs.ENVIRONMENT,
@@ -55,6 +61,8 @@ _OUTPUTS = CHECKPOINTS | {
     "forecasts.csv": table_kinds.SCORED_FORECASTS,
     "report.html": outputs.REPORT,
 }
+
+OmegaConf.register_new_resolver("public_table", lambda file_name: str(locate(file_name)), replace=True)
 
 
 @dataclass(frozen=True)
@@ -65,6 +73,8 @@ class Job:
     hardware: Hardware
     #: Where the command was typed. `hydra.job.chdir` leaves it, but paths still start there.
     origin: Path
+    #: The checkpoint that `start_from` names.
+    start: Forecaster | None
 
     @classmethod
     @contextlib.contextmanager
@@ -84,6 +94,7 @@ class Job:
                 torch.set_num_threads(hardware.threads)
             if origin != Path.cwd():
                 _hold_to(origin, plain)
+            start = _start_of(plain, list(hydra.overrides.task))
             if in_sweep and hardware.is_distributed:
                 raise RulnetError(
                     "A sweep runs its trials side by side, each in one process. Leave out trainer=ddp or -m."
@@ -95,7 +106,7 @@ class Job:
                     check_outputs((folder / name, kind) for name, kind in _OUTPUTS.items())
                 if in_sweep:
                     hardware = held.enter_context(on_a_spare_gpu(hardware, folder.parent))
-                yield cls(plain, folder, in_sweep, hardware, origin)
+                yield cls(plain, folder, in_sweep, hardware, origin, start)
         finally:
             with contextlib.suppress(OSError):
                 folder.rmdir()  # only if it is empty
@@ -113,7 +124,7 @@ class Job:
     def recipe(self) -> Recipe:
         config = self.config
         return Recipe(
-            config["model"],
+            config["model"] if self.start is None else self.start.model,
             config["optimizer"],
             config["validation_folds"],
             config["seed"],
@@ -145,6 +156,12 @@ class Job:
         with contextlib.chdir(self.origin):
             return as_cells(source, stored or DataOptions(), given)
 
+    def warn_of_seen(self, scored: Cells) -> None:
+        """Of cells that are to be scored, although the model of `start_from` has learnt from them."""
+        if self.start and (seen := sorted(set(scored.names).intersection(self.start.training.get("cells", ())))):
+            message = f"The model of start_from was trained on {listed(seen)}, which flatters its scores on them."
+            warnings.warn(message, RulnetWarning, stacklevel=2)
+
     def held_out(self, cells: Cells) -> Cells | None:
         """The cells on which `train` scores its model, if there are any."""
         if cells.options.split_column is None:
@@ -160,11 +177,32 @@ class Job:
             raise RulnetError("data.test_cells names every cell, which leaves none to train on.")
         return training
 
+    def note_settings(self, scores: Evaluation) -> None:
+        """Add to the settings on record those that only the config knows."""
+        callbacks = {name: entry for name, entry in self.config["callbacks"].items() if "_target_" in (entry or ())}
+        own = {"callbacks": callbacks, **{key: self.config[key] for key in ("start_from", "impedance")}}
+        scores.metrics["settings"] |= flattened(own)
+
     def record(self) -> None:
         """Write the resolved config, and the versions that it runs with."""
         with writing(self.folder / "config.yaml", outputs.CONFIG) as scratch:
             scratch.write_text(OmegaConf.to_yaml(as_literals(self.config)), encoding="utf-8")
         write_json(self.folder / "environment.json", outputs.ENVIRONMENT, environment())
+
+
+def _start_of(config: dict[str, Any], overrides: list[str]) -> Forecaster | None:
+    """The checkpoint that `start_from` names, whose model then takes the place of the config's."""
+    if config["start_from"] is None:
+        return None
+    chosen = model_class(named(config["model"], "model")[0]).name  # which imports a class of the user's
+    start, keys = load(config["start_from"]), [word.lstrip("+").partition("=")[0] for word in overrides]
+    for key in keys:
+        if key == "checkpoint" or key.startswith("model.") or (key == "model" and chosen != start.model.name):
+            raise RulnetError(
+                f"start_from brings its own model, {start.model.name}, with its settings. Leave out {key}."
+            )
+    config["model"] = {"name": start.model.name, **start.arguments}
+    return start
 
 
 def _hold_to(origin: Path, settings: dict[str, Any]) -> None:

@@ -23,6 +23,7 @@ _FLAGS_WITH_VALUE = {
 }
 _TEXT_KEYS = {
     "checkpoint",
+    "start_from",
     "hydra.run.dir",
     "hydra.sweep.dir",
     "hydra.sweep.subdir",
@@ -34,7 +35,7 @@ _COLUMN_KEYS = {"data.signals", "data.covariates", "data.stresses"}
 _LIST_KEYS = {"data.path", "data.test_cells", "data.cell_table", "data.voltage_curves", *_COLUMN_KEYS}
 #: A `${` that is meant for Hydra: it is escaped already, or it names one of Hydra's resolvers or one of the settings.
 _FOR_HYDRA = re.compile(
-    r"\\\$\{|\$\{(now:|hydra[.:]|oc\.[\w.]+:|(model|data|optimizer|trainer|eval|stream)\.\w|(seed|validation_folds|workers)\})"
+    r"\\\$\{|\$\{(now:|public_table:|hydra[.:]|oc\.[\w.]+:|(model|data|optimizer|trainer|eval|stream)\.\w|(seed|validation_folds|workers)\})"
 )
 
 

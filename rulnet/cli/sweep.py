@@ -1,34 +1,24 @@
-"""`rulnet evaluate -m`: trials that survive a failure or a kill, and the ranking at the end."""
+"""`rulnet evaluate -m`: trials that survive a failure or a kill."""
 
 import json
 import math
-import shlex
 import traceback
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from rulnet.cli import hydra_app, study
 from rulnet.cli.job import Job
-from rulnet.cli.overrides import escaped, quoted
-from rulnet.cli.terminal import print_table, say
-from rulnet.data.inputs.kinds import INPUT_KINDS
+from rulnet.cli.ranking import conclude
+from rulnet.cli.terminal import say
 from rulnet.errors import DivergedError, RulnetError
 from rulnet.evaluation.result import Evaluation
-from rulnet.storage import outputs, table_kinds
-from rulnet.storage.tables import write_table
+from rulnet.storage import outputs
 from rulnet.storage.writing import write_json
 from rulnet.training.folder import claimed
-from rulnet.wording import config_key
-
-#: Trials that differ only in these are scored on the same forecasts.
-_INPUT_KEYS = {config_key(kind) for kind in INPUT_KINDS}
-_RANKED = ("crps", "mae", "cover90", "width90")
-_NOT_FOR_TRAINING = ("search", "launcher", "workers", "report", "resume", "checkpoint", "eval.", "hydra")
 
 
 def run(task: Callable[[DictConfig], float], argv: list[str]) -> None:
@@ -47,7 +37,7 @@ def run(task: Callable[[DictConfig], float], argv: list[str]) -> None:
                 hydra_app.run("evaluate", task, argv)
         except KeyboardInterrupt:
             raise KeyboardInterrupt("The same command with resume=true keeps the finished trials.") from None
-        _conclude(folder)
+        conclude(folder, _trials(folder))
 
 
 def _prepared(argv: list[str], config: DictConfig, folder: Path) -> tuple[list[str], bool]:
@@ -99,50 +89,6 @@ def run_trial(job: Job, work: Callable[[], Evaluation], data_hash: str) -> float
     return crps
 
 
-def _conclude(folder: Path) -> None:
-    """Print and save the ranking, and the command that trains the winner."""
-    trials = _trials(folder)
-    if not trials:
-        raise RulnetError(
-            "The study has all its trials already. Raise hydra.sweeper.n_trials, or change its study_name."
-        )
-    settings = pd.DataFrame(
-        [dict(word.partition("=")[::2] for word in trial["overrides"]) for trial in trials.values()]
-    )
-    varied = settings.loc[:, settings.nunique(dropna=False) > 1]
-    scores = pd.DataFrame([trial["metrics"] for trial in trials.values()], columns=_RANKED, dtype=float)
-    outcome = pd.DataFrame(trials.values(), columns=["status", "error"])
-    table = pd.concat([pd.Series(list(trials), name="trial"), varied, scores, outcome], axis=1)
-    table = table.sort_values("crps", kind="stable", ignore_index=True)
-    table.insert(0, "rank", table.index + 1)
-    write_table(table, folder / "trials.csv", table_kinds.TRIALS)
-    if table["crps"].isna().all():
-        raise RulnetError(f"Every trial failed. The first: {table['error'].iloc[0]}")
-    print_table(table.drop(columns="error").assign(**{key: table[key].map(_short) for key in varied}))
-    if any(key.startswith(("data", "eval.")) and key not in _INPUT_KEYS for key in varied):
-        say("The trials differ in their data or scoring, so their CRPS do not compare.")
-    best = trials[table["trial"].iloc[0]]
-    words = dict(word.partition("=")[::2] for word in best["overrides"])
-    if "checkpoint" not in words:
-        words = {group: name for group, name in best["choices"].items() if name != "auto"} | words
-        kept = (f"{key}={value}" for key, value in words.items() if not key.lstrip("+").startswith(_NOT_FOR_TRAINING))
-        say(f"\nTo train the winner:\n  rulnet train {' '.join(map(_typed, kept))}")
-    say(f"\nSaved in {folder}. To compare the trials: tensorboard --logdir {shlex.quote(str(folder))}")
-
-
 def _trials(folder: Path) -> dict[str, dict[str, Any]]:
     paths = sorted(folder.glob("*/trial.json"), key=lambda path: (len(path.parent.name), path))
     return {path.parent.name: json.loads(path.read_text(encoding="utf-8")) for path in paths}
-
-
-def _short(value: object) -> object:
-    try:
-        return f"{float(str(value)):.4g}" if len(str(value)) > 8 else value
-    except ValueError:
-        return value
-
-
-def _typed(override: str) -> str:
-    """As a user would type it into a shell, without the quotes that were added for Hydra where they need not be."""
-    bare = override.replace("'", "")
-    return shlex.quote(bare if quoted(bare, sweeping=False) in (override, escaped(override)) else override)

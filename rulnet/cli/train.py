@@ -84,8 +84,10 @@ def _document(job: Job, watch: Watch, forecaster: Forecaster, training: Cells | 
     if training is not None and forecaster.capacity_map:
         training = forecaster.capacity_map.in_place_of(training, job.config["impedance"])
     if held_out is not None:
+        job.warn_of_seen(held_out)
         try:
             tested = score_forecaster(forecaster, held_out, job.protocol, job.config["impedance"])
+            job.note_settings(tested)
             scores["test"] = metrics["test"] = tested.metrics
             write_table(tested.forecasts, job.folder / "forecasts.csv", table_kinds.SCORED_FORECASTS)
         except RulnetError as error:

@@ -23,7 +23,8 @@ from rulnet.data.reading.account import counted, listed
 from rulnet.data.tensors import to_fleet
 from rulnet.errors import DivergedError, RulnetError, RulnetWarning, unknown
 from rulnet.evaluation.backtest import backtest, starting_readings, with_quantiles
-from rulnet.evaluation.metrics import life_errors, score
+from rulnet.evaluation.intervals import crps_interval
+from rulnet.evaluation.metrics import life_errors, score, score_rows
 from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.result import Evaluation
 from rulnet.evaluation.situations import Fold, folds_of
@@ -36,13 +37,15 @@ from rulnet.forecasting.quantiles import SCORED_LEVELS, quantile_columns
 from rulnet.models.base import Model
 from rulnet.models.registry import Choice
 from rulnet.numerics.repeatable import repeatable
-from rulnet.training.fit import announce_inputs, as_held_out, training_fleet, training_inputs
+from rulnet.training.board import flattened
+from rulnet.training.fit import announce_inputs, as_held_out, fit_settings, training_fleet, training_inputs
 from rulnet.training.monitoring import EarlyStopping, Monitoring, Watch, checks_from, one_or_many
 from rulnet.training.recipe import Fitted, Recipe, fit_model
 from rulnet.training.settings import Hardware
 from rulnet.wording import option
 
 log = logging.getLogger("rulnet")
+_SHOWN_DIGITS = 8  # of a hash
 
 
 def evaluate(
@@ -141,7 +144,7 @@ def cross_validate(
         forecasters |= dict.fromkeys(fold.tested.names, forecaster)
     # Two stops of a running test may fall after the same sparse reading, which is then scored once.
     rows = pd.concat(tables).drop_duplicates(["cell", "cycle"], keep="last")
-    return _evaluation(rows, cells, protocol, forecasters)
+    return _evaluation(rows, cells, protocol, forecasters, recipe.settings())
 
 
 def _truth(fleet: Fleet, cells: Cells, protocol: Protocol) -> Truth:
@@ -221,7 +224,9 @@ def score_forecaster(
         warnings.warn(message, RulnetWarning, stacklevel=3)
     protocol = protocol.settled(_truth(fleet, cells, protocol))
     rows = _backtested(forecaster, cells, protocol, impedance)
-    return _evaluation(rows, cells, protocol, dict.fromkeys(fleet.names, forecaster))
+    settings = fit_settings(forecaster) | {"seed": forecaster.model.seed}
+    settings["trained_on"] = forecaster.training.get("data_sha256", "nothing")[:_SHOWN_DIGITS]
+    return _evaluation(rows, cells, protocol, dict.fromkeys(fleet.names, forecaster), settings)
 
 
 def _backtested(forecaster: Forecaster, cells: Cells, protocol: Protocol, tests: Tests | None) -> pd.DataFrame:
@@ -281,7 +286,13 @@ def _beside_truth(table: pd.DataFrame, truth: Truth) -> pd.DataFrame:
     return rows[rows["true_rul"] > 0]
 
 
-def _evaluation(rows: pd.DataFrame, cells: Cells, protocol: Protocol, forecasters: dict[str, Forecaster]) -> Evaluation:
+def _evaluation(
+    rows: pd.DataFrame,
+    cells: Cells,
+    protocol: Protocol,
+    forecasters: dict[str, Forecaster],
+    settings: dict[str, Any] | None = None,
+) -> Evaluation:
     if rows.empty and protocol.every is None:
         raise RulnetError(
             f"No forecast starts at cycle {protocol.at or 0:g}: a scored cell must have two readings by then, and "
@@ -300,13 +311,17 @@ def _evaluation(rows: pd.DataFrame, cells: Cells, protocol: Protocol, forecaster
         message = "No scored cell has failed, so only early forecasts are penalised. Check the threshold."
         warnings.warn(message, RulnetWarning, stacklevel=4)
     order = np.lexsort((rows["cycle"], pd.Index(cells.names).get_indexer(pd.Index(rows["cell"]))))
-    rows = rows.iloc[order].reset_index(drop=True)
+    rows, horizon = rows.iloc[order].reset_index(drop=True), protocol.horizon or 1
+    rows["crps"] = score_rows(rows, horizon)["crps"]
 
     def scored(part: pd.DataFrame) -> dict[str, Any]:
-        horizon = protocol.horizon or 1
-        return score(part, horizon, protocol.alpha, protocol.beta) | (life_errors(part, horizon) if protocol.at else {})
+        pooled = score(part, horizon, protocol.alpha, protocol.beta) | crps_interval(part)
+        return pooled | (life_errors(part, horizon) if protocol.at else {})
 
     metrics = scored(rows) | {"eval": asdict(protocol), "simulated": cells.simulated}
+    if settings is not None:
+        scoring = {"situation": protocol.situation, "folds": protocol.folds, "seed": protocol.seed}
+        metrics["settings"] = flattened(settings | {"data": cells.options.chosen(), "eval": scoring})
     if (rows["condition"] != "").any():
         metrics["by_condition"] = {str(name) or "(none)": scored(part) for name, part in rows.groupby("condition")}
     if cells.options.split_column is not None:

@@ -23,7 +23,7 @@ class Evaluation:
 
     #: Those of docs/evaluation.md, pooled over the forecasts.
     metrics: dict[str, Any]
-    #: Each forecast's quantiles beside `true_rul`, which is a lower bound where `censored`.
+    #: Each forecast's quantiles and its `crps`, beside `true_rul`, which is a lower bound where `censored`.
     forecasts: pd.DataFrame
     cells: Cells
     #: The model that made each cell's forecasts. Empty for a table of forecasts.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from rulnet.distributions import RulLaw
+from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.models.band import band_through_quantiles
 
@@ -101,6 +102,12 @@ class Model(nn.Module, ABC):
 
     def finish(self, cells: Fleet) -> None:
         """Whatever follows the last step, such as keeping residuals or reference cells."""
+
+    def log_likelihood(self, cells: Fleet) -> Tensor:
+        """[cells] the log-density of these readings, differentiable in the parameters and in `cells.health`."""
+        raise RulnetError(
+            f"{self.name} has no likelihood of the readings. Use wpme, relaxation, multiphase or particle."
+        )
 
     def input_gains(self) -> dict[str, float]:
         """The share by which each input lowers the model's error on training cells that its fit leaves out in turn.

@@ -1,5 +1,6 @@
 """What the loggers get beside the steps of the fit."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,7 +34,7 @@ def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
         if isinstance(value, Mapping):
             flat |= flattened(value, f"{prefix}{key}.")
         elif value is not None:
-            flat[prefix + key] = value if isinstance(value, int | float | str) else str(value)
+            flat[prefix + key] = value if isinstance(value, int | float) and math.isfinite(value) else str(value)
     return flat
 
 

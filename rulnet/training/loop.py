@@ -39,7 +39,7 @@ def train(
     **others: Any,
 ) -> Model:
     """`model`, fitted in place with this `optimizer`, by default on one process of the CPU. See `take_steps`."""
-    take_steps(model, as_source(source), optimizer_settings(model, optimizer), hardware or Hardware(), **others)
+    take_steps(model, as_source(source, model), optimizer_settings(model, optimizer), hardware or Hardware(), **others)
     return model
 
 

@@ -4,20 +4,15 @@ import signal
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from rulnet.errors import RulnetError, unknown
-from rulnet.models.base import Model
-from rulnet.models.fleetnet import FleetNet
 from rulnet.models.fleetnet.episodes import Episodes, Queries
 from rulnet.models.fleetnet.loss import Batch
 from rulnet.models.fleetnet.tensor_trees import combine, stack
 from rulnet.training.exercises import Size, Subject, draw_exercise, simulate_subject
-from rulnet.training.settings import whole_number
 
 _NONE = Size(cells=14, fewest=0, most=0, references=1, queries=24, fleets=36)
 _FEW = Size(cells=14, fewest=1, most=7, references=64, queries=32, fleets=14)
@@ -100,12 +95,3 @@ def _outlast_signals(_worker: int) -> None:
 
 def _size(step: int) -> Size:
     return _ROTA[step % len(_ROTA)]
-
-
-def stream(model: Model, seed: int, reuse: int = 8, bfloat16: bool = True, **others: Any) -> Stream:
-    """The stream that the `stream.*` settings describe."""
-    if not isinstance(model, FleetNet):
-        raise RulnetError(f"Only fleetnet can be pretrained, not {model.name}. Use model=fleetnet.")
-    for key in others:
-        raise unknown("setting of the stream", key, ("reuse", "bfloat16"))
-    return Stream(seed, whole_number("stream.reuse", reuse), bfloat16)

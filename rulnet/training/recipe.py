@@ -46,6 +46,21 @@ class Recipe:
             if not isinstance(value, int) or value < 0:
                 raise RulnetError(f"{name} must be a whole number that is not negative, not {value!r}.")
 
+    def settings(self) -> dict[str, Any]:
+        """All that decides the fit beside its cells, as plain values under their config keys."""
+        blueprint = Blueprint.of(self.model, self.seed)
+        blank = blueprint.build()
+        settings = {
+            "model": {"name": blank.name, **blueprint.arguments},
+            "optimizer": optimizer_settings(blank, self.optimizer),
+            "validation_folds": blank.validation_folds if self.validation_folds is None else self.validation_folds,
+            "trainer": {"precision": self.hardware.precision},
+            "early_stopping": self.early_stopping and asdict(self.early_stopping),
+            "callbacks": [type(make()).__name__ for make in self.monitoring.callbacks] or None,
+            "seed": self.seed,
+        }
+        return dict(as_plain(settings))
+
 
 @dataclass(frozen=True)
 class Fitted:
@@ -134,7 +149,7 @@ def _supply(source: Fleet | Mapping[str, Any], model: Model, hardware: Hardware)
         source = on_cycling_scale(source)
     elif hardware.precision is not None and source.get("bfloat16"):  # that is only the stream's default
         source = {**source, "bfloat16": False}
-    return as_source(source).to(hardware.device)
+    return as_source(source, model).to(hardware.device)
 
 
 def _identity(

@@ -12,7 +12,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import OmegaConf
 
 import rulnet
-from rulnet.data.datasets.named import SETS
+from rulnet.data.datasets.named import NAMED
 from rulnet.data.options import DataOptions
 from rulnet.evaluation.protocol import Protocol
 from rulnet.models.registry import build, built_in_names, default_arguments, named
@@ -20,7 +20,7 @@ from rulnet.training.monitoring import Checks, EarlyStopping, HeldOutChecks
 from rulnet.training.settings import optimizer_settings
 
 CONF = resources.files("rulnet.conf")
-MAIN_MODELS = ["arnn", "fleetnet", "multiphase", "particle", "relaxation", "wpme"]
+MAIN_MODELS = ["arnn", "fleetnet", "lstm", "multiphase", "particle", "relaxation", "wpme"]
 
 
 def composed(name, *overrides):
@@ -45,7 +45,7 @@ def test_every_model_inherits_the_shared_tests(name):
     assert any("ModelContract)" in source and f'"{name}"' in source for source in sources)
 
 
-@pytest.mark.parametrize("name", ["demo", "files", *SETS])
+@pytest.mark.parametrize("name", ["demo", "files", *NAMED])
 def test_every_data_set_has_every_option_as_an_open_key(name):
     open_keys = dict.fromkeys(option.name for option in fields(DataOptions))
     assert composed("train", f"data={name}").data == {"name": name, "path": None, "test_cells": [], **open_keys}

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 from rulnet import Fleet, RulnetError
-from rulnet.models.wiener.inference import Increments, Parameters
+from rulnet.models.wiener.inference import Parameters
 from rulnet.models.wiener.wpme import Wpme
 from rulnet.numerics.random import seeded
 from rulnet.training.loop import train
@@ -52,9 +52,9 @@ def with_truth(**settings):
 @pytest.mark.parametrize("time_scale", ["linear", "power", "exponential"])
 def test_the_likelihood_matches_a_dense_gaussian(time_scale, exact):
     cells = simulated(4, 37).head(torch.tensor([37, 1, 2, 16]))
-    model = with_truth(time_scale=time_scale).requires_grad_(False)
+    model = with_truth(time_scale=time_scale, first_reading_exact=exact).requires_grad_(False)
     model.clock.unit.fill_(50), model.clock.bend.fill_(0.4)
-    found = model.log_likelihood(Increments.of(cells, exact))
+    found = model.log_likelihood(cells)
     assert found[1] == 0
     for index in (0, 2, 3):
         clock, health = (x[index, : cells.count[index]].numpy() for x in (model.clock(cells.cycle), cells.health))

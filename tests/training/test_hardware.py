@@ -157,7 +157,7 @@ def test_deterministic_algorithms_are_on_for_a_gpu_and_only_within_the_block(mon
 
 
 def test_prefetching_gives_the_same_batches_from_other_processes():
-    stream, steps, cpu = pretraining.stream(build("fleetnet"), 0), range(4, 6), torch.device("cpu")
+    stream, steps, cpu = pretraining.Stream(0, 8, True), range(4, 6), torch.device("cpu")
     ahead = list(stream.prefetched(steps, cpu))
     assert stream._subject.cache_info().misses == 0
     for step, batch in zip(steps, ahead, strict=True):

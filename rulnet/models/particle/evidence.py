@@ -22,7 +22,7 @@ from rulnet.models.particle.engine import Reading, Run
 from rulnet.models.particle.samplers import ResampleMove
 
 #: The posterior draws of each cell whose histories are gone through again, with a gradient, for a law's own weights.
-_DRAWS = 16
+LAW_DRAWS = 16
 
 
 class Histories(NamedTuple):
@@ -35,15 +35,21 @@ class Histories(NamedTuple):
     log_density: Tensor  # [cells, draws] of all readings, under the law as it was
 
     @classmethod
-    def of(cls, run: Run, engine: ResampleMove) -> "Histories":
+    def of(cls, run: Run, engine: ResampleMove, draws: int) -> "Histories":
         """From a finished `run` of `engine`."""
-        drawn = run.cloud.resampled(engine.generator("histories"), _DRAWS).particles
+        drawn = run.cloud.resampled(engine.generator("histories"), draws).particles
         number = torch.arange(int(run.steps.max()), device=run.steps.device)
         # The padding repeats a cell's last step, so that its arithmetic stays finite.
         record = run.record.take_along_dim(number.minimum(run.steps[:, None] - 1)[..., None], 1)
         free, taken = drawn.free.clone(), number < run.steps[:, None]
         unscored = cls(free, record, taken, _log_prior(free, engine), drawn.fit)
         return unscored._replace(log_density=unscored.replayed(engine))
+
+    def reading(self, health: Tensor) -> "Histories":
+        """With the [cells, blocks] `health` that the filter took back in the record, so that it gets a gradient."""
+        steps = Reading(*self.record.unbind(2))
+        own = health[:, : self.taken.shape[1]].to(self.record).where(self.taken, steps.health)
+        return self._replace(record=torch.stack(steps._replace(health=own), 2))
 
     def replayed(self, engine: ResampleMove) -> Tensor:
         """[cells, draws] the log-density of all readings, under the law of `engine` as it is now."""

@@ -15,11 +15,11 @@ from rulnet.errors import RulnetError, unknown
 from rulnet.fleet import Fleet
 from rulnet.models.base import Model
 from rulnet.models.particle import hindcasts, samplers, simulation
-from rulnet.models.particle.blocks import Grid, gather_blocks
+from rulnet.models.particle.blocks import Blocks, Grid, gather_blocks
 from rulnet.models.particle.cloud import Cloud
 from rulnet.models.particle.correction import FEWEST_LIVES, Correction, Outlook
 from rulnet.models.particle.engine import Filter
-from rulnet.models.particle.evidence import Evidence, Histories
+from rulnet.models.particle.evidence import LAW_DRAWS, Evidence, Histories
 from rulnet.models.particle.histories import Scales, ages, readable, readable_lives
 from rulnet.models.particle.law import Law, Typical, find_law
 from rulnet.models.particle.prior import Prior, Space
@@ -162,20 +162,31 @@ class Particle(Model):
             cells = cells.select(torch.randperm(size, generator=generator, device=generator.device)[: self.batch_cells])
         # A prior can bend to suit a few cells' few particles, and more of them cost a small fleet little.
         particles = self.training_particles * min(max(_SMALL_FLEET // len(cells), 1), 4)
-        scores = self._scores(cells)
-        engine = replace(self._exact_filter(scores), particles=particles, seed=seed)
         blocks = gather_blocks(cells, ages(cells, self._origin(cells)), self._grid())
-        run = engine.advance(engine.start(len(cells)), blocks)
+        draws = LAW_DRAWS if self._law_weights() else 0
+        return self._evidence(blocks, self._scores(cells), particles, seed, draws)._replace(fleet_size=size)
+
+    def log_likelihood(self, cells: Fleet) -> Tensor:
+        """[cells] the filter's estimate for its blocks of readings, with each cell's parameters integrated out.
+
+        Its derivatives, in the prior, the law's weights and the readings, are means over the posterior's particles.
+        """
+        cells = readable(cells)
+        blocks = gather_blocks(cells, ages(cells, self._origin(cells)), self._grid())
+        evidence = self._evidence(blocks, self._scores(cells), self.particles, self.seed, self.particles)
+        assert evidence.histories is not None
+        return self._marginal(evidence._replace(histories=evidence.histories.reading(blocks.health)))
+
+    @torch.no_grad()
+    def _evidence(self, blocks: Blocks, scores: Tensor, particles: int, seed: int, draws: int) -> Evidence:
+        """One run of the exact filter, and so many `draws` of each cell to go through its history again."""
+        engine = replace(self._exact_filter(scores), particles=particles, seed=seed)
+        run = engine.advance(engine.start(len(scores)), blocks)
         free = run.cloud.particles.free[:, : engine.space.learnt].to(torch.float64, copy=True)
         log_weight = run.cloud.log_weight + run.cloud.log_likelihood[:, None] - engine.space.mixture.log_density(free)
-        histories = Histories.of(run, engine) if self._law_weights() else None
-        return Evidence(free, log_weight, scores, histories, size)
+        return Evidence(free, log_weight, scores, Histories.of(run, engine, draws) if draws else None, len(scores))
 
-    def log_likelihood(self, batch: Evidence) -> Tensor:
-        """[cells] the marginal log-likelihood, with each cell's parameters and noise integrated over its prior.
-
-        It is differentiable in the prior and in the law's own weights.
-        """
+    def _marginal(self, batch: Evidence) -> Tensor:
         log_prior = self.prior.mixture(batch.scores).log_density(batch.free)
         log_likelihood = (batch.log_weight + log_prior).logsumexp(1)
         if batch.histories is None:
@@ -183,7 +194,7 @@ class Particle(Model):
         return log_likelihood + batch.histories.log_ratio(self._exact_filter(batch.scores))
 
     def objective(self, batch: Evidence) -> Tensor:
-        log_likelihood, penalty = self.log_likelihood(batch), self.prior.penalty()
+        log_likelihood, penalty = self._marginal(batch), self.prior.penalty()
         if self.prior.groups is not None:  # the stresses' own distribution serves the cells that lack one
             log_likelihood = log_likelihood + self.prior.groups.log_joint(batch.scores).logsumexp(1)
         if batch.histories is not None:

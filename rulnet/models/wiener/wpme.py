@@ -138,15 +138,13 @@ class Wpme(Model):
     def batch(self, cells: Fleet, step: int = 0, generator: torch.Generator | None = None) -> Increments:
         return self._increments(in_service(cells))
 
-    def log_likelihood(self, steps: Increments) -> Tensor:
-        """[cells] the exact marginal log-likelihood."""
-        prior = self._prior_of(steps)
-        seen = evidence(steps, self._elapsed(steps), prior.diffusion_var, prior.noise_var)
-        return seen.log_likelihood(prior.drift_mean, prior.drift_var)
+    def log_likelihood(self, cells: Fleet) -> Tensor:
+        """[cells] of every reading after the first, exactly, with the drift and the true wear integrated out."""
+        return self._marginal(self._increments(cells))
 
     def objective(self, batch: Increments) -> Tensor:
         # Per cell, not per reading: the drift's prior has one observation in each cell.
-        return -self.log_likelihood(batch).mean()
+        return -self._marginal(batch).mean()
 
     def shard(self, batch: Increments, rank: int, processes: int) -> tuple[Increments, float]:
         mine, share = dealt(batch.sizes, rank, processes)
@@ -187,6 +185,11 @@ class Wpme(Model):
         mean = state.threshold + law.distance_mean - law.drift_mean * time
         variance = law.distance_var + (law.diffusion_var - 2 * law.covariance) * time + law.drift_var * time**2
         return mean.T[..., None] + variance.clamp_min(0).sqrt().T[..., None] * torch.special.ndtri(levels)
+
+    def _marginal(self, steps: Increments) -> Tensor:
+        prior = self._prior_of(steps)
+        seen = evidence(steps, self._elapsed(steps), prior.diffusion_var, prior.noise_var)
+        return seen.log_likelihood(prior.drift_mean, prior.drift_var)
 
     def _increments(self, cells: Fleet) -> Increments:
         fade = cells if self.recoveries is None else self.recoveries.removed(cells)

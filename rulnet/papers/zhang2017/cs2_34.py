@@ -67,7 +67,7 @@ def ecm(cell: Fleet, start: Theta | None, iterations: int) -> tuple[Theta, int]:
 
 def log_likelihood(cell: Fleet, theta: Theta) -> float:
     model = theta.mirrored().model(cell)
-    return float(model.log_likelihood(model.batch(cell)))
+    return -float(model.objective(model.batch(cell)))
 
 
 def run(record: Record) -> None:

@@ -111,7 +111,7 @@ def test_the_training_likelihood_its_gradient_and_the_posterior_against_quadratu
 
     runs = []
     for model.seed in SEEDS:
-        (found,) = model.log_likelihood(model.batch(CELL, 0, seeded(model.seed)))
+        (found,) = model._marginal(model.batch(CELL, 0, seeded(model.seed)))
         gradient = [value.sum() for value in torch.autograd.grad(found, weights)]
         draws = model.estimates(model.init_state(CELL), seeded(model.seed))
         runs.append(
@@ -120,12 +120,31 @@ def test_the_training_likelihood_its_gradient_and_the_posterior_against_quadratu
     assert_within_error(runs, expected.detach(), 0.02)
 
 
+def test_the_public_likelihood_and_its_gradient_in_the_readings_against_quadrature():
+    typed = {"slope": [-0.03, 0.05], "wander": 0.004, "noise": 0.008, "pace": 0, "memory": 0}
+    model = Particle(ranges=typed, particles=256, **PLAIN)
+    model.prepare(CELL)
+    health, slopes = CELL.health.clone().requires_grad_(), torch.linspace(-0.03, 0.05, 1201).double()
+    covariance = 0.004**2 * AGE.minimum(AGE[:, None]) + 0.008**2 * torch.eye(len(AGE))
+    given = MultivariateNormal(1 - slopes[:, None] * AGE, covariance).log_prob(health)
+    likelihood = given.logsumexp(0) - math.log(len(slopes))
+    (gradient,) = torch.autograd.grad(likelihood, health)
+
+    runs = []
+    for model.seed in SEEDS[:8]:
+        (found,) = model.log_likelihood(replace(CELL, health=health))
+        runs.append(torch.cat([found[None], torch.autograd.grad(found, health)[0][0]]).detach())
+    torch.testing.assert_close(
+        torch.stack(runs).mean(0), torch.cat([likelihood[None], gradient[0]]), rtol=0.01, atol=0.3
+    )
+
+
 def test_with_known_parameters_the_gradient_of_a_laws_weight_is_the_kalman_filters():
     model = Particle(ranges=KNOWN | {"pace": 0, "memory": 0}, training_particles=32, **PLAIN | {"law": Bowed.name})
     model.prepare(CELL)
     batch, bow = model.batch(CELL, 0, seeded(0)), model.law.bow
     for _ in ("where the filter ran", "away from there"):
-        (found,) = model.log_likelihood(batch)
+        (found,) = model._marginal(batch)
         expected = bowed_likelihood(torch.tensor(KNOWN["slope"], dtype=torch.float64), bow, 0.01, 0.025)
         torch.testing.assert_close(found, expected)
         torch.testing.assert_close(torch.autograd.grad(found, bow), torch.autograd.grad(expected, bow))
@@ -144,7 +163,7 @@ def test_the_gradient_of_a_laws_weight_across_resampling_and_moves_against_quadr
 
     runs = []
     for seed in SEEDS[:12]:
-        (found,) = model.log_likelihood(model.batch(CELL, 0, seeded(seed)))
+        (found,) = model._marginal(model.batch(CELL, 0, seeded(seed)))
         runs.append(torch.stack([found, *torch.autograd.grad(found, bow)]))
     assert_within_error(runs, expected.detach(), 0.1)
 

@@ -41,7 +41,7 @@ def test_adam_raises_the_likelihood_too():
     for steps in (0, 5):
         model = Particle(law="power", ranges=STEADY, block_share=0.5, training_particles=32, moves=1)
         train(model, cells, optimizer={"name": "adam", "steps": steps, "lr": 0.5})
-        likelihoods.append(model.log_likelihood(model.batch(cells, 0, seeded(1))).mean())
+        likelihoods.append(model.log_likelihood(cells).mean())
     assert likelihoods[1] > likelihoods[0] + 1
 
 

@@ -139,18 +139,17 @@ class Multiphase(RestModel):
             )
             variance = self.jump_unit**2 / 2
             guesses = [Jumps(-seen.mean(), variance, 0 * variance, variance, 1 / (step * k)) for k in (2, 6, 20, 60)]
-            self.set_jumps(max(guesses, key=lambda guess: float(self.log_likelihood(phases, guess).sum())))
+            self.set_jumps(max(guesses, key=lambda guess: float(self._marginal(phases, guess).sum())))
 
     def batch(self, cells: Fleet, step: int = 0, generator: torch.Generator | None = None) -> Phases:
         return self._phases(self.lives(cells))
 
-    def log_likelihood(self, phases: Phases, jumps: Jumps | None = None) -> Tensor:
-        """[cells] the exact marginal log-likelihood."""
-        sized = self.jumps_of(phases.hours, jumps)
-        return inference.log_likelihood(phases, self._elapsed(phases), self.process(sized))
+    def log_likelihood(self, cells: Fleet) -> Tensor:
+        """[cells] of the readings that it takes, exactly, with the drift and every jump integrated out."""
+        return self._marginal(self._phases(cells))
 
     def objective(self, batch: Phases) -> Tensor:
-        return -self.log_likelihood(batch).mean()
+        return -self._marginal(batch).mean()
 
     def shard(self, batch: Phases, rank: int, processes: int) -> tuple[Phases, float]:
         mine, share = dealt(batch.sizes, rank, processes)
@@ -166,7 +165,7 @@ class Multiphase(RestModel):
             others = [self.wiener.clock.bend, self.wiener.drift] if self.wiener.clock.bend.requires_grad else []
         else:
             if batch.rested.any():
-                self.set_jumps(jump_step(batch, self.jumps, lambda jumps: self.log_likelihood(batch, jumps)))
+                self.set_jumps(jump_step(batch, self.jumps, lambda jumps: self._marginal(batch, jumps)))
             others = [self.decay_logit, self.exponent_logit, self.raw_break_in, *self.wiener.parameters()]
             others = [parameter for parameter in others if parameter.requires_grad]
         if others:
@@ -258,6 +257,10 @@ class Multiphase(RestModel):
         variance = (weights @ covariance * weights).sum(2) + self.prior.diffusion_var * time
         variance = variance + added_var.mean(1) + regained.var(1)
         return level[..., None] + variance.clamp_min(0).sqrt()[..., None] * torch.special.ndtri(levels)
+
+    def _marginal(self, phases: Phases, jumps: Jumps | None = None) -> Tensor:
+        sized = self.jumps_of(phases.hours, jumps)
+        return inference.log_likelihood(phases, self._elapsed(phases), self.process(sized))
 
     def _decay(self, logit: Tensor, faster: float = 1.0) -> Tensor:
         """A rate within `decay_range`, whose slow end may be made `faster`."""

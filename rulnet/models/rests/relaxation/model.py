@@ -125,15 +125,14 @@ class Relaxation(RestModel):
         return thinned(fade, None, self.spacing), found
 
     def batch(self, cells: Fleet, step: int = 0, generator: torch.Generator | None = None) -> Parts:
-        fade, found = self.split(self.lives(cells))
-        # An unfinished recovery is taken to end at the reading that would have come next.
-        return Parts(Increments.of(fade), found._replace(cycles=found.cycles + found.unfinished * self.cycle_unit))
+        return self._parts(self.lives(cells))
+
+    def log_likelihood(self, cells: Fleet) -> Tensor:
+        """[cells] of the readings that it takes of the fade, and of the length of each recovery."""
+        return self._marginal(self._parts(cells))
 
     def objective(self, batch: Parts) -> Tensor:
-        (fade, found), prior = batch, self.prior
-        seen = evidence(fade, self._elapsed(fade), prior.diffusion_var, prior.noise_var)
-        regenerated = self.useful_time.log_likelihood(found, self.pattern.relative(found.hours))
-        return -(seen.log_likelihood(prior.drift_mean, prior.drift_var).sum() + regenerated.sum()) / len(fade.sizes)
+        return -self._marginal(batch).mean()
 
     def shard(self, batch: Parts, rank: int, processes: int) -> tuple[Parts, float]:
         fade, found = batch
@@ -209,6 +208,17 @@ class Relaxation(RestModel):
         lives = lives + remaining_quantile(present.mean[:, None], present.variance[:, None], shuffled)
         future = self.future(state, self.paths, generator)
         return Empirical(self._lengthened(lives.flatten(), future).view_as(lives))
+
+    def _parts(self, cells: Fleet) -> Parts:
+        fade, found = self.split(cells)
+        # An unfinished recovery is taken to end at the reading that would have come next.
+        return Parts(Increments.of(fade), found._replace(cycles=found.cycles + found.unfinished * self.cycle_unit))
+
+    def _marginal(self, parts: Parts) -> Tensor:
+        (fade, found), prior = parts, self.prior
+        seen = evidence(fade, self._elapsed(fade), prior.diffusion_var, prior.noise_var)
+        regenerated = self.useful_time.log_likelihood(found, self.pattern.relative(found.hours))
+        return seen.log_likelihood(prior.drift_mean, prior.drift_var).index_add(0, found.cell, regenerated)
 
     def _lengthened(self, lives: Tensor, future: FutureRests) -> Tensor:
         """Each future takes its rests in turn for as long as it lives, and each adds its useful time."""

@@ -1,0 +1,6 @@
+# What experiment=pretrain sets for this model alone.
+model:
+  weights: null # start from random weights
+
+stream:
+  bfloat16: true # set false on a processor without bfloat16 arithmetic, where it is slower
