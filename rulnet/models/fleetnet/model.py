@@ -1,6 +1,6 @@
 """fleetnet as a `Model`: fine-tuning on the user's cells, keeping them as references, and forecasting."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -13,14 +13,17 @@ from rulnet.fleet import Fleet
 from rulnet.models.band import band_through_quantiles
 from rulnet.models.base import Model
 from rulnet.models.fleetnet import stored_fleet, tuning
+from rulnet.models.fleetnet.cache import MOST_ENTRIES
 from rulnet.models.fleetnet.loss import Batch, bad_news_loss, forecast_loss
 from rulnet.models.fleetnet.network import Network
 from rulnet.models.fleetnet.predictor import Assessment, Predictor
 from rulnet.models.fleetnet.tensor_trees import combine, take
+from rulnet.models.fleetnet.views import View, counted_from_new
 from rulnet.models.fleetnet.weights import SHIPPED, load_weights
 from rulnet.numerics.random import seeded
 
 _SIMILAR_CELLS = 3
+_CUBIC_AS_LIVES = 2  # in the band of health, the cubic counts as much as the courses of so many lives
 _FINE_TUNING = {"steps": 60, "lr": 7e-4, "clip_norm": 1.0}
 
 
@@ -48,13 +51,14 @@ class FleetNet(Model):
     works_untrained = True
     thread_safe = True
     reads = ("signals", "covariates", "voltage_curves", "expected_life")
+    matches_at_once = MOST_ENTRIES // 2  # threads may still be at work on the round before
 
     def __init__(self, weights: str | None = SHIPPED) -> None:
         super().__init__()
         self.weights = weights
         self.network = Network()
         self._tuning: tuning.Tuning | None = None
-        self._predictor = Predictor(self.network, None, self.seed)
+        self.predictor = Predictor(self.network, None, self.seed)
 
     def initialise(self) -> None:
         if self.weights is not None:
@@ -95,19 +99,38 @@ class FleetNet(Model):
         if self._tuning is not None:
             self._tuning.temper(self.network)
         self._tuning = None
-        self._predictor = Predictor(self.network, cells, self.seed)
+        self.predictor = Predictor(self.network, cells, self.seed)
 
     def init_state(self, cells: Fleet) -> State:
         return State(cells)
 
+    @torch.no_grad()
+    def matches(self, cells: Fleet) -> list[Hashable]:
+        """The view of the references that each cell needs."""
+        predictor, needed = self._on(cells.device), [View()] * len(cells)
+        if predictor.references is not None:
+            for view, these in predictor.views(counted_from_new(cells, predictor.references)).items():
+                for index in these.nonzero()[:, 0].tolist():
+                    needed[index] = view
+        return list(needed)
+
     def forecast(self, state: State, generator: torch.Generator) -> RulLaw:
         return self._assessment(state).law
 
+    @torch.no_grad()
     def curve(self, state: State, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
-        return band_through_quantiles(state.history, self.forecast(state, generator).quantile(levels), ahead, levels)
+        """The references' courses, as far as there are any; and else a cubic from the cell's own level and slope."""
+        cells, assessment = state.history, self._assessment(state)
+        law, support = assessment.law, assessment.support
+        cubic = band_through_quantiles(cells, law.quantile(levels), ahead, levels)
+        if not support.lives.any():
+            return cubic
+        followed = self.predictor.courses(cells).band(cells, law, ahead, levels)
+        weight = (support.ended * support.lives / (support.lives + _CUBIC_AS_LIVES)).to(cubic)[:, None, None]
+        return cubic.lerp(followed, weight).where(cubic > cells.threshold[:, None, None], cubic).sort(dim=2).values
 
     def annotate(self, state: State) -> dict[str, list[str]]:
-        assessment, references = self._assessment(state), self._predictor.references
+        assessment, references = self._assessment(state), self.predictor.references
         always = ["no_reference_cells"] if references is None else []
         notes = [" ".join(always + ["unfamiliar"] * flag) for flag in assessment.unfamiliar.tolist()]
         if references is None:
@@ -116,24 +139,27 @@ class FleetNet(Model):
 
     @torch.no_grad()
     def input_gains(self) -> dict[str, float]:
-        return dict(self._predictor.input_gains)
+        return dict(self.predictor.input_gains)
 
     def get_extra_state(self) -> dict[str, Any]:
-        references = self._predictor.references
+        references = self.predictor.references
         return {} if references is None else {"references": stored_fleet.pack(references)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         references = stored_fleet.unpack(state["references"]) if state else None
-        self._predictor = Predictor(self.network, references, self.seed)
+        self.predictor = Predictor(self.network, references, self.seed)
 
     @torch.no_grad()
     def _assessment(self, state: State) -> Assessment:
         if state.assessment is None:
-            references, device = self._predictor.references, state.history.device
-            if references is not None and references.device != device:  # `Module.to` moves only the weights
-                self._predictor = Predictor(self.network, references.to(device), self.seed)
-            state.assessment = self._predictor.assess(state.history)
+            state.assessment = self._on(state.history.device).assess(state.history)
         return state.assessment
+
+    def _on(self, device: torch.device) -> Predictor:
+        references = self.predictor.references
+        if references is not None and references.device != device:  # `Module.to` moves only the weights
+            self.predictor = Predictor(self.network, references.to(device), self.seed)
+        return self.predictor
 
 
 def _similar_cells(cells: Fleet, references: Fleet, similarity: Tensor) -> list[str]:
