@@ -16,12 +16,13 @@ from tests.storage.test_released_checkpoints import opened
 
 
 def test_no_modules_import_one_another_in_a_circle():
-    """But for the drawing code, which `plot` and `report` import where they are called."""
+    """But for what `plot`, `report` and `Cells.to_fleet` import where they are called."""
     graph = grimp.build_graph("rulnet", exclude_type_checking_imports=True, cache_dir=None)
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
     assert "rulnet.forecasting.forecast" in imports["rulnet.forecasting.pipeline"]
     for module in (module for module in imports if not module.startswith("rulnet.report")):
         imports[module] = {other for other in imports[module] if not other.startswith("rulnet.report")}
+    imports["rulnet.data.cells"].remove("rulnet.data.tensors")
     graphlib.TopologicalSorter(imports).prepare()  # raises an error that lists the circle
 
 

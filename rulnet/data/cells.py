@@ -11,6 +11,7 @@ import pandas as pd
 from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.options import DataOptions
 from rulnet.errors import unknown
+from rulnet.fleet import Fleet
 
 
 def rows_per_cell(table: pd.DataFrame) -> np.ndarray:
@@ -83,6 +84,12 @@ class Cells:
     def without(self, names: Iterable[str]) -> Self:
         """All cells but those with these `names`. An unknown name is an error."""
         return self.select(set(self.names) - self._known(names))
+
+    def to_fleet(self) -> Fleet:
+        """The cells that have a reading, as the tensors that a model reads, with the inputs that the options name."""
+        from rulnet.data.tensors import to_fleet  # which is built on this class
+
+        return to_fleet(self)
 
     def _known(self, names: Iterable[str]) -> set[str]:
         wanted = {names} if isinstance(names, str) else {str(name) for name in names}
