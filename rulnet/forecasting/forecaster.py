@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
+from torch import Tensor
 
 from rulnet.calibration.mapping import Calibration
 from rulnet.data.cells import Cells
@@ -16,6 +17,7 @@ from rulnet.data.inputs.values import InputValues
 from rulnet.data.loading import Source, as_cells
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.fleet import Fleet
 from rulnet.forecasting.background import Background
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.pipeline import Progress, forecast_cells
@@ -129,6 +131,19 @@ class Forecaster:
             A tracker with the same readings, inputs and data options.
         """
         return Tracker.restored(self, path)
+
+    def log_likelihood(self, fleet: Fleet) -> Tensor:
+        """The log-density of each cell's readings, under wpme, relaxation, multiphase or particle.
+
+        Args:
+            fleet: As `Cells.to_fleet` gives it, on the model's device.
+
+        Returns:
+            One value for each cell, with gradients for the model's parameters and for `fleet.health`.
+        """
+        if not isinstance(fleet, Fleet):
+            raise RulnetError("log_likelihood takes tensors: give it rulnet.read(...).to_fleet().")
+        return self.model.log_likelihood(fleet)
 
     def cells(self, source: Source, options: dict[str, Any]) -> Cells:
         """The cells in `source` as this model reads them, under its own options and these `options` above them."""
