@@ -2,6 +2,7 @@ defaults:
   - shared
   - _self_
   - experiment: null
+  - optional pairing: ${experiment}_${model}
   - launcher: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -1,7 +1,6 @@
 # @package _global_
 # Trains on simulated fleets alone. By default it makes the shipped weights: rulnet train experiment=pretrain
 defaults:
-  - optional /pretraining@_global_: ${model}
   - override /model: fleetnet
   - override /optimizer: muon
 

@@ -187,7 +187,7 @@ def _explained(error: Exception, command: str, overrides: list[str]) -> RulnetEr
         return _unknown_key(found[1], command, overrides)
     if found := re.search(r"Ambiguous value for argument '([^']+)'", text):
         return RulnetError(f"{found[1]} has several values. Add -m to sweep over them, or write a list as [a,b].")
-    return RulnetError(text.splitlines()[0].removeprefix("MissingDataError raised while resolving interpolation: "))
+    return RulnetError(text.splitlines()[0])
 
 
 def _unknown_key(key: str, command: str, overrides: list[str]) -> RulnetError:

@@ -11,6 +11,7 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import InterpolationResolutionError
 
 from rulnet.cli import speak_to_stderr
 from rulnet.cli.monitors import early_stopping_of, monitoring_of
@@ -221,7 +222,10 @@ def _checked(config: DictConfig, own_keys: tuple[str, ...]) -> dict[str, Any]:
     _check_kinds(config)
     if config.data.name == "files" and (OmegaConf.is_missing(config.data, "path") or config.data.path is None):
         raise RulnetError("data=files needs data.path=YOUR_FILE.")
-    plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    try:
+        plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    except InterpolationResolutionError as error:
+        raise RulnetError(str(error).splitlines()[0].split(" raised while resolving interpolation: ")[-1]) from error
     _check_keys(plain, "", (*_SHARED_KEYS, *own_keys))
     _check_keys(plain["eval"], "eval.", [field.name for field in fields(Protocol)])
     _check_keys(plain["trainer"], "trainer.", TRAINER_KEYS)

@@ -17,6 +17,8 @@ class LogScore(NamedTuple):
     value: float
     #: [cells] the same without each cell in turn: the jackknife.
     without_cell: np.ndarray
+    #: [cells] the share of the score that each is.
+    shares: np.ndarray
     #: The variance that the luck of the seeds adds, and its degrees of freedom, for each model that had several.
     from_seeds: tuple[tuple[float, int], ...] = ()
 
@@ -30,22 +32,27 @@ class LogScore(NamedTuple):
         means = kept / np.maximum(counts.sum() - np.pad(counts, ((1, 0), (0, 0))), 1)
         overall = np.maximum(means.mean(1), _TINY)
         value, without_cell, seeds = float(np.log(overall[0])), np.log(overall[1:]), scores.shape[1]
+        shares = sums.sum(1) / max(sums.sum(), _TINY)
         if seeds == 1:
-            return cls(value, without_cell)
+            return cls(value, without_cell, shares)
         # Seeds also differ from cell to cell, which resampling the cells has counted already.
         luck = means / overall[:, None] - 1
         variance = max((luck[0] ** 2).sum() - _jackknife_variance(luck[1:]).sum(), 0) / (seeds - 1)
-        return cls(value, without_cell, ((variance / seeds, seeds - 1),))
+        return cls(value, without_cell, shares, ((variance / seeds, seeds - 1),))
 
     def over(self, other: Self) -> Self:
         """The ratio to a score of the same cells, paired by cell."""
         paired = self.without_cell - other.without_cell
-        return type(self)(self.value - other.value, paired, self.from_seeds + other.from_seeds)
+        return type(self)(
+            self.value - other.value, paired, (self.shares + other.shares) / 2, self.from_seeds + other.from_seeds
+        )
 
     def interval(self, tail: float = RISK / 2) -> tuple[float, float]:
         """Student's, with Satterthwaite's degrees of freedom. Each end errs with the chance `tail`."""
-        if (cells := len(self.without_cell)) < 2:
+        if len(self.without_cell) < 2:
             return np.nan, np.nan
+        # A few cells that make up most of a score count as few: Kish's effective number.
+        cells = max(1 / max((self.shares**2).sum(), _TINY), 2)
         variances, freedoms = np.array([(_jackknife_variance(self.without_cell), cells - 1), *self.from_seeds]).T
         total = variances.sum()
         margin = total**0.5 * stdtrit(1 / ((variances / total) ** 2 / freedoms).sum(), 1 - tail) if total else 0

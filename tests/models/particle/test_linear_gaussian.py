@@ -131,12 +131,12 @@ def test_the_public_likelihood_and_its_gradient_in_the_readings_against_quadratu
     (gradient,) = torch.autograd.grad(likelihood, health)
 
     runs = []
-    for model.seed in SEEDS[:8]:
+    for model.seed in SEEDS[:12]:
         (found,) = model.log_likelihood(replace(CELL, health=health))
         runs.append(torch.cat([found[None], torch.autograd.grad(found, health)[0][0]]).detach())
-    torch.testing.assert_close(
-        torch.stack(runs).mean(0), torch.cat([likelihood[None], gradient[0]]), rtol=0.01, atol=0.3
-    )
+    found, expected = torch.stack(runs), torch.cat([likelihood[None], gradient[0]]).detach()
+    assert ((found.mean(0) - expected).abs() <= 4 * found.std(0) / len(runs) ** 0.5 + 1e-6).all()
+    assert (found[:, 1:] - gradient).norm(dim=1).max() < 0.05 * gradient.norm()
 
 
 def test_with_known_parameters_the_gradient_of_a_laws_weight_is_the_kalman_filters():

@@ -1,4 +1,5 @@
-# What experiment=pretrain sets for this model alone.
+# @package _global_
+# What experiment=pretrain sets for fleetnet alone.
 model:
   weights: null # start from random weights
 
