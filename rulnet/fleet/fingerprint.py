@@ -18,8 +18,7 @@ def fingerprint(cells: Fleet) -> str:
             tensors += named.values()
     if (curves := cells.voltage_curves) is not None:
         tensors += [curves.cycle, curves.voltage, *curves.capacity]
-    if cells.expected_life is not None:
-        tensors.append(cells.expected_life)
+    tensors += [life for life in (cells.expected_life, cells.stated_life) if life is not None]
     for values in tensors:
         digest.update(values.double().nan_to_num(_BLANK).cpu().numpy().tobytes())
     return digest.hexdigest()

@@ -14,7 +14,7 @@ from rulnet.fleet.temperature import above_usual, gain_per_degree, varies
 from rulnet.fleet.voltage_curves import VoltageCurves
 
 PER_READING = ("cycle", "health", "measured", "gap_hours", "rest_hours", "temperature", "checkup")
-_PER_CELL = ("count", "threshold", "planned_rests", "expected_life", "worn_below")
+_PER_CELL = ("count", "threshold", "planned_rests", "expected_life", "worn_below", "stated_life")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,9 @@ class Fleet:
     worn_below: Tensor | None = None
     #: The share of its health that a degree adds to a training cell's reading. It serves where a record shows none.
     share_per_degree: float = 0.0
+    #: [cells] a recorded end of life, which goes before any threshold; NaN for none. It may lie beyond the readings,
+    #: and a history that is cut before it does not know it.
+    stated_life: Tensor | None = None
 
     @classmethod
     def from_series(
@@ -101,6 +104,7 @@ class Fleet:
             planned_rests=None,
             initial_share=None,
             worn_below=None,
+            stated_life=None,
             **columns,
         )
 
@@ -134,9 +138,10 @@ class Fleet:
 
     @cached_property
     def end(self) -> End:
-        """Where each life ended within these readings."""
-        counted = self.counted()
-        return self.rule.end(counted.cycle, counted.measured, counted.health, counted.count, counted.threshold)
+        """Where each life ended: as stated, or else within these readings."""
+        counted, stated = self.counted(), self.stated_life
+        read = self.rule.end(counted.cycle, counted.measured, counted.health, counted.count, counted.threshold)
+        return read if stated is None else End(*(stated.where(stated.isfinite(), age) for age in read))
 
     @property
     def life(self) -> Tensor:
@@ -274,13 +279,15 @@ class Fleet:
         )
 
     def _without_later_inputs(self) -> Self:
-        """Without the covariates and curves that arrived after each cell's last reading."""
+        """Without the covariates, curves and stated lives that arrived after each cell's last reading."""
         known = {
             name: self.covariates[name].where(cycle <= self.last_cycle, torch.nan)
             for name, cycle in self.covariates_stated_at.items()
         }
         curves = self.voltage_curves and self.voltage_curves.until(self.last_cycle)
-        return replace(self, covariates={**self.covariates, **known}, voltage_curves=curves)
+        life = self.stated_life
+        life = None if life is None else life.where(life <= self.last_cycle, torch.nan)
+        return replace(self, covariates={**self.covariates, **known}, voltage_curves=curves, stated_life=life)
 
 
 def _rows(values: Tensor, positions: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ def status(cells: Fleet) -> Status:
     ago, latest = latest_readings(seen.cycle, seen.measured, seen.count, _SETTLING_READINGS)
     is_near = near_the_last(seen.cycle, ago)
     has_just_ended = seen.count - seen.count_until(end.reading) < is_near.sum(1)
+    has_just_ended &= threshold.isfinite()  # no reading overturns a stated life
     touching = latest[:, -1] <= threshold
     is_back = ~touching & (nanmedian(latest.where(is_near, torch.nan)) > threshold)
     return Status(end.life, has_just_ended.where(failed, touching), failed & is_back, end.reading == seen.cycle[:, 0])
