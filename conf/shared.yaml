@@ -44,6 +44,7 @@ data:
   discharge_sign: null
   condition_column: null
   split_column: null
+  life_column: null
   signals: null
   covariates: null
   stresses: null

@@ -20,7 +20,6 @@ _CONFIG_KEYS = {
     "beta": "eval.beta",
     "situation": "eval.situation",
     "at": "eval.at",
-    "life_column": "eval.life_column",
 }
 
 _front_end: ContextVar[FrontEnd] = ContextVar("front_end", default="python")

@@ -60,7 +60,7 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     add("--out", metavar="FILE", help=f"write the table as {FORMATS}")
     add("--report", metavar="FILE", help="write the HTML report")
     add("--seed", type=int, default=0, metavar="N", help="for the draws (default: %(default)s)")
-    add_data_options(command.add_argument_group("reading the data"), without=("split_column",))
+    add_data_options(command.add_argument_group("reading the data"), without=("split_column", "life_column"))
     return command.parse_intermixed_args(argv)
 
 

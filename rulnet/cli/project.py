@@ -48,7 +48,7 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     add("--quantiles", metavar="Q,Q", default=",".join(map(str, DEFAULT_LEVELS)), help="default: %(default)s")
     add("--out", metavar="FILE", help=f"write the table as {FORMATS}")
     add("--report", metavar="FILE", help="write the HTML report")
-    unused = ("split_column", "signals", "covariates", "voltage_curves", "expected_life")
+    unused = ("split_column", "life_column", "signals", "covariates", "voltage_curves", "expected_life")
     add_data_options(
         command.add_argument_group("reading the data"), without=("threshold", "rated_ah", "stresses", *unused)
     )

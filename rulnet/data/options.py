@@ -108,6 +108,7 @@ class DataOptions:
     discharge_sign: str | None = _layout(None, "negative or positive: the sign of a discharge current")
     condition_column: str | None = _option(None, "the column that names each cell's test condition")
     split_column: str | None = _option(None, "the column that marks the cells to train on, and each test set")
+    life_column: str | None = _option(None, "the column with each cell's recorded life, blank if it has not failed")
     #: None leaves the choice open, so that the signals derived from a time series are used. () uses none.
     signals: tuple[str, ...] | None = _option(None, "numeric columns measured at each reading, as A,B; [] for none")
     covariates: tuple[str, ...] | None = _option(None, "columns fixed for each cell, numbers or text, as A,B")
@@ -219,6 +220,7 @@ class DataOptions:
     def named_columns(self) -> tuple[str, ...]:
         """The columns that are named as inputs, which reading must keep under these names."""
         life = [self.expected_life] if isinstance(self.expected_life, str) else []
+        life += [self.life_column] if self.life_column else []
         return tuple(dict.fromkeys([*(self.signals or ()), *(self.covariates or ()), *(self.stresses or ()), *life]))
 
 

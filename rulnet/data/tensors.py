@@ -14,6 +14,7 @@ from rulnet.data.inputs.choice import choose_inputs
 from rulnet.data.inputs.kinds import NO_INPUTS, STANDARD_COLUMNS, Inputs
 from rulnet.data.inputs.values import InputValues
 from rulnet.data.options import DataOptions, Threshold
+from rulnet.data.stated_lives import lives_on_hand
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.fleet.chunks import chunks_by_length
@@ -172,6 +173,8 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
         rule=options.rule,
         **standard,
     )
+    if (lives := lives_on_hand(cells, options.life_column)) is not None:
+        fleet = replace(fleet, stated_life=torch.from_numpy(lives[chosen]))
     return _with_threshold(values.attach(fleet, chosen, rows), cells, options, chosen)
 
 
