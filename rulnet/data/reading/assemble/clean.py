@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rulnet.data.inputs.kinds import KEY_COLUMNS, STANDARD_COLUMNS
+from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import Account, counted, listed
 from rulnet.data.reading.assemble import plausibility
 from rulnet.data.reading.assemble.part import DROP_REASON
@@ -16,7 +17,7 @@ _MISTYPED = "mistyped cycle"
 
 def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table of `Cells`, and the rows left out of it. To save memory, `rows` is emptied on the way."""
-    kept, reason, reasons = _screen(rows, health, account.options.sign)
+    kept, reason, reasons = _screen(rows, health, account.options)
     out = np.flatnonzero(reason)
     dropped = rows[["cell", "cycle"]].take(out).assign(reason=np.array(reasons, object)[reason[out]])
     dropped = dropped.reset_index(drop=True)
@@ -34,7 +35,7 @@ def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFra
     return table, dropped
 
 
-def _screen(rows: pd.DataFrame, health: str, sign: float) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _screen(rows: pd.DataFrame, health: str, options: DataOptions) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The rows to keep, in order; and for every row, an index into the reasons, 0 for none."""
     cell, cycle, value = rows["cell"].cat.codes.to_numpy(), rows["cycle"].to_numpy(), rows[health].to_numpy()
     column = describe(health)
@@ -45,7 +46,7 @@ def _screen(rows: pd.DataFrame, health: str, sign: float) -> tuple[np.ndarray, n
         "no cycle": ~np.isfinite(cycle),
         "blank": np.isnan(value),
         "not finite": np.isinf(value),
-        "zero": value == 0,
+        "zero": (value == 0) & (health not in (options.signals or ())),
         "negative capacity": (value < 0) & (column.role in CAPACITIES or column.quantity == "charge"),
     }
     reasons = ["", *faults, "repeated row", "repeated cycle", _MISTYPED]
@@ -62,7 +63,7 @@ def _screen(rows: pd.DataFrame, health: str, sign: float) -> tuple[np.ndarray, n
     reason[kept[again]] = np.where(same, reasons.index("repeated row"), reasons.index("repeated cycle"))
     if len(again):
         kept, cell, cycle = (np.delete(column, again) for column in (kept, cell, cycle))
-    far = plausibility.far_beyond(cell, cycle, lambda positions: sign * value[kept[positions]])
+    far = plausibility.far_beyond(cell, cycle, lambda positions: options.sign * value[kept[positions]])
     reason[kept[far]] = reasons.index(_MISTYPED)
     return np.delete(kept, far) if len(far) else kept, reason, reasons
 

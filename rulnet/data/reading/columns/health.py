@@ -35,6 +35,11 @@ def capacity_candidates(sheet: Sheet, cycle: Column | None) -> list[Column]:
         and not _NOT_A_READING.search(column.name)
     ]
     found = columns.having("discharge", "capacity") or likely or columns.having("share") or columns.having("specific")
+    options = sheet.account.options
+    if not found and options.life_column:  # no health is needed, so the first signal stands in for it
+        if not (options.signals and (signal := columns.chosen(options.signals[0]))):
+            raise columns.missing("capacity column", f"Name the sensors to learn from with {option('signals')}.")
+        return [replace(signal, role="signal")]
     if not found:
         raise columns.missing("capacity column", f"Call it capacity_ah, or name it with {option('health_column')}.")
     return sorted(found, key=lambda column: column.label != "capacity_ah")
