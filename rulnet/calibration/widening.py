@@ -21,7 +21,8 @@ def calibrated(law: RulLaw, model: Model, calibration: Calibration | None, histo
     """
     moved = law if calibration is None else Calibrated(law, calibration)
     spans_shipped = (calibration and calibration.spans_shipped) or (histories.age_unknown and not model.is_pretrained)
-    return spanning(moved, _by_shipped_weights(histories)) if spans_shipped else moved
+    may_span = spans_shipped and histories.threshold.isfinite().all()  # the shipped weights need a threshold
+    return spanning(moved, _by_shipped_weights(histories)) if may_span else moved
 
 
 def spanning(law: RulLaw, other: RulLaw) -> RulLaw:

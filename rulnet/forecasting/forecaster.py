@@ -16,6 +16,7 @@ from rulnet.data.inputs.kinds import NO_INPUTS, Inputs
 from rulnet.data.inputs.values import InputValues
 from rulnet.data.loading import Source, as_cells
 from rulnet.data.options import DataOptions
+from rulnet.data.tensors import check_threshold
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.fleet import Fleet
 from rulnet.forecasting.background import Background
@@ -160,6 +161,21 @@ class Forecaster:
             message = f"The model was trained on {self.training['health']}, but these cells have {cells.health}."
             warnings.warn(message, RulnetWarning, stacklevel=3)
         return cells
+
+    @property
+    def has_no_threshold(self) -> bool:
+        """Whether it learnt from stated lives alone."""
+        return bool(self.training) and self.options.threshold is None
+
+    def check_threshold(self, cells: Cells) -> None:
+        """Refuse cells whose threshold, or lack of one, the model cannot forecast."""
+        if not self.has_no_threshold:
+            check_threshold(cells, cells.options)
+        elif cells.options.threshold is not None:
+            raise RulnetError(
+                f"The model learnt the lives in '{self.options.life_column}', and cannot forecast a threshold. "
+                f"Leave out {option('threshold')}."
+            )
 
     def background(self, options: DataOptions, age: str = "auto") -> Background:
         """What the training tells of cells that are forecast under these `options`."""

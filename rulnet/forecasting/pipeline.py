@@ -19,7 +19,7 @@ from rulnet.data.inputs.plan import attach_plan
 from rulnet.data.options import DataOptions
 from rulnet.data.reading.assemble.nameplate import without_capacity
 from rulnet.data.stopped import stopped_cells
-from rulnet.data.tensors import check_threshold, to_fleet, unrated
+from rulnet.data.tensors import to_fleet, unrated
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.fleet import Fleet
 from rulnet.forecasting.cell_state import rated_health
@@ -55,7 +55,7 @@ def forecast_cells(
     model, options = forecaster.model, cells.options
     if every is not None and not 0 < every < math.inf:
         raise RulnetError(f"`every` must be a positive number of cycles, not {every}.")
-    check_threshold(cells, options)
+    forecaster.check_threshold(cells)
     background = forecaster.background(options, age)
     seed = model.seed if seed is None else seed
     skipped = {name: ("no_data", "") for name, count in zip(cells.names, cells.counts, strict=True) if not count}

@@ -20,7 +20,7 @@ from rulnet.data.loading import as_cells, with_own_ratings
 from rulnet.data.named_columns import find_column, is_stated
 from rulnet.data.one_reading import HEALTH, Row, curve_of, is_usable, tidied
 from rulnet.data.stopped import has_stopped, unusable_cycles
-from rulnet.data.tensors import check_threshold, fleet_chunks, to_fleet
+from rulnet.data.tensors import fleet_chunks, to_fleet
 from rulnet.data.tracked import read_tracked, write_tracked
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.fleet import Fleet, outliers, rests
@@ -184,7 +184,7 @@ class Tracker:
         return Forecast(forecaster, [self._name], options, pieces, rows, OneHistory(history), forecaster.model.seed)
 
     def _take_history(self, history: Cells) -> None:
-        check_threshold(history, history.options)
+        self._forecaster.check_threshold(history)
         self._room = self._readings(history)
         labels = {label: name for name in self._named if (label := find_column(name, history.table.columns))}
         table = history.table.filter(["cycle", *STANDARD_COLUMNS]).assign(
@@ -238,7 +238,7 @@ class Tracker:
         cells = self._as_cells([*start, *self._recent, row])
         if self._count < INITIAL_READINGS:  # the rows are still the whole history, and settle the threshold
             if not self._count:
-                check_threshold(cells, cells.options)
+                self._forecaster.check_threshold(cells)
             self._room = self._readings(cells)
         else:
             self._append(self._readings(replace(cells, options=replace(cells.options, threshold=None))))
