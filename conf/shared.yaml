@@ -57,7 +57,7 @@ data:
 eval:
   situation: aged # or few, new_condition, running, late_start, unknown_age; docs/evaluation.md explains each
   at: null # forecast from this cycle alone, and score the whole life
-  life_column: null # the column of the true lives, where records stop short of them
+  life_column: null # true lives that only score; data.life_column trains on them too
   every: null # cycles between forecasts; null gives about 20 along a typical life
   horizon: null # lives and forecasts are capped here; null is twice the longest record
   folds: 4

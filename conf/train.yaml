@@ -22,6 +22,7 @@ hydra:
                                  naumann_storage, denso
         data.path=PATH           your files, with data=files
         data.threshold=X         end of life: 1.4, 80% (of data.rated_ah) or 80%initial
+        data.life_column=NAME    recorded lives, in place of a threshold, for model=lstm
         data.signals=[A,B]       columns measured at each reading, such as resistance_ohm
         data.covariates=[A,B]    columns fixed for each cell, here or in data.cell_table=PATH
         data.voltage_curves=PATH discharge curves; a time series needs none, and false uses none

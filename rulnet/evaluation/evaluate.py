@@ -20,6 +20,7 @@ from rulnet.data.inputs.kinds import NO_INPUTS, Inputs
 from rulnet.data.loading import Source, as_cells
 from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import counted, listed
+from rulnet.data.stated_lives import stated_lives
 from rulnet.data.tensors import to_fleet
 from rulnet.errors import DivergedError, RulnetError, RulnetWarning, unknown
 from rulnet.evaluation.backtest import backtest, starting_readings, with_quantiles
@@ -29,7 +30,7 @@ from rulnet.evaluation.protocol import CUT_RECORDS, Protocol
 from rulnet.evaluation.result import Evaluation
 from rulnet.evaluation.situations import Fold, folds_of
 from rulnet.evaluation.splits import split_marks, tested_part, training_part
-from rulnet.evaluation.truth import Truth, stated_lives
+from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.forecaster import Forecaster
@@ -38,7 +39,14 @@ from rulnet.models.base import Model
 from rulnet.models.registry import Choice
 from rulnet.numerics.repeatable import repeatable
 from rulnet.training.board import flattened
-from rulnet.training.fit import announce_inputs, as_held_out, fit_settings, training_fleet, training_inputs
+from rulnet.training.fit import (
+    announce_inputs,
+    as_held_out,
+    as_learnt_by,
+    fit_settings,
+    training_fleet,
+    training_inputs,
+)
 from rulnet.training.monitoring import EarlyStopping, Monitoring, Watch, checks_from, one_or_many
 from rulnet.training.recipe import Fitted, Recipe, fit_model
 from rulnet.training.settings import Hardware
@@ -54,7 +62,6 @@ def evaluate(
     *,
     situation: str = "aged",
     at: float | None = None,
-    life_column: str | None = None,
     every: float | None = None,
     horizon: float | None = None,
     folds: int = 4,
@@ -79,7 +86,6 @@ def evaluate(
         situation: What the forecaster has: "aged", "few", "new_condition", "running", "late_start" or
             "unknown_age".
         at: The only cycle to forecast from. It adds the metrics `life_rmse` and `life_mape`.
-        life_column: A column, of the readings or the cell table, whose lives are the truth wherever it states one.
         every: Cycles between forecasts; by default, about a twentieth of a typical life.
         horizon: Forecasts and true lives are capped here; by default, at twice the longest record.
         folds: Of whole cells, for cross-validation.
@@ -95,12 +101,13 @@ def evaluate(
         early_stopping: As for `fit`, in each fold.
         callbacks: As for `fit`. Each fold gets copies.
         **options: The data options of `read`. With `split_column`, one model is trained on the cells marked `train`,
-            and each other value is a test set, scored apart under `by_split`.
+            and each other value is a test set, scored apart under `by_split`. The lives in a `life_column` are the
+            truth wherever it states one.
 
     Returns:
         The pooled metrics, and every forecast that was scored.
     """
-    protocol = Protocol(every, horizon, folds, fold_seed, alpha, beta, situation, at, life_column)
+    protocol = Protocol(every, horizon, folds, fold_seed, alpha, beta, situation, at, options.get("life_column"))
     if isinstance(model, Forecaster):
         read = model.cells(cells, options) if impedance is None else as_cells(cells, model.options, options)
         return score_forecaster(model, read, protocol, impedance)
@@ -164,7 +171,7 @@ def _fit_fold(
     fold: Fold, number: int, inputs: Inputs, used: Inputs, recipe: Recipe, tests: Tests | None, logs: Path | None
 ) -> Forecaster:
     """The map of impedance and the levels of text covariates come from the fold's training cells alone."""
-    cells = fold.training
+    cells = as_learnt_by(recipe, fold.training)
     mapped = None
     if tests is not None:
         mapped = CapacityMap.fit(tests, cells)
@@ -216,6 +223,7 @@ def score_forecaster(
         )
     _check_impedance(protocol, impedance)
     cells = without_copies(tested_part(cells))
+    forecaster.check_threshold(cells)
     fleet = training_fleet(cells)
     if seen := sorted(set(fleet.names).intersection(forecaster.training.get("cells", ()))):
         message = (

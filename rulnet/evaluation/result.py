@@ -8,9 +8,10 @@ import pandas as pd
 
 from rulnet.data.cells import Cells
 from rulnet.data.inputs.kinds import NO_INPUTS
+from rulnet.data.stated_lives import stated_lives
 from rulnet.data.tensors import to_fleet
 from rulnet.evaluation.splits import TRAIN, split_marks
-from rulnet.evaluation.truth import Truth, stated_lives
+from rulnet.evaluation.truth import Truth
 from rulnet.forecasting.forecaster import Forecaster
 from rulnet.storage import outputs, table_kinds
 from rulnet.storage.tables import write_table

@@ -6,7 +6,9 @@ import numpy as np
 import torch
 
 from rulnet.data.cells import Cells
+from rulnet.data.named_columns import find_column
 from rulnet.data.reading.account import counted
+from rulnet.data.stated_lives import stated_lives
 from rulnet.errors import RulnetError
 from rulnet.evaluation.backtest import split
 from rulnet.evaluation.protocol import FEW_CELLS, STOPS, Protocol
@@ -114,4 +116,8 @@ def _stopped_tests(cells: Cells, truth: Truth, protocol: Protocol) -> list[Fold]
 
 def _read_until(cells: Cells, cycle: float) -> Cells:
     """Later voltage curves stay in their table, but `to_fleet` takes none after a cell's last reading."""
-    return replace(cells, table=cells.table[cells.table["cycle"] <= cycle].reset_index(drop=True))
+    table, listing, column = cells.table[cells.table["cycle"] <= cycle], cells.cell_table, cells.options.life_column
+    if (lives := stated_lives(cells, column)) is not None:  # a later failure is not known yet
+        table, listing = (own.drop(columns=find_column(str(column), own.columns) or []) for own in (table, listing))
+        listing[column] = lives.where(lives <= cycle)
+    return replace(cells, table=table.reset_index(drop=True), cell_table=listing)

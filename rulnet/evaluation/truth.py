@@ -8,9 +8,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from rulnet.data.cells import Cells
-from rulnet.data.named_columns import as_numbers, required_for_each_cell
-from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 
 
@@ -48,17 +45,3 @@ class Truth:
             "censored": self.life.isnan().cpu().numpy()[index],
         }
         return pd.DataFrame(columns)
-
-
-def stated_lives(cells: Cells, column: str | None) -> pd.Series | None:
-    """The lives in this `column` by the cells' names, NaN for a blank; None without a column."""
-    if column is None:
-        return None
-    stated = required_for_each_cell(cells, column, "life column")
-    lives, is_text = as_numbers(stated, cells.options)
-    if (wrong := is_text | (lives <= 0)).any():
-        raise RulnetError(
-            f"The life in '{column}' must be a positive number of cycles or a blank, but cell "
-            f"'{cells.names[wrong.argmax()]}' has {str(stated[wrong.argmax()])[:40]!r}."
-        )
-    return pd.Series(lives, cells.names)

@@ -165,7 +165,9 @@ class Forecaster:
     @property
     def has_no_threshold(self) -> bool:
         """Whether it learnt from stated lives alone."""
-        return bool(self.training) and self.options.threshold is None
+        return (
+            self.options.threshold is None and self.options.life_column is not None and not self.model.needs_threshold
+        )
 
     def check_threshold(self, cells: Cells) -> None:
         """Refuse cells whose threshold, or lack of one, the model cannot forecast."""

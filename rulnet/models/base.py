@@ -40,6 +40,8 @@ class Model(nn.Module, ABC):
     is_pretrained: ClassVar[bool] = False
     #: Whether cells that have not failed teach it as much as those that have, so that survivors bias nothing.
     learns_from_survivors: ClassVar[bool] = False
+    #: Whether it forecasts a crossing. If not, it learns the lives of a `life_column`, and bears a NaN threshold.
+    needs_threshold: ClassVar[bool] = True
     #: The most cells that it is trained on. Of a larger fleet, it gets those that teach most.
     most_cells: ClassVar[int | None] = None
     #: Most cells in one call of `init_state` or `forecast`; it bounds the memory.

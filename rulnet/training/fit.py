@@ -23,12 +23,13 @@ from rulnet.data.inputs.impedance import CapacityMap, Tests
 from rulnet.data.inputs.kinds import INPUT_KINDS, NO_INPUTS, Inputs
 from rulnet.data.loading import Source, as_cells
 from rulnet.data.options import DataOptions
+from rulnet.data.stated_lives import stated_lives
 from rulnet.data.tensors import check_threshold, to_fleet
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.evaluation.held_out import HeldOut
 from rulnet.evaluation.protocol import Protocol
 from rulnet.evaluation.splits import training_part
-from rulnet.evaluation.truth import Truth, stated_lives
+from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.fleet.giveaways import giveaways
@@ -144,15 +145,37 @@ def save_in_run(forecaster: Forecaster, folder: Path, resume: bool) -> None:
 
 def training_fleet(cells: Cells, inputs: Inputs = NO_INPUTS) -> Fleet:
     """The cells as tensors with these `inputs`, unless the threshold leaves no life to learn from."""
-    check_threshold(cells, cells.options)
+    options = cells.options
+    lives = stated_lives(cells, options.life_column)
+    if lives is None or options.threshold is not None:
+        check_threshold(cells, options)
     fleet = to_fleet(cells, inputs=inputs)
-    if (fleet.life == fleet.cycle[:, 0]).all():
+    if options.threshold is not None and (fleet.life == fleet.cycle[:, 0]).all():
         first = cells.options.sign * float(fleet.initial.median())
         raise RulnetError(
             f"Every cell starts past the threshold {cells.options.threshold}: {cells.health} starts near {first:.4g}. "
             f"Check the threshold and its unit, and that it is {cells.options.direction} ({option('direction')})."
         )
     return fleet
+
+
+def as_learnt_by(recipe: Recipe, cells: Cells) -> Cells:
+    """The training cells, without stated lives if the recipe's model can only forecast the crossing of a threshold."""
+    kind, options = Blueprint.of(recipe.model, recipe.seed).kind, cells.options
+    if (lives := stated_lives(cells, options.life_column)) is None:
+        check_threshold(cells, options)
+        return cells
+    if not kind.needs_threshold:
+        if options.threshold is None and lives.isna().all():
+            raise RulnetError(
+                f"No training cell has a life in '{options.life_column}', so there is none to learn from."
+            )
+        return cells
+    cannot = f"{kind.name} forecasts the crossing of a threshold, and cannot learn the lives in '{options.life_column}'"
+    if options.threshold is None:
+        raise RulnetError(f"{cannot}. Use {option('model', 'lstm')}, or give {option('threshold')}.")
+    warnings.warn(f"{cannot}. They serve only to score it.", RulnetWarning, stacklevel=4)
+    return replace(cells, options=replace(options, life_column=None))
 
 
 def training_inputs(cells: Cells, recipe: Recipe) -> tuple[Inputs, Inputs]:
@@ -193,7 +216,7 @@ def fit_cells(
     if impedance is not None:
         mapped = CapacityMap.fit(impedance, cells)
         cells = mapped.in_place_of(cells, impedance)
-    check_threshold(cells, cells.options)
+    cells = as_learnt_by(recipe, cells)
     inputs, used = training_inputs(cells, recipe)
     fleet = training_fleet(cells, used)
     announce_inputs(cells, fleet, used)

@@ -197,7 +197,7 @@ def _allowing_for_unseen_ends(validation: Validation, model: Model, cells: Fleet
         warnings.warn(survivors.caveat, RulnetWarning, stacklevel=6)
         validation = replace(validation, metrics=validation.metrics | {"caveat": survivors.caveat})
     has_seen_ends = survivors is None and bool((cells.life > cells.cycle[:, 0]).any())
-    if has_seen_ends or model.is_pretrained or not may_widen:
+    if has_seen_ends or model.is_pretrained or not may_widen or cells.threshold.isnan().any():
         return validation
     calibration = validation.calibration or Calibration(unit=1.0, centre=1.0)
     return replace(validation, calibration=replace(calibration, spans_shipped=True))

@@ -38,11 +38,13 @@ class Lstm(Model):
         "adam": {"steps": 1200, "lr": 0.01, "weight_decay": 0.3, "clip_norm": 1.0}
     }
     validation_folds = 3
+    needs_threshold = False
     thread_safe = True
     reads = ("signals", "covariates")
     levels: Tensor
     life: Tensor
     drop: Tensor
+    worn: Tensor
     centre: Tensor
     spread: Tensor
 
@@ -67,15 +69,17 @@ class Lstm(Model):
             nn.Dropout(dropout), nn.Linear(hidden, hidden), nn.SiLU(), nn.Linear(hidden, len(_LEVELS))
         )
         self.register_buffer("levels", torch.tensor(_LEVELS, dtype=torch.float64), persistent=False)
-        # The training cells' usual life and loss of health, and the scale of each input.
-        for name, shape in (("life", ()), ("drop", ()), ("centre", (0,)), ("spread", (0,))):
+        # The training cells' usual life, loss of health and last health, and the scale of each input.
+        for name, shape in (("life", ()), ("drop", ()), ("worn", ()), ("centre", (0,)), ("spread", (0,))):
             self.register_buffer(name, torch.ones(shape, dtype=torch.float64))
 
     @torch.no_grad()
     def prepare(self, cells: Fleet) -> None:
         windows = self._draw(cells, _SCALING_WINDOWS, seeded(self.seed, "scales", device=cells.device))
         self.life = (windows.now + windows.remaining - windows.cycle[:, 0]).median()
-        self.drop = (cells.initial - cells.threshold).abs().median().clamp_min(1e-30)
+        self.worn = cells.until_failure().health[:, -1].median()
+        drop = (cells.initial - cells.threshold).abs().median()
+        self.drop = drop.where(drop > 0, 3 * windows.health.std()).clamp_min(1e-30)
         inputs = _inputs(windows).flatten(0, 1)
         self.centre = inputs.nanmean(0)
         self.spread = (inputs - self.centre).square().nanmean(0).sqrt().maximum(1e-6 * self.centre.abs())
@@ -118,7 +122,8 @@ class Lstm(Model):
     def _features(self, windows: Windows) -> Tensor:
         """[windows, steps, features] without a unit, so that what one fleet taught holds for another."""
         age = (windows.cycle / self.life).clamp_min(0)
-        margin = (windows.health - windows.threshold[:, None]) / self.drop
+        threshold = windows.threshold.where(windows.threshold.isfinite(), self.worn)
+        margin = (windows.health - threshold[:, None]) / self.drop
         lost = (windows.health[:, :1] - windows.health) / self.drop
         fade = lost.diff(dim=1, prepend=lost[:, :1])
         pace = (fade / age.diff(dim=1, prepend=age[:, :1])).nan_to_num(0.0, 0.0, 0.0)
