@@ -33,9 +33,10 @@ def model_used(name: str, training: Mapping[str, Any], checkpoint: PathLike | No
 
 
 def end_of_life(options: DataOptions, labels: Labels) -> str:
-    """The rule by which a life ends, in a sentence; nothing without a threshold."""
+    """The rule by which a life ends, in a sentence; nothing without one."""
+    stated = f"A life ends as the column {options.life_column} states. " if options.life_column else ""
     if options.threshold is None:
-        return ""
+        return stated.strip()
     value, kind = Threshold.parse(options.threshold)
     base = "the rating" if kind == "rated" else "the first readings"
     limit = f"{value:g}" if kind == "unit" else f"{100 * value:g}% of {base}"
@@ -47,7 +48,8 @@ def end_of_life(options: DataOptions, labels: Labels) -> str:
             rule = f"judged on single {readings}"
         case window:
             rule = f"judged on the median of up to {window} {readings}"
-    return f"Life ends when {labels.health} {'falls' if options.sign > 0 else 'rises'} to {limit}, {rule}."
+    opening = f"{stated}Otherwise it" if stated else "Life"
+    return f"{opening} ends when {labels.health} {'falls' if options.sign > 0 else 'rises'} to {limit}, {rule}."
 
 
 def situation_in_words(protocol: Mapping[str, Any]) -> str:

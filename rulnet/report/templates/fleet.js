@@ -34,6 +34,7 @@ function course(cell, row, levels, most) {
   if (hasFailed || !cell.band) return found;
   const endAt = (level) => cell.origin + (cell.rul[levels.indexOf(level)] ?? Infinity);
   const [low, end, high] = [0.05, 0.5, 0.95].map(endAt);
+  if (!("threshold" in cell)) return { ...found, low, end, high };
   const ahead = paired(decoded(cell.band[0], cell.x), decoded(cell.band[2], cell.y)).filter(([age]) => age < end);
   if (Number.isFinite(end)) ahead.push([end, cell.threshold]);
   return { ...found, ahead: [found.fade.at(-1), ...ahead], low, end, high };
@@ -57,7 +58,7 @@ function fleetOf({ cells, levels, labels }) {
   const reach = ends.length ? Math.min(1.15 * highest(ends), MOST_MEDIANS * median(ends)) : -Infinity;
   const start = lowest(courses.map(({ fade }) => fade[0][0]));
   const oldest = highest(courses.map(({ fade, hasFailed, end }) => (hasFailed ? end : fade.at(-1)[0])));
-  const healths = courses.flatMap(({ fade, threshold }) => [threshold, ...fade.map(([, health]) => health)]);
+  const healths = courses.flatMap(({ fade, threshold }) => [threshold || fade[0][1], ...fade.map(([, health]) => health)]);
   const padded = ([low, high], share) => [low - share * (high - low || 1), high + share * (high - low || 1)];
   return {
     courses,
@@ -78,13 +79,13 @@ function drawFades(svg, box, fleet, courses, labels) {
   const placed = (points) => points.map(([age, health]) => [Math.min(x(age), 1e5), y(health)]);
   const inside = clipped(svg, box);
   const thresholds = new Set(courses.map(({ threshold }) => y(threshold).toFixed(1)));
-  if (thresholds.size <= MOST_THRESHOLDS) {
+  if (thresholds.size <= MOST_THRESHOLDS && !thresholds.has("NaN")) {
     joined(inside, "threshold", [...thresholds].map((at) => `M${box.left} ${at}H${box.right}`));
   }
   const failed = courses.filter(({ hasFailed }) => hasFailed);
   const serving = courses.filter(({ hasFailed }) => !hasFailed);
   const forecast = serving.filter(({ ahead }) => ahead.length);
-  const ends = (own) => placed(own.map(({ end, threshold }) => [end, threshold]));
+  const ends = (own) => placed(own.map(({ end, threshold, fade }) => [end, threshold || fade.at(-1)[1]]));
   joined(inside, "failed", failed.map(({ fade }) => line(placed(fade))));
   joined(inside, "expected", forecast.map(({ ahead }) => line(placed(ahead))));
   joined(inside, "serving", serving.map(({ fade }) => `${line(placed(fade))}h0`));

@@ -20,8 +20,8 @@ function drawHealth(svg, box, cell, x, y) {
     shape(inside, "path", { class: "band", d: `${line([...lower, ...upper.reverse()])}z` });
     shape(inside, "path", { class: "median", d: line(median) });
   }
-  shape(svg, "path", { class: "threshold", d: `M${box.left} ${y(cell.threshold)}H${box.right}` });
-  if ("life" in cell) mark(svg, "life", [[x(cell.life), y(cell.threshold)]]);
+  if ("threshold" in cell) shape(svg, "path", { class: "threshold", d: `M${box.left} ${y(cell.threshold)}H${box.right}` });
+  if ("life" in cell) mark(svg, "life", [[x(cell.life), y(cell.threshold ?? cell.y[0])]]);
   if (cell.outliers) {
     const heights = ys(cell.outliers[1]).map((height) => clamp(height, box.top, box.bottom));
     mark(svg, "outliers", paired(xs(cell.outliers[0]), heights));
