@@ -27,7 +27,7 @@ hydra:
         eval.every=N             cycles between forecasts
         eval.horizon=N           cap on lives and forecasts
         eval.folds=N             default: 4
-        -m KEY=A,B               sweep a grid, and rank it by CRPS
+        -m KEY=A,B               sweep a grid, and compare it by CRPS; add seed=0,1,2 to average
         -m search=MODEL          search a model's settings with Optuna
         launcher=NAME workers=N  run the trials side by side: joblib or slurm
         resume=true              go on with an interrupted sweep of the same command

@@ -1,6 +1,5 @@
 """The manual's commands and code run, page by page in order, on small simulated files."""
 
-import importlib
 import io
 import re
 import shlex
@@ -13,7 +12,6 @@ from pathlib import Path
 import pytest
 
 import rulnet
-import rulnet.models
 from rulnet.cli import main
 from tests.models.contract import simulated_table, training_table
 from tests.models.inputs import stressed_cells
@@ -49,6 +47,8 @@ def shortened(words):
         added += ["hydra.sweeper.n_trials=1", "model.members=4"]
     if "experiment=pretrain" in words:
         added += ["optimizer.steps=1"]
+    if "model=lstm" in words or "start_from=pre/model.ckpt" in words:
+        added += ["optimizer.steps=1"] * ("experiment=pretrain" not in words)
     if "model=particle" in words:
         added += ["optimizer.steps=1", "model.particles=128"]
     if "launcher=joblib" in words:
@@ -172,20 +172,28 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-@pytest.mark.slow
-def test_a_new_model_is_one_module_and_one_yaml_file(command, files, tmp_path, monkeypatch):
-    (_, module), (_, config), (_, shown), (_, test), (_, reader), _ = blocks(ADDING, "python", "yaml", "console")
-    (tmp_path / "conf" / "model").mkdir(parents=True)
-    (tmp_path / "conf" / "model" / "steady.yaml").write_text(config)
+@pytest.mark.filterwarnings("ignore::rulnet.RulnetWarning")
+def test_an_outside_model_goes_from_a_file_to_a_comparison_with_fleetnet(command, files, tmp_path, monkeypatch):
+    (_, module), (_, scoring), (_, forecasting), *_ = blocks(ADDING, "python", "console")
     (tmp_path / "steady.py").write_text(module)
-    monkeypatch.setattr(rulnet.models, "__path__", [*rulnet.models.__path__, str(tmp_path)])
-    importlib.invalidate_caches()
-    train, predict = commands(shown)
-    command(*train, "--config-dir", "conf", "report=false")
-    assert "new1" in command(*predict)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    *fits, compare = commands(scoring)
+    for words in fits:
+        command(*shortened(words), "optimizer.steps=2", "logger=none")
+    assert sorted(line.split()[0] for line in command(*compare).splitlines()[1:3]) == ["fleetnet", "steady"]
+    assert "steady is the mean of 2 runs" in command.err
+    monkeypatch.setenv(*re.search(r"export (\w+)=(\S+)", forecasting).groups())
+    assert "new1" in command(*commands(forecasting)[0])
+    del sys.modules["steady"]
 
+
+@pytest.mark.slow
+def test_a_new_model_passes_the_shared_tests(tmp_path, monkeypatch):
+    module, test, reader, _ = (text for _, text in blocks(ADDING, "python"))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "steady.py").write_text(module)
     # The second model inherits the first, and is the one that the tests of inputs can tell something about.
-    (tmp_path / "swelling.py").write_text(reader.replace("rulnet.models.steady", "steady"))
+    (tmp_path / "swelling.py").write_text(reader)
     inputs_test = 'class TestSwelling(ModelContract):\n    model = "swelling"\n'
     (tmp_path / "test_steady.py").write_text(f"import steady, swelling\n{test}\n{inputs_test}")
     words = ["-m", "pytest", "-q", "-o", f"pythonpath={shlex.quote(str(ROOT))} .", "test_steady.py"]
@@ -199,7 +207,7 @@ def test_a_new_signal_reaches_a_new_model(tmp_path):
     for cells in (aged, new):
         cells.table["thickness_mm"] = 6 + 0.5 * cells.table["stress"]
     names = {"aged": aged.table, "young": new.table.query("cycle <= 120")}
-    exec(steady + swelling.replace("from rulnet.models.steady import Steady", "") + use, names)
+    exec(steady + swelling.replace("from steady import Steady", "") + use, names)
     assert names["model"].model.effects.item() < 0
     names["model"].save(tmp_path / "model.ckpt")
     loaded = rulnet.load(tmp_path / "model.ckpt")

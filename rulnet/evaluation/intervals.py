@@ -35,10 +35,8 @@ class LogScore(NamedTuple):
         shares = sums.sum(1) / max(sums.sum(), _TINY)
         if seeds == 1:
             return cls(value, without_cell, shares)
-        # Seeds also differ from cell to cell, which resampling the cells has counted already.
-        luck = means / overall[:, None] - 1
-        variance = max((luck[0] ** 2).sum() - _jackknife_variance(luck[1:]).sum(), 0) / (seeds - 1)
-        return cls(value, without_cell, shares, ((variance / seeds, seeds - 1),))
+        luck = float((means[0] / overall[0]).var(ddof=1)) / seeds
+        return cls(value, without_cell, shares, ((luck, seeds - 1),))
 
     def over(self, other: Self) -> Self:
         """The ratio to a score of the same cells, paired by cell."""
@@ -51,17 +49,14 @@ class LogScore(NamedTuple):
         """Student's, with Satterthwaite's degrees of freedom. Each end errs with the chance `tail`."""
         if len(self.without_cell) < 2:
             return np.nan, np.nan
-        # A few cells that make up most of a score count as few: Kish's effective number.
-        cells = max(1 / max((self.shares**2).sum(), _TINY), 2)
-        variances, freedoms = np.array([(_jackknife_variance(self.without_cell), cells - 1), *self.from_seeds]).T
+        # A few cells that make up most of a score count as few.
+        cells = max((self.shares**2).sum() ** 2 / max((self.shares**4).sum(), _TINY), 2)
+        jackknife = (len(self.without_cell) - 1) * self.without_cell.var()
+        variances, freedoms = np.array([(jackknife, cells - 1), *self.from_seeds]).T
         total = variances.sum()
         margin = total**0.5 * stdtrit(1 / ((variances / total) ** 2 / freedoms).sum(), 1 - tail) if total else 0
         with np.errstate(over="ignore"):
             return float(np.exp(self.value - margin)), float(np.exp(self.value + margin))
-
-
-def _jackknife_variance(without_cell: np.ndarray) -> np.ndarray:
-    return (len(without_cell) - 1) * without_cell.var(0)
 
 
 def crps_interval(forecasts: pd.DataFrame) -> dict[str, float | None]:

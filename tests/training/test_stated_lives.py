@@ -47,7 +47,7 @@ def test_sensors_without_a_health_column_foretell_recorded_lives(model, tmp_path
     truth = young.groupby("cell", sort=False)["failed at"].first().to_numpy() - table.cycle
     assert (table.rul_q50 - truth).abs().mean() < 0.5 * (truth.median() - truth).abs().mean()
     pd.testing.assert_frame_equal(model.predict(young).to_frame(), table)  # a later failure is not seen
-    assert table.threshold.isna().all()
+    assert table[["threshold", "soh"]].isna().all(axis=None)
 
 
 def test_a_cell_is_failed_from_its_recorded_life_on(model):
