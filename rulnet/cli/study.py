@@ -29,7 +29,7 @@ def continued(config: DictConfig, folder: Path, records: Collection[dict[str, An
     # As a URI, the path has none of the braces that Hydra and Optuna would each expand.
     usual = {"storage": f"sqlite:///{(folder.resolve() / 'study.db').as_uri()}?uri=true", "study_name": "rulnet"}
     settings = {f"hydra.sweeper.{key}": value for key, value in usual.items() if sweeper[key] is None}
-    chosen = {key: sweeper[key] or value for key, value in usual.items()}
+    chosen: dict[str, Any] = {key: sweeper[key] or value for key, value in usual.items()}
     study = optuna.create_study(**chosen, direction="minimize", load_if_exists=True)
     for trial in study.get_trials(states=(TrialState.RUNNING,)) if has_run else ():
         study.tell(trial.number, state=TrialState.FAIL)  # it was cut off

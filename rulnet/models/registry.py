@@ -66,7 +66,7 @@ def model_class(name: Kind) -> type[Model]:
     raise RulnetError(f"{error} If it is your own, import it first, or name its file in {MODEL_FILES}.")
 
 
-def _newest_first(parent: type[Model]) -> Iterator[type[Model]]:
+def _newest_first(parent: type) -> Iterator[type[Model]]:
     for kind in reversed(parent.__subclasses__()):
         yield kind
         yield from _newest_first(kind)

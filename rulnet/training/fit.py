@@ -223,7 +223,7 @@ def fit_cells(
     if watch is not None and tested is not None and impedance is None and watch.monitoring.scores_fold():
         watch.held_out = as_held_out(*tested, used)
     as_forecaster = partial(_forecaster, cells, len(fleet), inputs, mapped, recipe.hardware.device)
-    fitted = fit_model(fleet, recipe, watch and watch.folder, resume, watch, as_forecaster)
+    fitted = fit_model(fleet, recipe, watch.folder if watch else None, resume, watch, as_forecaster)
     model, validation = fitted.model, fitted.validation
     if model.most_cells is not None and len(fleet) > model.most_cells:
         log.info("Of %d cells, %s learned from the %d that teach most.", len(fleet), model.name, model.most_cells)

@@ -56,7 +56,7 @@ class SaveLast(Callback):
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
         """Go on from the saved step, with the rest of its epoch."""
         step, loop = self.run.step if self.run else 0, trainer.fit_loop.epoch_loop
-        epochs = trainer.fit_loop.epoch_progress.current
+        epochs: Any = trainer.fit_loop.epoch_progress.current
         epochs.ready = epochs.started = epochs.processed = epochs.completed = self.epochs.of(step)
         loop.automatic_optimization.optim_progress.optimizer.step.total.completed = step
         loop.manual_optimization.optim_step_progress.total.completed = loop._batches_that_stepped = step

@@ -50,6 +50,13 @@ def test_sensors_without_a_health_column_foretell_recorded_lives(model, tmp_path
     assert table[["threshold", "soh"]].isna().all(axis=None)
 
 
+def test_a_tracker_follows_the_sensors(model):
+    history = sensors(1, 2).query("cycle <= 41").drop(columns="failed at")
+    last = history.iloc[-1]
+    tracker = model.track(history[:-1]).update(last.cycle, last.valve, pressure=last.pressure, hum=last.hum)
+    np.testing.assert_allclose(tracker.forecast().quantile(0.5), model.predict(history).quantile(0.5), rtol=1e-5)
+
+
 def test_a_cell_is_failed_from_its_recorded_life_on(model):
     table = model.predict(sensors(1, 2).assign(**{"failed at": 50}), every=40).to_frame()
     assert table.status[:2].tolist() == ["ok", "failed"]
