@@ -9,6 +9,7 @@ defaults:
   - logger: tensorboard
 
 seed: 0
+start_from: null # a model.ckpt, such as a pretrained one, whose model and weights each fit starts from
 validation_folds: null # that choose settings and calibrate intervals; null is the model's own number, 0 none
 resume: false
 workers: 1 # jobs of a sweep that run at once, with a launcher
@@ -43,6 +44,7 @@ data:
   discharge_sign: null
   condition_column: null
   split_column: null
+  life_column: null
   signals: null
   covariates: null
   stresses: null
@@ -55,7 +57,7 @@ data:
 eval:
   situation: aged # or few, new_condition, running, late_start, unknown_age; docs/evaluation.md explains each
   at: null # forecast from this cycle alone, and score the whole life
-  life_column: null # the column of the true lives, where records stop short of them
+  life_column: null # true lives that only score; data.life_column trains on them too
   every: null # cycles between forecasts; null gives about 20 along a typical life
   horizon: null # lives and forecasts are capped here; null is twice the longest record
   folds: 4

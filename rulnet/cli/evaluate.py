@@ -17,7 +17,9 @@ from rulnet.evaluation.evaluate import cross_validate, score_forecaster
 from rulnet.evaluation.result import Evaluation
 from rulnet.fleet.fingerprint import fingerprint
 from rulnet.forecasting.forecaster import load
+from rulnet.training import board
 from rulnet.training.fit import training_fleet
+from rulnet.training.monitoring import Watch
 
 _ONLY_LOOKING = ("-h", "--help", "--hydra-help", "-c", "--cfg", "-i", "--info")
 
@@ -38,7 +40,7 @@ def evaluate(config: DictConfig) -> float:
         metrics = work().metrics
         show_scores(metrics)
         if job.config["published"]:
-            _show_beside_published(metrics, job.config["model"]["name"], job.config["published"])
+            _show_beside_published(metrics, job.model_name, job.config["published"])
         say(f"Saved in {job.shown_folder}")
         return metrics["crps"]
 
@@ -59,6 +61,7 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
     forecaster = None if config["checkpoint"] is None else load(config["checkpoint"], recipe.hardware.device)
     if forecaster is None:
         cells = job.training_cells(job.cells())
+        job.warn_of_seen(cells)
     else:
         config["model"] = {"name": forecaster.model.name, **forecaster.arguments}
         cells = job.cells(forecaster.options)
@@ -67,18 +70,15 @@ def _planned(job: Job) -> tuple[Callable[[], Evaluation], str]:
     data_hash = fingerprint(training_fleet(cells, choose_inputs(cells, reads=()) if forecaster is None else NO_INPUTS))
 
     def work() -> Evaluation:
-        from rulnet.training import board  # a sweep's parent process has no use for TensorBoard
-
         if forecaster is None:
             found = cross_validate(cells, recipe, protocol, tests, job.folder)
         else:
             found = score_forecaster(forecaster, cells, protocol, tests)
         found.metrics["data_sha256"] = data_hash
+        job.note_settings(found)
         job.record()
         found.save(job.folder, report=not job.in_sweep if config["report"] is None else config["report"])
-        if job.uses_tensorboard:
-            with board.opened(job.folder) as writer:
-                board.log_run(writer, config, {"eval": found.metrics})
+        board.log_run(Watch(job.folder, recipe.monitoring).loggers, config, {"eval": found.metrics})
         return found
 
     return work, data_hash

@@ -30,6 +30,8 @@ def show_scores(metrics: Mapping[str, Any]) -> None:
         say(f"No room for {', '.join(left_out)}: metrics.json has every score.")
     if has_running_cells(metrics):
         say(LOWER_BOUND.replace("≥", ">="))
+    if metrics["crps_low"] is not None:
+        say(f"The CRPS has the 90% interval {metrics['crps_low']:.4g} to {metrics['crps_high']:.4g}.")
     for verdict in about_calibration(metrics):
         say(verdict.text)
     if metrics["eval"]["situation"] != "aged":

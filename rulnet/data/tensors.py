@@ -17,6 +17,7 @@ from rulnet.data.options import DataOptions, Threshold
 from rulnet.data.reading.assemble.clocks import age_unit
 from rulnet.data.reading.assemble.part import ENERGY
 from rulnet.data.reading.columns.ages import CYCLES
+from rulnet.data.stated_lives import lives_on_hand
 from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.fleet.chunks import chunks_by_length
@@ -180,6 +181,8 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
         rule=replace(options.rule, counts_cycles=age_unit(cells) == CYCLES),
         **standard,
     )
+    if (lives := lives_on_hand(cells, options.life_column)) is not None:
+        fleet = replace(fleet, stated_life=torch.from_numpy(lives[chosen]))
     return _with_threshold(values.attach(fleet, chosen, rows), cells, options, chosen)
 
 

@@ -1,9 +1,11 @@
 """`rulnet.evaluate`."""
 
+import copy
 import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,37 +20,48 @@ from rulnet.data.inputs.kinds import NO_INPUTS, Inputs
 from rulnet.data.loading import Source, as_cells
 from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import counted, listed
+from rulnet.data.stated_lives import stated_lives
 from rulnet.data.tensors import to_fleet
 from rulnet.errors import DivergedError, RulnetError, RulnetWarning, unknown
 from rulnet.evaluation.backtest import backtest, starting_readings, with_quantiles
-from rulnet.evaluation.metrics import life_errors, score
+from rulnet.evaluation.intervals import crps_interval
+from rulnet.evaluation.metrics import life_errors, score, score_rows
 from rulnet.evaluation.protocol import CUT_RECORDS, Protocol
 from rulnet.evaluation.result import Evaluation
 from rulnet.evaluation.situations import Fold, folds_of
 from rulnet.evaluation.splits import split_marks, tested_part, training_part
-from rulnet.evaluation.truth import Truth, stated_lives
+from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.forecaster import Forecaster
 from rulnet.forecasting.quantiles import SCORED_LEVELS, quantile_columns
+from rulnet.models.base import Model
 from rulnet.models.registry import Choice
 from rulnet.numerics.repeatable import repeatable
-from rulnet.training.fit import announce_inputs, as_held_out, training_fleet, training_inputs
-from rulnet.training.monitoring import EarlyStopping, Watch, checks_from
-from rulnet.training.recipe import Recipe, fit_model
+from rulnet.training.board import flattened
+from rulnet.training.fit import (
+    announce_inputs,
+    as_held_out,
+    as_learnt_by,
+    fit_settings,
+    training_fleet,
+    training_inputs,
+)
+from rulnet.training.monitoring import EarlyStopping, Monitoring, Watch, checks_from, one_or_many
+from rulnet.training.recipe import Fitted, Recipe, fit_model
 from rulnet.training.settings import Hardware
 from rulnet.wording import option
 
 log = logging.getLogger("rulnet")
+_SHOWN_DIGITS = 8  # of a hash
 
 
 def evaluate(
-    model: Forecaster | Forecast | pd.DataFrame | Choice,
+    model: Forecaster | Forecast | pd.DataFrame | Choice | Model,
     cells: Source,
     *,
     situation: str = "aged",
     at: float | None = None,
-    life_column: str | None = None,
     every: float | None = None,
     horizon: float | None = None,
     folds: int = 4,
@@ -61,18 +74,18 @@ def evaluate(
     device: str = "cpu",
     impedance: Tests | None = None,
     early_stopping: bool | Mapping[str, Any] = False,
+    callbacks: Any = None,
     **options: Any,
 ) -> Evaluation:
     """Score forecasts against the whole records in `cells`.
 
     Args:
-        model: A fitted model; a model's name or settings, to cross-validate; or forecasts from anywhere, as a
+        model: A fitted model; a model as `fit` takes it, to cross-validate; or forecasts from anywhere, as a
             `Forecast` or a table of `cell`, `cycle` and `rul_qNN`.
         cells: The whole records, as anything that `read` takes.
         situation: What the forecaster has: "aged", "few", "new_condition", "running", "late_start" or
             "unknown_age".
         at: The only cycle to forecast from. It adds the metrics `life_rmse` and `life_mape`.
-        life_column: A column, of the readings or the cell table, whose lives are the truth wherever it states one.
         every: Cycles between forecasts; by default, about a twentieth of a typical life.
         horizon: Forecasts and true lives are capped here; by default, at twice the longest record.
         folds: Of whole cells, for cross-validation.
@@ -86,13 +99,15 @@ def evaluate(
         impedance: Impedance tests of these cells. Forecasts are then made from those alone, and scored against the
             measured capacity. Each fold fits its own map.
         early_stopping: As for `fit`, in each fold.
+        callbacks: As for `fit`. Each fold gets copies.
         **options: The data options of `read`. With `split_column`, one model is trained on the cells marked `train`,
-            and each other value is a test set, scored apart under `by_split`.
+            and each other value is a test set, scored apart under `by_split`. The lives in a `life_column` are the
+            truth wherever it states one.
 
     Returns:
         The pooled metrics, and every forecast that was scored.
     """
-    protocol = Protocol(every, horizon, folds, fold_seed, alpha, beta, situation, at, life_column)
+    protocol = Protocol(every, horizon, folds, fold_seed, alpha, beta, situation, at, options.get("life_column"))
     if isinstance(model, Forecaster):
         read = model.cells(cells, options) if impedance is None else as_cells(cells, model.options, options)
         return score_forecaster(model, read, protocol, impedance)
@@ -105,7 +120,8 @@ def evaluate(
         return score_table(model, read, protocol)
     stopping = checks_from(EarlyStopping, "early_stopping", early_stopping)
     recipe = Recipe(model, optimizer, validation_folds, seed, Hardware(device), early_stopping=stopping)
-    return cross_validate(read, recipe, protocol, impedance)
+    monitoring = Monitoring(callbacks=tuple(partial(copy.deepcopy, each) for each in one_or_many(callbacks)))
+    return cross_validate(read, replace(recipe, monitoring=monitoring), protocol, impedance)
 
 
 def cross_validate(
@@ -136,7 +152,7 @@ def cross_validate(
         forecasters |= dict.fromkeys(fold.tested.names, forecaster)
     # Two stops of a running test may fall after the same sparse reading, which is then scored once.
     rows = pd.concat(tables).drop_duplicates(["cell", "cycle"], keep="last")
-    return _evaluation(rows, cells, protocol, forecasters)
+    return _evaluation(rows, cells, protocol, forecasters, recipe.settings())
 
 
 def _truth(fleet: Fleet, cells: Cells, protocol: Protocol) -> Truth:
@@ -155,28 +171,31 @@ def _fit_fold(
     fold: Fold, number: int, inputs: Inputs, used: Inputs, recipe: Recipe, tests: Tests | None, logs: Path | None
 ) -> Forecaster:
     """The map of impedance and the levels of text covariates come from the fold's training cells alone."""
-    cells = fold.training
+    cells = as_learnt_by(recipe, fold.training)
     mapped = None
     if tests is not None:
         mapped = CapacityMap.fit(tests, cells)
         cells = mapped.in_place_of(cells, tests)
     levels = {name: levels_of(cells, name) for name in inputs.levels}
     used = replace(used, levels=levels)
-    watch = None
+    watch = Watch(None, recipe.monitoring) if recipe.monitoring.callbacks else None
     if logs is not None:
         is_scored = tests is None and recipe.monitoring.scores_fold(number)
         held_out = as_held_out(fold.tested, fold.protocol, used) if is_scored else None
         watch = Watch(logs / f"fold_{number}", recipe.monitoring, held_out)
-    fitted = fit_model(to_fleet(cells, inputs=used), recipe, watch=watch)
-    return Forecaster(
-        model=fitted.model,
-        arguments=fitted.arguments,
+    bare = partial(
+        Forecaster,
         options=replace(cells.options, split_column=None),
-        calibration=fitted.validation.calibration,
         device=recipe.hardware.device,
         capacity_map=mapped,
         inputs=replace(inputs, levels=levels),
     )
+    as_forecaster = partial(_with_model, bare)
+    return as_forecaster(fit_model(to_fleet(cells, inputs=used), recipe, watch=watch, as_forecaster=as_forecaster))
+
+
+def _with_model(bare: Callable[..., Forecaster], fitted: Fitted) -> Forecaster:
+    return bare(model=fitted.model, arguments=fitted.arguments, calibration=fitted.validation.calibration)
 
 
 def _tested_only(cells: Cells, tests: pd.DataFrame) -> Cells:
@@ -204,6 +223,7 @@ def score_forecaster(
         )
     _check_impedance(protocol, impedance)
     cells = without_copies(tested_part(cells))
+    forecaster.check_threshold(cells)
     fleet = training_fleet(cells)
     if seen := sorted(set(fleet.names).intersection(forecaster.training.get("cells", ()))):
         message = (
@@ -213,7 +233,9 @@ def score_forecaster(
         warnings.warn(message, RulnetWarning, stacklevel=3)
     protocol = protocol.settled(_truth(fleet, cells, protocol))
     rows = _backtested(forecaster, cells, protocol, impedance)
-    return _evaluation(rows, cells, protocol, dict.fromkeys(fleet.names, forecaster))
+    settings = fit_settings(forecaster) | {"seed": forecaster.model.seed}
+    settings["trained_on"] = forecaster.training.get("data_sha256", "nothing")[:_SHOWN_DIGITS]
+    return _evaluation(rows, cells, protocol, dict.fromkeys(fleet.names, forecaster), settings)
 
 
 def _backtested(forecaster: Forecaster, cells: Cells, protocol: Protocol, tests: Tests | None) -> pd.DataFrame:
@@ -274,7 +296,13 @@ def _beside_truth(table: pd.DataFrame, truth: Truth) -> pd.DataFrame:
     return rows[rows["true_rul"] > 0]
 
 
-def _evaluation(rows: pd.DataFrame, cells: Cells, protocol: Protocol, forecasters: dict[str, Forecaster]) -> Evaluation:
+def _evaluation(
+    rows: pd.DataFrame,
+    cells: Cells,
+    protocol: Protocol,
+    forecasters: dict[str, Forecaster],
+    settings: dict[str, Any] | None = None,
+) -> Evaluation:
     if rows.empty and protocol.every is None:
         raise RulnetError(
             f"No forecast starts at cycle {protocol.at or 0:g}: a scored cell must have two readings by then, and "
@@ -293,13 +321,17 @@ def _evaluation(rows: pd.DataFrame, cells: Cells, protocol: Protocol, forecaster
         message = "No scored cell has failed, so only early forecasts are penalised. Check the threshold."
         warnings.warn(message, RulnetWarning, stacklevel=4)
     order = np.lexsort((rows["cycle"], pd.Index(cells.names).get_indexer(pd.Index(rows["cell"]))))
-    rows = rows.iloc[order].reset_index(drop=True)
+    rows, horizon = rows.iloc[order].reset_index(drop=True), protocol.horizon or 1
+    rows["crps"] = score_rows(rows, horizon)["crps"]
 
     def scored(part: pd.DataFrame) -> dict[str, Any]:
-        horizon = protocol.horizon or 1
-        return score(part, horizon, protocol.alpha, protocol.beta) | (life_errors(part, horizon) if protocol.at else {})
+        pooled = score(part, horizon, protocol.alpha, protocol.beta) | crps_interval(part)
+        return pooled | (life_errors(part, horizon) if protocol.at else {})
 
     metrics = scored(rows) | {"eval": asdict(protocol), "simulated": cells.simulated}
+    if settings is not None:
+        scoring = {"situation": protocol.situation, "folds": protocol.folds, "seed": protocol.seed}
+        metrics["settings"] = flattened(settings | {"data": cells.options.chosen(), "eval": scoring})
     if (rows["condition"] != "").any():
         metrics["by_condition"] = {str(name) or "(none)": scored(part) for name, part in rows.groupby("condition")}
     if cells.options.split_column is not None:

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
+from torch import Tensor
 
 from rulnet.calibration.mapping import Calibration
 from rulnet.data.cells import Cells
@@ -15,7 +16,9 @@ from rulnet.data.inputs.kinds import NO_INPUTS, Inputs
 from rulnet.data.inputs.values import InputValues
 from rulnet.data.loading import Source, as_cells
 from rulnet.data.options import DataOptions
+from rulnet.data.tensors import check_threshold
 from rulnet.errors import RulnetError, RulnetWarning
+from rulnet.fleet import Fleet
 from rulnet.forecasting.background import Background
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.pipeline import Progress, forecast_cells
@@ -130,6 +133,19 @@ class Forecaster:
         """
         return Tracker.restored(self, path)
 
+    def log_likelihood(self, fleet: Fleet) -> Tensor:
+        """The log-density of each cell's readings, under wpme, relaxation, multiphase or particle.
+
+        Args:
+            fleet: As `Cells.to_fleet` gives it, on the model's device.
+
+        Returns:
+            One value for each cell, with gradients for the model's parameters and for `fleet.health`.
+        """
+        if not isinstance(fleet, Fleet):
+            raise RulnetError("log_likelihood takes tensors: give it rulnet.read(...).to_fleet().")
+        return self.model.log_likelihood(fleet)
+
     def cells(self, source: Source, options: dict[str, Any]) -> Cells:
         """The cells in `source` as this model reads them, under its own options and these `options` above them."""
         if self.capacity_map is not None:
@@ -145,6 +161,23 @@ class Forecaster:
             message = f"The model was trained on {self.training['health']}, but these cells have {cells.health}."
             warnings.warn(message, RulnetWarning, stacklevel=3)
         return cells
+
+    @property
+    def has_no_threshold(self) -> bool:
+        """Whether it learnt from stated lives alone."""
+        return (
+            self.options.threshold is None and self.options.life_column is not None and not self.model.needs_threshold
+        )
+
+    def check_threshold(self, cells: Cells) -> None:
+        """Refuse cells whose threshold, or lack of one, the model cannot forecast."""
+        if not self.has_no_threshold:
+            check_threshold(cells, cells.options)
+        elif cells.options.threshold is not None:
+            raise RulnetError(
+                f"The model learnt the lives in '{self.options.life_column}', and cannot forecast a threshold. "
+                f"Leave out {option('threshold')}."
+            )
 
     def background(self, options: DataOptions, age: str = "auto") -> Background:
         """What the training tells of cells that are forecast under these `options`."""

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from rulnet.distributions import RulLaw
+from rulnet.errors import RulnetError
 from rulnet.fleet import Fleet
 from rulnet.models.band import band_through_quantiles
 
@@ -15,9 +16,9 @@ from rulnet.models.band import band_through_quantiles
 class Model(nn.Module, ABC):
     """A forecaster of remaining life over a batch of cells.
 
-    A subclass sets `name` and writes `objective` and `forecast`; all else has a default. Its constructor takes
-    only JSON-plain keywords, each with a default. What it learns lives in parameters, in buffers (which may
-    change shape in `prepare` and `finish`) or in `get_extra_state`.
+    A subclass writes `objective` and `forecast`; all else has a default. Its constructor takes only JSON-plain
+    values. What it learns lives in parameters, in buffers (which may change shape in `prepare` and `finish`) or in
+    `get_extra_state`.
 
     Training calls `prepare`, then `batch` and one optimizer step for each step, then `finish`. Forecasting runs
     without gradients and must leave the module unchanged. Inputs and laws are float64.
@@ -25,6 +26,7 @@ class Model(nn.Module, ABC):
     Defining `update`, `shard`, `fit_step`, `linearize` or `members` declares one of `rulnet.models.abilities`.
     """
 
+    #: What a checkpoint calls it. By default, the name of the class.
     name: ClassVar[str]
     #: The optimizers that can fit this model, each with its settings. The first is the default.
     optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {"adam": {}, "lbfgs": {}}
@@ -38,6 +40,8 @@ class Model(nn.Module, ABC):
     is_pretrained: ClassVar[bool] = False
     #: Whether cells that have not failed teach it as much as those that have, so that survivors bias nothing.
     learns_from_survivors: ClassVar[bool] = False
+    #: Whether it forecasts a crossing. If not, it learns the lives of a `life_column`, and bears a NaN threshold.
+    needs_threshold: ClassVar[bool] = True
     #: The most cells that it is trained on. Of a larger fleet, it gets those that teach most.
     most_cells: ClassVar[int | None] = None
     #: Most cells in one call of `init_state` or `forecast`; it bounds the memory.
@@ -56,6 +60,20 @@ class Model(nn.Module, ABC):
 
     #: The run's seed, set before `prepare` and kept in the checkpoint. See `rulnet.numerics.random.seeded`.
     seed: int = 0
+    #: Whether `initialise` has run, or a checkpoint has taken its place.
+    is_initialised: bool = False
+    #: What the constructor was given, by position and by keyword.
+    constructed_with: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "name" not in vars(cls):  # under its parent's name, a checkpoint would open as the parent
+            cls.name = cls.__name__
+
+    def __new__(cls, *positional: Any, **keywords: Any) -> Self:
+        model = super().__new__(cls)
+        vars(model)["constructed_with"] = (positional, keywords)
+        return model
 
     @classmethod
     def resolve(cls, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -82,10 +100,16 @@ class Model(nn.Module, ABC):
 
     @abstractmethod
     def objective(self, batch: Any) -> Tensor:
-        """The differentiable scalar that training lowers. Noise that it needs comes in the batch."""
+        """The differentiable scalar that training lowers. Torch's own generator is seeded for it, as dropout needs."""
 
     def finish(self, cells: Fleet) -> None:
         """Whatever follows the last step, such as keeping residuals or reference cells."""
+
+    def log_likelihood(self, cells: Fleet) -> Tensor:
+        """[cells] the log-density of these readings, differentiable in the parameters and in `cells.health`."""
+        raise RulnetError(
+            f"{self.name} has no likelihood of the readings. Use wpme, relaxation, multiphase or particle."
+        )
 
     def input_gains(self) -> dict[str, float]:
         """The share by which each input lowers the model's error on training cells that its fit leaves out in turn.
