@@ -68,6 +68,9 @@ class StepCurves(Callback):
     def on_train_end(self, trainer: Trainer, _: Any) -> None:
         self._write(trainer)
 
+    def on_save_checkpoint(self, trainer: Trainer, *_: Any) -> None:
+        self._write(trainer)  # a resumed fit will not take these steps again
+
     def on_exception(self, trainer: Trainer, *_: Any) -> None:
         with suppress(OSError, RuntimeError):  # the disk or the device may be what failed
             self._write(trainer)

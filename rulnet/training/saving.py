@@ -42,7 +42,9 @@ class Files(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         if self.run and self.run.state and str(path) == str(self.run.path):
-            return dict(self.run.state)  # only the first machine need have the file
+            # Only the first machine need have the file. Spawned processes get these tensors in one shared memory,
+            # where each would take its optimizer's step.
+            return copy.deepcopy(self.run.state)
         return super().load_checkpoint(path, *args, **kwargs)
 
 
@@ -88,6 +90,8 @@ class SaveLast(Callback):
             self.run.step = step
             trainer.save_checkpoint(self.run.path, weights_only=False, storage_options=_RESUME_STATE)
         if _in_any_process(trainer, self.is_terminated):
+            for logger in trainer.loggers:  # which Lightning leaves undone in a spawned process
+                logger.finalize("failed")
             raise SystemExit(128 + signal.SIGTERM)
 
 

@@ -17,6 +17,8 @@ from torch.optim import lr_scheduler
 
 import rulnet
 from rulnet.training import loop
+from rulnet.training.resume import Run
+from rulnet.training.saving import Files
 from tests.models.contract import simulated_table, training_table
 from tests.training.events import scalars
 from tests.training.small import Small
@@ -180,6 +182,12 @@ def test_the_gradient_scaler_resumes_with_its_scale(tmp_path, monkeypatch):
     assert [scaler.get_scale() for scaler in scalers] == [2**2, 2**5]
 
 
+def test_each_process_resumes_with_an_optimizer_state_of_its_own(tmp_path):
+    run = Run(tmp_path, {}, state={"optimizer_states": [torch.zeros(1).share_memory_()]})
+    Files(Small(), run, None).load_checkpoint(run.path)["optimizer_states"][0].add_(1)
+    assert not run.state["optimizer_states"][0].any()
+
+
 def test_every_logger_gets_the_settings_and_the_final_scores(command):
     logger = CSVLogger("python")
     model = fitted(logger=logger, validation_folds=2)
@@ -217,3 +225,4 @@ def test_two_processes_bear_an_unused_weight_keep_their_threads_and_save_on_sigt
         weights(rulnet.load(name)) for name in ("one/model.ckpt", "two/model.ckpt", "two/checkpoints/best.ckpt")
     )
     torch.testing.assert_close(two, [one, one], rtol=0, atol=1e-3)
+    assert list(scalars("two")["train/objective"]) == list(range(200))
