@@ -11,6 +11,7 @@ import pandas as pd
 from rulnet.data.inputs.stresses import stress_column, stress_numbers
 from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import listed
+from rulnet.data.reading.columns import ages
 from rulnet.data.reading.columns.labels import describe
 from rulnet.data.reading.files.sources import find
 from rulnet.data.reading.tables.small import read_small_table
@@ -22,6 +23,7 @@ from rulnet.storage.writing import PathLike
 from rulnet.stresses import C_RATES, CYCLING_STRESSES, STRESSES, days_of_cycling
 
 DutySource: TypeAlias = pd.DataFrame | PathLike | Sequence[PathLike]
+_LENGTHS = ("days", "cycles")
 
 
 def read_duties(source: DutySource, stresses: Sequence[str], options: DataOptions) -> dict[str, pd.DataFrame]:
@@ -33,7 +35,7 @@ def read_duties(source: DutySource, stresses: Sequence[str], options: DataOption
     wanted = list(dict.fromkeys([*stresses, *STRESSES]))
     duties: dict[str, pd.DataFrame] = {}
     for stem, own in _tables(source):
-        table = read_small_table(own, options, "duty")
+        table = read_small_table(own, options, "duty", literal=_LENGTHS)
         if table.empty:
             raise RulnetError(f"The duty '{stem}' has no rows.")
         for name, rows in table.groupby(_names(table, stem), sort=False):
@@ -81,7 +83,7 @@ def _names(table: pd.DataFrame, stem: str) -> pd.Series:
 
 
 def _segments(rows: pd.DataFrame, stresses: list[str], options: DataOptions, where: str) -> pd.DataFrame:
-    columns = {name: stress_column(rows, name) for name in ("days", "cycles", *stresses)}
+    columns = {name: stress_column(rows, name) for name in (*_LENGTHS, *stresses)}
     numbers = pd.DataFrame(
         {name: stress_numbers(own, name, options, where) for name, own in columns.items() if own is not None},
         range(len(rows)),
@@ -93,10 +95,9 @@ def _segments(rows: pd.DataFrame, stresses: list[str], options: DataOptions, whe
         others = numbers.drop(columns=["days", "soc_mean", *CYCLING_STRESSES], errors="ignore")
         return _of_profile(_seconds(rows[time], options, where), soc, others, where)
 
-    if "cycles" not in numbers and (numbers.filter(CYCLING_STRESSES) > 0).any(axis=None):
-        raise RulnetError(f"There is a depth or a C-rate in {where}, but no `cycles`. Add each segment's full cycles.")
-    cycles = numbers.pop("cycles").fillna(0.0) if "cycles" in numbers else pd.Series(0.0, numbers.index)
-    days = numbers.pop("days") if "days" in numbers else pd.Series(np.nan, numbers.index)
+    _check_lengths(rows, columns, numbers, where)
+    numbers = numbers.reindex(columns=numbers.columns.union(_LENGTHS, sort=False))
+    days, cycles = numbers.pop("days"), numbers.pop("cycles").fillna(0.0)
     rates = numbers.reindex(columns=C_RATES)
     days = days.fillna(days_of_cycling(cycles.where(cycles > 0), *(rates[name] for name in C_RATES)))
     if not np.isfinite(days).any():
@@ -110,6 +111,38 @@ def _segments(rows: pd.DataFrame, stresses: list[str], options: DataOptions, whe
             "`days`, and its `cycles` if it has any."
         )
     return numbers.assign(days=days, cycles=cycles)[days > 0].reset_index(drop=True)
+
+
+def _check_lengths(rows: pd.DataFrame, columns: dict[str, pd.Series | None], numbers: pd.DataFrame, where: str) -> None:
+    """Empty `cycles` are storage, and empty `days` follow from the C-rates. Refuse what only looks like either."""
+    unread = rows.columns.difference([own.name for own in columns.values() if own is not None], sort=False)
+    for name in _LENGTHS:
+        if (column := columns[name]) is None:
+            for label in (label for label in unread if _length_in(str(label)) == name):
+                raise RulnetError(
+                    f"There is a column '{label}' in {where}, but no `{name}`. Give each segment's own {name} under "
+                    "that name."
+                )
+        elif (wrong := column.notna().to_numpy() & numbers[name].isna().to_numpy()).any():
+            raise RulnetError(
+                f"Segment {wrong.argmax() + 1} of {where} has '{column.iloc[wrong.argmax()]}' for its `{name}`. "
+                "Give a number; a segment of storage has 0 cycles."
+            )
+    is_uncounted = numbers["cycles"].isna() if "cycles" in numbers else True
+    if (wrong := (numbers.filter(CYCLING_STRESSES) > 0).any(axis=1) & is_uncounted).any():
+        raise RulnetError(
+            f"Segment {wrong.argmax() + 1} of {where} has a depth or a C-rate, but no `cycles`. Add its full cycles, "
+            "or 0 for storage."
+        )
+
+
+def _length_in(label: str) -> str | None:
+    """Which length a column seems to give in other terms, as `EFC` and `months` do."""
+    column = describe(label)
+    unit = ages.unit_of_age(column)
+    if column.role == "cycle" or unit == ages.FULL_CYCLES or column.name.startswith("cyclesper"):
+        return "cycles"
+    return "days" if unit in ages.DAYS else None
 
 
 def _seconds(column: pd.Series, options: DataOptions, where: str) -> np.ndarray:

@@ -81,6 +81,10 @@ def test_days_follow_from_the_rates():
         (duty([30], 1, 298), "298.* unit"),
         (duty([30], 1, "warm"), "must hold numbers"),
         (duty([30], 1, 25).drop(columns="cycles"), "no `cycles`"),
+        (duty([30, 30], 1, 25).assign(cycles=[30, None]), "Segment 2 .* no `cycles`"),
+        (pd.DataFrame({"days": [30], "cycles": np.inf}), "'inf' for its `cycles`"),
+        *((pd.DataFrame({"days": [30], label: 9}), f"'{label}'") for label in ("Cycle", "EFC", "cycles_per_day")),
+        (pd.DataFrame({"months": [6], "cycles": 9, "charge_c_rate": 1, "discharge_c_rate": 1}), "'months'"),
         (duty([30], 1, 25).drop(columns="days"), "how long"),
         (profile([0.1, 0.5, 0.9])[::-1], "time goes back"),
         (profile([0.1, 0.5]).rename(columns={"time_s": "time"}), "Name its unit"),
@@ -89,6 +93,14 @@ def test_days_follow_from_the_rates():
 def test_a_bad_duty_is_refused_by_its_cause(table, message):
     with pytest.raises(rulnet.RulnetError, match=message):
         segments(table)
+
+
+@pytest.mark.parametrize("word", ["n/a", "inf", "#N/A", "-"])
+@pytest.mark.parametrize("rows", ["30,9\n30,{}", "30,\n30,{}", "30,9\n{},9"])
+def test_a_word_for_a_length_is_not_taken_for_an_empty_field(tmp_path, rows, word):
+    (path := tmp_path / "duty.csv").write_text(f"Days,Cycles (EFC)\n{rows.format(word)}\n")
+    with pytest.raises(rulnet.RulnetError, match=f"Segment 2 .* has '{word}'"):
+        segments(path)
 
 
 def test_stored_cells_keep_every_reading_from_one_file_or_many(tmp_path):

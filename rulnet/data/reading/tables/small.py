@@ -1,13 +1,13 @@
 """Tables that stand beside the histories: of cells, of planned rests, of impedance tests, of voltage curves."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import pandas as pd
 
 from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import Account, NotCellDataError
 from rulnet.data.reading.columns import values
-from rulnet.data.reading.columns.labels import Column, unnamed
+from rulnet.data.reading.columns.labels import Column, describe, unnamed
 from rulnet.data.reading.columns.standard import standard_values, typed
 from rulnet.data.reading.files.binary import sheets_of
 from rulnet.data.reading.files.sources import Source, find, unpack
@@ -19,13 +19,14 @@ from rulnet.errors import RulnetError
 _CONVERTED = ("rated_ah", "temperature_c", "condition")
 
 
-def read_small_table(source: Source, options: DataOptions, what: str) -> pd.DataFrame:
+def read_small_table(source: Source, options: DataOptions, what: str, literal: Collection[str] = ()) -> pd.DataFrame:
     """A side table, from any format that histories may have.
 
     Args:
         source: A DataFrame, or files. Their rows follow one another.
         options: How text is written, and what the histories call their cell and cycle columns.
         what: The table's name in messages, such as "cell table".
+        literal: The columns in which a word such as `n/a` stays text, since a blank there has a meaning of its own.
 
     Returns:
         Every column under its own label, as numbers if all its values are, else as text; a blank is missing. The
@@ -36,7 +37,7 @@ def read_small_table(source: Source, options: DataOptions, what: str) -> pd.Data
     sheets = [sheet for sheet, _ in side_sheets(source, account, what)]
     # Beside sheets that name cells, the others are covers and notes.
     sheets = [sheet for sheet in sheets if not sheet.title or side_column(sheet, "cell")] or sheets[:1]
-    table = pd.concat([_table(sheet) for sheet in sheets], ignore_index=True)
+    table = pd.concat([_table(sheet, literal) for sheet in sheets], ignore_index=True)
     account.close()
     return table
 
@@ -64,7 +65,7 @@ def side_column(sheet: Sheet, role: str) -> Column | None:
     return (sheet.columns.named(label) if label else None) or sheet.columns.first(*roles)
 
 
-def _table(sheet: Sheet) -> pd.DataFrame:
+def _table(sheet: Sheet, literal: Collection[str]) -> pd.DataFrame:
     roles = {role: column for role in ("cell", "cycle", *_CONVERTED) if (column := side_column(sheet, role))}
     names = [roles[role].label for role in ("cell", "condition") if role in roles]
     labels = [column.label for column in sheet.columns.all if not unnamed(column)]
@@ -74,6 +75,9 @@ def _table(sheet: Sheet) -> pd.DataFrame:
     key = roles.get("cycle") or roles.get("cell") or sheet.columns.named(labels[0])
     frame = data_rows(frame, sheet, roles.get("cell"), key) if key else frame
     table = pd.DataFrame({label: typed(raw, sheet) for label, raw in frame.items()}, frame.index)
+    for label in (label for label in labels if describe(label).name in literal):
+        is_word = table[label].isna() & frame[label].astype(values.STRING).str.strip().fillna("").ne("").astype(bool)
+        table[label] = frame[label].replace("", None) if is_word.any() else table[label]
     for role, column in roles.items():
         if role in ("cell", "condition"):
             table[column.label] = table[role] = pd.Series(values.names(frame[column.label])).astype(object)
