@@ -8,7 +8,7 @@ from rulnet.data.datasets.simulator.accidents import simulate_accidents
 
 @pytest.fixture(scope="module")
 def fleets():
-    return [simulate_fleet(np.random.default_rng(seed), 6) for seed in range(80)]
+    return [simulate_fleet(np.random.default_rng(seed), 6) for seed in range(240)]
 
 
 def test_every_fleet_is_well_formed_and_its_lives_follow_the_end_of_life_rule(fleets):
@@ -45,7 +45,7 @@ def test_the_fleets_span_what_laboratories_see(fleets):
         "conditions": lambda fleet, life: len(set(fleet.conditions)) > 1,
     }
     assert [
-        name for name, shows in kinds.items() if sum(bool(shows(each.cells, each.life)) for each in fleets) < 2
+        name for name, shows in kinds.items() if sum(bool(shows(each.cells, each.life)) for each in fleets) < 6
     ] == []
 
 
