@@ -2,8 +2,9 @@
 
 from rulnet.cli.arguments import parser
 from rulnet.cli.results import FORMATS, check_result_names, write_result
+from rulnet.cli.score_text import marked
 from rulnet.cli.terminal import print_table, say
-from rulnet.evaluation.comparison import models_in, ranked, verdict
+from rulnet.evaluation.comparison import models_in, ranked
 from rulnet.storage import outputs, table_kinds
 from rulnet.storage.writing import check_outputs
 
@@ -24,13 +25,17 @@ def main(argv: list[str]) -> None:
     check_outputs([(given.out, table_kinds.COMPARISON), (given.report, outputs.REPORT)])
 
     models = models_in(given.runs)
-    table = ranked(models)
+    ranking = ranked(models)
     is_simulated = any(run.metrics.get("simulated") for runs in models.values() for run in runs)
     if given.out:
-        write_result(table, given.out, table_kinds.COMPARISON)
+        write_result(ranking.table, given.out, table_kinds.COMPARISON)
     if given.report:
         from rulnet.report.comparison_report import write_comparison
 
-        write_comparison(given.report, table, models, is_simulated)
-    print_table(table)
-    say(f"\n{verdict(table)}{' The cells are simulated.' * is_simulated}")
+        write_comparison(given.report, ranking, models, is_simulated)
+    table = ranking.with_failed()
+    print_table(table.assign(crps=marked(table["crps"], [True] * len(table))) if ranking.running else table)
+    for sentence in filter(
+        None, (f"\n{ranking.verdict()}", ranking.caveat(), "The cells are simulated." * is_simulated)
+    ):
+        say(sentence)

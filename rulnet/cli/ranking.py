@@ -8,10 +8,11 @@ from typing import Any
 import pandas as pd
 
 from rulnet.cli.overrides import escaped, quoted
+from rulnet.cli.score_text import LOWER_BOUND, marked
 from rulnet.cli.terminal import print_table, say
 from rulnet.data.inputs.kinds import INPUT_KINDS
 from rulnet.errors import RulnetError
-from rulnet.evaluation.comparison import ranked, verdict
+from rulnet.evaluation.comparison import Ranking, ranked
 from rulnet.evaluation.runs import SEEDS, read_run
 from rulnet.storage import table_kinds
 from rulnet.storage.tables import write_table
@@ -22,7 +23,7 @@ Trials = dict[str, dict[str, Any]]
 
 #: Trials that differ only in these keys of the data are scored on the same forecasts.
 _INPUT_KEYS = {config_key(kind) for kind in INPUT_KINDS}
-_SCORES = ("crps", "low", "high", "ratio", "ratio_low", "ratio_high", "mae", "cover90", "width90")
+_SCORES = ("crps", "low", "high", "ratio", "ratio_low", "ratio_high", "crps_failed", "mae", "cover90", "width90")
 _NOT_FOR_TRAINING = ("search", "launcher", "workers", "report", "resume", "checkpoint", "eval.", "hydra")
 
 
@@ -38,34 +39,43 @@ def conclude(folder: Path, trials: Trials) -> None:
     contests = defaultdict(list)
     for name in (name for name, trial in trials.items() if trial["status"] == "ok"):
         contests[tuple(varied.loc[name, scoring])].append(name)
-    tables = [table for names in contests.values() for table in _compared(folder, varied.loc[names], trials)]
+    compared = [each for names in contests.values() for each in _compared(folder, varied.loc[names], trials)]
     outcomes = pd.DataFrame(trials.values(), list(trials), ["status", "error"]).join(varied)
     unscored = outcomes[outcomes["status"] != "ok"].reset_index(names="trial")
-    table = pd.concat([*tables, unscored]).reindex(columns=["rank", "trial", *varied, *_SCORES, "status", "error"])
+    table = pd.concat([*(each.with_failed() for each in compared), unscored])
+    are_bounds = [bool(each.running) for each in compared for _ in each.table.index] + [False] * len(unscored)
+    scores = [key for key in _SCORES if key != "crps_failed" or any(are_bounds)]
+    table = table.reindex(columns=["rank", "trial", *varied, *scores, "status", "error"])
     table["rank"] = table["rank"].astype("Int64")
     write_table(table, folder / "trials.csv", table_kinds.TRIALS)
-    if not tables:
+    if not compared:
         raise RulnetError(f"Every trial failed. The first: {table['error'].iloc[0]}")
-    print_table(table.drop(columns="error").assign(**{key: table[key].map(_short) for key in varied}))
-    if len(tables) > 1:
+    shown = table.drop(columns="error").assign(**{key: table[key].map(_short) for key in varied})
+    print_table(shown.assign(crps=marked(table["crps"], are_bounds)) if any(are_bounds) else shown)
+    if len(compared) > 1:
         say("\nThe trials differ in their data or scoring, so only those that share them are ranked together.")
+        if any(are_bounds):
+            say(LOWER_BOUND)
     else:
-        if len(tables[0]) > 1:
-            say(f"\n{verdict(tables[0])}")
+        (ranking,) = compared
+        if len(ranking.table) > 1:
+            say(f"\n{ranking.verdict()}")
+        if ranking.running:
+            say(ranking.caveat())
         _say_how_to_train(trials[table["trial"].iloc[0].partition(",")[0]], set(SEEDS).intersection(varied))
     say(f"\nSaved in {folder}. For the trials' curves: tensorboard --logdir {shlex.quote(str(folder))}")
 
 
-def _compared(folder: Path, varied: pd.DataFrame, trials: Trials) -> list[pd.DataFrame]:
+def _compared(folder: Path, varied: pd.DataFrame, trials: Trials) -> list[Ranking]:
     """The ranking of the trials with these `varied` settings; or one for each, if they cannot be paired."""
     repeats = defaultdict(list)
     for trial, settings in varied.drop(columns=list(SEEDS), errors="ignore").iterrows():
         repeats[" ".join(f"{key}={value}" for key, value in settings.items())].append(str(trial))
     runs = {name: [read_run(folder / trial) for trial in own] for name, own in repeats.items()}
     try:
-        tables = [ranked(runs)]
+        rankings = [ranked(runs)]
     except RulnetError:  # checkpoints, for one, may each bring a threshold of their own
-        tables = [ranked({name: own}) for name, own in runs.items()]
+        rankings = [ranked({name: own}) for name, own in runs.items()]
 
     def row(name: str) -> dict[str, Any]:
         own = repeats[name]
@@ -75,7 +85,10 @@ def _compared(folder: Path, varied: pd.DataFrame, trials: Trials) -> list[pd.Dat
         settings = {key: ",".join(varied.loc[own, key].unique()) for key in varied}
         return {"trial": ",".join(own), **settings, **means, "status": "ok", "error": ""}
 
-    return [table.join(pd.DataFrame(map(row, table["name"]))).assign(rank=table.index + 1) for table in tables]
+    def described(table: pd.DataFrame) -> pd.DataFrame:
+        return table.join(pd.DataFrame(map(row, table["name"]))).assign(rank=table.index + 1)
+
+    return [ranking._replace(table=described(ranking.table)) for ranking in rankings]
 
 
 def _say_how_to_train(trial: dict[str, Any], left_out: set[str]) -> None:

@@ -13,6 +13,7 @@ from omegaconf import DictConfig
 from rulnet.cli import hydra_app, study
 from rulnet.cli.job import Job
 from rulnet.cli.ranking import conclude
+from rulnet.cli.score_text import crps_text
 from rulnet.cli.terminal import say
 from rulnet.errors import DivergedError, RulnetError
 from rulnet.evaluation.result import Evaluation
@@ -84,9 +85,9 @@ def run_trial(job: Job, work: Callable[[], Evaluation], data_hash: str) -> float
             reason = f"{type(error).__name__}: {error}"
             trial |= {"status": "failed", "error": reason, "traceback": traceback.format_exc()}
         write_json(path, outputs.TRIAL, trial)
-    crps = trial["metrics"].get("crps", math.inf)
-    say(f"Trial {job.folder.name}: {trial['error'] or f'CRPS {crps:.4g}'}", error=True)
-    return crps
+    outcome = trial["error"] or f"CRPS {crps_text(trial['metrics'])}"
+    say(f"Trial {job.folder.name}: {outcome}", error=True)
+    return trial["metrics"].get("crps", math.inf)
 
 
 def _trials(folder: Path) -> dict[str, dict[str, Any]]:

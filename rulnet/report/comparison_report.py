@@ -3,9 +3,10 @@
 import pandas as pd
 from matplotlib.figure import Figure
 
-from rulnet.evaluation.comparison import Models, verdict
+from rulnet.evaluation.comparison import Models, Ranking
 from rulnet.report.content import percent, rounded
 from rulnet.report.page import Block, Column, Heading, Picture, Table, Text, write_page
+from rulnet.report.score_tables import at_least
 from rulnet.report.style import FAINT, FORECAST, INK, plain, png, tidy, with_fonts
 from rulnet.storage.writing import PathLike
 
@@ -18,26 +19,28 @@ _METHOD = (
 )
 
 
-def write_comparison(path: PathLike, table: pd.DataFrame, models: Models, is_simulated: bool) -> None:
-    """`table` is that of `compare` for these `models`."""
-    scores = [Column.of(key, table[key], percent if key == "cover90" else rounded) for key in table.columns[1:]]
+def write_comparison(path: PathLike, ranking: Ranking, models: Models, is_simulated: bool) -> None:
+    """The `ranking` is that of these `models`."""
+    table, shown = ranking.with_failed(), {"cover90": percent, "crps": at_least if ranking.running else rounded}
+    scores = [Column.of(key, table[key], shown.get(key, rounded)) for key in table.columns[1:]]
     runs = [", ".join(run.label for run in models[name]) for name in table["name"]]
-    caption = "90% intervals. A grey model is surely worse than the best."
+    caption = f"90% intervals. A grey model is surely worse than the best{' so far' * bool(ranking.running)}."
+    title = "CRPS, a lower bound" if ranking.running else "CRPS"
     blocks: list[Block] = [
-        *([Text("These cells are simulated.", warning=True)] if is_simulated else []),
-        Picture(png(_figure(table.head(_MOST_DRAWN))), caption),
+        *(Text(said, warning=True) for said in (ranking.caveat(), "These cells are simulated." * is_simulated) if said),
+        Picture(png(_figure(table.head(_MOST_DRAWN), title)), caption),
         Heading("Scores"),
         Table([Column("name", list(table["name"])), *scores, Column("runs", runs)]),
         Text(_METHOD),
     ]
-    write_page(path, "Models compared on the same cells", verdict(table), blocks)
+    write_page(path, "Models compared on the same cells", ranking.verdict(), blocks)
 
 
-def _figure(table: pd.DataFrame) -> Figure:
+def _figure(table: pd.DataFrame, score: str) -> Figure:
     figure = Figure(figsize=(9, 1.0 + 0.36 * len(table)), layout="constrained")
     own, paired = map(tidy, figure.subplots(1, 2, sharey=True))
     colours = [FAINT if low > 1 else FORECAST for low in table["ratio_low"]]
-    panels = ((own, "CRPS", "crps", "low", "high"), (paired, "Ratio to the best", "ratio", "ratio_low", "ratio_high"))
+    panels = ((own, score, "crps", "low", "high"), (paired, "Ratio to the best", "ratio", "ratio_low", "ratio_high"))
     for axes, title, value, low, high in panels:
         axes.hlines(table.index, table[low], table[high], colours, linewidth=2.5)
         axes.scatter(table[value], table.index, color=colours, zorder=3)

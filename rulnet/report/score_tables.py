@@ -43,7 +43,7 @@ def score_facts(metrics: Mapping[str, Any], labels: Labels) -> list[tuple[str, s
     crps = f"{labels.unit}: CRPS, the error of the whole distribution"
     if has_running_cells(metrics):
         facts.append(("crps_failed", rounded, f"{crps}, on failed cells"))
-        facts.append(("crps", _at_least, f"{labels.unit}: CRPS with running cells, which is only a lower bound"))
+        facts.append(("crps", at_least, f"{labels.unit}: CRPS with running cells, which is only a lower bound"))
     else:
         facts.append(("crps", rounded, crps))
     return [(show(metrics[key]), text) for key, show, text in facts if metrics.get(key) is not None]
@@ -95,10 +95,10 @@ def _column(key: str, title: str, values: pd.Series, running: Sequence[bool]) ->
     if key != "crps":
         return column
     shown = zip(values, running, strict=True)
-    return replace(column, text=[_at_least(value) if is_bound else rounded(value) for value, is_bound in shown])
+    return replace(column, text=[at_least(value) if is_bound else rounded(value) for value, is_bound in shown])
 
 
-def _at_least(score: float) -> str:
+def at_least(score: float) -> str:
     return f"≥\N{NO-BREAK SPACE}{rounded(score)}"
 
 

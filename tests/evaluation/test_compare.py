@@ -81,6 +81,29 @@ def test_only_the_same_forecasts_of_the_same_lives_compare():
             rulnet.compare([made_up([1]), other])
 
 
+def test_a_ranking_by_lower_bounds_says_so_and_names_the_leader_on_failed_cells():
+    """The long forecasts miss the two failed cells by more, and cost nothing on the two that are running."""
+    runs = [made_up([9, 9, 500, 500], "long"), made_up([1, 1, -20, -20], "short")]
+    for run in runs:
+        run.forecasts["censored"] = [False, False, True, True]
+    with pytest.warns(rulnet.RulnetWarning, match="2 cells still running.* lower bound.* alone, short leads"):
+        assert rulnet.compare(runs)[["name", "crps"]].to_numpy().tolist() == [["long", 4.5], ["short", 10.5]]
+
+
+def test_every_command_marks_a_crps_that_is_a_lower_bound(command):
+    training_table().to_csv("aged.csv", index=False)
+    words = (*DATA, "eval.folds=2", "model=polynomial")
+    assert "That bound, for all cells, has the 90% interval" in command("evaluate", *words)
+    swept = command("evaluate", "-m", *words, "model.degree=1,2", "hydra.sweep.dir=sweep")
+    assert "Trial 1: CRPS >=" in command.err
+    for printed in (swept, command("compare", "sweep", "--report", "compared.html")):
+        assert (printed.count(">="), "1 cell still running" in printed, "is the best" in printed) == (2, True, False)
+    assert Path("compared.html").read_text().count("≥") == 2
+    trials = pd.read_csv("sweep/trials.csv").set_index("trial")
+    assert trials.crps_failed[0] == pytest.approx(json.loads(Path("sweep/0/metrics.json").read_text())["crps_failed"])
+
+
+@pytest.mark.filterwarnings("ignore:With 1 cell still running")
 def test_a_sweep_and_its_folders_give_one_comparison(command):
     table = training_table()
     table.assign(cell=table.cell.replace({"cell0": "007", "cell1": "=NA", "cell2": "7"})).to_csv(
