@@ -222,7 +222,7 @@ def fit_cells(
     announce_inputs(cells, fleet, used)
     if watch is not None and tested is not None and impedance is None and watch.monitoring.scores_fold():
         watch.held_out = as_held_out(*tested, used)
-    as_forecaster = partial(_forecaster, cells, len(fleet), inputs, mapped, recipe.hardware.device)
+    as_forecaster = partial(_forecaster, cells, fleet, inputs, mapped, recipe.hardware.device)
     fitted = fit_model(fleet, recipe, watch.folder if watch else None, resume, watch, as_forecaster)
     model, validation = fitted.model, fitted.validation
     if model.most_cells is not None and len(fleet) > model.most_cells:
@@ -245,7 +245,7 @@ def fit_cells(
 
 
 def _forecaster(
-    cells: Cells, offered: int, inputs: Inputs, mapped: CapacityMap | None, device: str, fitted: Fitted
+    cells: Cells, offered: Fleet, inputs: Inputs, mapped: CapacityMap | None, device: str, fitted: Fitted
 ) -> Forecaster:
     return Forecaster(
         model=fitted.model,
@@ -268,19 +268,20 @@ def as_held_out(cells: Cells, protocol: Protocol, inputs: Inputs) -> HeldOut | N
     return None
 
 
-def _record(cells: Cells, offered: int, used: Inputs, fitted: Fitted) -> TrainingRecord:
+def _record(cells: Cells, offered: Fleet, used: Inputs, fitted: Fitted) -> TrainingRecord:
     fleet = fitted.cells
     assert fleet is not None
     sizes = fleet.initial.abs()
     gains, method = _input_gains(fitted)
     return TrainingRecord(
         cells=list(fleet.names),
-        cells_left_out=offered - len(fleet),
+        cells_left_out=len(offered) - len(fleet),
         failed_cells=int(fleet.life.isfinite().sum()),
         readings=int(fleet.count.sum()),
         health=cells.health,
         initial_health=[float(sizes.min()), float(sizes.max())],
         rated_health=statistics.median(ratings) if (ratings := rated_health(cells).values()) else None,
+        share_per_degree=float(offered.shares_per_degree.nanmedian().nan_to_num(0.0)),
         shortest_life=float(fleet.end_cycle.min()),
         inputs=used.to_plain(),
         input_gains=gains,

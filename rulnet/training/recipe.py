@@ -146,7 +146,7 @@ def _supply(source: Fleet | Mapping[str, Any], model: Model, hardware: Hardware)
     if isinstance(source, Fleet):
         if model.most_cells is not None and len(source) > model.most_cells:
             source = source.select(most_instructive(source, model.most_cells))
-        source = on_cycling_scale(source)
+        source = on_cycling_scale(source.at_usual_temperature())
     elif hardware.precision is not None and source.get("bfloat16"):  # that is only the stream's default
         source = {**source, "bfloat16": False}
     return as_source(source, model).to(hardware.device)

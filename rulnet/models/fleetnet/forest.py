@@ -46,7 +46,7 @@ class Forest(NamedTuple):
         return cls(grow_trees(inputs, target, trees, _TRIES, generator), remaining, predicted_life)
 
     def neighbours(self, inputs: Tensor, predicted_life: Tensor) -> Neighbours:
-        """Each neighbour's RUL is scaled by the ratio of the predicted lives, which takes trees beyond their samples."""
+        """Each one's RUL is scaled by the ratio of the predicted lives, which takes trees beyond their samples."""
         sample = self.trees.neighbours(inputs)
         ratio = (predicted_life[:, None] - self.predicted_life.take(sample)).nan_to_num(0.0).exp()
         remaining, order = (self.remaining.take(sample) * ratio).sort(dim=1, stable=True)

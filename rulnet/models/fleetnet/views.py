@@ -1,4 +1,4 @@
-"""The references are shown to the network as a cell's own history was recorded: cut in the same way, and read as seldom."""
+"""The network is shown the references as a cell's own history was recorded: cut in the same way, and read as seldom."""
 
 import math
 from dataclasses import replace
