@@ -1,14 +1,13 @@
-"""fleetnet on 2,000 records with staggered starts, beside the same cells' whole records."""
+"""`rulnet predict` with fleetnet on 2,000 records with staggered starts, beside the same cells' whole records."""
 
-import copy
-import warnings
+import tempfile
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 import rulnet
 from benchmarks import simulated
-from benchmarks.harness import Ratio, Result, cpu_seconds
+from benchmarks.harness import Ratio, Result, Times, default_threads, run
 
 _CELLS, _CYCLES, _REFERENCES = 2000, 1000, 40
 _MOST_LOST = 0.9  # of a record
@@ -18,21 +17,21 @@ _REPEATS = 3
 
 def measure() -> Result:
     aged = simulated.fleet(_REFERENCES, 2 * _CYCLES, aged=True)
-    model = rulnet.fit(aged, threshold=simulated.THRESHOLD, validation_folds=0)
     whole = simulated.fleet(_CELLS, _CYCLES, aged=False, seed=1)
     starts = np.random.default_rng(0).uniform(0, _MOST_LOST * _CYCLES, _CELLS)
-    staggered = whole[whole["cycle"] > starts.repeat(_CYCLES)]
-
-    def forecast(table: pd.DataFrame) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", rulnet.RulnetWarning)
-            copy.deepcopy(model).predict(table).to_frame()  # a copy has made no match yet
-
-    ours, peer = cpu_seconds(lambda: forecast(staggered), lambda: forecast(whole), repeats=_REPEATS)
+    tables = {"staggered.csv": whole[whole["cycle"] > starts.repeat(_CYCLES)], "whole.csv": whole}
+    with tempfile.TemporaryDirectory() as folder, default_threads():
+        rulnet.fit(aged, threshold=simulated.THRESHOLD, validation_folds=0).save(Path(folder) / "model.ckpt")
+        for name, table in tables.items():
+            table.to_csv(Path(folder) / name, index=False)
+        predict = ("rulnet", "predict", "--checkpoint", "model.ckpt", "--out", "forecasts.csv")
+        rounds = [[run(*predict, name, folder=folder) for name in tables] for _ in range(_REPEATS)]
+    ours, peer = (min(Times(usage.wall, usage.cpu) for usage in runs) for runs in zip(*rounds, strict=True))
     return Result(
-        [Ratio("whole_records", peer / ours, "fleetnet on records with staggered starts", _TARGET)],
+        [Ratio("whole_records", peer.wall / ours.wall, "`predict` on records with staggered starts", _TARGET)],
         f"""
         The cells are simulated, with {_CYCLES:,} cycles each, of which a staggered record lacks up to {_MOST_LOST:.0%}.
-        Both sides include matching the {_REFERENCES} references. They take {ours:.2g} s and {peer:.2g} s of CPU.
+        Each side is the whole command, with start-up and the matching of {_REFERENCES} references.
+        Staggered records take {ours}, and whole ones {peer}.
         """,
     )
