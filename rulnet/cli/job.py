@@ -181,7 +181,7 @@ class Job:
     def note_settings(self, scores: Evaluation) -> None:
         """Add to the settings on record those that only the config knows."""
         callbacks = {name: entry for name, entry in self.config["callbacks"].items() if "_target_" in (entry or ())}
-        own = {"callbacks": callbacks, **{key: self.config[key] for key in ("start_from", "impedance")}}
+        own = {"callbacks": callbacks, **{key: self.config.get(key) for key in ("start_from", "impedance")}}
         scores.metrics["settings"] |= flattened(own)
 
     def record(self) -> None:
@@ -193,7 +193,7 @@ class Job:
 
 def _start_of(config: dict[str, Any], overrides: list[str]) -> Forecaster | None:
     """The checkpoint that `start_from` names, whose model then takes the place of the config's."""
-    if config["start_from"] is None:
+    if config.get("start_from") is None:
         return None
     chosen = model_class(named(config["model"], "model")[0]).name  # which imports a class of the user's
     start, keys = load(config["start_from"]), [word.lstrip("+").partition("=")[0] for word in overrides]

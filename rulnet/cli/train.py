@@ -126,7 +126,7 @@ def _say_scores(name: str, found: dict[str, Any]) -> None:
         return
     where = "its own training cells" if found.get("held_out") is False else f"held-out {name} cells"
     if "caveat" in found:  # a coverage of the early failures would be taken for that of the survivors
-        say(f"On the failed ones among {where}: CRPS {found['crps']:.3g}. {found['caveat']}", error=True)
+        say(f"On the failed ones among {where}: CRPS {found['crps_failed']:.3g}. {found['caveat']}", error=True)
     else:
         held = f"the 90% interval held {found['cover90']:.0%} of true lives"
         say(f"On {where}: CRPS {crps_text(found)}, and {held}.", error=True)

@@ -59,7 +59,8 @@ def forecast_from(stop: LevelledStop, forecaster: "Forecaster", options: DataOpt
     if stop.levelled.age_unknown:
         columns["initial_health"][:] = np.mean(forecaster.training.get("initial_health", np.nan))
     if forecaster.has_no_threshold and forecaster.training.get("health") in forecaster.inputs.signals:
-        columns["initial_health"][:] = np.nan  # a sensor that stands in for the health has no state of health
+        for name in ("initial_health", "fade_per_100", "knee_cycle"):  # of a sensor that stands in for the health
+            columns[name][:] = np.nan
     columns |= {name: np.array(values, object) for name, values in texts.items()}
     return Piece(
         law=stop.final_law(law, model, forecaster.calibration),

@@ -54,6 +54,7 @@ def metric_table(metrics: Mapping[str, Any], labels: Labels) -> Table:
     values = [_shown(key, metrics[key]) for key in keys]
     meanings = [_METRICS[key][0].format(unit=labels.unit, **metrics["eval"]) for key in keys]
     if has_running_cells(metrics):
+        values[keys.index("crps")] = at_least(metrics["crps"])
         meanings[keys.index("crps")] += ", so this is a lower bound"
     columns = [Column("Metric", keys), Column("Value", values, [metrics[key] for key in keys])]
     return Table([*columns, Column("Meaning", meanings)], "Pooled over forecasts. metrics.json has these and more.")

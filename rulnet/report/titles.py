@@ -34,7 +34,7 @@ def model_used(name: str, training: Mapping[str, Any], checkpoint: PathLike | No
 
 def end_of_life(options: DataOptions, labels: Labels) -> str:
     """The rule by which a life ends, in a sentence; nothing without one."""
-    stated = f"A life ends as the column {options.life_column} states. " if options.life_column else ""
+    stated = f"The column “{options.life_column}” says when a life ends. " if options.life_column else ""
     if options.threshold is None:
         return stated.strip()
     value, kind = Threshold.parse(options.threshold)

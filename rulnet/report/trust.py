@@ -44,18 +44,21 @@ def about_model(name: str, training: Mapping[str, Any], labels: Labels) -> list[
         ]
     failed, kind = training["failed_cells"], "simulated cell" if training["simulated"] else "cell"
     smallest, largest = map(number, training["initial_health"])
+    inputs = Inputs.from_plain(training.get("inputs", {}))
+    start = f"Their {training['health']} started at {smallest if smallest == largest else f'{smallest} to {largest}'}. "
+    is_sensor = training["health"] in inputs.signals  # which only stands in for the health, and may have any sign
     said = [
         Text(
             f"The model, {name}, was trained on {counted(len(training['cells']), kind)}, of which {failed:,} "
-            f"reached the end of life. Their {training['health']} started at "
-            f"{smallest if smallest == largest else f'{smallest} to {largest}'}. "
+            f"reached the end of life. {'' if is_sensor else start}"
             "Its forecasts hold only for cells that are built and used like those."
         )
     ]
     if left_out := training.get("cells_left_out"):
         said.append(Text(f"It left out {counted(left_out, kind)} more, which had less to teach."))
-    if inputs := Inputs.from_plain(training.get("inputs", {})):
-        said.append(Text(f"Beside their {training['health']}, it reads {inputs}."))
+    if inputs:
+        beside = "It" if is_sensor else f"Beside their {training['health']}, it"
+        said.append(Text(f"{beside} reads {inputs}."))
     if training["simulated"] and not labels.simulated:
         said.append(Text("The training cells are simulated, so they say nothing about any real cell.", warning=True))
     if failed < _FEW_FAILURES:

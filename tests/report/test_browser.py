@@ -8,11 +8,13 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
+import rulnet
 from rulnet.report.content import Labels, percent
 from rulnet.report.explorer import explorer
 from rulnet.report.page import Column, Picture, Text, write_page
 from rulnet.report.style import png
 from rulnet.report.tracing import forecast_traces
+from tests.training.test_stated_lives import LSTM, QUICK, SENSORS, sensors
 
 ODD_NAMES = ["</script><script>document.title='x'</script>", "<b>a&amp;b</b>", "<!--<script>", "电池 $x$", "x" * 200]
 
@@ -156,6 +158,17 @@ def test_a_morning_with_the_report(browse, daily_page, fleet_forecast, width, he
     assert len(seen["readouts"]) == 24
     assert all(text.startswith("Chance of having failed by cycle 450: ") for text in seen["readouts"])
     assert seen["boxes"] == [0, 0, 0]
+
+
+def test_a_fleet_without_a_threshold_has_its_lives_drawn(browse, tmp_path):
+    model = rulnet.fit(sensors(5, 0), LSTM, **QUICK | {"optimizer": {"name": "adam", "steps": 30}}, **SENSORS)
+    young = sensors(4, 1).query("cycle <= 60").assign(**{"failed at": lambda table: table.cell.map({"1-0": 50})})
+    model.predict(young).report(tmp_path / "report.html")
+    script = 'return [all("#fleet .panels > svg").map(paths), page().body.innerText];'
+    (fades, lives), text = browse(tmp_path / "report.html", script)
+    assert [fades[kind].count("M") for kind in ("serving", "failed")] == [3, 1]
+    assert [lives[kind].count("M") for kind in ("interval", "ended")] == [3, 1]
+    assert not re.search("threshold|started at|Fade in", text)
 
 
 def test_a_printed_heading_follows_the_sort(printed, fleet_page):

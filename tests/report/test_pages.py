@@ -156,7 +156,7 @@ def test_an_evaluation_draws_its_figures_and_owns_up_to_training_cells(model, de
     said = words(tmp_path / "report.html")
     assert "!The model was trained on 1 of these cells" in said
     assert said.index("calibrated") < said.index("of true lives fell inside")
-    assert f"crps {evaluation.metrics['crps']:.3g} " in said
+    assert f"crps ≥ {evaluation.metrics['crps']:.3g} " in " ".join(said.split())  # one cell is running
     assert (tmp_path / "report.html").read_text("utf-8").count('"verdict":"In-sample') == 1
 
 

@@ -171,6 +171,8 @@ def test_lightnings_loggers_callbacks_and_profiler(command):
 def test_a_saved_config_runs_again(command):
     command("train", *SHORT, "hydra.run.dir=run")
     quiet = ("hydra/job_logging=none", "hydra/hydra_logging=none")  # or Hydra's handlers would outlive the test
+    saved = Path("run/config.yaml")
+    saved.write_text(saved.read_text().replace("start_from: null\n", ""))  # as the last release wrote it
     command("train", "-cd", "run", "-cn", "config", *quiet, "hydra.run.dir=again")
     assert scalars("again")["train/objective"] == scalars("run")["train/objective"]
 

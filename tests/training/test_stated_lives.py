@@ -47,7 +47,7 @@ def test_sensors_without_a_health_column_foretell_recorded_lives(model, tmp_path
     truth = young.groupby("cell", sort=False)["failed at"].first().to_numpy() - table.cycle
     assert (table.rul_q50 - truth).abs().mean() < 0.5 * (truth.median() - truth).abs().mean()
     pd.testing.assert_frame_equal(model.predict(young).to_frame(), table)  # a later failure is not seen
-    assert table[["threshold", "soh"]].isna().all(axis=None)
+    assert table[["threshold", "soh", "fade_per_100", "knee_cycle"]].isna().all(axis=None)
 
 
 def test_a_tracker_follows_the_sensors(model):

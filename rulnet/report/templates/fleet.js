@@ -134,7 +134,7 @@ function drawLives(svg, whole, fleet, courses, labels, names) {
   const dots = (own, at = "end") => own.map((row) => [x(row[at]), row.y]);
   const failed = rows.filter(({ hasFailed }) => hasFailed);
   const serving = rows.filter(({ hasFailed }) => !hasFailed);
-  const forecast = serving.filter(({ ahead }) => ahead.length);
+  const forecast = serving.filter(({ end }) => end !== undefined);
   joined(svg, "failed", failed.map(({ fade, end, y }) => bar(fade[0][0], end, y)));
   joined(svg, "interval", forecast.map(({ low, high, y }) => bar(low, high, y)));
   joined(svg, "serving", serving.map(({ fade, y }) => bar(fade[0][0], fade.at(-1)[0], y)));
