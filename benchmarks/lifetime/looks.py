@@ -35,7 +35,7 @@ def passed(margin: float, looks: int, tests: int, part: int = 0) -> dict[str, fl
         by_bounds |= doubt <= (1 - _CONFIDENCE) / 2
         by_rule |= is_met
         early |= is_met & ~is_final
-    found = {"by_bounds": by_bounds, "by_rule": by_rule, "before_the_end": early}
+    found = {"by_bounds": by_bounds, "by_rule": by_rule, "before_the_end": early, "at_the_end": is_met}
     return {name: float(is_met.double().mean()) for name, is_met in found.items()}
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 MET, MISSED, UNDECIDED = "met", "missed", "go on testing"
 #: Before the final look, a verdict may use this much of the bounds' chance of error, times the root of the share of the
 #: cells that have failed, and at least the second. As in O'Brien and Fleming's rule, early looks get little.
-_MOST_SPENT, _LEAST_SPENT = 0.6, 0.05
+_MOST_SPENT, _LEAST_SPENT = 0.25, 0.05
 _HALVINGS = 7  # of the range of ages at which a future look is imagined
 #: How many futures are imagined.
 FUTURES = 2000

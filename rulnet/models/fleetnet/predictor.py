@@ -104,12 +104,13 @@ class Predictor:
         views, answers = self.views(cells), []
         for view, these in views.items():
             own = cells if these.all() else cells.select(these)
-            queries = self._queries(own, view.assumed_age(self._from_new))
+            shown = view.shown(own)
+            queries = self._queries(shown, view.assumed_age(self._from_new))
             # A cell unlike every reference in size is taken to be of their usual size.
             odd_size = ~match_thresholds(self._from_new, own).sized
             queries.snapshots.traits[odd_size, LOG_SIZE] = self._from_new.initial.abs().median().log().float()
             wild = reduce(torch.logical_or, self._wild_inputs(own).values(), torch.zeros_like(odd_size))
-            answers.append(ask(self._conditioned(view), without_inputs(own, view.missing), queries, wild))
+            answers.append(ask(self._conditioned(view), shown, queries, wild))
         order = torch.cat([these.nonzero()[:, 0] for these in views.values()]).argsort()
         return combine(lambda *values: torch.cat(values)[order], *answers)
 

@@ -25,7 +25,7 @@ FEWEST_LIVES = 8
 #: Over the root of the number of lives, the gain that useless inputs can show, since the kernel is fitted to them.
 _CHANCE_GAIN = 0.6
 _DRAWS = Draws(fewest=2, most=8, most_snapshots=700)
-_TREES = 96
+_TREES = 48
 _TREE_SNAPSHOTS_PER_CELL, _MOST_TREE_SNAPSHOTS = 60, 5000
 _FIRST_READINGS = (0, 1, 2, 4, 8, 16, 32)  # whose features count as familiar too
 _LEAST_IMPUTATION_STD = 1e-3

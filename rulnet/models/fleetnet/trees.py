@@ -8,6 +8,8 @@ from torch import Tensor
 _LEAF = 5  # fewest samples in a leaf
 _KEPT = 6  # samples that stand for each leaf, evenly spread over its targets
 _DEEPEST = 20
+_HANDICAP = 1e-4  # on the gain of each later try, so that rounding does not choose between equal ones
+_LOTS = 4093  # a prime
 _BLOCK = 2048  # samples that are tried at once, few enough to stay in the processor's cache
 
 
@@ -42,22 +44,25 @@ def _entries(matrix: Tensor, row: Tensor, column: Tensor) -> Tensor:
 
 
 class _Level:
-    """The nodes at one depth of all the trees, each a stretch of `sample` that is sorted by target."""
+    """The nodes at one depth of all the trees, each a stretch of `sample` that is sorted by target.
 
-    def __init__(self, sample: Tensor, count: Tensor, generator: torch.Generator) -> None:
-        self.sample, self.count, self.generator = sample, count, generator
+    A node's random numbers are those of its `place` among the `lots` [kinds, _LOTS, tries]. So where a last digit turns
+    a cut, all but the nodes below that one stay as they were.
+    """
+
+    def __init__(self, sample: Tensor, count: Tensor, place: Tensor, lots: Tensor) -> None:
+        self.sample, self.count, self.place = sample, count, place
+        self.lots = lots.index_select(1, place % _LOTS)
         self.nodes = len(count)
         self.start = count.cumsum(0) - count
         self.node = torch.arange(self.nodes, device=count.device).repeat_interleave(count)  # of each sample
 
-    def random_cuts(self, features: Tensor, tries: int) -> tuple[Tensor, Tensor]:
+    def random_cuts(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """[nodes, tries] random features, and for each a cut between the values of two random samples."""
-        feature = torch.randint(
-            features.shape[1], (self.nodes, tries), generator=self.generator, device=features.device
-        )
-        one = _entries(features, self._samples_at(self._uniform(tries, features)), feature)
-        other = _entries(features, self._samples_at(self._uniform(tries, features)), feature)
-        return feature, one.lerp(other, self._uniform(tries, features))
+        which, first, second, between = self.lots
+        feature = (which * features.shape[1]).long().clamp_max(features.shape[1] - 1)
+        one, other = (_entries(features, self._samples_at(shares), feature) for shares in (first, second))
+        return feature, one.lerp(other, between)
 
     def gains(self, features: Tensor, target: Tensor, feature: Tensor, cut: Tensor) -> Tensor:
         """[nodes, tries] what each cut takes off the squared error, up to a factor; -1 if it leaves a small leaf."""
@@ -76,12 +81,9 @@ class _Level:
         """Whether each sample lies above its node's one cut."""
         return _entries(features, self.sample, _at(feature, self.node)) > _at(cut, self.node)
 
-    def representatives(self, like: Tensor) -> Tensor:
+    def representatives(self) -> Tensor:
         """[nodes, _KEPT] samples at even steps through each node's targets."""
-        return self._samples_at((torch.arange(_KEPT, device=like.device) + self._uniform(1, like)) / _KEPT)
-
-    def _uniform(self, columns: int, like: Tensor) -> Tensor:
-        return torch.rand(self.nodes, columns, generator=self.generator, device=like.device, dtype=like.dtype)
+        return self._samples_at((torch.arange(_KEPT, device=self.lots.device) + self.lots[-1, :, :1]) / _KEPT)
 
     def _samples_at(self, shares: Tensor) -> Tensor:
         count = self.count[:, None]
@@ -92,12 +94,16 @@ def grow_trees(features: Tensor, target: Tensor, trees: int, tries: int, generat
     """At each node, keep the best by squared error of `tries` random cuts of `features` [samples, features]."""
     features = features.contiguous()
     roots = torch.arange(trees, device=features.device)
-    level = _Level(target.argsort(stable=True).repeat(trees), torch.full_like(roots, len(features)), generator)
+    lots = torch.rand(4, _LOTS, tries, generator=generator, device=features.device, dtype=features.dtype)
+    level = _Level(
+        target.argsort(stable=True).repeat(trees), torch.full_like(roots, len(features)), roots + trees, lots
+    )
+    shares = 1 - _HANDICAP * torch.arange(tries, device=features.device)
     grown = []
     first_node = 0
     for depth in range(_DEEPEST + 1):
-        feature, cut = level.random_cuts(features, tries)
-        gain, best = level.gains(features, target, feature, cut).max(1, keepdim=True)
+        feature, cut = level.random_cuts(features)
+        gain, best = (shares * level.gains(features, target, feature, cut)).max(1, keepdim=True)
         splits = (gain[:, 0] > 0) & (depth < _DEEPEST)
         left_child = 2 * (splits.cumsum(0) - 1)  # within the next level
 
@@ -105,7 +111,7 @@ def grow_trees(features: Tensor, target: Tensor, trees: int, tries: int, generat
         leads_to = first_node + torch.where(splits, level.nodes + left_child, itself)
         best_feature = feature.gather(1, best)[:, 0]
         best_cut = cut.gather(1, best)[:, 0].where(splits, torch.inf)
-        grown.append((best_feature.short(), best_cut, leads_to, level.representatives(features).short()))
+        grown.append((best_feature.short(), best_cut, leads_to, level.representatives().short()))
         first_node += level.nodes
         if not splits.any():
             break
@@ -113,6 +119,7 @@ def grow_trees(features: Tensor, target: Tensor, trees: int, tries: int, generat
         descending = _at(splits, level.node).nonzero()[:, 0]
         child = _at(left_child, level.node) + level.goes_right(features, best_feature, best_cut)
         child, order = _at(child, descending).sort(stable=True)
-        level = _Level(_at(level.sample, _at(descending, order)), child.bincount(), generator)
+        places = 2 * level.place[splits, None] + torch.arange(2, device=features.device)  # as in a heap
+        level = _Level(_at(level.sample, _at(descending, order)), child.bincount(), places.flatten(), lots)
     feature, cut, left, samples = (torch.cat(parts) for parts in zip(*grown, strict=True))
     return Trees(feature, cut, left, samples, roots)

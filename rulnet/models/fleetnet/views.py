@@ -1,6 +1,5 @@
 """The network is shown the references as a cell's own history was recorded: cut in the same way, and read as seldom."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,9 +13,9 @@ from rulnet.models.fleetnet.records import assumed_age, late_starts, window_star
 from rulnet.models.fleetnet.thresholds import match_thresholds
 
 _LATE = 0.02  # of the references' typical length, by which a late record starts after theirs
-#: The log odds of the share of its age that a record lacks are rounded to this step, within this range.
-_LATENESS_STEP = 0.4
-_LEAST_LOG_ODDS, _MOST_LOG_ODDS = -3.6, 4.0
+#: A late record is cut to lack the next of these shares of its age. Each is a match of its own, and a record that lacks
+#: another share than the references do is forecast far worse than one that is cut.
+_LOST = (1 / 9, 1 / 3, 2 / 3, 8 / 9, 32 / 33)
 _LATE_THRESHOLD_STEPS = 4  # late records share a view if their thresholds lie within so many steps
 _FEWEST_THINNED_READINGS = 3  # in a typical reference
 _WINDOW_STEP, _MOST_CUT_OFF = 0.05, 0.5  # shares of the references' voltages; curves that lack more are not used
@@ -30,23 +29,24 @@ class View(NamedTuple):
     """One way of showing the references. The defaults show them as they are."""
 
     threshold_steps: int = 0
-    lateness: int = 0  # 1 and up stand for ever greater missing shares
+    lost: float = 0.0  # the share of its age that each record lacks
     thinning: int = 0  # doublings of the interval between readings
     curves_cut_off: tuple[float, float] = (0, 0)  # the shares of the lowest and highest voltages that are left out
     missing: tuple[str, ...] = ()  # the inputs that are left out
     used_span: float | None = None  # for cells of unknown age, the cycles that each record holds
 
-    @property
-    def lost(self) -> float:
-        """The share of its age that each record lacks."""
-        log_odds = _LEAST_LOG_ODDS + _LATENESS_STEP * (self.lateness - 1)
-        return 1 / (1 + math.exp(-log_odds)) if self.lateness else 0.0
-
     def starts(self, references: Fleet, end: Tensor) -> Tensor:
         """The reading at which each record to `end` [cells, snapshots] begins."""
         if self.used_span is not None:
             return window_starts(references, end, self.used_span)
-        return late_starts(references, end, self.lost) if self.lateness else torch.zeros_like(end)
+        return late_starts(references, end, self.lost) if self.lost else torch.zeros_like(end)
+
+    def shown(self, cells: Fleet) -> Fleet:
+        """The cells that are forecast, with no more than the references have in this view."""
+        if self.lost:
+            start = late_starts(cells, cells.count[:, None] - 1, self.lost)
+            cells = cells.where(cells.cycle >= cells.cycle.gather(1, start))
+        return without_inputs(cells, self.missing)
 
     def assumed_age(self, references: Fleet) -> Tensor | None:
         """That of the cells and the references alike, if their own is not to be known."""
@@ -64,8 +64,8 @@ def choose_views(
     """
     first = cells.cycle[:, 0]
     late = first - references.cycle[:, 0].median() > _LATE * reference_span(references)
-    log_odds = (first / cells.last_cycle).clamp(0, 1).logit().clamp(_LEAST_LOG_ODDS, _MOST_LOG_ODDS)
-    lateness = (1 + (log_odds - _LEAST_LOG_ODDS) / _LATENESS_STEP).round().where(late & (not cells.age_unknown), 0)
+    lateness = 1 + torch.bucketize(first / cells.last_cycle, first.new_tensor(_LOST[:-1]))
+    lateness = lateness.where(late & (not cells.age_unknown), 0)
 
     # A late record's first readings are not its initial health, so its threshold is no share of the references'.
     as_they_are = match_thresholds(replace(references, initial_share=None), cells).steps
@@ -78,7 +78,7 @@ def choose_views(
         lacking[CURVES] |= (below + above) * _WINDOW_STEP > _MOST_CUT_OFF
         below, above = below * ~lacking[CURVES], above * ~lacking[CURVES]
 
-    numbers = [threshold_steps, lateness.long(), _thinning(references, cells), below, above]
+    numbers = [threshold_steps, lateness, _thinning(references, cells), below, above]
     keys = torch.stack([_used_span(references, cells), *numbers, *_missing(lacking, gains)], 1)
     views = {}
     for key in keys.unique(dim=0):
@@ -86,7 +86,7 @@ def choose_views(
         missing = tuple(name for name, flag in zip(gains, flags, strict=True) if flag)
         view = View(
             steps,
-            late_by,
+            (0.0, *_LOST)[late_by],
             thinned_by,
             (low * _WINDOW_STEP, high * _WINDOW_STEP),
             missing,

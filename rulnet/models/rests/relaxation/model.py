@@ -137,7 +137,8 @@ class Relaxation(RestModel):
     def shard(self, batch: Parts, rank: int, processes: int) -> tuple[Parts, float]:
         fade, found = batch
         mine, share = dealt(fade.sizes, rank, processes)
-        return Parts(fade.select(mine), found.select(mine[found.cell])), share
+        own = found.select(mine[found.cell])
+        return Parts(fade.select(mine), own._replace(cell=mine.cumsum(0)[own.cell] - 1)), share
 
     @torch.no_grad()
     def fit_step(self, batch: Parts) -> None:
