@@ -67,7 +67,8 @@ def model_class(name: Kind) -> type[Model]:
 
 
 def _newest_first(parent: type) -> Iterator[type[Model]]:
-    for kind in reversed(parent.__subclasses__()):
+    children: list[type[Model]] = parent.__subclasses__()
+    for kind in reversed(children):
         yield kind
         yield from _newest_first(kind)
 

@@ -159,7 +159,8 @@ def _shares(
     """Where each record is described. Its start and a collapse are brief, and would seldom be met by chance."""
     shares = spread_shares(len(fleet), _SNAPSHOTS, generator)
     if rng.random() < _YOUNG:
-        readings = torch.from_numpy(np.exp(rng.uniform(*np.log(_YOUNG_READINGS), len(fleet))))
+        fewest, most = np.log(_YOUNG_READINGS)
+        readings = torch.from_numpy(np.exp(rng.uniform(fewest, most, len(fleet))))
         shares[:, 0] = shares[:, 1].minimum(readings / fleet.count_until(life).clamp_min(1))
     onset = (fleet.count_until(simulated.accident) - 1) / fleet.count_until(life).clamp_min(1)
     progress = torch.rand(len(fleet), _AFTER_ACCIDENT, generator=generator, dtype=shares.dtype) ** 2

@@ -41,4 +41,4 @@ def _accident(rng: np.random.Generator, since: Array) -> Array:
 
 
 def _step(rng: np.random.Generator, since: Array, largest: float) -> Array:
-    return log_uniform(rng, 0.02, largest) * (1 if rng.random() < _FALLING_STEPS else -1) * (since > 0)
+    return log_uniform(rng, 0.02, largest) * (1 if rng.random() < _FALLING_STEPS else -1) * (since > 0).astype(float)

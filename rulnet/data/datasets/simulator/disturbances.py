@@ -83,7 +83,7 @@ def _rate_tests(population: Population, shape: tuple[int, ...], per_life: float)
     """At regular intervals, a few readings at each of several rising rates. They may dip past the threshold."""
     rng = population.rng
     period = max(round(per_life / log_uniform(rng, 3, 25)), 20)
-    rates = rng.integers(1, 7)
+    rates = int(rng.integers(1, 7))
     readings_per_rate = rng.integers(1, min(period // (4 * rates), 5) + 2)
     rate = (np.arange(shape[1]) % period - period) // readings_per_rate + rates + 1
     depth = log_uniform(rng, 0.05, 0.7) * population.factor(0.15)
