@@ -16,8 +16,7 @@ from tests.models.inputs import THRESHOLD, EarlyForecasts, InputsContract
 
 
 class TestInputs(InputsContract):
-    model: ClassVar = {"name": "arnn", "members": 10, "steps_per_life": 16}
-    keywords: ClassVar = {"optimizer": {"name": "rlm", "steps": 8}}
+    model: ClassVar = {"name": "arnn", "members": 20}
 
     def test_a_signal_with_blanks_that_hints_at_life_cuts_the_early_error(self, references, new, without):
         sparse = references.assign(resistance_ohm=references.resistance_ohm.where(references.cycle % 12 == 0))

@@ -117,7 +117,8 @@ def test_against_the_integral(raw, pattern, skip, columns, ah_per_unit, warning)
 def test_erratic_cells_go_through_every_model(real_data, model):
     forecaster = rulnet.fit(named.load("nasa"), model, validation_folds=0)
     # At 0.5 Ah most of the erratic cells are still alive, and need a forecast.
-    for threshold, alive in ((1.4, 11), (0.5, 27)):
+    # B0038 ends at 1.53 Ah and 44 °C, which at its usual temperature is under 1.4 Ah.
+    for threshold, alive in ((1.4, 10), (0.5, 27)):
         table = forecaster.predict(real_data / "nasa.csv", threshold=threshold).to_frame()
         assert table["status"].value_counts().to_dict() == {"ok": alive, "failed": 34 - alive}
         low, middle, high = table.filter(like="rul_q").to_numpy().T

@@ -21,8 +21,6 @@ _STRESS_CELLS = 0.3
 #: The standard deviations of the normal priors on shifts and slopes, in free coordinates.
 _SHIFT_SD = 0.5
 _SLOPE_SD = 0.2
-#: Groups start this far apart, or they would never part.
-_FIRST_SHIFT_SD = 0.3
 #: A stress beyond those of the training cells is taken as uncertain by this share of the excess.
 _EXTRAPOLATION_STD = 0.5
 
@@ -53,13 +51,19 @@ class Groups(nn.Module):
         self.register_buffer("highest", scores.nan_to_num(0.0).amax(0))
 
     @torch.no_grad()
-    def prepare(self, scores: Tensor, generator: torch.Generator) -> None:
+    def prepare(self, scores: Tensor) -> None:
         """Start afresh, for training cells with these [cells, stresses] scores."""
-        groups = min(max(len(scores) // _CELLS_PER_GROUP, 1), self.most)
-        self._allocate(groups, scores)
-        if groups > 1:
-            self.shift.normal_(0, _FIRST_SHIFT_SD, generator=generator)
-            self.stress_mean.normal_(0, 1, generator=generator)
+        self._allocate(min(max(len(scores) // _CELLS_PER_GROUP, 1), self.most), scores)
+
+    @torch.no_grad()
+    def start_apart(self, free: Tensor, scores: Tensor, lives: Tensor) -> None:
+        """Deal the cells to the groups in order of their `lives`, since groups that start alike seldom part.
+
+        `free` [cells, parameters] are their posterior means.
+        """
+        for group, members in enumerate(lives.argsort(stable=True).tensor_split(len(self.shift))):
+            self.shift[group] = free[members].mean(0) - free.mean(0)
+            self.stress_mean[group] = scores[members].nan_to_num(0.0).mean(0)
 
     def log_joint(self, scores: Tensor) -> Tensor:
         """[cells, groups] the log-density, up to a constant, of each group together with a cell's known stresses."""

@@ -149,8 +149,13 @@ class Particle(Model):
         self.grid.copy_(torch.stack([lives.quantile(0.1) / 4, lives.max()]))
         if self.stresses is not None:
             self.stresses.choose(cells, lives.log())
-        if self.prior.groups is not None:
-            self.prior.groups.prepare(self._scores(cells), seeded(self.seed, "groups", device=cells.device))
+        if (groups := self.prior.groups) is not None:
+            groups.prepare(scores := self._scores(cells))
+            if len(groups.shift) > 1:
+                blocks = gather_blocks(cells, ages(cells, self._origin(cells)), self._grid())
+                seen = self._evidence(blocks, scores, self.training_particles, self.seed, 0)
+                weight = (seen.log_weight + self.prior.mixture(scores).log_density(seen.free)).softmax(1)
+                groups.start_apart((seen.free * weight[:, None]).sum(2), scores, lives)
 
     @torch.no_grad()
     def batch(self, cells: Fleet, step: int, generator: torch.Generator) -> Evidence:
