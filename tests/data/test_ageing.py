@@ -8,7 +8,7 @@ from rulnet.data.datasets.simulator.accidents import simulate_accidents
 
 @pytest.fixture(scope="module")
 def fleets():
-    return [simulate_fleet(np.random.default_rng(seed), 6) for seed in range(80)]
+    return [simulate_fleet(np.random.default_rng(seed), 6) for seed in range(160)]
 
 
 def test_every_fleet_is_well_formed_and_its_lives_follow_the_end_of_life_rule(fleets):
