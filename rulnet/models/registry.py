@@ -67,7 +67,7 @@ def model_class(name: Kind) -> type[Model]:
 
 
 def _newest_first(parent: type) -> Iterator[type[Model]]:
-    children: list[type[Model]] = parent.__subclasses__()
+    children: list[Any] = parent.__subclasses__()
     for kind in reversed(children):
         yield kind
         yield from _newest_first(kind)
