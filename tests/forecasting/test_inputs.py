@@ -379,7 +379,7 @@ def test_the_commands_keep_names_and_no_file(command, aged, young):
     used = "the signal resistance_ohm and the covariates c_rate, supplier and the voltage curves"
     with warnings.catch_warnings():
         warnings.simplefilter("default")
-        command("train", "~model", "+model.name=witness", *f"{data} {sides} report=false hydra.run.dir=run".split())
+        command("train", "model=witness", *f"{data} {sides} report=false hydra.run.dir=run".split())
     assert used in command.err
     assert json.loads(Path("run/metrics.json").read_text())["inputs"]["levels"] == {"supplier": ["A", "B", "none"]}
     assert b"aged_" not in Path("run/model.ckpt").read_bytes()

@@ -116,7 +116,7 @@ class ViewedReferences:
             references=references,
             forest=forest,
             courses=take(Courses.of(self.cells, library.cycle, remaining), ended),
-            train_data=self.life_regression and self.life_regression.train_data,
+            train_data=self.life_regression.train_data if self.life_regression else None,
             basis=self.basis,
             usual_inputs=usual_inputs,
             feature_range=Range.of(features.flatten(0, 1)),
