@@ -375,11 +375,13 @@ def test_the_commands_keep_names_and_no_file(command, aged, young):
     data = (
         "data=files data.path=aged.csv data.threshold=1.6 data.signals=resistance_ohm data.covariates=c_rate,supplier"
     )
+    Path("conf/model").mkdir(parents=True)
+    Path("conf/model/witness.yaml").write_text("name: witness\n")
     sides = "data.cell_table=aged_list.csv data.voltage_curves=aged_curves.parquet"
     used = "the signal resistance_ohm and the covariates c_rate, supplier and the voltage curves"
     with warnings.catch_warnings():
         warnings.simplefilter("default")
-        command("train", "model=witness", *f"{data} {sides} report=false hydra.run.dir=run".split())
+        command("train", *f"--config-dir conf model=witness {data} {sides} report=false hydra.run.dir=run".split())
     assert used in command.err
     assert json.loads(Path("run/metrics.json").read_text())["inputs"]["levels"] == {"supplier": ["A", "B", "none"]}
     assert b"aged_" not in Path("run/model.ckpt").read_bytes()
