@@ -15,6 +15,7 @@ _HEADINGS = {
     "staggered": "Staggered starts",
     "scaling": "Scaling",
     "training": "Training",
+    "service": "The service",
     "sweep": "A sweep",
     "reading": "Reading",
     "likelihood": "The Wiener likelihood",

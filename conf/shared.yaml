@@ -20,6 +20,7 @@ published: null # other methods' life_rmse on each test set, which `evaluate` pr
 data:
   name: ???
   path: null
+  query: null # a SELECT, where the path is a database
   test_cells: []
   threshold: null
   rated_ah: null

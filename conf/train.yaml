@@ -21,6 +21,7 @@ hydra:
                                  isu_ilcc, rwth, sdu, stanford_dynamic, stroebl, tsinghua,
                                  naumann_storage, denso
         data.path=PATH           your files, with data=files
+        data.query=SQL           a SELECT, where data.path is an SQLite file or postgresql://...
         data.threshold=X         end of life: 1.4, 80% (of data.rated_ah) or 80%initial
         data.life_column=NAME    recorded lives, in place of a threshold, for model=lstm
         data.signals=[A,B]       columns measured at each reading, such as resistance_ohm

@@ -1,7 +1,8 @@
 """What rulnet raises and warns with when the cause lies in its input."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class RulnetError(ValueError):
@@ -23,3 +24,15 @@ def unknown(kind: str, given: object, known: Iterable[str]) -> RulnetError:
     hint = f" Did you mean '{near[0]}'?" if near else ""
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     return RulnetError(f"Unknown {kind} '{given}'.{hint}" + (f" Choose from: {listed}." if names else ""))
+
+
+@contextmanager
+def needing(extra: str) -> Iterator[None]:
+    """Around the imports of an optional `extra`."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise RulnetError(
+            f"{error.name} is not installed. Run `pip install 'rulnet[{extra}]'`, or in the checkout "
+            f"`scripts/install {extra}`."
+        ) from None

@@ -7,6 +7,7 @@ import sys
 import warnings
 from typing import Any
 
+from rulnet.addresses import withholding
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.version import __version__
 from rulnet.wording import worded_for
@@ -16,6 +17,7 @@ _COMMANDS = {
     "lifetime": "life of the whole population, from a running test",
     "project": "capacity in the years to come, under a stated duty",
     "inspect": "what was understood from some files",
+    "serve": "answer requests for forecasts over HTTP",
     "train": "fit a model on your cells",
     "evaluate": "backtest a model on held-out cells; sweep with -m",
     "compare": "which of some scored runs is best, and how surely",
@@ -34,7 +36,11 @@ examples:
 
 
 def main(argv: list[str] | None = None) -> int:
-    words = sys.argv[1:] if argv is None else argv
+    with withholding(sys.argv[1:] if argv is None else argv) as words:
+        return _run(words)
+
+
+def _run(words: list[str]) -> int:
     if words[:1] == ["--version"]:
         print(f"rulnet {__version__}")
         return 0

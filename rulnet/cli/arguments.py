@@ -42,7 +42,11 @@ def add_data_options(
             group.add_argument(flag(option.name), type=kind, metavar="X", help=text)
 
 
+def add_query(group: "argparse._ActionsContainer") -> None:
+    group.add_argument("--query", metavar="SQL", help="read this SELECT's rows; FILE is SQLite's, or postgresql://...")
+
+
 def data_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The data options that were given."""
-    given = {option.name: getattr(arguments, option.name, None) for option in fields(DataOptions)}
+    """The data options that were given, and any query."""
+    given = {name: getattr(arguments, name, None) for name in (*(own.name for own in fields(DataOptions)), "query")}
     return {name: value for name, value in given.items() if value is not None}

@@ -105,7 +105,7 @@ def _checked(command: str, argv: list[str]) -> tuple[list[str], list[str]]:
     flags, typed = split_flags(argv)
     for flag in flags:
         key = flag[2:].partition("=")[0].replace("-", "_")
-        if key in {option.name for option in fields(DataOptions)}:
+        if key in {"query", *(option.name for option in fields(DataOptions))}:
             raise RulnetError(f"`rulnet {command}` takes {config_key(key)}=VALUE, not {flag}.")
     typed = [re.sub(r"^\+*model\._target_=", "model=", _NONE_FOR_NULL.get(word, word)) for word in typed]
     for word in typed:

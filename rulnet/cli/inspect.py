@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from rulnet.cli.arguments import add_data_options, data_options, parser
+from rulnet.cli.arguments import add_data_options, add_query, data_options, parser
 from rulnet.cli.terminal import plain, print_table, say
 from rulnet.data.cells import Cells
 from rulnet.data.inputs.kinds import KEY_COLUMNS, STANDARD_COLUMNS
@@ -31,6 +31,7 @@ _SHOWN = 40
 def main(argv: list[str]) -> None:
     command = parser("inspect", "Show what was understood from the files, and what was left out.", _EXAMPLES)
     command.add_argument("files", nargs="+", metavar="FILE", help="files, folders, globs, or a data set such as demo")
+    add_query(command)
     command.add_argument("--out", metavar="FILE", help="write the clean table as CSV")
     command.add_argument("--curves", metavar="FILE", help="write the discharge curves as CSV, or as .parquet")
     command.add_argument("--all", action="store_true", help=f"list every row, not the first {_SHOWN} of each kind")

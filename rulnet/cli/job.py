@@ -13,6 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import InterpolationResolutionError
 
+from rulnet.addresses import withholding
 from rulnet.cli import speak_to_stderr
 from rulnet.cli.monitors import early_stopping_of, monitoring_of
 from rulnet.cli.overrides import as_literals
@@ -101,6 +102,7 @@ class Job:
                     "A sweep runs its trials side by side, each in one process. Leave out trainer=ddp or -m."
                 )
             with contextlib.ExitStack() as held:
+                held.enter_context(_without_password(plain["data"]))
                 if hardware.leads:
                     is_named_by_time = not in_sweep and "${now:" in unresolved["run"]["dir"]
                     folder = held.enter_context(claimed(folder, or_beside=is_named_by_time))
@@ -189,6 +191,16 @@ class Job:
         with writing(self.folder / "config.yaml", outputs.CONFIG) as scratch:
             scratch.write_text(OmegaConf.to_yaml(as_literals(self.config)), encoding="utf-8")
         write_json(self.folder / "environment.json", outputs.ENVIRONMENT, environment())
+
+
+@contextlib.contextmanager
+def _without_password(data: dict[str, Any]) -> Iterator[None]:
+    """Take out one that a config file or an interpolation has put into `data.path`, before the config is recorded."""
+    path = data["path"]
+    with withholding(map(str, path if isinstance(path, list) else [path])) as safe:
+        if isinstance(path, str | list):
+            data["path"] = safe if isinstance(path, list) else safe[0]
+        yield
 
 
 def _start_of(config: dict[str, Any], overrides: list[str]) -> Forecaster | None:

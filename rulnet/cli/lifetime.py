@@ -4,7 +4,7 @@ import argparse
 
 import pandas as pd
 
-from rulnet.cli.arguments import add_data_options, data_options, parser
+from rulnet.cli.arguments import add_data_options, add_query, data_options, parser
 from rulnet.cli.results import check_result_names, write_result
 from rulnet.cli.terminal import print_table, say
 from rulnet.data.datasets import named
@@ -38,6 +38,7 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     command = parser("lifetime", "What a test says of the whole population, while it runs or after it.", _EXAMPLES)
     add = command.add_argument
     add("files", nargs="+", metavar="FILE", help="histories, a data set such as demo, or a table of cell, life, failed")
+    add_query(command)
     add("--by", metavar="COLUMN", help="answer for each value of this column, and compare them")
     add(
         "--b",
@@ -72,9 +73,7 @@ def main(argv: list[str]) -> None:
     if at and not given.stress:
         raise RulnetError(f"--at needs the columns that life is to depend on. Add --stress {','.join(at)}.")
     check_result_names(given.out)
-    name = named.name_in(given.files)
-    inputs: list[PathLike] = [*named.files_of(name)] if name else [file.path for file in find(given.files)]
-    inputs += filter(None, (given.checkpoint, given.cell_table, given.voltage_curves))
+    inputs = [*_files(given), *filter(None, (given.checkpoint, given.cell_table, given.voltage_curves))]
     check_outputs([(given.out, table_kinds.B_LIVES), (given.report, outputs.REPORT)], inputs)
 
     options = data_options(given) | {name: getattr(given, name) for name in ("exact_law", "final", "life_column")}
@@ -99,6 +98,13 @@ def main(argv: list[str]) -> None:
             _show(found.acceleration(at, given.confidence))
     if channels is not None:
         _show_channels(channels[~found.lives()["failed"]], within)
+
+
+def _files(given: argparse.Namespace) -> list[PathLike]:
+    if given.query is not None:
+        return given.files
+    name = named.name_in(given.files)
+    return [*named.files_of(name)] if name else [file.path for file in find(given.files)]
 
 
 def _setting(words: list[str] | None) -> dict[str, str] | None:

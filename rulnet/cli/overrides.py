@@ -30,6 +30,7 @@ _TEXT_KEYS = {
     "hydra.sweeper.storage",
     "impedance",
     "data.expected_life",
+    "data.query",
 }
 _COLUMN_KEYS = {"data.signals", "data.covariates", "data.stresses"}
 _LIST_KEYS = {"data.path", "data.test_cells", "data.cell_table", "data.voltage_curves", *_COLUMN_KEYS}
@@ -59,6 +60,8 @@ def quoted(override: str, sweeping: bool) -> str:
         return override
     if len(value) > 1 and value[0] == value[-1] in "'\"":
         return f"{prefixed}={value[0]}{_literal(value[1:-1])}{value[0]}"
+    if key == "data.query":  # its commas are never a sweep
+        return f"{prefixed}={_quote(value)}"
     names = key == "data.test_cells" or key in _COLUMN_KEYS
     value = value if names or key.endswith("_column") else os.path.expanduser(value)  # noqa: PTH111
     is_path = not names and (Path(value).exists() or bool(glob.glob(value)))  # noqa: PTH207

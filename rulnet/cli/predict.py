@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from rulnet.cli.arguments import add_data_options, data_options, parser
+from rulnet.cli.arguments import add_data_options, add_query, data_options, parser
 from rulnet.cli.forecast_text import show_forecast
 from rulnet.cli.results import check_result_names, write_result
 from rulnet.cli.terminal import progress, say
@@ -36,6 +36,7 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     add = usual.add_argument
     add("files", nargs="+", metavar="FILE", help="tables, cycler exports, folders, globs, or a data set such as demo")
     add_data_options(usual, only=("threshold", "rated_ah"))
+    add_query(usual)
     add("--checkpoint", metavar="FILE", help="a trained model.ckpt (default: the shipped weights)")
     add("--horizon", type=float, metavar="N", help="add p_fail, the chance of failing within N more cycles")
     add("--out", metavar="FILE", help=f"write the table as {FORMATS}")

@@ -4,7 +4,7 @@ import pandas as pd
 
 from rulnet.errors import RulnetError
 from rulnet.storage.outputs import Output
-from rulnet.storage.tables import FORMATS, write_table
+from rulnet.storage.tables import FORMATS, as_text_shows, write_table
 
 
 def check_result_names(*paths: str | None) -> None:
@@ -17,15 +17,4 @@ def check_result_names(*paths: str | None) -> None:
 def write_result(table: pd.DataFrame, path: str, kind: Output) -> None:
     """Write `table` unrounded, in the format that the name ends in."""
     has_types = path.lower().endswith((".parquet", ".xlsx"))
-    write_table(table if has_types else _as_text_shows(table), path, kind)
-
-
-def _as_text_shows(table: pd.DataFrame) -> pd.DataFrame:
-    """Dates without a time, and whole cycles without a fraction."""
-    table = table.copy()
-    for name in table.columns:
-        if table[name].dtype.kind == "M":
-            table[name] = table[name].dt.strftime("%Y-%m-%d")
-        elif name in ("eol_cycle", "replace_by", "knee_cycle"):
-            table[name] = pd.Series([int(x) if x.is_integer() else x for x in table[name]], table.index, object)
-    return table
+    write_table(table if has_types else as_text_shows(table), path, kind)

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
+from rulnet.addresses import has_password
 from rulnet.cli import hydra_app, study
 from rulnet.cli.job import Job
 from rulnet.cli.ranking import conclude
@@ -30,6 +31,13 @@ def run(task: Callable[[DictConfig], float], argv: list[str]) -> None:
     if "search" in given and "checkpoint" in given:
         raise RulnetError("A search cross-validates on the training cells, so it takes no checkpoint.")
     config = hydra_app.first_config("evaluate", argv)
+    unresolved: Any = OmegaConf.to_container(config.data)
+    path = unresolved["path"]
+    if any(has_password(str(item)) for item in (path if isinstance(path, list) else [path])):
+        raise RulnetError(
+            "data.path has a password in a config file, which Hydra would copy into the sweep's folder. Put the "
+            "password in the environment variable PGPASSWORD."
+        )
     with claimed(hydra_app.sweep_folder(config), or_beside="hydra.sweep.dir" not in given) as folder:
         argv, unfinished = _prepared(argv, config, folder)
         try:

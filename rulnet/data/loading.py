@@ -18,11 +18,13 @@ from rulnet.data.cells import Cells
 from rulnet.data.datasets import named
 from rulnet.data.options import DataOptions, Scope
 from rulnet.data.reading.account import listed
+from rulnet.data.reading.database import run_query
+from rulnet.data.reading.sheet import InMemory
 from rulnet.data.side_tables import read_with_side_tables, with_condition
 from rulnet.errors import RulnetError
 from rulnet.storage.writing import PathLike
 
-Source: TypeAlias = Cells | pd.DataFrame | PathLike | Sequence[PathLike]
+Source: TypeAlias = Cells | pd.DataFrame | InMemory | PathLike | Sequence[PathLike]
 
 
 def read(source: Source | None = None, *, name: str | None = None, **options: Any) -> Cells:
@@ -30,9 +32,9 @@ def read(source: Source | None = None, *, name: str | None = None, **options: An
 
     Args:
         source: A DataFrame; or files, folders, archives or globs; or cells that are already read. A data set's name
-            will do too, unless a file has that name.
+            will do too, unless a file has that name. With `query`, it is a database's address or an SQLite file.
         name: A data set such as "nasa" or "demo", in place of `source`.
-        **options: The data options of docs/data.md, such as `threshold`, `signals` or `cell_table`.
+        **options: The data options of docs/data.md, such as `threshold`, `signals` or `cell_table`; and `query`.
 
     Returns:
         The clean table with an account of how it was made. The options travel with it.
@@ -42,8 +44,21 @@ def read(source: Source | None = None, *, name: str | None = None, **options: An
     return as_cells(named.DataSet(name) if source is None else source, DataOptions(), options)
 
 
+def queried(source: Source, given: dict[str, Any]) -> tuple[Source, dict[str, Any]]:
+    """The rows of a `query` among the options `given`, or else the `source` as it is; and the other options.
+
+    A query is part of the source, like a file's name, so neither cells nor a model carry it.
+    """
+    options = {key: value for key, value in given.items() if key != "query"}
+    if given.get("query") is None:
+        return source, options
+    DataOptions().updated(**options)  # a mistake there should not wait for the database
+    return run_query(source, given["query"]), options
+
+
 def as_cells(source: Source, stored: DataOptions, given: dict[str, Any]) -> Cells:
     """The cells in `source`, under the options `given` in a call and those that a model has `stored`."""
+    source, given = queried(source, given)
     DataOptions().updated(**given)  # an unknown name is refused even without a value
     given = {key: value for key, value in given.items() if value is not None}
     # A forecast needs no condition, so a stored column is looked for only once the cells are read.

@@ -14,7 +14,7 @@ from rulnet.data.inputs.choice import inputs_for_forecast
 from rulnet.data.inputs.impedance import CapacityMap
 from rulnet.data.inputs.kinds import NO_INPUTS, Inputs
 from rulnet.data.inputs.values import InputValues
-from rulnet.data.loading import Source, as_cells
+from rulnet.data.loading import Source, as_cells, queried
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import check_threshold
 from rulnet.errors import RulnetError, RulnetWarning
@@ -148,6 +148,7 @@ class Forecaster:
 
     def cells(self, source: Source, options: dict[str, Any]) -> Cells:
         """The cells in `source` as this model reads them, under its own options and these `options` above them."""
+        source, options = queried(source, options)
         if self.capacity_map is not None:
             source = self.capacity_map.cells(source, self.options.updated(**options))
         cells = as_cells(source, self.options, options)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from rulnet.data.copies import without_copies
-from rulnet.data.loading import Source, as_cells
+from rulnet.data.loading import Source, as_cells, queried
 from rulnet.data.options import DataOptions
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.forecasting.forecaster import Forecaster, load
@@ -108,6 +108,7 @@ def _read_lives(
     model: Forecaster | None,
     options: dict[str, Any],
 ) -> Lives:
+    source, options = queried(source, options)
     given = DataOptions().updated(**options)
     if life_column or is_table_of_lives(source, given):
         lives = lives_of_table(source, given, by, stresses, life_column)

@@ -46,10 +46,26 @@ def write_table(table: pd.DataFrame, path: PathLike, kind: Output) -> None:
             case ".xlsx":
                 scratch.write_bytes(_workbook(table))
             case ".json":
-                table.to_json(scratch, orient="records", double_precision=15, force_ascii=False, indent=1)
+                scratch.write_text(as_json(table, indent=1), encoding="utf-8")
             case _:
                 with (gzip.open if suffix == ".gz" else open)(scratch, "wt", encoding="utf-8", newline="") as stream:
                     _write_csv(_guarded(table), stream)
+
+
+def as_text_shows(table: pd.DataFrame) -> pd.DataFrame:
+    """Dates without a time, and whole cycles without a fraction."""
+    table = table.copy()
+    for name in table.columns:
+        if table[name].dtype.kind == "M":
+            table[name] = table[name].dt.strftime("%Y-%m-%d")
+        elif name in ("eol_cycle", "replace_by", "knee_cycle"):
+            table[name] = pd.Series([int(x) if x.is_integer() else x for x in table[name]], table.index, object)
+    return table
+
+
+def as_json(table: pd.DataFrame, indent: int | None = None) -> str:
+    """A list of the rows. JSON has no NaN and no infinity, so both are null."""
+    return table.to_json(orient="records", double_precision=15, force_ascii=False, indent=indent)
 
 
 def _write_csv(table: pd.DataFrame, stream: Any) -> None:

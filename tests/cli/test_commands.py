@@ -218,6 +218,7 @@ def test_predict_imports_nothing_heavy(files, run, tmp_path, checkpoint):
     loaded = subprocess.check_output(
         [sys.executable, "-c", code, "predict", "new.csv", *words], cwd=tmp_path, text=True
     )
+    assert not {"fastapi", "uvicorn", "pydantic", "adbc_driver_manager"} & set(loaded.split())
     assert not {"lightning", "hydra", "matplotlib", "scipy.stats", "torch._dynamo", "tensorboard"} & set(loaded.split())
 
 

@@ -47,7 +47,7 @@ def test_every_model_inherits_the_shared_tests(name):
 
 @pytest.mark.parametrize("name", ["demo", "files", *NAMED])
 def test_every_data_set_has_every_option_as_an_open_key(name):
-    open_keys = dict.fromkeys(option.name for option in fields(DataOptions))
+    open_keys = dict.fromkeys(["query", *(option.name for option in fields(DataOptions))])
     assert composed("train", f"data={name}").data == {"name": name, "path": None, "test_cells": [], **open_keys}
     assert name in composed("train").hydra.help.template
 

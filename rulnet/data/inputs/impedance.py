@@ -17,13 +17,15 @@ from rulnet.data.cells import Cells
 from rulnet.data.inputs.kinds import INPUT_KINDS, STANDARD_COLUMNS
 from rulnet.data.named_columns import find_column
 from rulnet.data.options import DataOptions
+from rulnet.data.reading.files.sources import local_path
+from rulnet.data.reading.sheet import InMemory
 from rulnet.data.reading.tables.small import read_small_table
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.storage.writing import PathLike
 from rulnet.wording import option
 
 #: A table, or files, of `cell`, `discharges_before` (or `cycle`), and `re_ohm` and `rct_ohm` or their sum.
-Tests: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
+Tests: TypeAlias = pd.DataFrame | InMemory | PathLike | Iterable[PathLike]
 
 RESISTANCE = "re_plus_rct_ohm"
 _ABSURD = 20.0  # a fit this many times above or below the median of the cell's first three went astray
@@ -160,11 +162,11 @@ def _summands(table: pd.DataFrame) -> list[str]:
 
 
 def _paths(tests: Tests) -> list[Path]:
-    if isinstance(tests, pd.DataFrame):
+    if isinstance(tests, pd.DataFrame | InMemory):
         return []
     given = tests if isinstance(tests, Iterable) and not isinstance(tests, str) else [tests]
     try:
-        return [Path(path).expanduser() for path in given]
+        return [local_path(path) for path in given]
     except TypeError:
         raise RulnetError(f"Give the impedance tests as a DataFrame or paths, not {tests!r:.60}.") from None
 
@@ -172,6 +174,8 @@ def _paths(tests: Tests) -> list[Path]:
 def _table(tests: Tests) -> pd.DataFrame:
     """The tests as one table, with the age under `cycle`."""
     tables = {"The impedance table": tests} if isinstance(tests, pd.DataFrame) else {}
+    if isinstance(tests, InMemory):
+        tables[tests.name] = read_small_table(tests, DataOptions(), "table of impedance tests")
     for path in _paths(tests):
         try:
             tables[str(path)] = read_small_table(path, DataOptions(), "table of impedance tests")

@@ -27,7 +27,7 @@ from rulnet.data.reading.assemble.nameplate import drop_counted_against_nameplat
 from rulnet.data.reading.assemble.part import PERCENT, SOC_FALL, Part, join
 from rulnet.data.reading.files import cache, limits
 from rulnet.data.reading.files.sources import File, Source, find
-from rulnet.data.reading.sheet import frame_sheet
+from rulnet.data.reading.sheet import InMemory, frame_sheet
 from rulnet.errors import RulnetError
 from rulnet.wording import option
 
@@ -38,16 +38,18 @@ _SLOW_NAME = re.compile(r"(?i)\.(xls[xm]?|ods|ndax?|res|mat|zip)(\.gz)?$")
 def read(source: Source, options: DataOptions | None = None) -> Cells:
     """Read a DataFrame, or files, folders, archives and globs. docs/formats.md says what is understood."""
     options = options or DataOptions()
-    cells = _read_frame(source, options) if isinstance(source, pd.DataFrame) else _read_files(find(source), options)
+    if isinstance(source, pd.DataFrame):
+        source = InMemory("The table", functools.partial(frame_sheet, source, form="DataFrame"))
+    cells = _read_in_memory(source, options) if isinstance(source, InMemory) else _read_files(find(source), options)
     give_warnings(cells.notes)
     return cells
 
 
-def _read_frame(frame: pd.DataFrame, options: DataOptions) -> Cells:
+def _read_in_memory(source: InMemory, options: DataOptions) -> Cells:
     gatherer = Gatherer(Account(options))
-    own = replace(gatherer.account, where="The table", guesses_dates=True)
-    gatherer.add_sheet(frame_sheet(frame, own, "DataFrame"), PurePath("cell"))
-    return _cells(gatherer, [])
+    own = replace(gatherer.account, where=source.name, guesses_dates=True)
+    gatherer.add_sheet(source.sheet(own), PurePath("cell"))
+    return _cells(gatherer, list(source.files))
 
 
 def _read_files(files: list[File], options: DataOptions) -> Cells:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
@@ -28,6 +29,15 @@ class Sheet:
     title: str = ""  # its tab in a workbook
     preamble: str = ""  # what stands above the header
     above: Sequence[str] = ()  # the fields of the row just above the header
+
+
+@dataclass(frozen=True)
+class InMemory:
+    """A source that is no file of a table, such as the rows of a query or the body of a request."""
+
+    name: str  # as messages call it
+    sheet: Callable[[Account], Sheet]
+    files: tuple[Path, ...] = ()  # that it came out of
 
 
 def frame_sheet(frame: pd.DataFrame, account: Account, form: str) -> Sheet:

@@ -171,7 +171,6 @@ FOREIGN = (
     (None, ".cex .ccs", "a LAND binary file", "Export the records as CSV or .xlsx."),
     (None, ".xlsb .numbers", "a spreadsheet in a format other than .xlsx, .xls and .ods", _AS_WORKBOOK),
     (rb"MATLAB 7\.3|\x89HDF", "", "an HDF5 or MATLAB 7.3 file", _AS_TABLE),
-    (rb"SQLite format", "", "an SQLite database", _AS_TABLE),
     (rb"\x80[\x02-\x05]|\x93NUMPY|ARROW1", ".npz", "a pickle, NumPy or Arrow file", _AS_TABLE),
     (rb"7z\xbc\xaf|Rar!|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|.{257}ustar", "", "an archive of another kind", _UNPACK),
     (rb"%PDF|\x89PNG|\xff\xd8\xff", ".doc .docx .ppt .pptx .odt .odp .db", "a document or a picture", _AS_TABLE),

@@ -15,13 +15,18 @@ JSON_OPENING = re.compile(r'\W?\s*(```\w*\s*)?(\{\s*"|\[\s*[{\]])')
 
 def json_sheet(text: str, account: Account) -> Sheet:
     values = _values(text, account)
-    table = _table(values[0] if len(values) == 1 else values)
+    return records_sheet(values[0] if len(values) == 1 else values, account, "JSON" + " Lines" * (len(values) != 1))
+
+
+def records_sheet(content: Any, account: Account, form: str = "JSON") -> Sheet:
+    """The table in JSON that is parsed already."""
+    table = _table(content)
     if table is None:
         raise NotCellDataError(f"{account.where} is JSON, but no table. Give a list of rows, or a row on each line.")
     # A list within a row, such as a curve, is no reading, and stays as text.
     nested = [label for label, column in table.items() if column.dtype == object]
     table[nested] = table[nested].map(lambda value: json.dumps(value) if isinstance(value, list | dict) else value)
-    return frame_sheet(table, account, "JSON" if len(values) == 1 else "JSON Lines")
+    return frame_sheet(table, account, form)
 
 
 def _values(text: str, account: Account) -> list[Any]:

@@ -19,14 +19,18 @@ from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
+from rulnet.addresses import is_address, is_postgresql, shown
 from rulnet.data.reading.account import NotCellDataError
 from rulnet.data.reading.columns.vendors import BY_LIBRARY, FOREIGN, SIGNATURES, ZIP_MEMBERS
 from rulnet.data.reading.files import limits
+from rulnet.data.reading.sheet import InMemory
 from rulnet.errors import RulnetError
 from rulnet.storage.writing import PathLike
+from rulnet.wording import option
 
-Source: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
+Source: TypeAlias = pd.DataFrame | InMemory | PathLike | Iterable[PathLike]
 
+SQLITE = b"SQLite format 3\0"  # the first bytes of such a database
 _DAMAGE = (EOFError, zlib.error, zipfile.BadZipFile, gzip.BadGzipFile)
 
 
@@ -110,10 +114,21 @@ def find(source: PathLike | Iterable[PathLike]) -> list[File]:
     return list(files.values())
 
 
+def local_path(given: PathLike) -> Path:
+    """Refuses an address, before a message about a missing file could show its password."""
+    if is_postgresql(given) or str(given).startswith("sqlite://"):
+        raise RulnetError(f"{shown(given)} is a database. {_query_cure()}")
+    if is_address(given):
+        raise RulnetError(f"{shown(given)} is an address, and only local files are read. Download it first.")
+    return Path(given).expanduser()
+
+
+def _query_cure() -> str:
+    return f"Give it alone, in place of the files of readings, with {option('query', 'SQL')}."
+
+
 def _expand(given: PathLike) -> Iterator[tuple[Path, bool]]:
-    if re.match(r"\w{2,}://", str(given)):
-        raise RulnetError(f"{given} is an address, and only local files are read. Download it first.")
-    path = Path(given).expanduser()
+    path = local_path(given)
     if not str(given) or not path.exists():
         matches = sorted(glob.glob(str(path), recursive=True), key=natural) if str(given) else []  # noqa: PTH207
         if not matches:
@@ -218,6 +233,8 @@ def _head(file: File) -> bytes:
 
 
 def _foreign(file: File, head: bytes) -> str | None:
+    if head.startswith(SQLITE):
+        return f"{file.path} is an SQLite database. {_query_cure()}"
     binary = b"\0" in head and head[:2] not in (b"\xff\xfe", b"\xfe\xff")
     for pattern, suffixes, name, cure in FOREIGN:
         if (pattern and re.match(pattern, head, re.DOTALL) and (binary or head.startswith(b"%PDF"))) or (

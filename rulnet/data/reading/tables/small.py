@@ -11,7 +11,7 @@ from rulnet.data.reading.columns.labels import Column, unnamed
 from rulnet.data.reading.columns.standard import standard_values, typed
 from rulnet.data.reading.files.binary import sheets_of
 from rulnet.data.reading.files.sources import Source, find, unpack
-from rulnet.data.reading.sheet import Sheet, frame_sheet
+from rulnet.data.reading.sheet import InMemory, Sheet, frame_sheet
 from rulnet.data.reading.tables.table import data_rows
 from rulnet.errors import RulnetError
 
@@ -45,6 +45,9 @@ def side_sheets(source: Source, account: Account, what: str) -> Iterator[tuple[S
     """Each sheet, with the name that its cell would have as a history without a cell column."""
     if isinstance(source, pd.DataFrame):
         yield frame_sheet(source, account.about(f"The {what}"), "DataFrame"), "cell"
+        return
+    if isinstance(source, InMemory):
+        yield source.sheet(account.about(source.name)), "cell"
         return
     try:
         files = find(source)

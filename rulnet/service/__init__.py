@@ -1,0 +1,1 @@
+"""Forecasts over HTTP. It needs the extra `serve`."""
