@@ -3,9 +3,10 @@
 import io
 import re
 import shlex
+import sqlite3
 import subprocess
 import sys
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import closing, redirect_stderr, redirect_stdout
 from datetime import date
 from pathlib import Path
 
@@ -91,6 +92,8 @@ def files(tmp_path):
     aged, young = training_table(), simulated_table([85, 100], 1, "new").query("cycle <= 40")
     aged.to_csv(tmp_path / "aged.csv", index=False)
     young.to_csv(tmp_path / "cells.csv", index=False)
+    with closing(sqlite3.connect(tmp_path / "fleet.db")) as connection:
+        aged.to_sql("readings", connection, index=False)
     checks = {"cell": aged.cell, "week": aged.cycle, "resistance": 2.5 - aged.capacity_ah}
     aged[[]].assign(**checks).to_csv(tmp_path / "checks.csv", index=False)
     (tmp_path / "CS2_35").mkdir()

@@ -23,7 +23,7 @@ def run(*words, cwd):
 
 
 @pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
-def test_train_and_predict_work_from_any_folder(tmp_path, route):
+def test_the_commands_work_from_any_folder(tmp_path, route):
     source, home, elsewhere = tmp_path / "source", tmp_path / "venv", tmp_path / "elsewhere"
     for folder in ("rulnet", "conf", "checkpoints"):
         shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
@@ -69,3 +69,6 @@ def test_train_and_predict_work_from_any_folder(tmp_path, route):
     run(rulnet, "train", "data=files", "data.path=cells.csv", "data.threshold=1.6", *short_fit, cwd=elsewhere)
     assert (elsewhere / "run" / "report.html").exists()
     assert "cell5" in run(rulnet, "predict", "cells.csv", "--checkpoint", "run/model.ckpt", cwd=elsewhere)
+    assert "in_service_1" in run(rulnet, "predict", "demo", cwd=elsewhere)
+    assert "B10" in run(rulnet, "lifetime", "demo", cwd=elsewhere)
+    assert "depot" in run(rulnet, "project", "demo", "--duty", "demo", "--years", "10", cwd=elsewhere)

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 from pydantic import ValidationError
 
-from rulnet.data.reading.files.records import records_sheet
+from rulnet.data.reading.files.records import nested_as_text, records_sheet
 from rulnet.data.reading.files.sources import File
 from rulnet.data.reading.files.text import text_sheet
 from rulnet.data.reading.sheet import InMemory
@@ -55,7 +55,7 @@ def _contents(body: bytes) -> dict[str, Any]:
     given["readings"] = InMemory("readings", partial(records_sheet, given["readings"]))
     if "previous" in given:
         given["previous"] = _with_infinity(given["previous"])
-    return {name: pd.DataFrame(value) if name in SIDE_TABLES else value for name, value in given.items()}
+    return given | {name: nested_as_text(pd.DataFrame(given[name])) for name in SIDE_TABLES if name in given}
 
 
 def _with_infinity(previous: Rows) -> Rows:

@@ -41,7 +41,7 @@ class _Questions(BaseModel):
 
 
 def _data_fields() -> dict[str, Any]:
-    offered = (option for option in fields(DataOptions) if option.name in DATA_OPTIONS)
+    offered: list[Any] = [option for option in fields(DataOptions) if option.name in DATA_OPTIONS]
     return {
         option.name: (Annotated[option.type | None, Field(description=option.metadata["help"])], None)
         for option in offered

@@ -120,6 +120,7 @@ def test_each_of_eight_clients_gets_its_own_table_and_warnings(port):
         ("", {"readings": ROWS, "horizon": math.nan}, "must be a positive number"),
         ("", {"readings": ROWS, "quantiles": [0.5] * 101}, "at most 100"),
         ("", {"readings": ROWS, "rests": [{"cycle": 50, "hours": 9}]}, "cannot take a plan of rests"),
+        ("", {"readings": ROWS, "previous": [{"cell": [1]}]}, "has no column cycle"),
         ("?risk=2", CSV, "between 0 and 1"),
         ("?horizon=soon", CSV, "Cannot use 'soon' as horizon"),
         ("?threshold=80%25", CSV, "rated_ah="),

@@ -5,6 +5,7 @@ columns/    which column is which, and its values
 tables/     sheets of cycles or steps to rows, and the tables that stand beside the histories
 series/     a cycler's time series to rows, signals and curves
 assemble/   rows to their cells: what is kept, in what order, and what looks wrong in it
+database.py a query's rows to a sheet
 """
 
 import functools

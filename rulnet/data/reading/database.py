@@ -118,7 +118,7 @@ def _from_postgresql(column: pa.Field) -> Conversion:
             return "{0}::text", _as_it_is
 
 
-def _from_sqlite(_: pa.Field) -> Conversion:
+def _from_sqlite(column: pa.Field) -> Conversion:
     """SQLite gives a type to each value, and none to a column, so each comes as its SQL literal.
 
     The driver would take the type from the first rows, and round the numbers in a mixed column to seven digits.

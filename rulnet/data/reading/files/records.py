@@ -23,10 +23,14 @@ def records_sheet(content: Any, account: Account, form: str = "JSON") -> Sheet:
     table = _table(content)
     if table is None:
         raise NotCellDataError(f"{account.where} is JSON, but no table. Give a list of rows, or a row on each line.")
-    # A list within a row, such as a curve, is no reading, and stays as text.
+    return frame_sheet(nested_as_text(table), account, form)
+
+
+def nested_as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """A list within a row, such as a curve, is no reading, and stays as text."""
     nested = [label for label, column in table.items() if column.dtype == object]
     table[nested] = table[nested].map(lambda value: json.dumps(value) if isinstance(value, list | dict) else value)
-    return frame_sheet(table, account, form)
+    return table
 
 
 def _values(text: str, account: Account) -> list[Any]:
