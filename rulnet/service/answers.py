@@ -38,9 +38,10 @@ def answer(forecaster: Forecaster, body: bytes, asked: dict[str, Any]) -> tuple[
 def _contents(body: bytes) -> dict[str, Any]:
     """The body shows its own form, since clients such as curl state a wrong one. Nothing is unpacked."""
     if not re.match(rb"\s*\{", text := body.removeprefix(_BYTE_ORDER_MARK)):
-        if not text.strip():
+        if not re.search(rb"[\r\n]|^\s*\[", text):
             raise RulnetError(
-                "The body is empty. Send a CSV table of cell, cycle and capacity_ah, or JSON of readings."
+                "The body has no rows. Send a CSV table of cell, cycle and capacity_ah, or JSON of readings. "
+                "curl's -d drops a file's line ends, and --data-binary keeps them."
             )
         file = File(PurePath("The body"), len(body), partial(io.BytesIO, body))
         return {"readings": InMemory("The body", partial(text_sheet, file))}

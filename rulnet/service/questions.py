@@ -1,7 +1,7 @@
 """What a request may hold. Nothing in it is ever taken for a file or an address: each table is a list of rows."""
 
 from dataclasses import fields
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
@@ -40,16 +40,17 @@ class _Questions(BaseModel):
     age: Literal["auto", "known", "unknown"] | None = Field(None, description="unknown: the cells are used")
 
 
-def _data_fields() -> dict[str, Any]:
-    offered: list[Any] = [option for option in fields(DataOptions) if option.name in DATA_OPTIONS]
-    return {
-        option.name: (Annotated[option.type | None, Field(description=option.metadata["help"])], None)
-        for option in offered
-    }
+def _data_field(option: Any) -> tuple[Any, Any]:
+    # The page of docs goes by the first type, and would refuse 80% as no number.
+    kind = str | option.type if str in get_args(option.type) else option.type | None
+    return kind, Field(None, description=option.metadata["help"])
 
 
+_OFFERED: dict[str, Any] = {
+    option.name: _data_field(option) for option in fields(DataOptions) if option.name in DATA_OPTIONS
+}
 #: What a query string may hold.
-Questions: Any = create_model("Questions", __base__=_Questions, **_data_fields())
+Questions: Any = create_model("Questions", __base__=_Questions, **_OFFERED)
 
 
 class JsonBody(Questions):

@@ -31,7 +31,10 @@ def test_the_commands_answer_as_they_do_for_a_file(database, command):
     fit = ("train", "model=wpme", "data=files", "data.threshold=1.6", "validation_folds=0", "report=false")
     command(*fit, "data.path=all.parquet", "hydra.run.dir=file")
     command(
-        *fit, f"data.path={database}", f"data.query={ALL}\nWHERE cell <> 'a,${{b}}' {' ' * 300}", "hydra.run.dir=db"
+        *fit,
+        f"data.path={database}",
+        f"data.query={ALL}\nWHERE \"cell\" <> 'a,\\${{b}}\\' {' ' * 300}",
+        "hydra.run.dir=db",
     )
     assert command("predict", database, "--query", YOUNG, "--checkpoint", "db/model.ckpt") == command(
         "predict", "young.parquet", "--checkpoint", "file/model.ckpt"

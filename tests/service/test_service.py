@@ -107,7 +107,8 @@ def test_each_of_eight_clients_gets_its_own_table_and_warnings(port):
 @pytest.mark.parametrize(
     ("query", "body", "said"),
     [
-        ("", b"", "The body is empty"),
+        ("", b"", "The body has no rows"),
+        ("", CSV.replace(b"\n", b""), "--data-binary"),
         ("", b"name,colour\nA,red\n", "The body has no"),
         ("", gzip.compress(CSV), "binary"),
         ("", b'{"readings": [', "no JSON that can be read"),
@@ -138,7 +139,7 @@ def test_a_request_cannot_name_a_file_or_an_address(port, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as bait:
         address = f"postgresql://127.0.0.1:{bait.getsockname()[1]}/fleet"
         for name in ("demo", str(tmp_path / "cells.csv"), address):
-            assert call(port, body=name.encode()).status == 422
+            assert call(port, body=f"{name}\n".encode()).status == 422
             for key in ("readings", "previous", "cell_table", "voltage_curves", "rests", "checkpoint", "query"):
                 assert call(port, f"/forecast?{key}={name}", CSV).status == 422
                 for value in (name, [name]):

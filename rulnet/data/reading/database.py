@@ -59,7 +59,7 @@ def run_query(source: object, query: object) -> InMemory:
         with connect() as connection, connection.cursor() as cursor:
             cursor.execute(setting)
             frame = _rows(cursor, _CLOSING_SEMICOLON.sub("", query), conversion)
-    except (Error, OSError, pa.ArrowException) as error:
+    except (Error, OSError, UnicodeError, pa.ArrowException) as error:
         raise RulnetError(f"Cannot read {name}: {_reason(error)}") from None
     if not len(frame):
         raise RulnetError(f"The query found no rows in {name}. Check its conditions.")
@@ -96,10 +96,13 @@ def _rows(cursor: Any, query: str, conversion: Callable[[pa.Field], Conversion])
 
 
 def _reason(error: Exception) -> str:
-    said = " ".join(_WRAPPING.sub(" ", str(error)).split()).rstrip(".")
+    lines = _WRAPPING.sub(" ", str(error)).splitlines()
+    said = ". ".join(" ".join(line.split()).rstrip(".") for line in lines if line.strip())
     if re.search("syntax error|incomplete input|read-only|data-modifying|INTO is not allowed", said):
         return f"{said}. The query must be one SELECT, which writes nothing."
-    return f"{said}. Set the password in PGPASSWORD." if "no password supplied" in said else f"{said}."
+    if "no password supplied" in said:
+        return f"{said}. Set the password in PGPASSWORD."
+    return said if said.endswith("?") else f"{said}."
 
 
 def _from_postgresql(column: pa.Field) -> Conversion:
