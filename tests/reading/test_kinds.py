@@ -223,7 +223,42 @@ def test_numbered_parts_outrank_dates_that_were_guessed(tmp_path):
 def test_one_name_in_two_encodings_and_in_two_cases():
     names = [unicodedata.normalize(form, "Zelle é") for form in ("NFC", "NFD")]
     assert read(FADE.assign(cell=np.repeat(names, 50))).names == names[:1]
-    assert len(read(FADE.assign(cell=np.repeat(["A1", "a1"], 50)), warns="separate cells: A1 and a1")) == 2
+    for typed in (np.repeat(["A1", "a1"], 50), np.tile(["A1", "a1"], 50)):
+        joined = read(pd.concat([FADE.assign(cell=typed), FADE.assign(cell="B")]), warns="one cell: A1 and a1")
+        assert joined.table.equals(read(pd.concat([FADE.assign(cell="A1"), FADE.assign(cell="B")])).table)
+    assert len(read(pd.concat([FADE, FADE.assign(cell="a")]), warns="separate cells")) == 2
+
+
+def test_a_time_series_under_two_spellings_keeps_its_curves():
+    joined = read(bdf(LOG).assign(cell=np.where(LOG["cycle"] < 3, "A1", "a1")), warns="one cell")
+    assert_capacities(joined)
+    assert (joined.voltage_curves.names, len(joined.voltage_curves)) == (("A1",), len(CAPACITIES))
+
+
+@pytest.mark.parametrize("options", [{}, {"threshold": 1.6}, {"rated_ah": 2}])
+def test_cells_in_mah_among_cells_in_ah(options):
+    cells = [FADE, *(FADE.assign(cell=name, capacity_ah=1000 * FADE["capacity_ah"]) for name in "BC")]
+    found = read(pd.concat(cells), warns="were read as mAh", **options)
+    np.testing.assert_allclose(found.table["capacity_ah"], np.tile(FADE["capacity_ah"], 3))
+
+
+def test_a_cell_that_is_truly_large_keeps_its_capacity():
+    small, large = (
+        FADE.assign(cell=str(ah), capacity_ah=FADE["capacity_ah"] * ah / 2, rated_ah=ah) for ah in (0.3, 300)
+    )
+    for table, options in ((pd.concat([small, large]), {}), (large, {"threshold": 0.24, "capacity_unit": "Ah"})):
+        for own in (table, table.drop(columns="rated_ah")):
+            assert read_noting(own, **options)[0].table["capacity_ah"].max() == 300
+
+
+def test_what_partial_cycles_drew_is_no_capacity():
+    is_full = FADE["cycle"] % 25 == 1
+    depth = np.where(is_full, 1, np.random.default_rng(0).uniform(0.3, 0.9, 100))
+    trips = FADE.assign(capacity_ah=FADE["capacity_ah"] * depth)
+    found = read(trips, warns="partial cycles")
+    assert (found.names, len(found.table), set(found.dropped["reason"])) == (["A"], 0, {"partial cycle"})
+    assert read(trips.assign(checkup=is_full), warns="partial cycles").table["cycle"].tolist() == [1, 26, 51, 76]
+    assert len(read(pd.concat([trips[:20], FADE[20:]])).table) == 100
 
 
 @pytest.mark.parametrize(("row", "typed"), [(49, 500), (49, 80), (49, 5), (49, -50), (99, 1000), (99, 1e19), (0, 1111)])
@@ -240,10 +275,8 @@ def test_a_true_gap_and_rows_that_changed_places_stay():
 
 def test_capacities_that_no_cell_has():
     other = FADE.assign(cell="B")
-    read(
-        pd.concat([FADE, other.assign(capacity_ah=1000 * other["capacity_ah"])]),
-        warns="of B are about a thousand times",
-    )
+    noise = np.random.default_rng(0).normal(0, 0.005, 100)
+    read(FADE.assign(capacity_ah=np.linspace(1.6, 2, 100) + noise), warns="reverse order")
     small = pd.concat([FADE, other.assign(capacity_ah=other["capacity_ah"] / 1000)])
     read(small, warns="of B are about a thousandth of the threshold", threshold=1.6)
     read(pd.concat([FADE, other.assign(capacity_ah=300 + other["capacity_ah"].cumsum())]), warns="of B keeps rising")

@@ -20,7 +20,7 @@ from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions, Threshold
 from rulnet.data.packing import pack_cells, unpack_cells
 from rulnet.data.reading.account import Account, counted, give_warnings, listed
-from rulnet.data.reading.assemble import checkups, plausibility
+from rulnet.data.reading.assemble import checkups, plausibility, slips
 from rulnet.data.reading.assemble.clean import clean
 from rulnet.data.reading.assemble.clocks import count_age_in_days, in_one_unit
 from rulnet.data.reading.assemble.gather import Gatherer
@@ -88,6 +88,7 @@ def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
     if unread := sorted(gatherer.incomplete.difference(part.rows["cell"].cat.categories)):
         part.rows["cell"] = part.rows["cell"].cat.add_categories(unread)
     limits.check(len(part.rows["cell"].cat.categories), limits.CELLS, "cells", "The data")
+    slips.join_spellings(part, account)
     if SOC_FALL in part.rows:
         if part.health == "capacity_ah":
             drop_counted_against_nameplate(part.rows, account)
@@ -97,9 +98,10 @@ def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
     if account.options.eol_on == "checkup":
         _ensure_checkups(table, account)
     options = _with_threshold_in_unit(table[part.health], part, account)
-    plausibility.warn_of_names(table["cell"].cat.categories, account)
     if part.health == "capacity_ah" and len(table):
+        slips.convert_mah(table, options, account)
         plausibility.warn_of_capacities(table, options, account)
+        table, dropped = slips.drop_partial_cycles(table, dropped, account)
     derived = tuple(name for name in part.derived if name != part.health and table[name].notna().any())
     curves = part.curves if len(part.curves) else None
     return Cells(

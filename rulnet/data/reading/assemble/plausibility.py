@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from rulnet.data.cells import rows_per_cell
-from rulnet.data.options import DataOptions, Threshold
+from rulnet.data.options import DataOptions
 from rulnet.data.reading.account import Account, listed
-from rulnet.data.reading.series.partial import SCATTER
+from rulnet.data.reading.assemble.slips import early_level, spans, stated_size
 from rulnet.wording import option
 
 _THOUSANDFOLD = 200.0  # two sizes this far apart are taken to be in different units
-_OPENING, _FEWEST = 20, 10  # readings, by which a cell's scatter is judged
+_OPENING = 20  # readings, which show a cell's pace
+_STRETCHES = 10  # of a record, each long enough for a rise to show through the noise
 #: A last cycle is suspect if the jump to it is this many times the whole record before, and beyond doubt at the second.
 _FAR, _ABSURD = 3.0, 1e4
 
@@ -50,30 +50,25 @@ def far_beyond(cell: np.ndarray, cycle: np.ndarray, health_at: Callable[[np.ndar
     return last[(jump > _ABSURD) | ((jump > _FAR) & stands_still & (last - first >= _OPENING))]
 
 
-def warn_of_names(names: pd.Index, account: Account) -> None:
-    folded = pd.Series([name.casefold() for name in names.tolist()], dtype=object)
-    if (twins := folded.duplicated(keep=False)).any():
-        pairs = pd.Series(names)[twins].groupby(folded[twins], sort=False).agg(" and ".join)
-        account.warn(f"These names differ only in case, and were read as separate cells: {listed(pairs)}.")
-
-
 def warn_of_capacities(table: pd.DataFrame, options: DataOptions, account: Account) -> None:
-    """Warn, by cell, of capacities that keep rising, are in another unit than the rest, or are of partial cycles."""
+    """Warn, by cell, of capacities that keep rising, or seem to be in another unit than the rest."""
     capacity = table["capacity_ah"].to_numpy()
-    counts = rows_per_cell(table)
-    names, counts = table["cell"].cat.categories[counts > 0], counts[counts > 0]
-    first, last = counts.cumsum() - counts, counts.cumsum() - 1
+    names, first, counts = spans(table)
+    last = first + counts - 1
+
+    def keeps_rising(cell: int) -> bool:
+        spaced = capacity[first[cell] : last[cell] + 1 : max(counts[cell] // _STRETCHES, 1)]
+        return bool((np.diff(spaced) > 0).mean() >= 0.9)
 
     grown = np.flatnonzero((counts >= 5) & (capacity[last] > 1.1 * capacity[first]))
-    rising = [cell for cell in grown if (np.diff(capacity[first[cell] : last[cell] + 1]) > 0).mean() >= 0.9]
-    if rising and options.direction == "falling":
+    if options.direction == "falling" and (rising := [cell for cell in grown if keeps_rising(cell)]):
         account.warn(
             f"The capacity of {listed(names[rising])} keeps rising, from {capacity[first[rising[0]]]:.4g} to "
             f"{capacity[last[rising[0]]]:.4g} Ah. It may be a running total, or the cycles may be in reverse order."
         )
 
-    level = np.median(capacity[first[:, None] + counts[:, None] * np.arange(3) // 4], axis=1)
-    usual, of_what = _usual_capacity(level, options)
+    level = early_level(capacity, first, counts)
+    usual, of_what = stated_size(options) or (float(np.quantile(level, 0.5, method="lower")), "the other cells'")
     for odd, times in (
         (level > _THOUSANDFOLD * usual, "a thousand times"),
         (level < usual / _THOUSANDFOLD, "a thousandth of"),
@@ -83,24 +78,3 @@ def warn_of_capacities(table: pd.DataFrame, options: DataOptions, account: Accou
                 f"The capacities of {listed(names[odd])} are about {times} {of_what} ({level[odd][0]:.4g} against "
                 f"{usual:.4g} Ah). Check for mAh and Ah; {option('capacity_unit')} gives a unit that is not stated."
             )
-
-    long = counts >= _FEWEST
-    rows = first[long, None] + np.arange(_OPENING)
-    changes = np.diff(np.log(np.where(rows <= last[long, None], capacity[rows.clip(max=len(capacity) - 1)], np.nan)))
-    # A cell that fades fast changes much too, but always in one direction.
-    erratic = np.nanmedian(np.abs(changes), axis=1) > SCATTER
-    erratic &= np.nansum(np.abs(changes), axis=1) > 4 * np.abs(np.nansum(changes, axis=1))
-    if erratic.sum() > len(erratic) / 2:  # one among others is only a faulty cell
-        account.warn(
-            f"The capacities of {listed(names[long][erratic])} jump from each cycle to the next, as those of partial "
-            "cycles do. If they are partial, give full discharges only, or add the columns soc_start and soc_end."
-        )
-
-
-def _usual_capacity(level: np.ndarray, options: DataOptions) -> tuple[float, str]:
-    threshold = None if options.threshold is None else Threshold.parse(options.threshold)
-    if threshold and threshold.of == "unit" and threshold.value > 0:
-        return threshold.value, "the threshold"
-    if options.rated_ah:
-        return options.rated_ah, "the rating"
-    return float(np.quantile(level, 0.5, method="lower")), "the other cells'"
