@@ -32,7 +32,7 @@ from rulnet.evaluation.splits import training_part
 from rulnet.evaluation.truth import Truth
 from rulnet.fleet import Fleet
 from rulnet.fleet.fingerprint import fingerprint
-from rulnet.fleet.giveaways import giveaways
+from rulnet.fleet.leakage import leaking_inputs
 from rulnet.forecasting.cell_state import rated_health
 from rulnet.forecasting.forecaster import Forecaster
 from rulnet.forecasting.training_record import TrainingRecord
@@ -191,7 +191,7 @@ def announce_inputs(cells: Cells, fleet: Fleet, used: Inputs) -> None:
     """Say which inputs the model will read, and warn of any in `fleet` that gives the answer away."""
     if used:
         log.info("Beside %s, the model reads %s.", cells.health, used)
-    for name in (name for name in giveaways(fleet) if name not in used.stresses):
+    for name in (name for name in leaking_inputs(fleet) if name not in used.stresses):
         column = used.expected_life_column if name == "expected_life" else name
         warnings.warn(
             f"The column '{column or name}' seems to give the answer away: the training cells' lives can be read off "

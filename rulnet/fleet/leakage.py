@@ -15,7 +15,7 @@ _FEWEST_CORRELATED_VALUES = 8
 _COUNTDOWN_READINGS = 3
 
 
-def giveaways(cells: Fleet) -> list[str]:
+def leaking_inputs(cells: Fleet) -> list[str]:
     """The names of the inputs from which the failed cells' lives can be read off, as no measurement would allow."""
     failed = cells.select(cells.life > cells.cycle[:, 0])
     if len(failed) < _FEWEST_CELLS:

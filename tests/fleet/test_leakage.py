@@ -7,7 +7,7 @@ import pytest
 
 import rulnet
 from rulnet.data.tensors import to_fleet
-from rulnet.fleet.giveaways import giveaways
+from rulnet.fleet.leakage import leaking_inputs
 from tests.models.contract import simulated_table, training_table_with_inputs
 
 LIVES = [60, 66, 75, 80, 88, 97, 105, 120, 130, 150]
@@ -22,7 +22,7 @@ def table():
 
 
 def found(table, kind, formula):
-    return giveaways(to_fleet(rulnet.read(table.assign(x=table.eval(formula)), threshold=1.6, **{kind: ["x"]})))
+    return leaking_inputs(to_fleet(rulnet.read(table.assign(x=table.eval(formula)), threshold=1.6, **{kind: ["x"]})))
 
 
 @pytest.mark.parametrize("formula", ["life", "life + 4", "life / 6.5", "log(life)"])
@@ -52,8 +52,8 @@ def test_inputs_that_foretell_life_are_not_even_on_three_references():
     )
     random = np.random.default_rng(0)
     for fleet in map(to_fleet, (demo, stressed)):
-        assert giveaways(fleet) == []
-        assert not any(giveaways(fleet.select(random.permutation(12)[:3])) for _ in range(20))
+        assert leaking_inputs(fleet) == []
+        assert not any(leaking_inputs(fleet.select(random.permutation(12)[:3])) for _ in range(20))
 
 
 def test_training_warns_and_uses_the_column(table):
