@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from rulnet.fleet.outliers import bridge_dips
 from rulnet.fleet.running_median import first_median_crossing, running_median
 from rulnet.fleet.spacing import are_checkups, latest_readings, near_the_last
 from rulnet.numerics.windows import nanmedian
@@ -79,6 +80,10 @@ class LifeRule:
         """From the [cells, readings] tensors of a `Fleet`, of the readings that count."""
         index = torch.full_like(count, -1)
         if (touched := measured.amin(1) <= threshold).any():  # most cells in service are spared the search
+            if self.window is None:
+                measured = measured.index_put(
+                    (touched,), bridge_dips(cycle[touched], measured[touched], count[touched])
+                )
             own = (values[touched] for values in (cycle, measured, health, count, threshold))
             index[touched] = self._first_past(*own)
         around = torch.stack([index - 1, index], 1).clamp_min(0)

@@ -1,4 +1,4 @@
-"""Dips and spikes, judged on earlier readings alone."""
+"""Dips and spikes: judged on earlier readings alone for the models, and in hindsight for the end of life."""
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ LOOK_BACK = 12  # readings that set the usual step
 _LEVEL_READINGS = 5
 _STEPS = 8.0  # an outlier lies this many usual steps from the running median...
 _DIP, _SPIKE = 0.015, 0.15  # ...and this share of it. Recoveries after rests are real, so rises get more room.
+_STEPS_IN_HINDSIGHT = 3.0  # a reading on each side is better evidence than those before alone
 
 
 def repair_outliers(cycle: Tensor, measured: Tensor, count: Tensor) -> Tensor:
@@ -42,3 +43,19 @@ def repair_outliers(cycle: Tensor, measured: Tensor, count: Tensor) -> Tensor:
 
     repaired = measured.index_put((row[outlier], column[outlier]), level[outlier])
     return repaired.gather(1, index.minimum((count[:, None] - 1).clamp_min(0)))
+
+
+def bridge_dips(cycle: Tensor, measured: Tensor, count: Tensor) -> Tensor:
+    """`measured` [cells, readings], with each reading that lies far below both its neighbours put on the line between.
+
+    Wear does not reverse, so the next reading shows that such a one was no measure of it, as with an aborted check-up.
+    """
+    is_read = torch.arange(1, measured.shape[1], device=count.device) < count[:, None]
+    steps = measured.diff(dim=1).where(is_read, torch.nan)
+    depth = (-steps[:, :-1]).minimum(steps[:, 1:])
+    is_dip = depth > _DIP * measured[:, 2:].abs()
+    if not is_dip.any():
+        return measured
+    is_dip &= depth > _STEPS_IN_HINDSIGHT * steps.abs().nanmedian(1, keepdim=True).values
+    line = measured[:, :-2].lerp(measured[:, 2:], (cycle[:, 1:-1] - cycle[:, :-2]) / (cycle[:, 2:] - cycle[:, :-2]))
+    return torch.cat([measured[:, :1], line.where(is_dip, measured[:, 1:-1]), measured[:, -1:]], 1)

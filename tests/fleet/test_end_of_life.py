@@ -84,6 +84,13 @@ def test_neither_a_dip_nor_a_rate_test_ends_a_life(unit):
     np.testing.assert_allclose(lives_of(table.assign(cycle=table.cycle * unit)) / unit, lives, rtol=0.01)
 
 
+@pytest.mark.parametrize("aborted_at", [351, 451, 501, 551])
+def test_an_aborted_checkup_near_the_crossing_does_not_move_it(aborted_at):
+    table = fading([530], until=700, every=50)
+    table.loc[table.cycle == aborted_at, "capacity_ah"] = 0.9
+    assert lives_of(table) == pytest.approx(530, rel=0.015)
+
+
 def test_noisy_estimates_from_the_field_do_not_cross_early():
     lives = np.linspace(2200, 2600, 40)
     assert np.mean(lives_of(fading(lives, until=3400, noise=0.08, knee=0)) / lives) == pytest.approx(1, abs=0.015)
