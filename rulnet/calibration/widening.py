@@ -26,11 +26,12 @@ def calibrated(law: RulLaw, model: Model, calibration: Calibration | None, histo
 
 
 def spanning(law: RulLaw, other: RulLaw) -> RulLaw:
-    """The law with the median of `law`, each of whose central intervals holds those of both."""
+    """The law whose central intervals hold those of both. Its median is that of `law`, within `other`'s 90%."""
     levels: Tensor = law.never().new_tensor(TABLE_LEVELS)
     own, others = law.quantile(levels), other.quantile(levels)
     outer = torch.where(levels < 0.5, own.minimum(others), own.maximum(others))
-    return Tabulated(outer.where(levels != 0.5, own), levels)
+    low, high = other.quantile(levels.new_tensor([0.05, 0.95])).split(1, dim=1)
+    return Tabulated(outer.where(levels != 0.5, own.clamp(low, high)), levels)
 
 
 @torch.no_grad()

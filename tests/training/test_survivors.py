@@ -1,6 +1,7 @@
 """Training on a test that is still running."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -51,7 +52,8 @@ def test_early_failures_neither_shift_nor_narrow_the_forecasts():
     assert raw.calibration is None
     survivors = table[table.cell > "c05"]
     before, after = (model.predict(survivors).quantile([0.05, 0.5, 0.95]) for model in (raw, calibrated))
-    np.testing.assert_allclose(after[:, 1], before[:, 1], rtol=1e-6)
+    shipped = rulnet.untrained(threshold=1.6).predict(survivors).quantile([0.05, 0.95])
+    np.testing.assert_allclose(after[:, 1], before[:, 1].clip(*shipped.T), rtol=1e-6)
     assert (after[:, 0] < before[:, 0]).all()
     assert (after[:, 2] >= before[:, 2]).all()
 
@@ -74,6 +76,19 @@ def test_before_any_failure_no_model_is_surer_than_the_shipped_weights(model, tm
     assert ((own - shipped) * np.sign(np.subtract(levels, 0.5)) > -1e-6).all()
     assert ((own[:, 0] < lives - 448) & (lives - 448 < own[:, -1])).mean() >= 0.75
     assert rulnet.lifetime(table, model=forecaster).to_frame([10], target=1100).verdict[0] != "met"
+
+
+def test_one_early_failure_does_not_make_a_healthy_cells_median_never():
+    still_gaining = fading([-2000], 50, knee=0, prefix="gaining")
+    table = pd.concat([fading([40], prefix="early"), fading([3000] * 5, 50, seed=1), still_gaining])
+    with pytest.warns(rulnet.RulnetWarning):
+        forecaster = rulnet.fit(table, LINE, threshold=1.6)
+    healthy = table[~table.cell.str.startswith("early")]
+    assert np.isinf(replace(forecaster, calibration=None).predict(healthy).quantile([0.5])).any()
+    median = forecaster.predict(healthy).quantile([0.5])[:, 0]
+    low, high = rulnet.untrained(threshold=1.6).predict(healthy).quantile([0.05, 0.95]).T
+    assert np.isfinite(median).all()
+    np.testing.assert_allclose(median, median.clip(low, high))
 
 
 def test_cells_that_merely_started_late_raise_no_caveat():
