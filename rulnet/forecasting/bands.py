@@ -24,6 +24,8 @@ _VALUES_AT_ONCE = 2**21
 #: much, so the model is asked at `_KNOTS` of those times, and the rest are interpolated.
 _MOST_EXACT_LEVELS, _KNOTS = 20, 400
 _MOST_MEDIANS = 6  # a heavy tail must not squeeze the likely part of the curve into a few points
+#: Models learn fade up to the threshold. They speak for as much again beyond it, and at least for this share of it.
+_LEAST_REACH = 0.25
 
 
 def health_bands(
@@ -56,18 +58,24 @@ def bands_at_age(
     seed: int,
     options: DataOptions,
 ) -> pd.DataFrame:
-    """`health_at_qNN` by the cells' names. Of a record that has passed that age, it is what was read there."""
+    """`health_at_qNN` by the cells' names. Of a record that has passed that age, it is what was read there.
+
+    It is blank for a cell that has failed, or whose median is by then too far past the threshold to mean anything.
+    """
     columns = [column_name("health_at", level) for level in levels]
     tables = [pd.DataFrame(columns=columns, dtype=float)]
-    for stop, falling in _last_stops(forecaster, histories, levels, options):
+    for stop, falling in _last_stops(forecaster, histories, [*levels, 0.5], options):
         history = stop.history.at_usual_temperature()
         ages = torch.full_like(history.last_cycle[:, None], age)
         ahead = ages - history.last_cycle[:, None]
-        band = _as_measured(band_at(forecaster, stop, falling, ahead.clamp_min(0), seed), stop, options.sign)[:, 0]
+        band = band_at(forecaster, stop, falling, ahead.clamp_min(0), seed)
+        reach = (history.initial - history.threshold).maximum(_LEAST_REACH * history.threshold.abs())
+        is_gone = history.life.isfinite() | (band[:, 0, -1] + stop.rise < history.threshold - reach)
+        band = _as_measured(band, stop, options.sign)[:, 0, :-1]
         read = options.sign * interpolate(ages, history.cycle, history.health).where(
             ages >= history.cycle[:, :1], torch.nan
         )
-        band = band.where(history.life.isnan()[:, None], torch.nan).where(ahead > 0, read)
+        band = band.masked_fill(is_gone[:, None], torch.nan).where(ahead > 0, read)
         tables.append(pd.DataFrame(band.cpu().numpy(), list(history.names), columns)[stop.wanted.cpu().numpy()])
     return pd.concat(tables)
 
@@ -131,7 +139,8 @@ def _retimed_band(
     forecaster: "Forecaster", stop: LevelledStop, levels: Tensor, ahead: Tensor, speed: Tensor, seed: int
 ) -> Tensor:
     """Calibration moved each level's crossing, so that level's curve runs at `speed` [cells, levels] to meet it."""
-    speed = speed.nan_to_num(1.0, 1.0)
+    levels, rising = levels.sort()  # a model may sort its curves
+    speed = speed[:, rising].nan_to_num(1.0, 1.0)
     own_times = ahead[:, :, None] * speed.where(speed > 0, 1)[:, None]
     times, order = own_times.flatten(1).sort(dim=1)
     is_exact = len(levels) <= _MOST_EXACT_LEVELS
@@ -145,4 +154,4 @@ def _retimed_band(
         knots = times.repeat_interleave(len(levels), 0)
         band = interpolate(own_times.mT.flatten(0, 1), knots, curves.double().mT.flatten(0, 1))
         band = band.unflatten(0, (len(ahead), len(levels))).mT
-    return band.sort(dim=2).values[..., levels.argsort().argsort()]
+    return band.sort(dim=2).values[..., rising.argsort()]

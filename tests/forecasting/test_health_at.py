@@ -59,6 +59,13 @@ def test_an_age_that_is_past_gives_what_was_read_and_a_failed_cell_has_no_future
     assert forecast.to_frame(health_at=400).health_at_q50.isna().tolist() == [False, True]
 
 
+def test_far_beyond_the_end_of_life_no_health_is_claimed(model):
+    forecast = model.predict(terraced([560, 720], 200, seed=1))
+    assert forecast.to_frame(health_at=750).health_at_q50.between(1.2, 1.6).all()
+    assert forecast.to_frame(health_at=3000)[COLUMNS].isna().all(axis=None)
+    assert forecast.to_frame([0.95], health_at=3000).health_at_q95.isna().all()
+
+
 def test_an_age_that_is_no_number_is_refused(forecast):
     with pytest.raises(RulnetError, match="health_at"):
         forecast.to_frame(health_at=float("nan"))
