@@ -54,7 +54,7 @@ class Record:
         figure = Figure(figsize=(width, 3.6 * rows), layout="constrained")
         yield figure.subplots(rows, columns, **subplots)
         with writing(self.folder / f"{name}.png", outputs.PICTURE) as scratch:
-            figure.savefig(scratch, format="png", dpi=110)
+            figure.savefig(scratch, format="png", dpi=110, metadata={"Software": "rulnet"})
         if self.writer is not None:
             self.writer.add_figure(name, figure)
         self._add(Entry("figure", caption, self.folder / f"{name}.png"))

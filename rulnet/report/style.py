@@ -78,5 +78,5 @@ def grid_shape(count: int) -> tuple[int, int]:
 
 def png(figure: Figure, dpi: int = 110) -> bytes:
     with io.BytesIO() as buffer:
-        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": "rulnet"})
         return buffer.getvalue()

@@ -43,7 +43,7 @@ CHECKPOINT = archive_of("checkpoint")
 RESUME_STATE = archive_of("resume state")
 TRACKER = Output("tracker", _is_tracker)
 REPORT = starting_like("report", rb"\s*<!DOCTYPE html>.*(class=\"stamp\"|<footer)>Made [^<]*by rulnet ")
-PICTURE = starting_like("picture", rb"\x89PNG")
+PICTURE = starting_like("picture", rb"\x89PNG.{0,256}tEXtSoftware\0rulnet")
 CACHE_ENTRY = Output("cache entry", lambda _: True)  # named by its hash, in a folder of rulnet's own
 
 # The records of a run's folder.

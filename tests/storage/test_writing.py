@@ -11,12 +11,14 @@ from pathlib import Path
 import openpyxl
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import rulnet
-from rulnet.storage.outputs import starting_like
+from rulnet.report.style import png
+from rulnet.storage.outputs import PICTURE, starting_like
 from rulnet.storage.table_kinds import BAND
 from rulnet.storage.tables import write_table
-from rulnet.storage.writing import writing
+from rulnet.storage.writing import check_output, writing
 from tests.models.contract import simulated_table, training_table
 from tests.storage.disk import room_for
 
@@ -219,3 +221,11 @@ def test_a_full_disk_names_the_file(name):
     with room_for(2000), pytest.raises(rulnet.RulnetError, match=f"Cannot write {name}: .*Free some space"):
         write_table(table, name, BAND)
     assert contents() == before
+
+
+def test_only_rulnets_own_pictures_are_replaced():
+    Figure().savefig("mine.png")
+    Path("earlier.png").write_bytes(png(Figure()))
+    check_output("earlier.png", PICTURE)
+    with pytest.raises(rulnet.RulnetError, match="no earlier picture"):
+        check_output("mine.png", PICTURE)
