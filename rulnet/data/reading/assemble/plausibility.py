@@ -60,7 +60,7 @@ def warn_of_capacities(table: pd.DataFrame, options: DataOptions, account: Accou
         spaced = capacity[first[cell] : last[cell] + 1 : max(counts[cell] // _STRETCHES, 1)]
         return bool((np.diff(spaced) > 0).mean() >= 0.9)
 
-    grown = np.flatnonzero((counts >= 5) & (capacity[last] > 1.1 * capacity[first]))
+    grown = np.flatnonzero((counts >= 5) & (capacity[last] > 1.1 * capacity[first])).tolist()
     if options.direction == "falling" and (rising := [cell for cell in grown if keeps_rising(cell)]):
         account.warn(
             f"The capacity of {listed(names[rising])} keeps rising, from {capacity[first[rising[0]]]:.4g} to "
