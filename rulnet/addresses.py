@@ -30,6 +30,7 @@ _PLACE = re.compile(rf"{_HOST}(?:,{_HOST})*(?:/[^/?&=:]*)?")
 _SECRET = re.compile("(?i)password|secret")
 #: These addresses are not of readings, and go whole to Optuna and to the downloader.
 _OPENED_BY_OTHERS = {"hydra.sweeper.storage", "--mirror"}
+_USER_ALONE = re.compile(rf"[\w+]+://[\w.-]+:?@{_PLACE.pattern}")
 _KEY = re.compile(r"[-+~]*[\w.-]+=")
 _FROM_ENVIRONMENT = re.compile(r"\$\{oc\.env:\w+\}")
 
@@ -112,7 +113,7 @@ def has_password(text: str) -> bool:
     text = _FROM_ENVIRONMENT.sub("", text)
     if parts := _parts(text):
         return bool(parts[1]) or any(value and _SECRET.search(key) for key, value in parts[3])
-    return shown(text) != text
+    return shown(text) != text and not _USER_ALONE.fullmatch(text)
 
 
 def _parts(address: str) -> tuple[str, str, str, list[tuple[str, str]]] | None:

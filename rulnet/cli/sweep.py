@@ -32,13 +32,7 @@ def run(task: Callable[[DictConfig], float], argv: list[str]) -> None:
     if "search" in given and "checkpoint" in given:
         raise RulnetError("A search cross-validates on the training cells, so it takes no checkpoint.")
     config = hydra_app.first_config("evaluate", argv)
-    unresolved: Any = OmegaConf.to_container(config.data)
-    path = unresolved["path"]
-    if any(has_password(str(item)) for item in (path if isinstance(path, list) else [path])):
-        raise RulnetError(
-            "data.path has a password in a config file, which Hydra would copy into the sweep's folder. Put the "
-            "password in the environment variable PGPASSWORD."
-        )
+    _refuse_passwords(config)
     with claimed(hydra_app.sweep_folder(config), or_beside="hydra.sweep.dir" not in given) as folder:
         argv, unfinished = _prepared(argv, config, folder)
         try:
@@ -47,6 +41,21 @@ def run(task: Callable[[DictConfig], float], argv: list[str]) -> None:
         except KeyboardInterrupt:
             raise KeyboardInterrupt("The same command with resume=true keeps the finished trials.") from None
         conclude(folder, _trials(folder))
+
+
+def _refuse_passwords(config: DictConfig) -> None:
+    """Hydra copies the config, as it is written, into the sweep's folder."""
+    written: Any = OmegaConf.to_container(config)
+    addresses = {
+        "data.path": written["data"]["path"],
+        "hydra.sweeper.storage": written["hydra"]["sweeper"].get("storage"),
+    }
+    for key, given in addresses.items():
+        if any(has_password(str(item)) for item in (given if isinstance(given, list) else [given])):
+            raise RulnetError(
+                f"{key} has a password, which Hydra would copy into the sweep's folder. Put it in the environment "
+                "variable PGPASSWORD, or write ${oc.env:NAME} in its place."
+            )
 
 
 def _prepared(argv: list[str], config: DictConfig, folder: Path) -> tuple[list[str], bool]:

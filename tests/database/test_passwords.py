@@ -165,3 +165,11 @@ def test_one_from_a_config_file_or_the_environment_is_not_recorded(postgres, com
     command("train", *FIT, from_environment, "report=false", "hydra.run.dir=out/environment")
     assert "PGPASSWORD" in command("evaluate", "-m", *from_file, "seed=0,1", "hydra.sweep.dir=out/sweep", fails=True)
     assert_nowhere(tmp_path / "out")
+
+
+def test_a_search_refuses_a_password_in_its_storage(command):
+    storage = "hydra.sweeper.storage=mysql://ann:s3cret@127.0.0.1:1/studies"
+    command("evaluate", "-m", "model=arnn", "search=arnn", storage, "hydra.sweep.dir=sweep", fails=True)
+    assert "hydra.sweeper.storage has a password" in command.err
+    assert "s3cret" not in command.err
+    assert not Path("sweep").exists()
