@@ -21,7 +21,7 @@ from benchmarks.accuracy.situations import SITUATIONS, Subject
 from rulnet.data.tensors import to_fleet
 from rulnet.fleet.levelled import levelled
 from rulnet.models.fleetnet import FleetNet, target
-from rulnet.models.fleetnet.blend import GATE_FILE, Gate, Support, blend, signs
+from rulnet.models.fleetnet.blend import GATE_FILE, Gate, Members, Support, blend, signs
 from rulnet.models.fleetnet.tensor_trees import combine, take
 from rulnet.numerics.windows import interpolate
 from rulnet.storage.outputs import starting_like
@@ -30,15 +30,14 @@ from rulnet.storage.writing import writing
 #: The CRPS in cycles is mostly that of young cells. The 90% interval's score in the target holds all ages alike.
 _INTERVAL_WEIGHT = 0.5
 #: Of the squared weights. A shift is the least likely to carry over to another laboratory's cells.
-_RIDGE = Gate(forest=torch.tensor(1e-3), shift=torch.tensor(0.3), widening=torch.tensor(1e-2))
+_RIDGE = Gate(*torch.tensor([1e-2, 1e-2, 1, 3e-2, 1e-2]))
 _ITERATIONS = 60
 
 
 class Forecasts(NamedTuple):
     """Of one fleet in one situation."""
 
-    network: Tensor
-    forest: Tensor
+    members: Members
     support: Support
     age: Tensor
     rul: Tensor
@@ -72,7 +71,7 @@ def _forecasts(fold: Fold) -> Forecasts:
     with torch.no_grad():
         parts = forecaster.model.predictor.components(levelled(fleet).cells)
     rul = torch.tensor(key.set_index("history").loc[list(fleet.names), "true_rul"].to_numpy(), dtype=torch.float32)
-    return take(Forecasts(parts.network, parts.forest, parts.support, parts.log_age.exp(), rul), fleet.life.isnan())
+    return take(Forecasts(parts.members, parts.support, parts.log_age.exp(), rul), fleet.life.isnan())
 
 
 def scores(quantiles: Tensor, forecasts: Forecasts) -> dict[str, Tensor]:
@@ -94,13 +93,13 @@ def scores(quantiles: Tensor, forecasts: Forecasts) -> dict[str, Tensor]:
 
 
 def gated_scores(gate: Gate, forecasts: Forecasts) -> dict[str, Tensor]:
-    return scores(blend(forecasts.network, forecasts.forest, forecasts.support, gate), forecasts)
+    return scores(blend(forecasts.members, forecasts.support, gate), forecasts)
 
 
 def fit(backtests: Backtests) -> Gate:
     """Each fleet counts alike in each situation, whatever its size and its error."""
     first = next(iter(backtests.values()))
-    weights = torch.zeros(len(Gate._fields), len(signs(*first[:3])), requires_grad=True)
+    weights = torch.zeros(len(Gate._fields), len(signs(*first[:2])), requires_grad=True)
     optimizer = torch.optim.LBFGS([weights], max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
@@ -122,7 +121,7 @@ def left_out_scores(backtests: Backtests) -> pd.DataFrame:
         gate = fit({key: forecasts for key, forecasts in backtests.items() if key[1] != left_out})
         for (situation, fleet), forecasts in backtests.items():
             if fleet == left_out:
-                found, bare = gated_scores(gate, forecasts), scores(forecasts.network, forecasts)
+                found, bare = gated_scores(gate, forecasts), scores(forecasts.members.network, forecasts)
                 rows.append((situation, float((found["crps"] / bare["crps"]).log()), float(found["cover90"])))
     by_situation = pd.DataFrame(rows, columns=["situation", "log_ratio", "cover90"]).groupby("situation", sort=False)
     ratio, cover = by_situation["log_ratio"].mean().rpow(torch.e), by_situation["cover90"]
@@ -143,7 +142,7 @@ def main() -> None:
     found = dict(backtests())
     print(left_out_scores(found).to_string())
     if writes:
-        write(fit(found), list(signs(*next(iter(found.values()))[:3])))
+        write(fit(found), list(signs(*next(iter(found.values()))[:2])))
 
 
 if __name__ == "__main__":

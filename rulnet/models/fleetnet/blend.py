@@ -1,9 +1,12 @@
-"""One forecast from the network's and the forest's. Both are quantiles of the network's target, as [cells, LEVELS].
+"""One forecast from three. Each is quantiles of the network's target, as [cells, LEVELS].
 
-    mean = network + ended * sigmoid(signs . forest) * (forest - network)
-    forecast = median(mean) + signs . shift + exp(signs . widening) * (mean - median(mean))
+    seen = ended * lives / (lives + 5)
+    mean = network + seen * sigmoid(signs . forest) * (forest - network)
+                   + (1 - seen) * sigmoid(signs . alone) * (alone - network)
+    forecast = median(mean) + signs . shift + exp(signs . widening + tail * signs . tails) * (mean - median(mean))
 
-The weights of the gate are in `gate.json`, which `python -m benchmarks.gate` fits to the public fleets.
+`tail` goes from 0 at the median to 1 at the ends of the 90% interval. The weights of the gate are in `gate.json`, which
+`python -m benchmarks.gate` fits to the public fleets.
 """
 
 import json
@@ -14,10 +17,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rulnet.models.fleetnet.target import MEDIAN, widened
+from rulnet.models.fleetnet.target import LEVELS, MEDIAN, widened
 
 GATE_FILE = Path(__file__).with_name("gate.json")
 _FEW_LIVES = 5
+
+
+class Members(NamedTuple):
+    """The forecasts that are blended."""
+
+    network: Tensor
+    forest: Tensor
+    alone: Tensor  # the network's, from the cell's own history
 
 
 class Support(NamedTuple):
@@ -32,11 +43,13 @@ class Support(NamedTuple):
 
 
 class Gate(NamedTuple):
-    """The weight of each sign, in each of the three things that the gate decides."""
+    """The weight of each sign, in each of the things that the gate decides."""
 
     forest: Tensor
+    alone: Tensor
     shift: Tensor
     widening: Tensor
+    tails: Tensor
 
 
 @cache
@@ -45,8 +58,9 @@ def fitted_gate() -> Gate:
     return Gate(*(torch.tensor([weights[name] for weights in by_sign], device="cpu") for name in Gate._fields))
 
 
-def signs(network: Tensor, forest: Tensor, support: Support) -> dict[str, Tensor]:
+def signs(members: Members, support: Support) -> dict[str, Tensor]:
     """What the gate reads, each [cells] and of the order of 1."""
+    network, forest, _ = members
     share_left = network[:, MEDIAN].sigmoid()  # of the life
     few = _FEW_LIVES / (_FEW_LIVES + support.lives)
     with_references = {
@@ -66,9 +80,15 @@ def signs(network: Tensor, forest: Tensor, support: Support) -> dict[str, Tensor
     }
 
 
-def blend(network: Tensor, forest: Tensor, support: Support, gate: Gate) -> Tensor:
-    read = torch.stack(list(signs(network, forest, support).values()), 1)
-    log_odds, shift, log_widening = (read @ weights.to(read)[:, None] for weights in gate)
-    # Trees learn from ended lives alone, which are the short ones while many cells are still on test.
-    mean = network.lerp(forest, support.ended[:, None] * log_odds.sigmoid())
-    return widened(mean, log_widening.exp()) + shift
+def blend(members: Members, support: Support, gate: Gate) -> Tensor:
+    read = torch.stack(list(signs(members, support).values()), 1)
+    chosen = Gate(*(read @ weights.to(read)[:, None] for weights in gate))
+    # Trees learn from ended lives alone, which are the short ones while many cells are still on test. What the running
+    # references say of the end of life is a guess that they all share.
+    seen = (support.ended * support.lives / (support.lives + _FEW_LIVES))[:, None]
+    network, forest, alone = members
+    mean = network + seen * chosen.forest.sigmoid() * (forest - network)
+    mean = mean + (1 - seen) * chosen.alone.sigmoid() * (alone - network)
+    scores = torch.special.ndtri(read.new_tensor(LEVELS))
+    tail = (scores / scores[LEVELS.index(0.95)]).square().clamp_max(1)
+    return widened(mean, (chosen.widening + tail * chosen.tails.clamp_min(0)).exp()) + chosen.shift

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.blend import Support
+from rulnet.models.fleetnet.blend import Members, Support
 from rulnet.models.fleetnet.courses import Courses
 from rulnet.models.fleetnet.ensemble import Ensemble
 from rulnet.models.fleetnet.episodes import Queries
@@ -33,8 +33,7 @@ _SAME_AGE = 0.95  # a reference that was last read at this share of a cell's age
 class Components(NamedTuple):
     """All that the references say of some cells. Each has the cells on its first axis."""
 
-    network: Tensor  # [cells, LEVELS] of the target
-    forest: Tensor
+    members: Members
     support: Support
     log_age: Tensor
     similarity: Tensor  # [cells, reference cells]
@@ -73,7 +72,8 @@ class ConditionedModel:
         )
         outlived = (age > _OUTLIVED * self._end.max()) & self._failed.all()
         unfamiliar = (novelty.maximum(input_novelty) > 1) | outlived
-        return Components(by_network, by_forest, support, log_age, similarity, unfamiliar)
+        members = Members(by_network, by_forest, self.network.without_references(queries))
+        return Components(members, support, log_age, similarity, unfamiliar)
 
     def courses(self, cells: Fleet, queries: Queries) -> Courses:
         """[cells, neighbours] how the samples most like each cell went on, in order of their RUL."""

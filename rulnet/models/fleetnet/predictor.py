@@ -10,7 +10,7 @@ from torch import Tensor
 
 from rulnet.distributions import RulLaw
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.blend import Support, blend, fitted_gate
+from rulnet.models.fleetnet.blend import Members, Support, blend, fitted_gate
 from rulnet.models.fleetnet.cache import Cache
 from rulnet.models.fleetnet.conditioned import Components, ConditionedModel
 from rulnet.models.fleetnet.courses import Courses
@@ -63,7 +63,7 @@ class Predictor:
     def assess(self, cells: Fleet) -> Assessment:
         """The forecast from each cell's last reading. The cells are on the references' device."""
         parts = self.components(cells)
-        quantiles = blend(parts.network, parts.forest, parts.support, fitted_gate())
+        quantiles = blend(parts.members, parts.support, fitted_gate())
         return Assessment(
             to_law(to_cycles(quantiles, parts.log_age)), parts.unfamiliar, parts.similarity, parts.support
         )
@@ -95,7 +95,8 @@ class Predictor:
         queries = self._queries(cells, assumed_age(span, first_age(None)) if cells.age_unknown else None)
         quantiles, log_age = self.network.without_references(queries), queries.snapshots.log_age
         support = Support(*[torch.zeros_like(log_age)] * len(Support._fields))
-        return Components(quantiles, quantiles, support, log_age, quantiles[:, :0], is_erratic(queries.snapshots))
+        members = Members(quantiles, quantiles, quantiles)
+        return Components(members, support, log_age, quantiles[:, :0], is_erratic(queries.snapshots))
 
     def _in_their_views(
         self, cells: Fleet, ask: Callable[[ConditionedModel, Fleet, Queries, Tensor], Answer]
