@@ -12,6 +12,7 @@ from rulnet.errors import RulnetError, unknown
 _HEADINGS = {
     "startup": "Start-up",
     "fleet": "A large fleet",
+    "cluster": "A cluster",
     "staggered": "Staggered starts",
     "scaling": "Scaling",
     "training": "Training",

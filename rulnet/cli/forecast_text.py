@@ -9,6 +9,7 @@ from rulnet.cli.terminal import blanks, print_fitted, say
 from rulnet.data.cells import Cells
 from rulnet.data.reading.columns.ages import CYCLES, FULL_CYCLES
 from rulnet.errors import RulnetWarning
+from rulnet.forecasting.decisions import summarise
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.forecaster import Forecaster
 from rulnet.forecasting.notes import about_the_cell
@@ -39,22 +40,35 @@ def show_forecast(
     assert forecast.cells is not None
     if previous is not None:
         _show_changes(forecast.changes(previous))
+    show_table(forecast.forecaster, forecast.cells, len(forecast.cells.dropped), table, packs, given)
+
+
+def show_table(
+    forecaster: Forecaster,
+    cells: Cells,
+    dropped: int,
+    table: pd.DataFrame,
+    packs: pd.DataFrame | None,
+    given: argparse.Namespace,
+) -> None:
+    """All but the changes. The `cells` say only what was read and in which units, and `dropped` counts rows."""
     open_rows = table[table["status"] == "ok"] if (table["status"] == "ok").any() else table
     shared, digits = _shared_notes(open_rows), _life_digits(table)
-    _show_cells(_without_notes(table, shared), forecast.cells, bool(given.out), digits)
+    plain = _without_notes(table, shared)
+    _show_cells(plain, cells, bool(given.out), digits)
     for word in shared:
-        which = "cell" if all(word in note.split() for note in table["note"]) else "cell in service"
+        which = "cell" if all(word in note.split() for note in table["note"].unique()) else "cell in service"
         meaning = next((f": {note.meaning}. {note.advice}".rstrip() for note in Note if note == word), ".")
         say(f"Every {which} is marked {word}{meaning}")
     if given.horizon is not None or given.by_cycle is not None:
         say()
-        summary = forecast.summary(horizon=given.horizon, by_cycle=given.by_cycle, quantiles=_FAILURE_LEVELS)
-        print_fitted(summary.round(2))
+        seed = forecaster.model.seed if given.seed is None else given.seed
+        print_fitted(summarise(table, _FAILURE_LEVELS, seed).round(2))
     if packs is not None:
         say()
         print_fitted(_for_the_screen(_without_notes(packs, shared), bool(given.packs), digits))
         _say_more(packs, bool(given.packs))
-    _explain(forecast.forecaster, forecast.cells, _without_notes(table, shared))
+    _explain(forecaster, cells, dropped, plain)
 
 
 def _show_changes(changes: pd.DataFrame) -> None:
@@ -75,13 +89,14 @@ def _life_digits(table: pd.DataFrame) -> int | None:
 
 def _shared_notes(table: pd.DataFrame) -> list[str]:
     """The words in the note of every row, if there are several."""
-    notes = [about_the_cell(note) for note in table["note"]]
-    return [word for word in notes[0] if all(word in own for own in notes)] if len(notes) > 1 else []
+    notes = [about_the_cell(note) for note in table["note"].unique()]
+    return [word for word in notes[0] if all(word in own for own in notes)] if len(table) > 1 else []
 
 
 def _without_notes(table: pd.DataFrame, shared: list[str]) -> pd.DataFrame:
-    notes = (about_the_cell(note) for note in table["note"])
-    return table.assign(note=[" ".join(word for word in own if word not in shared) for own in notes])
+    notes = table["note"].unique()
+    left = {note: " ".join(word for word in about_the_cell(note) if word not in shared) for note in notes}
+    return table.assign(note=table["note"].map(left))
 
 
 def _show_cells(table: pd.DataFrame, cells: Cells, is_written: bool, digits: int | None) -> None:
@@ -136,7 +151,7 @@ def _say_more(table: pd.DataFrame, is_written: bool) -> None:
         say(f"... and {len(table) - SHOWN_ROWS} more rows in the file.")
 
 
-def _explain(forecaster: Forecaster, cells: Cells, table: pd.DataFrame) -> None:
+def _explain(forecaster: Forecaster, cells: Cells, dropped: int, table: pd.DataFrame) -> None:
     """Say on standard error what the notes mean, and what the forecast rests on."""
     for doubt in doubts_and_remarks(table.drop_duplicates("cell", keep="last"))[0]:
         say(doubt, error=True)
@@ -144,7 +159,7 @@ def _explain(forecaster: Forecaster, cells: Cells, table: pd.DataFrame) -> None:
         used = forecaster.inputs_of(cells).only(forecaster.model.reads)
     if used:
         say(f"Beside {cells.health}, the model reads {used}.", error=True)
-    if len(cells.dropped):
-        say(f"Left out {len(cells.dropped)} of the rows; `rulnet inspect` says which and why.", error=True)
+    if dropped:
+        say(f"Left out {dropped} of the rows; `rulnet inspect` says which and why.", error=True)
     if not forecaster.training:
         say(f"{Note.NO_REFERENCE_CELLS.meaning} {Note.NO_REFERENCE_CELLS.advice}", error=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from rulnet.cli.arguments import add_data_options, data_options, parser
+from rulnet.cli.cluster import add_cluster_options, is_for_cluster, predict_on_cluster
 from rulnet.cli.forecast_text import show_forecast
 from rulnet.cli.results import check_result_names, write_result
 from rulnet.cli.terminal import progress, say
@@ -62,6 +63,7 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     add = command.add_argument_group("computing").add_argument
     add("--device", default="cpu", metavar="NAME", help="cpu (default) or cuda")
     add("--seed", type=int, metavar="N", help="for models that simulate (default: the training seed)")
+    add_cluster_options(command)
     reading = command.add_argument_group("reading the data, where `rulnet inspect` shows that it needs help")
     add_data_options(reading, without=("threshold", "rated_ah", "strict", "cache", "split_column"))
     return command.parse_intermixed_args(argv)
@@ -70,6 +72,8 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
 def main(argv: list[str]) -> None:
     given = _arguments(argv)
     levels = checked_levels(given.quantiles.split(","))
+    if is_for_cluster(given):
+        return predict_on_cluster(given, levels)
     _check(given, levels)
     previous = _previous(given.previous, given.out)
 

@@ -76,12 +76,12 @@ def blanks(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 @contextmanager
-def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of (done, total) that draws a bar on standard error, once the job proves large."""
+def progress(label: str, least: int = _PROGRESS_FROM) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function of (done, total) that draws a bar on standard error, if the total is `least` or more."""
     bars: list[Any] = []
 
     def advance(done: int, total: int) -> None:
-        if total < _PROGRESS_FROM:
+        if total < least:
             return
         if not bars:
             from tqdm import tqdm

@@ -6,7 +6,7 @@ state none of their own.
 """
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
@@ -23,6 +23,8 @@ from rulnet.errors import RulnetError
 from rulnet.storage.writing import PathLike
 
 Source: TypeAlias = Cells | pd.DataFrame | PathLike | Sequence[PathLike]
+#: What reads the histories in place of `reading.read`, under the options that it is called with.
+Reader: TypeAlias = Callable[[DataOptions], Cells]
 
 
 def read(source: Source | None = None, *, name: str | None = None, **options: Any) -> Cells:
@@ -42,7 +44,7 @@ def read(source: Source | None = None, *, name: str | None = None, **options: An
     return as_cells(named.DataSet(name) if source is None else source, DataOptions(), options)
 
 
-def as_cells(source: Source, stored: DataOptions, given: dict[str, Any]) -> Cells:
+def as_cells(source: Source | Reader, stored: DataOptions, given: dict[str, Any]) -> Cells:
     """The cells in `source`, under the options `given` in a call and those that a model has `stored`."""
     DataOptions().updated(**given)  # an unknown name is refused even without a value
     given = {key: value for key, value in given.items() if value is not None}
@@ -52,6 +54,8 @@ def as_cells(source: Source, stored: DataOptions, given: dict[str, Any]) -> Cell
         own = source.asked | source.options.chosen().keys()
         inherited = {key: value for key, value in stored.reaching(Scope.ANY_CELLS).items() if key not in own}
         cells = _with_late_options(source, inherited | given)
+    elif callable(source):
+        cells = read_with_side_tables(source, stored.updated(**given))
     elif name := named.name_in(source):
         inherited = stored.reaching(Scope.READING) | {"rated_ah": None}  # a set states its own
         cells = _named_set(name, DataOptions(**inherited).updated(**given))

@@ -23,6 +23,12 @@ _CURVE_ARRAYS = [part.name for part in fields(CurveTable) if part.name != "names
 _OBJECT_COLUMNS = b"rulnet object columns"
 
 
+def of_one_type(table: pd.DataFrame) -> pd.DataFrame:
+    """A column that mixes numbers and text, as rows from several sources may, becomes text. Arrow needs that."""
+    mixed = [name for name, values in table.items() if pd.api.types.infer_dtype(values).startswith("mixed")]
+    return table.assign(**{str(name): table[name].map(str, na_action="ignore") for name in mixed})
+
+
 def pack_table(table: pd.DataFrame) -> bytes:
     columns = pa.Table.from_pandas(table, nthreads=1)
     objects = [name for name, kind in table.dtypes.items() if kind == np.dtype(object)]

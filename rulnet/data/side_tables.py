@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,13 @@ from rulnet.data.reading.tables.curves import read_curves
 from rulnet.data.reading.tables.small import read_small_table
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.wording import option
+
+
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """Rows of a cell table that is read already, and so stand as they are."""
+
+    rows: pd.DataFrame
 
 
 def read_with_side_tables(read: Callable[[DataOptions], Cells], options: DataOptions) -> Cells:
@@ -52,8 +59,10 @@ def with_condition(cells: Cells, name: str) -> Cells:
     return replace(cells, table=cells.table.assign(condition=values.names(column)))
 
 
-def read_cell_table(source: SideTable, options: DataOptions) -> pd.DataFrame:
+def read_cell_table(source: SideTable | Listing, options: DataOptions) -> pd.DataFrame:
     """A table with one row for each cell, indexed by the cells' names."""
+    if isinstance(source, Listing):
+        return source.rows
     table = read_small_table(source, options, "cell table")
     if "cell" not in table:
         raise RulnetError(
@@ -112,5 +121,7 @@ def _with_curves(cells: Cells, source: SideTable, cache: bool) -> Cells:
     return replace(cells, voltage_curves=own)
 
 
-def _files(source: SideTable | bool | None) -> Iterable[Path]:
-    return () if isinstance(source, pd.DataFrame | bool | None) else (Path(file.path) for file in find(source))
+def _files(source: SideTable | Listing | bool | None) -> Iterable[Path]:
+    if isinstance(source, pd.DataFrame | Listing | bool | None):
+        return ()
+    return (Path(file.path) for file in find(source))

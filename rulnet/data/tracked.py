@@ -7,7 +7,7 @@ import pandas as pd
 
 from rulnet.data.cells import Cells
 from rulnet.data.one_reading import HEALTH
-from rulnet.data.packing import pack_cells, unpack_cells
+from rulnet.data.packing import of_one_type, pack_cells, unpack_cells
 from rulnet.storage.tracker import read_tracker, write_tracker
 from rulnet.storage.writing import PathLike
 
@@ -20,16 +20,10 @@ def write_tracked(path: PathLike, cell: Cells, readings: pd.DataFrame, unusable:
     if "checkup" in table:
         table["checkup"] = table["checkup"].eq(True)
     dropped = pd.DataFrame({"cell": name, "cycle": sorted(unusable), "reason": "zero or blank"})
-    whole = replace(cell, table=_of_one_type(table), dropped=dropped, cell_table=_of_one_type(cell.cell_table))
+    whole = replace(cell, table=of_one_type(table), dropped=dropped, cell_table=of_one_type(cell.cell_table))
     write_tracker(path, pack_cells(whole))
 
 
 def read_tracked(path: PathLike) -> Cells:
     """The cell that `write_tracked` saved."""
     return read_tracker(path, unpack_cells)
-
-
-def _of_one_type(table: pd.DataFrame) -> pd.DataFrame:
-    """A column that mixes numbers and text, as a history and later readings may, becomes text."""
-    mixed = [name for name, values in table.items() if pd.api.types.infer_dtype(values).startswith("mixed")]
-    return table.assign(**{str(name): table[name].map(str, na_action="ignore") for name in mixed})

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from rulnet.errors import RulnetError
 from rulnet.forecasting.quantiles import column_name
-from rulnet.forecasting.shared_error import draws_for, joint_scores
+from rulnet.forecasting.shared_error import draws_for, joint_scores_in_turns
 from rulnet.numerics.random import seeded
 
 _EARLIEST = pd.Timestamp("1985-01-01")  # a file with elapsed times and no dates is read as starting in 1970
@@ -82,12 +82,13 @@ def summarise(rows: pd.DataFrame, levels: Sequence[float] = (), seed: int = 0) -
     latest = rows.drop_duplicates("cell", keep="last")
     alive, failed = latest["status"] == "ok", latest["status"] == "failed"
     counts = pd.DataFrame({"cells": 1, "ok": alive, "failed": failed}).astype(int)
-    conditions = latest["condition"].replace("", "(none)")
+    named = latest.get("condition", pd.Series("", latest.index))
+    conditions = named.replace("", "(none)")
 
-    def totals(values: pd.DataFrame) -> pd.DataFrame:
-        groups = [values.groupby(pd.Series("all", latest.index)).sum()]
-        if (latest["condition"] != "").any():
-            groups.append(values.groupby(conditions).sum())
+    def totals(values: pd.DataFrame, by: pd.Series | pd.Index = conditions) -> pd.DataFrame:
+        groups = [values.groupby(pd.Series("all", values.index)).sum()]
+        if (named != "").any():
+            groups.append(values.groupby(by).sum())
         return pd.concat(groups)
 
     chances = {}
@@ -99,14 +100,20 @@ def summarise(rows: pd.DataFrame, levels: Sequence[float] = (), seed: int = 0) -
     for name, chance in chances.items():
         summary[f"expected_{name}"] = totals(chance.to_frame()).to_numpy()[:, 0]
         if levels:
-            drawn = totals(_drawn_failures(chance, conditions, seed)).to_numpy()
+            failures = _drawn_failures(chance, conditions, seed)
+            drawn = totals(failures, failures.index).to_numpy()
             names = [column_name(name, level) for level in levels]
             summary[names] = np.quantile(drawn, levels, axis=1, method="inverted_cdf").T
     return summary.rename_axis("condition").reset_index()
 
 
 def _drawn_failures(chance: pd.Series, conditions: pd.Series, seed: int) -> pd.DataFrame:
-    """[cells, draws] whether each cell fails, when it has this `chance` to."""
-    scores = joint_scores(torch.tensor(conditions.factorize()[0]), draws_for(len(chance)), seeded(seed, "failures"))
+    """[conditions, draws] how many cells fail, when each has this `chance` to."""
+    codes, names = conditions.factorize()
+    condition, draws = torch.tensor(codes), draws_for(len(chance))
     limits = torch.special.ndtri(torch.tensor(chance.to_numpy(float)).clamp(0, 1))
-    return pd.DataFrame((scores < limits[:, None]).numpy(), chance.index)
+    failures, done = torch.zeros(len(names), draws, dtype=torch.int32), 0
+    for scores in joint_scores_in_turns(condition, draws, seeded(seed, "failures")):
+        some = slice(done, done := done + len(scores))
+        failures.index_add_(0, condition[some], (scores < limits[some, None]).int())
+    return pd.DataFrame(failures.long().numpy(), names)

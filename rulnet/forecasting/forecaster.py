@@ -14,7 +14,7 @@ from rulnet.data.inputs.choice import inputs_for_forecast
 from rulnet.data.inputs.impedance import CapacityMap
 from rulnet.data.inputs.kinds import NO_INPUTS, Inputs
 from rulnet.data.inputs.values import InputValues
-from rulnet.data.loading import Source, as_cells
+from rulnet.data.loading import Reader, Source, as_cells
 from rulnet.data.options import DataOptions
 from rulnet.data.tensors import check_threshold
 from rulnet.errors import RulnetError, RulnetWarning
@@ -84,8 +84,10 @@ class Forecaster:
         Returns:
             A distribution for each cell and starting cycle.
         """
+        cells = self.cells(cells, options)
+        self.check_threshold(cells)
         with repeatable(self.device):
-            return forecast_cells(self, self.cells(cells, options), every, rests, age, seed, progress)
+            return forecast_cells(self, cells, every, rests, age, seed, progress)
 
     def project(
         self, duty: "DutySource", cells: Source | None = None, years: float | None = None, **options: Any
@@ -146,9 +148,10 @@ class Forecaster:
             raise RulnetError("log_likelihood takes tensors: give it rulnet.read(...).to_fleet().")
         return self.model.log_likelihood(fleet)
 
-    def cells(self, source: Source, options: dict[str, Any]) -> Cells:
+    def cells(self, source: Source | Reader, options: dict[str, Any]) -> Cells:
         """The cells in `source` as this model reads them, under its own options and these `options` above them."""
         if self.capacity_map is not None:
+            assert not callable(source)
             source = self.capacity_map.cells(source, self.options.updated(**options))
         cells = as_cells(source, self.options, options)
         if self.training and cells.options.direction != self.options.direction:

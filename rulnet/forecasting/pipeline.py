@@ -51,11 +51,10 @@ def forecast_cells(
     seed: int | None,
     progress: Progress | None,
 ) -> Forecast:
-    """The work of `Forecaster.predict`, on cells that are read."""
+    """The work of `Forecaster.predict`, on cells that are read and whose threshold is checked."""
     model, options = forecaster.model, cells.options
     if every is not None and not 0 < every < math.inf:
         raise RulnetError(f"`every` must be a positive number of cycles, not {every}.")
-    forecaster.check_threshold(cells)
     background = forecaster.background(options, age)
     seed = model.seed if seed is None else seed
     skipped = {name: ("no_data", "") for name, count in zip(cells.names, cells.counts, strict=True) if not count}

@@ -5,6 +5,8 @@ is shared by the whole fleet, one by the cells of a test condition, and the rest
 which leaves each cell's law as it is. `python -m benchmarks.lifetime public simulated` measures the parts.
 """
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -15,6 +17,8 @@ CONDITION_SHARE = 0.3
 TABLE_SCORES = torch.linspace(-3.5, 3.5, 57, dtype=torch.float64)
 _MOST_DRAWS, _FEWEST_DRAWS = 8000, 1000
 _DRAWN_LIVES = 1_000_000  # cells times draws, between those limits
+#: A multiple of 16, the size of torch's blocks of normal numbers, so that drawing in turns changes no draw.
+_CELLS_AT_ONCE = 512
 
 
 def draws_for(cells: int) -> int:
@@ -24,13 +28,19 @@ def draws_for(cells: int) -> int:
 
 def joint_scores(condition: Tensor, draws: int, generator: torch.Generator) -> Tensor:
     """[cells, draws] standard normal errors, for cells whose conditions are numbered from 0 in `condition` [cells]."""
+    return torch.cat(list(joint_scores_in_turns(condition, draws, generator)))
+
+
+def joint_scores_in_turns(condition: Tensor, draws: int, generator: torch.Generator) -> Iterator[Tensor]:
+    """The same, for a few cells at a time."""
 
     def normal(rows: int) -> Tensor:
         return torch.randn(rows, draws, generator=generator, dtype=torch.float32).double()
 
     conditions = int(condition.max()) + 1 if len(condition) else 0
     shared = FLEET_SHARE**0.5 * normal(1) + CONDITION_SHARE**0.5 * normal(conditions)
-    return shared[condition] + (1 - FLEET_SHARE - CONDITION_SHARE) ** 0.5 * normal(len(condition))
+    for some in condition.split(_CELLS_AT_ONCE):
+        yield normal(len(some)).mul_((1 - FLEET_SHARE - CONDITION_SHARE) ** 0.5).add_(shared[some])
 
 
 def at_scores(table: Tensor, scores: Tensor) -> Tensor:

@@ -45,6 +45,7 @@ TRACKER = Output("tracker", _is_tracker)
 REPORT = starting_like("report", rb"\s*<!DOCTYPE html>.*(class=\"stamp\"|<footer)>Made [^<]*by rulnet ")
 PICTURE = starting_like("picture", rb"\x89PNG")
 CACHE_ENTRY = Output("cache entry", lambda _: True)  # named by its hash, in a folder of rulnet's own
+INTERIM = Output("interim file", lambda _: True)  # in the scratch folder of a run on a cluster
 
 # The records of a run's folder.
 CONFIG = starting_like("config", rb"(?=.*\boptimizer:).*\bvalidation_folds:")

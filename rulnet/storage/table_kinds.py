@@ -68,6 +68,10 @@ def _opening_rows(path: Path) -> list[list[str]]:
 
 
 FORECASTS = table_with("table of forecasts", "cell", "cycle", "status", r"rul_q[\d.]+")
+FORECAST_PART = Output(
+    "part of an earlier forecast",
+    lambda path: re.fullmatch(r"part-\d+\.parquet", path.name) is not None and FORECASTS.recognises(path),
+)
 BAND = table_with("band of future health", "cell", "cycle", r"health_q[\d.]+")
 PACKS = table_with("table of packs", "pack", "weakest_cell")
 B_LIVES = table_with("table of B-lives", "group", "b", "life", "low", "high")

@@ -8,7 +8,7 @@ import json
 import os
 import stat
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,7 @@ def writing(target: PathLike, kind: Output) -> Iterator[Path]:
         yield path
         return
     path = path.resolve()
-    try:
+    with _reporting(target):
         path.parent.mkdir(parents=True, exist_ok=True)
         with scratch_beside(path) as scratch:
             yield scratch
@@ -44,8 +44,52 @@ def writing(target: PathLike, kind: Output) -> Iterator[Path]:
             if path.exists():
                 _inherit(scratch, path.stat())
             scratch.replace(path)
+
+
+@contextmanager
+def writing_folder(target: PathLike, kind: Output) -> Iterator[Path]:
+    """Yield an empty scratch folder, which takes the place of `target` as a whole once the block succeeds."""
+    _check_folder(target, kind)
+    path = Path(target).expanduser().resolve()
+    with ExitStack() as stack:
+        with _reporting(target):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            scratch = stack.enter_context(scratch_beside(path))
+            scratch.mkdir()
+        yield scratch
+        _check_folder(target, kind)  # hours may have passed
+        with _reporting(target):
+            if path.exists():
+                _inherit(scratch, path.stat())
+                path.rename(stack.enter_context(scratch_beside(path)))
+            scratch.rename(path)
+
+
+@contextmanager
+def _reporting(target: PathLike) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise cannot_write(target, error) from error
+
+
+def _check_folder(target: PathLike, kind: Output) -> None:
+    """Raise unless there is nothing at `target`, or a folder that holds only files of this `kind`."""
+    path = Path(target).expanduser()
+    with _reporting(target):
+        if not path.exists():
+            return
+        if not path.is_dir():
+            raise RulnetError(f"Cannot write the folder {path}: it is a file. Choose another name.")
+        if path.resolve().is_mount() or path.samefile(Path.cwd()):
+            raise RulnetError(f"Cannot write {path}: that folder cannot be replaced. Name a folder within it.")
+        if other := next((inner for inner in sorted(path.iterdir()) if not _is_of_kind(inner, kind)), None):
+            raise RulnetError(
+                f"{other} is no {kind.name}, and writing the folder would destroy it. "
+                "Give the output another name, or move that away first."
+            )
+        if not (path.stat().st_mode & 0o222 and os.access(path, os.W_OK)):
+            raise RulnetError(f"Cannot write {path}: it is read-only. Choose another name.")
 
 
 def write_json(path: PathLike, kind: Output, content: Any) -> None:
@@ -56,14 +100,12 @@ def write_json(path: PathLike, kind: Output, content: Any) -> None:
 def check_output(target: PathLike, kind: Output) -> None:
     """Raise if writing this `kind` of output to `target` would destroy something else."""
     path = Path(target).expanduser()
-    try:
+    with _reporting(target):
         if path.is_dir():
             raise RulnetError(f"Cannot write {path}: it is a folder. Give a file name.")
         if not path.is_file():
             return
         about = path.stat()
-    except OSError as error:
-        raise cannot_write(target, error) from error
     if about.st_size and not _is_of_kind(path, kind):
         raise RulnetError(
             f"{path} exists and is no earlier {kind.name}, so writing there would destroy it. "

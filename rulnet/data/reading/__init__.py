@@ -80,16 +80,21 @@ def _key(files: list[File], options: DataOptions) -> str | None:
 
 
 def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
-    account = gatherer.account
-    part = join(in_one_unit(gatherer.parts(), account))
+    part = join(in_one_unit(gatherer.parts(), gatherer.account))
     if unread := sorted(gatherer.incomplete.difference(part.rows["cell"].cat.categories)):
         part.rows["cell"] = part.rows["cell"].cat.add_categories(unread)
+    cells, _ = assembled(part, gatherer.account)
+    return replace(cells, files=tuple(paths), incomplete=frozenset(gatherer.incomplete))
+
+
+def assembled(part: Part, account: Account, in_days: bool = False) -> tuple[Cells, bool]:
+    """The cells of a `part` that has all their rows, and whether days became their age. `in_days` insists on that."""
     limits.check(len(part.rows["cell"].cat.categories), limits.CELLS, "cells", "The data")
     if SOC_FALL in part.rows:
         if part.health == "capacity_ah":
             drop_counted_against_nameplate(part.rows, account)
         del part.rows[SOC_FALL]
-    count_age_in_days(part.rows, account)
+    in_days = count_age_in_days(part.rows, account, in_days)
     table, dropped = clean(part.rows, part.health, account)
     if account.options.eol_on == "checkup":
         _ensure_checkups(table, account)
@@ -99,17 +104,9 @@ def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
         plausibility.warn_of_capacities(table, options, account)
     derived = tuple(name for name in part.derived if name != part.health and table[name].notna().any())
     curves = part.curves if len(part.curves) else None
-    return Cells(
-        table,
-        part.health,
-        options.once_read(),
-        dropped,
-        account.remarks(),
-        tuple(paths),
-        derived=derived,
-        voltage_curves=curves,
-        incomplete=frozenset(gatherer.incomplete),
-    )
+    notes = account.remarks()
+    cells = Cells(table, part.health, options.once_read(), dropped, notes, derived=derived, voltage_curves=curves)
+    return cells, in_days
 
 
 def _ensure_checkups(table: pd.DataFrame, account: Account) -> None:

@@ -10,12 +10,19 @@ from rulnet.data.reading.columns.ages import CYCLES, DAYS, FULL_CYCLES, unit_of_
 from rulnet.data.reading.columns.labels import describe
 
 _COUNTS = (CYCLES, FULL_CYCLES, ROWS)
+#: A table's unit of age is judged by so many of its first rows.
+OPENING_ROWS = 100
+
+
+def kind_of_age(part: Part) -> str:
+    """The same for parts whose ages can stand side by side as they are."""
+    return CYCLES if part.age in _COUNTS else part.age
 
 
 def in_one_unit(parts: list[Part], account: Account) -> list[Part]:
     """The parts whose ages can be compared: all, if they have one unit or all have days; else those in cycles."""
     _count_from_first_dates([part for part in parts if part.age == DATES])
-    units = [CYCLES if part.age in _COUNTS else "days" if part.age == DATES else part.age for part in parts]
+    units = ["days" if part.age == DATES else kind_of_age(part) for part in parts]
     if len(set(units)) == 1:
         return parts
     if all("days" in part.rows for part in parts):
@@ -46,7 +53,7 @@ def age_unit(cells: Cells) -> str:
 
     The clean table shows it by the column that its ages came from, which it keeps. So the unit outlasts writing it.
     """
-    table = cells.table.head(100)
+    table = cells.table.head(OPENING_ROWS)
 
     def is_age(label: str) -> bool:
         return label in table and table[label].dtype.kind in "fiu" and bool(table[label].eq(table["cycle"]).all())
@@ -60,20 +67,23 @@ def age_unit(cells: Cells) -> str:
     return next((unit for label, unit in units.items() if is_age(label) and (unit in DAYS) == is_time), CYCLES)
 
 
-def count_age_in_days(rows: pd.DataFrame, account: Account) -> None:
-    """If some cell's cycle stands still while its days go on, make those the age, and keep `full_cycles`.
+def count_age_in_days(rows: pd.DataFrame, account: Account, regardless: bool) -> bool:
+    """If some cell's cycle stands still while its days go on, or `regardless`, make those the age, and say so.
 
-    Rows that have `full_cycles` already are those of a sheet whose age is its days.
+    The cycles are kept as `full_cycles`. Rows that have those already are of a sheet whose age is its days.
     """
     if (days := _days(rows)) is None:
-        return
+        return False
     is_test = "soc_mean" in rows or bool(account.options.stresses)
     in_days = rows["full_cycles"].notna() & rows["cycle"].eq(days) if "full_cycles" in rows else None
     cycles = rows["cycle"] if in_days is None else rows["cycle"].mask(in_days, rows["full_cycles"])
     cycles = cycles.mask(cycles.groupby(rows["cell"].cat.codes).transform("count") == 0, 0.0)
-    if (in_days is not None and (in_days & (days != 0)).any()) or _stands_still(rows, cycles, days, is_test):
-        rows["full_cycles"], rows["cycle"], rows["days"] = cycles, days, days
-        account.note("Ages and RUL are in days, and any cycles are kept as full_cycles.")
+    has_days = in_days is not None and (in_days & (days != 0)).any()
+    if not (regardless or has_days or _stands_still(rows, cycles, days, is_test)):
+        return False
+    rows["full_cycles"], rows["cycle"], rows["days"] = cycles, days, days
+    account.note("Ages and RUL are in days, and any cycles are kept as full_cycles.")
+    return True
 
 
 def _days(rows: pd.DataFrame) -> pd.Series | None:

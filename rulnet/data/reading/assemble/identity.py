@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
 
 import pandas as pd
@@ -67,6 +67,24 @@ def with_final_names(entries: list[Entry], account: Account) -> list[Entry]:
     return entries
 
 
+def outline(entry: Entry) -> Entry:
+    """A table's entry, with no more of its rows than `with_final_names` reads."""
+    part = entry.content
+    assert isinstance(part, Part)
+    rows = part.rows[["cell", "cycle", part.health]]
+    if _small_number(entry) is None:
+        rows = rows[:0].assign(cell=pd.Categorical([], pd.Index([], dtype=str)))
+    return replace(entry, content=replace(part, rows=rows))
+
+
+def _small_number(entry: Entry) -> str | None:
+    """The number by which a table of one cell calls it, if that is a small one."""
+    if not (isinstance(part := entry.content, Part) and part.names_cells):
+        return None
+    names = part.rows["cell"].cat.categories
+    return names[0] if len(names) == 1 and re.fullmatch(r"\d{1,2}", names[0]) else None
+
+
 def _without_duplicates(entries: list[Entry], account: Account) -> list[Entry]:
     """Of a tester's own file and its export, or of a summary and its time series, one is enough."""
 
@@ -100,10 +118,8 @@ def _split_same_names(entries: list[Entry], account: Account) -> None:
     """A channel's or a position's number is the same in many tests, so tables that share one may be of other cells."""
     tables: dict[str, list[tuple[Entry, pd.Series]]] = {}
     for entry in entries:
-        if isinstance(part := entry.content, Part) and part.names_cells and len(entries) > 1:
-            names = part.rows["cell"].cat.categories
-            if len(names) == 1 and re.fullmatch(r"\d{1,2}", names[0]):
-                tables.setdefault(names[0], []).append((entry, part.rows.groupby("cycle")[part.health].first()))
+        if isinstance(part := entry.content, Part) and len(entries) > 1 and (number := _small_number(entry)):
+            tables.setdefault(number, []).append((entry, part.rows.groupby("cycle")[part.health].first()))
     for name, group in tables.items():
         values_by_cycle = pd.concat([readings for _, readings in group]).groupby(level=0).nunique()
         if (values_by_cycle > 1).mean() > 0.25:

@@ -18,7 +18,13 @@ _FAR, _ABSURD = 3.0, 1e4
 
 
 def out_of_sequence(cell: np.ndarray, cycle: np.ndarray) -> np.ndarray:
-    """The rows, as the file has them, that stand where an even count lacks one number, yet have quite another."""
+    """The rows that stand where their cell's even count lacks one number, yet have quite another.
+
+    Each cell's rows are taken in the order of the files, whatever rows of other cells lie between them.
+    """
+    if (cell[1:] < cell[:-1]).any():
+        order = cell.argsort(kind="stable")
+        return order[out_of_sequence(cell[order], cycle[order])]
     back = np.flatnonzero(cycle[1:] < cycle[:-1])
     back = back[cell[back] == cell[back + 1]]
     rows = np.union1d(back, back + 1)

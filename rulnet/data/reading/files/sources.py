@@ -27,6 +27,8 @@ from rulnet.storage.writing import PathLike
 
 Source: TypeAlias = pd.DataFrame | PathLike | Iterable[PathLike]
 
+#: What Spark, Hadoop and Dask leave beside the files of a table.
+_MARKERS = ("_SUCCESS", "_metadata", "_common_metadata")
 _DAMAGE = (EOFError, zlib.error, zipfile.BadZipFile, gzip.BadGzipFile)
 
 
@@ -135,7 +137,7 @@ def _expand(given: PathLike) -> Iterator[tuple[Path, bool]]:
 
 
 def _hidden(parts: Iterable[str]) -> bool:
-    return any(part != ".." and part.startswith((".", "~$", "__MACOSX")) for part in parts)
+    return any(part in _MARKERS or (part != ".." and part.startswith((".", "~$", "__MACOSX"))) for part in parts)
 
 
 def _on_disk(path: Path, found: bool) -> File:
