@@ -13,6 +13,7 @@ _HEADINGS = {
     "startup": "Start-up",
     "fleet": "A large fleet",
     "cluster": "A cluster",
+    "tracker": "A tracker",
     "staggered": "Staggered starts",
     "scaling": "Scaling",
     "training": "Training",

@@ -90,16 +90,16 @@ def steps(cells: Fleet) -> Tensor:
 def drop_fade(cells: Fleet) -> Tensor:
     """[cells] the health lost in each cycle of a drop that is still going on; 0 for a cell without one."""
     fade, size = torch.zeros_like(cells.last_cycle), size_of(cells)
-    for run in _RUNS:
-        column = cells.count - run
-        last_sound = (column[:, None] - 1).clamp_min(0)
-        fall = cells.measured.gather(1, last_sound)[:, 0] - cells.measured[:, -1]
-        # New cells often settle steeply and then calm down, so the trend that a drop leaves must be longer than it.
-        suspect = (column >= max(run, _FEWEST_BEFORE)) & (fall > _LEAST_SHARE * size) & (fade == 0)
-        if run == _RUNS[0]:
-            suspect &= ~near_the_last(cells.cycle, cells.cycle.gather(1, last_sound) - cells.cycle[:, -1:])[:, 0]
-        if len(row := suspect.nonzero()[:, 0]):
-            fade[row] = _judged_as_drop(cells, row, run, size[row])
+    runs = cells.count.new_tensor(_RUNS)
+    column = cells.count[:, None] - runs
+    last_sound = (column - 1).clamp_min(0)
+    fall = cells.measured.gather(1, last_sound) - cells.measured[:, -1:]
+    # New cells often settle steeply and then calm down, so the trend that a drop leaves must be longer than it.
+    suspect = (column >= runs.clamp_min(_FEWEST_BEFORE)) & (fall > _LEAST_SHARE * size[:, None])
+    suspect[:, :1] &= ~near_the_last(cells.cycle, cells.cycle.gather(1, last_sound[:, :1]) - cells.cycle[:, -1:])
+    for index in suspect.any(0).nonzero()[:, 0].tolist():
+        if len(row := (suspect[:, index] & (fade == 0)).nonzero()[:, 0]):
+            fade[row] = _judged_as_drop(cells, row, _RUNS[index], size[row])
     return fade
 
 
@@ -134,6 +134,8 @@ def _has_come_back(cells: Fleet, run: int) -> Tensor:
 def _lasting_jumps(cells: Fleet, least: Tensor) -> tuple[Tensor, Tensor]:
     """The (row, column) of each reading that is `least` [cells] away from the one before, and has enough after it."""
     row, column = (cells.measured.diff(dim=1).abs() > least[:, None]).nonzero(as_tuple=True)
+    if not len(row):
+        return row, column
     column = column + 1
     far_before, before, first, second = windows(cells.measured, cells.count, row, column, _ADJACENT, 1).unbind(1)
     age = cells.cycle[row, column]

@@ -131,7 +131,7 @@ class Fleet:
         """[cells] whether the age counts cycles, and every reading is at a whole one."""
         return (self.cycle == self.cycle.round()).all(1) & self.rule.counts_cycles
 
-    @property
+    @cached_property
     def initial(self) -> Tensor:
         """[cells] the health when new, from the first five readings."""
         return initial_health(self.cycle, self.measured, self.count)

@@ -77,10 +77,10 @@ class LifeRule:
 
     def end(self, cycle: Tensor, measured: Tensor, health: Tensor, count: Tensor, threshold: Tensor) -> End:
         """From the [cells, readings] tensors of a `Fleet`, of the readings that count."""
+        if not (touched := measured.amin(1) <= threshold).any():  # most cells in service are spared the search
+            return End(*(torch.full_like(cycle[:, 0], torch.nan) for _ in End._fields))
         index = torch.full_like(count, -1)
-        if (touched := measured.amin(1) <= threshold).any():  # most cells in service are spared the search
-            own = (values[touched] for values in (cycle, measured, health, count, threshold))
-            index[touched] = self._first_past(*own)
+        index[touched] = self._first_past(*(values[touched] for values in (cycle, measured, health, count, threshold)))
         around = torch.stack([index - 1, index], 1).clamp_min(0)
         last_good, reading = cycle.gather(1, around).unbind(1)
         before, after = (self._levels(cycle, measured, count, around) - threshold[:, None]).unbind(1)

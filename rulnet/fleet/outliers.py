@@ -26,7 +26,14 @@ def repair_outliers(cycle: Tensor, measured: Tensor, count: Tensor) -> Tensor:
     row, column = jumped.nonzero(as_tuple=True)
     is_judged = (column >= 3) & (column < count[row])
     row, column = row[is_judged], column[is_judged]
+    repaired = measured.index_put(*_repairs(cycle, measured, count, row, column)) if len(row) else measured
+    return repaired.gather(1, index.minimum((count[:, None] - 1).clamp_min(0)))
 
+
+def _repairs(
+    cycle: Tensor, measured: Tensor, count: Tensor, row: Tensor, column: Tensor
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    """The outliers among the readings at (row, column), and the levels that replace them."""
     before = windows(measured, count, row, column, LOOK_BACK, -1)
     earlier = windows(cycle, count, row, column, LOOK_BACK, -1)
     level = nanmedian(before[:, -_LEVEL_READINGS:])
@@ -39,6 +46,4 @@ def repair_outliers(cycle: Tensor, measured: Tensor, count: Tensor) -> Tensor:
     change = measured[row, column] - level
     room = torch.maximum(_STEPS * step, torch.where(change < 0, _DIP, _SPIKE) * level.abs())
     outlier = (change.abs() > room) & has_neighbours
-
-    repaired = measured.index_put((row[outlier], column[outlier]), level[outlier])
-    return repaired.gather(1, index.minimum((count[:, None] - 1).clamp_min(0)))
+    return (row[outlier], column[outlier]), level[outlier]

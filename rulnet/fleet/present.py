@@ -94,6 +94,8 @@ def knee_cycle(cells: Fleet) -> Tensor:
 def _without_dips(cells: Fleet) -> Tensor:
     """The `health`, with outliers judged from both sides. Its own repairs lag behind a knee, and would misplace it."""
     row, column = ((cells.health != cells.measured) & cells.mask).nonzero(as_tuple=True)
+    if not len(row):
+        return cells.health
     around = windows(cells.measured, cells.count, row, column, _DIP_SIDE, _DIP_SIDE)
     return cells.health.index_put((row, column), nanmedian(around))
 

@@ -62,8 +62,10 @@ class Forecast:
         self._pieces = pieces
         self._histories = histories
         self._seed = seed
-        self._order = np.lexsort((rows["cycle"], pd.Index(names).get_indexer(pd.Index(rows["cell"]))))
-        self._rows = rows.iloc[self._order].reset_index(drop=True)
+        self._order, self._rows = np.arange(len(rows)), rows
+        if len(rows) > 1:
+            self._order = np.lexsort((rows["cycle"], pd.Index(names).get_indexer(pd.Index(rows["cell"]))))
+            self._rows = rows.iloc[self._order].reset_index(drop=True)
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -330,7 +332,7 @@ class Forecast:
 
         One that draws from a generator must be given the laws `in_turn`.
         """
-        found = np.full((len(self), width), np.nan)
+        found, has_failed = np.full((len(self), width), np.nan), np.zeros(len(self), bool)
         starts = np.cumsum([0, *(piece.wanted.sum() for piece in self._pieces)])
 
         def fill(number: int) -> None:
@@ -338,6 +340,7 @@ class Forecast:
             index = starts[number] + (piece.wanted.cumsum() - 1).clip(min=0)
             with torch.no_grad():
                 found[index[piece.wanted]] = function(piece.law, index).cpu().numpy()[piece.wanted]
+            has_failed[index[piece.wanted]] = ~np.isnan(piece.columns["eol_cycle"])
 
         list(parallel_map(fill, range(len(self._pieces)), self.forecaster.uses_threads and not in_turn))
-        return np.where((self._rows["status"] == "failed").to_numpy()[:, None], if_failed, found[self._order])
+        return np.where(has_failed[:, None], if_failed, found)[self._order]

@@ -1,6 +1,6 @@
 """The column `note` of a forecast: putting its words together, finding them, and explaining them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from rulnet.notes import Note
 _NAMED_CELLS = 3
 
 
-def note_column(flags: Mapping[Note, np.ndarray], own: pd.Series, failed: np.ndarray) -> list[str]:
+def note_column(flags: Mapping[Note, np.ndarray], own: Iterable[str], failed: np.ndarray) -> list[str]:
     """Each row's `note`: the `flags` that hold of it, then the model's `own` words."""
     words = [text.replace(";", " ").replace(",", " ").split() for text in own]
     for note, holds in reversed(list(flags.items())):

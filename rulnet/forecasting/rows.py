@@ -37,7 +37,7 @@ def forecast_rows(
     if skipped or not parts:
         blank = pd.DataFrame(list(skipped.values()), columns=["status", "note"]).assign(cell=list(skipped))
         parts.append(blank.assign(cycle=np.nan, threshold=np.nan, eol_cycle=np.nan, condition="", whole_cycles=True))
-    rows = pd.concat(parts, ignore_index=True)
+    rows = pd.concat(parts, ignore_index=True) if len(parts) > 1 else parts[0]
     for note, names in record_notes.items():
         if names:
             is_last = ~(rows["cycle"] < rows.groupby("cell")["cycle"].transform("max"))
@@ -47,22 +47,24 @@ def forecast_rows(
 
 
 def _rows_of(pieces: Sequence[Piece], cells: Cells, values: InputValues, rated: Mapping[str, float]) -> pd.DataFrame:
-    rows = pd.concat([pd.DataFrame(piece.columns) for piece in pieces], ignore_index=True).infer_objects()
-    failed = rows["eol_cycle"].notna().to_numpy()
+    """It works on arrays, since for a tracker's one row each step of pandas costs as much as one of the model's."""
+    rows = {name: np.concatenate([piece.columns[name] for piece in pieces]) for name in pieces[0].columns}
+    failed, position = ~np.isnan(rows["eol_cycle"]), values.names.get_indexer(pd.Index(rows["cell"]))
     notes = {note: np.concatenate([piece.notes[note] for piece in pieces]) for note in pieces[0].notes}
     unfamiliar = notes.pop(Note.UNFAMILIAR)
-    notes |= values.notes(rows["cell"], rows["cycle"].to_numpy())
+    notes |= values.notes(position, rows["cycle"])
     notes[Note.UNFAMILIAR] |= unfamiliar
 
-    rows["status"] = np.where(failed, "failed", "ok")
-    rows["note"] = note_column(notes, rows["note"], failed)
+    rows["status"] = np.where(failed, "failed", "ok").astype(object)
+    rows["note"] = np.array(note_column(notes, rows["note"], failed), object)
     initial = rows.pop("initial_health")
     is_sound = (initial > 0) & ((rows["health"] <= _MOST_GAIN * initial) | (cells.options.sign < 0))
-    rows["soh"] = rows["health"] / rows["cell"].map(rated).astype(float).fillna(initial.where(is_sound))
-    readings = rows.pop("readings").to_numpy()
+    rating = np.array([rated.get(name, np.nan) for name in rows["cell"]], float)
+    rows["soh"] = rows["health"] / np.where(np.isnan(rating), np.where(is_sound, initial, np.nan), rating)
+    readings = rows.pop("readings")
     if "start_time" in cells.table:
-        counts, position = cells.counts, pd.Index(cells.names).get_indexer(pd.Index(rows["cell"]))
+        counts = cells.counts
         # A tracker's table has only its latest readings.
         row = (counts.cumsum() - counts)[position] + np.minimum(readings, counts[position]) - 1
         rows["start_time"] = cells.table["start_time"].to_numpy()[row]
-    return rows
+    return pd.DataFrame(rows, copy=False)

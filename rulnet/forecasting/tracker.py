@@ -61,7 +61,10 @@ class Tracker:
         self._name = history.names[0]
         #: The cell's options, cell table and voltage curves. Its readings are kept apart.
         self._cell = replace(history, table=history.table[:0])
-        self._inputs = forecaster.inputs_of(history)
+        self._kind = history.table["cell"].dtype
+        #: A table that ends with its last reading.
+        self._latest = replace(history, table=history.table.tail(1))
+        self._inputs, self._no_values = forecaster.inputs_of(history), InputValues.of(self._cell, NO_INPUTS)
         life = self._inputs.expected_life_column or ("expected_life" in forecaster.model.reads and EXPECTED_LIFE)
         named = (*self._inputs.signals, *self._inputs.stresses, *self._inputs.covariates, life)
         self._named = [name for name in dict.fromkeys(named) if name]
@@ -138,7 +141,7 @@ class Tracker:
         """
         forecaster, model, options = self._forecaster, self._forecaster.model, self._cell.options
         if self._room is None:
-            return self._answer([], None, InputValues.of(self._cell, NO_INPUTS))
+            return self._answer([], None, self._no_values)
         history, values = self._history(self._room)
         history = forecaster.background(options).attach(history)
         if rests is not None:
@@ -177,7 +180,7 @@ class Tracker:
             Note.FILE_UNREADABLE: self._cell.incomplete,
         }
         if pieces:
-            rows = forecast_rows(pieces, {}, self._as_cells([self._recent[-1]]), values, self._rated, record_notes)
+            rows = forecast_rows(pieces, {}, self._latest, values, self._rated, record_notes)
         else:
             rows = forecast_rows([], {self._name: ("no_data", "")}, self._cell, values, {}, record_notes)
         forecaster, options = self._forecaster, self._cell.options
@@ -246,6 +249,7 @@ class Tracker:
         if not self._count or any(name in row and name not in stated for name in self._named):
             self._landmarks.append(row)
         self._recent.append(row)
+        self._latest = cells
         self._added.append(row)
         self._count += 1
 
@@ -261,7 +265,8 @@ class Tracker:
         return row
 
     def _as_cells(self, rows: list[Row]) -> Cells:
-        table = pd.DataFrame(rows).assign(cell=pd.Categorical([self._name] * len(rows)))
+        table = pd.DataFrame(rows)
+        table["cell"] = pd.Categorical.from_codes(np.zeros(len(rows), np.int8), dtype=self._kind, validate=False)
         return replace(self._cell, table=table, health=HEALTH)
 
     def _readings(self, cells: Cells) -> Fleet:
@@ -283,7 +288,7 @@ class Tracker:
         history = room.map_readings(lambda values: values[:, : self._count])
         history = replace(history, count=torch.full_like(room.count, self._count))
         if not self._inputs:
-            return history, InputValues.of(self._cell, NO_INPUTS)
+            return history, self._no_values
         last = self._recent[-1]
         cells = self._as_cells([*(row for row in self._landmarks if row["cycle"] < last["cycle"]), last])
         values = self._forecaster.input_values(cells, self._inputs)

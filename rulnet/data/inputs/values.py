@@ -106,9 +106,8 @@ class InputValues:
             expected_life=None if self.expected_life is None else torch.from_numpy(self.expected_life[chosen]),
         )
 
-    def notes(self, names: pd.Series, cycle: np.ndarray) -> dict[Note, np.ndarray]:
-        """For each note on the inputs, whether it holds for a forecast of each of these cells from `cycle`."""
-        position = self.names.get_indexer(pd.Index(names))
+    def notes(self, position: np.ndarray, cycle: np.ndarray) -> dict[Note, np.ndarray]:
+        """For each note on the inputs, whether it holds for a forecast of the cell at each `position` from `cycle`."""
         return {
             Note.INPUTS_MISSING: cycle < self.complete_from[position],
             Note.UNFAMILIAR: cycle >= self.unfamiliar_from[position],

@@ -106,15 +106,19 @@ class Predictor:
             own = cells if these.all() else cells.select(these)
             queries = self._queries(own, view.assumed_age(self._from_new))
             # A cell unlike every reference in size is taken to be of their usual size.
-            odd_size = ~match_thresholds(self._from_new, own).sized
-            queries.snapshots.traits[odd_size, LOG_SIZE] = self._from_new.initial.abs().median().log().float()
+            if (odd_size := ~match_thresholds(self._from_new, own).sized).any():
+                queries.snapshots.traits[odd_size, LOG_SIZE] = self._from_new.initial.abs().median().log().float()
             wild = reduce(torch.logical_or, self._wild_inputs(own).values(), torch.zeros_like(odd_size))
             answers.append(ask(self._conditioned(view), without_inputs(own, view.missing), queries, wild))
+        if len(answers) == 1:
+            return answers[0]
         order = torch.cat([these.nonzero()[:, 0] for these in views.values()]).argsort()
         return combine(lambda *values: torch.cat(values)[order], *answers)
 
     def _wild_inputs(self, cells: Fleet) -> dict[str, Tensor]:
         """For each input, [cells] whether it lies wildly outside the references' range. Curves have their own test."""
+        if not self.input_gains:
+            return {}
         known = self._as_they_are
         wild = known.input_range.is_wild(latest_inputs(without_inputs(cells, (CURVES,)), known.basis))
         owners = input_of_each_column(self._from_new, known.basis)

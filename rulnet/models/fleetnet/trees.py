@@ -23,17 +23,17 @@ class Trees(NamedTuple):
     def neighbours(self, features: Tensor) -> Tensor:
         """[queries, trees * _KEPT] the samples that share a leaf with each row of `features`."""
         # As [trees, queries], so that the nodes of one tree stay in the cache while all the queries pass them.
-        by_feature, feature, left = features.T.contiguous(), self.feature.long(), self.left.int()
-        node = self.roots.int()[:, None].expand(-1, len(features))
+        by_feature, shape = features.T.contiguous(), (len(self.roots), len(features))
+        node = self.roots.repeat_interleave(len(features))
         for _ in range(_DEEPEST):
-            is_above = by_feature.gather(0, _at(feature, node)) > _at(self.cut, node)
-            node = _at(left, node).add_(is_above)
-        return _at(self.samples, node.T).flatten(1).long()
+            values = by_feature.gather(0, self.feature.index_select(0, node).view(shape)).view(-1)
+            node = self.left.index_select(0, node).add_(values > self.cut.index_select(0, node))
+        return _at(self.samples, node.view(shape).T).flatten(1).long()
 
 
 def _at(values: Tensor, index: Tensor) -> Tensor:
     """`values[index]`, in a quarter of the time."""
-    return values.index_select(0, index.flatten()).unflatten(0, index.shape)
+    return values.index_select(0, index.flatten()).view(*index.shape, *values.shape[1:])
 
 
 def _entries(matrix: Tensor, row: Tensor, column: Tensor) -> Tensor:
@@ -105,7 +105,7 @@ def grow_trees(features: Tensor, target: Tensor, trees: int, tries: int, generat
         leads_to = first_node + torch.where(splits, level.nodes + left_child, itself)
         best_feature = feature.gather(1, best)[:, 0]
         best_cut = cut.gather(1, best)[:, 0].where(splits, torch.inf)
-        grown.append((best_feature.short(), best_cut, leads_to, level.representatives(features).short()))
+        grown.append((best_feature, best_cut, leads_to, level.representatives(features).short()))
         first_node += level.nodes
         if not splits.any():
             break
