@@ -4,12 +4,10 @@ import hashlib
 import math
 from contextlib import AbstractContextManager
 
+import numpy as np
 import torch
 from torch import Tensor
 
-_PAIRS = 8  # torch turns a block of twice so many uniform numbers into normal ones, pairing its two halves
-_BLOCK = 2 * _PAIRS
-_MANTISSA = 2**53  # a uniform float64 is a whole number below this, divided by it
 _FEWEST_VECTORISED = 4096  # for fewer draws, the further calls cost more than they save
 
 
@@ -34,19 +32,22 @@ def sparing_global_state(device: torch.device) -> AbstractContextManager[None]:
 
 
 def standard_normals(rows: int, columns: int, generator: torch.Generator, like: Tensor) -> Tensor:
-    """What `torch.randn` draws, up to rounding, in the type and on the device of `like`.
+    """[rows, columns] in the type and on the device of `like`.
 
-    On a CPU, torch transforms float64 draws one at a time. Here whole tensors of them are transformed at once.
+    On a CPU, torch draws float64 normals one at a time. Here whole arrays of NumPy's uniform numbers are transformed at
+    once, by Box and Muller's rule. With t the tangent of half their angle, which spares a sine and a cosine,
+
+        z1, z2 = r (1 - t^2) / (1 + t^2), r 2t / (1 + t^2),   where r = sqrt(-2 log u1) and t = tan(pi u2).
     """
     count = rows * columns
-    if like.dtype != torch.float64 or not like.is_cpu or count < _FEWEST_VECTORISED or count % _BLOCK:
+    if like.dtype != torch.float64 or not like.is_cpu or count < _FEWEST_VECTORISED:
         return torch.randn(rows, columns, generator=generator, dtype=like.dtype, device=like.device)
-    bits = like.new_empty(count // _BLOCK, _BLOCK, dtype=torch.int64).random_(generator=generator)
-    whole = bits.bitwise_and_(_MANTISSA - 1).double()
-    # The Box-Muller transform. `rsqrt` is several times as fast as `sqrt`.
-    uniform = torch.rsub(whole[:, :_PAIRS], 1, alpha=1 / _MANTISSA)
-    inverse_radius = uniform.log_().mul_(-2).rsqrt_()
-    angle = whole[:, _PAIRS:] * (math.tau / _MANTISSA)
-    cosine = angle.cos().div_(inverse_radius)
-    sine = angle.sin_().div_(inverse_radius)
-    return torch.cat([cosine, sine], 1, out=whole).view(rows, columns)
+    seed = int(torch.randint(2**62, (), generator=generator, device=like.device))
+    radius, tangent = pairs = np.random.Generator(np.random.SFC64(seed)).random((2, (count + 1) // 2))
+    np.log(np.subtract(1, radius, out=radius), out=radius)
+    np.sqrt(np.multiply(radius, -2, out=radius), out=radius)
+    np.tan(np.multiply(tangent, math.pi, out=tangent), out=tangent)
+    share = 2 * radius / (1 + tangent * tangent)
+    np.subtract(share, radius, out=radius)
+    tangent *= share
+    return torch.from_numpy(pairs.ravel()[:count].reshape(rows, columns))
