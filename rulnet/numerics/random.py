@@ -47,7 +47,10 @@ def standard_normals(rows: int, columns: int, generator: torch.Generator, like: 
     np.log(np.subtract(1, radius, out=radius), out=radius)
     np.sqrt(np.multiply(radius, -2, out=radius), out=radius)
     np.tan(np.multiply(tangent, math.pi, out=tangent), out=tangent)
-    share = 2 * radius / (1 + tangent * tangent)
+    share = np.square(tangent)
+    share += 1
+    np.divide(radius, share, out=share)
+    share *= 2
     np.subtract(share, radius, out=radius)
     tangent *= share
     return torch.from_numpy(pairs.ravel()[:count].reshape(rows, columns))

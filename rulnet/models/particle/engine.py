@@ -154,7 +154,7 @@ class Filter:
     def predict(
         self, state: kalman.Gaussian, p: Values, reading: Reading, generator: torch.Generator
     ) -> kalman.Gaussian:
-        step = self.law.step(p, reading.before, reading.elapsed)
+        step = self.space.step(p, reading.before, reading.elapsed)
         return kalman.Gaussian(kalman.propagate(state.mean, step, self.normals(len(state.mean), generator).unbind()))
 
     def correct(

@@ -52,6 +52,8 @@ class Law(nn.Module):
     optional: ClassVar[tuple[tuple[str, ...], ...]] = (("wander",), ("pace", "memory"))
     #: Parameters whose range has `log`, yet may be typed with the other sign.
     any_sign: ClassVar[tuple[str, ...]] = ()
+    #: Whether `step` ignores the age, so that one transition serves while all else stays. It is not inherited.
+    stationary: ClassVar[bool] = False
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
         law = super().__new__(cls)
@@ -63,6 +65,7 @@ class Law(nn.Module):
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
+        cls.stationary = vars(cls).get("stationary", False)
         if "name" in vars(cls):
             _LAWS[cls.name] = cls
 

@@ -110,6 +110,7 @@ class DoubleExponential(Law):
     name = "double_exponential"
     optional = (("fade_noise",), ("knee_noise",))
     any_sign = ("knee", "knee_rate")
+    stationary = True
 
     def ranges(self, typical: Typical) -> dict[str, Range]:
         # The rate at which the first term alone would reach the threshold.

@@ -12,6 +12,7 @@ from rulnet.errors import RulnetError, unknown
 from rulnet.models.particle.groups import Groups
 from rulnet.models.particle.law import Law, Range, Typical, Values
 from rulnet.models.particle.mixture import Mixture, log_determinant, lower_triangular
+from rulnet.numerics.kalman import Transition
 from rulnet.numerics.random import seeded
 
 _EDGE = 2.0  # a range's ends, in free coordinates
@@ -109,6 +110,7 @@ class Space:
         ends = [[math.log(abs(end)) if log else end for end in (low, high)] for low, high, log in varied]
         low, high = prior.typical.new_tensor(ends).reshape(-1, 2, 1).unbind(1)
         self._last: tuple[Tensor, Values] | None = None
+        self._last_step: tuple[Values, Tensor, Transition] | None = None
         centre, unit = (high + low) / 2, (high - low) / (2 * _EDGE)
         if prior.offset is not None and learnt:
             centre = centre + unit * nn.functional.pad(prior.offset, (0, len(self.names) - len(learnt)))[:, None]
@@ -136,6 +138,13 @@ class Space:
         if self._last is None or self._last[0] is not free:  # between resamplings, parameters may stay as they are
             self._last = (free, self._values(free))
         return self._last[1]
+
+    def step(self, p: Values, age: Tensor, elapsed: Tensor) -> Transition:
+        """The law's. A stationary one is asked again only once the parameters or the interval have changed."""
+        law, last = self.prior.law, self._last_step
+        if not (law.stationary and last and last[0] is p and torch.equal(last[1], elapsed)):
+            last = self._last_step = (p, elapsed, law.step(p, age, elapsed))
+        return last[2]
 
     def _values(self, free: Tensor) -> Values:
         rows = torch.addcmul(self.centre, self.unit, free).unbind(1)

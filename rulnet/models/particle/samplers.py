@@ -78,7 +78,7 @@ class ResampleMove(Filter):
     def predict(
         self, state: kalman.Gaussian, p: Values, reading: Reading, generator: torch.Generator
     ) -> kalman.Gaussian:
-        return kalman.predict(state, self.law.step(p, reading.before, reading.elapsed))
+        return kalman.predict(state, self.space.step(p, reading.before, reading.elapsed))
 
     def correct(
         self, state: kalman.Gaussian, p: Values, reading: Reading, surprised: bool
