@@ -58,7 +58,7 @@ class Cells:
     @property
     def names(self) -> list[str]:
         """Every cell's name, in order."""
-        return list(self.table["cell"].cat.categories)
+        return self.table["cell"].cat.categories.tolist()
 
     @property
     def counts(self) -> np.ndarray:

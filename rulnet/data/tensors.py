@@ -167,11 +167,13 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
         standard["rest_hours"] = standard["rest_hours"].nan_to_num(0.0)
     elif "start_time" in table:
         standard["rest_hours"] = find_rests(cycle, gap_hours, count)
-    conditions = table["condition"].take(first).tolist() if "condition" in table else [""] * len(chosen)
+    conditions = [""] * len(chosen)
+    if "condition" in table:
+        conditions = ["" if pd.isna(text) else str(text) for text in table["condition"].take(first).tolist()]
 
     fleet = Fleet(
-        names=tuple(table["cell"].cat.categories[chosen]),
-        conditions=tuple("" if pd.isna(text) else str(text) for text in conditions),
+        names=tuple(table["cell"].cat.categories[chosen].tolist()),
+        conditions=tuple(conditions),
         count=count,
         threshold=unknown[:, 0],
         cycle=cycle,

@@ -35,7 +35,8 @@ def about_the_cell(text: str) -> tuple[str, ...]:
 def explained(rows: pd.DataFrame) -> Iterator[tuple[Note, str]]:
     """Each status and note of the cells in these rows of a forecast, with the sentences that explain it."""
     words = rows["status"] + " " + rows["note"]
-    for note in (note for note in Note if note != Note.NO_REFERENCE_CELLS):
-        if names := list(rows["cell"][marked(words, note)]):
+    present = " ".join(words.unique())
+    for note in (note for note in Note if note in present and note != Note.NO_REFERENCE_CELLS):
+        if names := rows["cell"][marked(words, note)].tolist():
             some = ", ".join(names[:_NAMED_CELLS]) + (", …" if len(names) > _NAMED_CELLS else "")
             yield note, f"{counted(len(names), 'cell')} ({some}) marked {note}: {note.meaning}. {note.advice}".strip()

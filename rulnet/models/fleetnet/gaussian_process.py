@@ -115,7 +115,9 @@ def likelihood_gradient(log_weights: Tensor, sample: Sample) -> Tensor:
         covariance = Kernel.of(log_weights, len(sample.outcome)).among(Sample(*map(torch.clone, sample)))
         precision = linalg.inverse(covariance.detach())
         coefficients = (precision @ sample.outcome[..., None])[..., 0]
-        return torch.autograd.grad(covariance, log_weights, (outer(coefficients) - precision) / 2)[0]
+        # Given the factor as `grad_outputs`, autograd would import SymPy, which takes longer than this whole fit.
+        trace = (covariance * ((outer(coefficients) - precision) / 2)).sum()
+        return torch.autograd.grad(trace, log_weights)[0]
 
 
 class Processes(NamedTuple):

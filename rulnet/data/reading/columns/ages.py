@@ -37,7 +37,8 @@ def unit_of_age(column: Column) -> str | None:
     if column.quantity == "time" and re.fullmatch(_WORDS, column.name):
         return next((unit for unit, days in DAYS.items() if round(86400 * days) == column.scale), None)
     label = squashed(column.label[:60])
-    return next((unit for unit, words in _UNITS.items() if re.fullmatch(f"{_WORDS}({words}){_WORDS}", label)), None)
+    named = (unit for unit, words in _UNITS.items() if re.search(words, label))  # the long patterns are slow to compile
+    return next((unit for unit in named if re.fullmatch(f"{_WORDS}({_UNITS[unit]}){_WORDS}", label)), None)
 
 
 def preference(unit: str) -> int:

@@ -19,6 +19,7 @@ from rulnet.wording import option
 STRING = pd.StringDtype("pyarrow")
 _BLANKS = ["", "-", "--", "[]", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"]
 _FLOAT = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
+_PLAIN_NAME = r"[!-&(-~](?:[ -~]*[!-~])?"  # printable ASCII, with no space at an end and no opening apostrophe
 _DISCHARGING = re.compile(r"^d($|_)|dch|disch|^dis$|^ela$|entlad|放电|^(cc|cv|cccv|cp|cr|rate)d$")
 _CHARGING = re.compile(r"^c($|_)|chr?g|^cha$|charg|^lad|充电|^(cc|cv|cccv|cp|cr|rate)c$")
 _ABSOLUTE_ZERO_C = -273.15
@@ -106,7 +107,9 @@ def _with_points(array: pa.Array, label: str, sheet: Sheet, quiet: bool) -> pa.A
 def names(values: pd.Series) -> pd.Categorical:
     """Names as typed, but for the space around them, in order of first appearance. A blank is missing."""
     codes, found = _factorised(values)
-    typed = [_name(value) for value in found]
+    if _are_plain(found):
+        return pd.Categorical.from_codes(codes.copy(), found.astype(str), validate=False)
+    typed = [_name(value) for value in found.tolist()]
     positions = {name: position for position, name in enumerate(dict.fromkeys(filter(None, typed)))}
     recoding = np.array([*(positions.get(name, -1) for name in typed), -1], np.int32)
     is_unchanged = np.array_equal(recoding[:-1], np.arange(len(typed)))
@@ -114,16 +117,22 @@ def names(values: pd.Series) -> pd.Categorical:
     return pd.Categorical.from_codes(recoded, pd.Index(list(positions), dtype=str), validate=False)
 
 
-def _factorised(values: pd.Series) -> tuple[np.ndarray, list[object]]:
+def _factorised(values: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Each value's position among the distinct ones, or -1 for a blank; and those, in order of first appearance."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         # Text is parsed into categories that are in this order already, which the first row of each run shows.
         codes, found = values.array.codes, values.dtype.categories
         opening = np.append(codes[:1], codes[1:][codes[1:] != codes[:-1]])
         if np.array_equal(pd.unique(opening), np.arange(len(found))):
-            return codes, found.tolist()
-    codes, found = pd.factorize(values)
-    return codes, found.tolist()
+            return codes, found
+    return values.factorize()
+
+
+def _are_plain(found: pd.Index) -> bool:
+    """Whether all are text that `_name` would leave as it is. A large fleet's names mostly are."""
+    return isinstance(found.dtype, pd.StringDtype) and bool(
+        found.str.fullmatch(_PLAIN_NAME).all() and (found.str.len() <= limits.NAME_CHARACTERS).all()
+    )
 
 
 def _name(value: object) -> str:
