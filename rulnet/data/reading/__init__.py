@@ -81,7 +81,7 @@ def _key(files: list[File], options: DataOptions) -> str | None:
 
 def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
     part = join(in_one_unit(gatherer.parts(), gatherer.account))
-    if unread := sorted(gatherer.incomplete.difference(part.rows["cell"].cat.categories)):
+    if unread := sorted(name for name in gatherer.incomplete if name not in part.rows["cell"].cat.categories):
         part.rows["cell"] = part.rows["cell"].cat.add_categories(unread)
     cells, _ = assembled(part, gatherer.account)
     return replace(cells, files=tuple(paths), incomplete=frozenset(gatherer.incomplete))

@@ -107,7 +107,7 @@ def convert_health(raw: pd.Series, column: Column, rows: pd.DataFrame, sheet: Sh
             scale = scale * float(np.median(rating)) / 100
     if name in ("cell", "cycle"):
         name = f"{name} (health)"
-    rows[name] = number
+    rows[name] = values.uncopied(number, raw)
     return Part(rows, name, scale)
 
 

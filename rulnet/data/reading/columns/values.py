@@ -71,6 +71,12 @@ def numbers(values: pd.Series, sheet: Sheet, quiet: bool = False) -> tuple[np.nd
     return parsed, unread
 
 
+def uncopied(numbers: np.ndarray, column: pd.Series) -> np.ndarray | pd.Series:
+    """The `numbers` of a `column`, or itself if they are still its own. A table copies an array, but not a column."""
+    is_own = column.dtype == float and np.may_share_memory(numbers, column.to_numpy())
+    return column.reset_index(drop=True) if is_own else numbers
+
+
 def all_numerals(values: pd.Series) -> bool:
     """Whether the column holds nothing but digits, points, commas and blanks."""
     return bool(pc.all(pc.match_substring_regex(texts(values), r"^[+-]?[\d,.]+$")).as_py())

@@ -62,7 +62,8 @@ def read_table(sheet: Sheet, name: str) -> Part:
     rows = pd.DataFrame({"cell": values.names(frame[cell.label]) if cell else one_name(name, len(frame))})
     if cell and age.column is None:
         _fill_down(rows, sheet)
-    rows["cycle"] = ages_of(age, frame, rows["cell"], direction, sheet)
+    ages = ages_of(age, frame, rows["cell"], direction, sheet)
+    rows["cycle"] = values.uncopied(ages, frame[age.column.label]) if age.column else ages
     if cell and age.column:
         _fill_down(rows, sheet)
     for role in filter(roles.__contains__, STANDARD_COLUMNS):
