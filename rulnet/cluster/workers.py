@@ -29,7 +29,9 @@ _LOCAL_SETTINGS = {
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
+    # These feed only the dashboard, and wake each process up to a hundred times a second.
     "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
 }
 #: Not every model may be shared between threads, and warnings are caught for the whole process.
 _ONE_AT_A_TIME = threading.Lock()
