@@ -7,13 +7,13 @@ from rulnet.cli.arguments import data_options
 from rulnet.cli.forecast_text import show_table
 from rulnet.cli.terminal import progress
 from rulnet.data.options import DataOptions
-from rulnet.errors import RulnetError
+from rulnet.errors import RulnetError, needing
 from rulnet.forecasting.decisions import check_age, check_questions
 from rulnet.forecasting.forecaster import load, untrained
 from rulnet.wording import flag
 
 #: Each of these needs all the cells in one process.
-_OF_ONE_PROCESS = ("report", "previous", "series", "packs", "curve", "rests")
+_OF_ONE_PROCESS = ("report", "previous", "series", "packs", "curve", "rests", "query")
 _FILE_ENDINGS = (".csv", ".json", ".xlsx", ".gz")
 
 
@@ -31,12 +31,10 @@ def is_for_cluster(given: argparse.Namespace) -> bool:
 
 def predict_on_cluster(given: argparse.Namespace, levels: list[float]) -> None:
     _check(given)
-    try:
+    with needing("cluster"):
         from rulnet.cluster.parts import Questions
         from rulnet.cluster.predict import predict
         from rulnet.cluster.workers import Cluster
-    except ImportError as error:
-        raise RulnetError("--cluster needs Dask. Install it with: pip install 'rulnet[cluster]'") from error
 
     forecaster = load(given.checkpoint) if given.checkpoint else untrained()
     columns = {name: getattr(given, name) for name in ("horizon", "by_cycle", "risk", "health_at")}
@@ -50,7 +48,7 @@ def _check(given: argparse.Namespace) -> None:
     check_questions(given.horizon, given.by_cycle, given.risk)
     check_age(given.health_at)
     refused = [flag(name) for name in _OF_ONE_PROCESS if getattr(given, name)]
-    if not isinstance(DataOptions().updated(**data_options(given)).voltage_curves, bool | None):
+    if not isinstance(DataOptions(voltage_curves=given.voltage_curves).voltage_curves, bool | None):
         refused.append("--voltage-curves")
     if given.device != "cpu":
         refused.append(f"--device {given.device}")

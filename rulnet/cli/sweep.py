@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
+from rulnet.addresses import has_password
 from rulnet.cli import hydra_app, study
 from rulnet.cli.job import Job
 from rulnet.cli.ranking import conclude
+from rulnet.cli.score_text import crps_text
 from rulnet.cli.terminal import say
 from rulnet.errors import DivergedError, RulnetError
 from rulnet.evaluation.result import Evaluation
@@ -30,6 +32,13 @@ def run(task: Callable[[DictConfig], float], argv: list[str]) -> None:
     if "search" in given and "checkpoint" in given:
         raise RulnetError("A search cross-validates on the training cells, so it takes no checkpoint.")
     config = hydra_app.first_config("evaluate", argv)
+    unresolved: Any = OmegaConf.to_container(config.data)
+    path = unresolved["path"]
+    if any(has_password(str(item)) for item in (path if isinstance(path, list) else [path])):
+        raise RulnetError(
+            "data.path has a password in a config file, which Hydra would copy into the sweep's folder. Put the "
+            "password in the environment variable PGPASSWORD."
+        )
     with claimed(hydra_app.sweep_folder(config), or_beside="hydra.sweep.dir" not in given) as folder:
         argv, unfinished = _prepared(argv, config, folder)
         try:
@@ -84,9 +93,9 @@ def run_trial(job: Job, work: Callable[[], Evaluation], data_hash: str) -> float
             reason = f"{type(error).__name__}: {error}"
             trial |= {"status": "failed", "error": reason, "traceback": traceback.format_exc()}
         write_json(path, outputs.TRIAL, trial)
-    crps = trial["metrics"].get("crps", math.inf)
-    say(f"Trial {job.folder.name}: {trial['error'] or f'CRPS {crps:.4g}'}", error=True)
-    return crps
+    outcome = trial["error"] or f"CRPS {crps_text(trial['metrics'])}"
+    say(f"Trial {job.folder.name}: {outcome}", error=True)
+    return trial["metrics"].get("crps", math.inf)
 
 
 def _trials(folder: Path) -> dict[str, dict[str, Any]]:

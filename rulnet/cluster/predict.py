@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Sequence
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
@@ -14,7 +13,7 @@ from rulnet.cluster.workers import Cluster, connected
 from rulnet.data.cells import Cells
 from rulnet.data.reading.account import WARNING, counted, give_warnings
 from rulnet.data.reading.assemble.clocks import age_unit
-from rulnet.data.reading.files.sources import find
+from rulnet.data.reading.files.sources import find, local_path
 from rulnet.data.side_tables import Listing
 from rulnet.errors import RulnetError
 from rulnet.forecasting.forecaster import Forecaster
@@ -36,7 +35,7 @@ def predict(forecaster: Forecaster, paths: Sequence[str], out: str, questions: Q
     if forecaster.capacity_map is not None or "stresses" in forecaster.model.reads:
         read = "stresses" if forecaster.capacity_map is None else "impedance tests"
         raise RulnetError(f"--cluster cannot forecast with a model that reads {read}. Leave it out.")
-    files = find([Path(path).expanduser().absolute() if "://" not in path else path for path in paths])
+    files = find([local_path(path).absolute() if path else path for path in paths])
     with writing_folder(out, table_kinds.FORECAST_PART) as folder:
         interim = folder.with_name("interim")  # it goes when the scratch folder does
         with connected(cluster, forecaster, interim) as workers:

@@ -16,6 +16,7 @@ import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, KilledWorker, LocalCluster, WorkerPlugin, as_completed, get_worker
 
+from rulnet.addresses import shown
 from rulnet.errors import RulnetError
 from rulnet.forecasting.forecaster import Forecaster
 from rulnet.version import __version__
@@ -90,7 +91,8 @@ def connected(cluster: Cluster, forecaster: Forecaster, folder: Path) -> Iterato
             client = stack.enter_context(Client(scheduler, set_as_default=False))
         except (OSError, ValueError) as error:
             raise RulnetError(
-                f"No Dask scheduler answers at {cluster.address} ({error}). Check the address, or give --cluster local."
+                f"No Dask scheduler answers at {shown(cluster.address)}. Check the address and Dask's keys, or give "
+                "--cluster local."
             ) from error
         if not client.nthreads():
             logging.getLogger("rulnet").info("Waiting for the first worker to join the cluster.")

@@ -43,7 +43,7 @@ def score_facts(metrics: Mapping[str, Any], labels: Labels) -> list[tuple[str, s
     crps = f"{labels.unit}: CRPS, the error of the whole distribution"
     if has_running_cells(metrics):
         facts.append(("crps_failed", rounded, f"{crps}, on failed cells"))
-        facts.append(("crps", _at_least, f"{labels.unit}: CRPS with running cells, which is only a lower bound"))
+        facts.append(("crps", at_least, f"{labels.unit}: CRPS with running cells, which is only a lower bound"))
     else:
         facts.append(("crps", rounded, crps))
     return [(show(metrics[key]), text) for key, show, text in facts if metrics.get(key) is not None]
@@ -54,6 +54,7 @@ def metric_table(metrics: Mapping[str, Any], labels: Labels) -> Table:
     values = [_shown(key, metrics[key]) for key in keys]
     meanings = [_METRICS[key][0].format(unit=labels.unit, **metrics["eval"]) for key in keys]
     if has_running_cells(metrics):
+        values[keys.index("crps")] = at_least(metrics["crps"])
         meanings[keys.index("crps")] += ", so this is a lower bound"
     columns = [Column("Metric", keys), Column("Value", values, [metrics[key] for key in keys])]
     return Table([*columns, Column("Meaning", meanings)], "Pooled over forecasts. metrics.json has these and more.")
@@ -95,10 +96,10 @@ def _column(key: str, title: str, values: pd.Series, running: Sequence[bool]) ->
     if key != "crps":
         return column
     shown = zip(values, running, strict=True)
-    return replace(column, text=[_at_least(value) if is_bound else rounded(value) for value, is_bound in shown])
+    return replace(column, text=[at_least(value) if is_bound else rounded(value) for value, is_bound in shown])
 
 
-def _at_least(score: float) -> str:
+def at_least(score: float) -> str:
     return f"≥\N{NO-BREAK SPACE}{rounded(score)}"
 
 

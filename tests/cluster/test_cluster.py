@@ -224,10 +224,13 @@ def test_files_that_could_not_give_one_process_s_result_are_refused(refused):
 
 
 @pytest.mark.parametrize(
-    "flag", ["--report", "--previous", "--series", "--packs", "--curve", "--rests", "--voltage-curves", "--device"]
+    "flag",
+    ["--report", "--previous", "--series", "--packs", "--curve", "--rests", "--query", "--voltage-curves", "--device"],
 )
 def test_an_option_that_cannot_work_is_refused_by_name(command, flag):
-    assert flag in command("predict", "fleet", "--cluster", "local", "--out", "rul", flag, "x", fails=True)
+    assert f"combined with {flag}" in command(
+        "predict", "fleet", "--cluster", "local", "--out", "rul", flag, "x", fails=True
+    )
 
 
 def test_the_output_must_be_a_folder_and_workers_a_local_cluster_s(command):
@@ -276,4 +279,5 @@ sys.exit(main([*words, "--cluster", "local", "--out", "rul"]))
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=False)
     assert done.returncode == 2
-    assert done.stderr.endswith("then\nerror: --cluster needs Dask. Install it with: pip install 'rulnet[cluster]'\n")
+    (line,) = done.stderr.partition("then\n")[2].splitlines()
+    assert "pip install 'rulnet[cluster]'" in line

@@ -173,3 +173,10 @@ def test_a_daily_run_passes_over_its_own_outputs(command, name):
     words += ["--report", "tests/report.html"]
     first = command(*words), command.err
     assert (command(*words), command.err) == first
+
+
+def test_a_mistyped_cycle_is_found_among_other_cells_rows():
+    table = pd.DataFrame({"cell": ["a", "b"] * 20, "cycle": np.arange(40) // 2 + 1, "capacity_ah": 2.0})
+    table.loc[20, "cycle"] = 110
+    with pytest.warns(rulnet.RulnetWarning, match="110 of a as mistyped"):
+        assert rulnet.read(table).dropped.to_numpy().tolist() == [["a", 110, "mistyped cycle"]]
