@@ -61,7 +61,7 @@ def assemble(task: Assembly) -> Survey:
             f"With --cluster, {option('eol_on', 'checkup')} needs a column that marks the check-ups. "
             f"Add one, or name it with {option('checkup_column')}."
         )
-    cells, in_days = assembled(*in_one_unit([joined], account), account, task.in_days)
+    cells, in_days = assembled(join(in_one_unit([joined], account)), account, task.in_days)
     with writing(task.path, outputs.INTERIM) as scratch:
         scratch.write_bytes(pickle.dumps(cells))
 

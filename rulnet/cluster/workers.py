@@ -25,7 +25,7 @@ from rulnet.wording import worded_for
 Task = TypeVar("Task")
 Report = TypeVar("Report")
 
-_LOCAL_SETTINGS = {
+_LOCAL_SETTINGS: dict[str, Any] = {
     # Dask's own value has each large array ask the system for fresh pages.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
     "distributed.scheduler.http.routes": [],

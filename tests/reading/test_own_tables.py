@@ -9,8 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import rulnet
 from rulnet.data.reading.assemble.clocks import age_unit
-from rulnet.errors import RulnetError
+from rulnet.errors import RulnetError, RulnetWarning
 from tests.reading.cycler import read, read_noting
 
 COUNT = np.arange(12)
@@ -178,5 +179,5 @@ def test_a_daily_run_passes_over_its_own_outputs(command, name):
 def test_a_mistyped_cycle_is_found_among_other_cells_rows():
     table = pd.DataFrame({"cell": ["a", "b"] * 20, "cycle": np.arange(40) // 2 + 1, "capacity_ah": 2.0})
     table.loc[20, "cycle"] = 110
-    with pytest.warns(rulnet.RulnetWarning, match="110 of a as mistyped"):
+    with pytest.warns(RulnetWarning, match="110 of a as mistyped"):
         assert rulnet.read(table).dropped.to_numpy().tolist() == [["a", 110, "mistyped cycle"]]

@@ -14,7 +14,7 @@ from rulnet.errors import RulnetError
 from rulnet.models.particle import Law, Particle, Range
 from rulnet.models.particle.law import find_law
 from rulnet.numerics import kalman
-from rulnet.papers.hu2015.setting import THRESHOLD, population, ranges
+from rulnet.papers.hu2015.setting import THRESHOLD, paper_filter, population, ranges
 
 MANUAL = Path(__file__).parents[3] / "docs" / "models" / "particle.md"
 
@@ -131,3 +131,13 @@ def test_the_manuals_examples_run():
 
     exec(typed, names := {})
     assert 100 < names["tracker"].forecast().quantile(0.5)[0] < 600
+
+
+@pytest.mark.parametrize("sampler", ["uc", "ks"])
+def test_reusing_a_stationary_law_s_step_changes_no_number(sampler, monkeypatch):
+    cycle = np.cumsum([1, 1, 1, 2, 2, 1, 3] * 4)
+    cell = rulnet.Fleet.from_series([cycle], [0.92 - 0.001 * cycle], THRESHOLD)
+    model = paper_filter(0, sampler=sampler, ranges=ranges("well defined"), particles=200)
+    reused = model.init_state(cell).run.cloud
+    monkeypatch.setattr(type(model.law), "stationary", False)
+    assert torch.equal(model.init_state(cell).run.cloud.log_weight, reused.log_weight)
