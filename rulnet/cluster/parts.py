@@ -2,7 +2,7 @@
 
 import pickle
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -18,6 +18,7 @@ from rulnet.data.reading import assembled
 from rulnet.data.reading.account import WARNING, Account
 from rulnet.data.reading.assemble.clocks import OPENING_ROWS, age_unit, in_one_unit
 from rulnet.data.reading.assemble.part import Part, join
+from rulnet.data.reading.poll import Poll, Rule
 from rulnet.data.side_tables import Listing
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.forecasting.forecaster import Forecaster
@@ -38,7 +39,7 @@ class Assembly:
     options: DataOptions
     #: Without rows, it says what the whole fleet's health and ages are.
     like: Part
-    in_days: bool = False
+    verdicts: Mapping[Rule, Any]
 
 
 class Survey(NamedTuple):
@@ -48,27 +49,27 @@ class Survey(NamedTuple):
     sample: Cells
     #: By name, where each cell first appears: its `shard`, and its `rank` in that.
     appearances: pd.DataFrame
-    in_days: bool
+    votes: dict[Rule, tuple[Any, Any]]
     dropped: int
     warnings: list[str]
 
 
 def assemble(task: Assembly) -> Survey:
-    account, found = Account(task.options), [read_shard(shard, task.hashes) for shard in task.shards]
+    found = [read_shard(shard, task.hashes) for shard in task.shards]
+    ranks = pd.concat(dict(enumerate(ranks for _, ranks in found)), names=["shard", "cell"])
+    appearances = ranks.rename("rank").reset_index().drop_duplicates("cell").set_index("cell")
+    account = Account(task.options, poll=Poll(task.verdicts, lambda name: tuple(appearances.loc[name])))
     joined = join([replace(task.like, rows=rows) for rows, _ in found])
     if task.options.eol_on == "checkup" and "checkup" not in joined.rows:
         raise RulnetError(
             f"With --cluster, {option('eol_on', 'checkup')} needs a column that marks the check-ups. "
             f"Add one, or name it with {option('checkup_column')}."
         )
-    cells, in_days = assembled(join(in_one_unit([joined], account)), account, task.in_days)
+    cells = assembled(join(in_one_unit([joined], account)), account)
     with writing(task.path, outputs.INTERIM) as scratch:
         scratch.write_bytes(pickle.dumps(cells))
-
-    ranks = pd.concat(dict(enumerate(ranks for _, ranks in found)), names=["shard", "cell"])
-    appearances = ranks.rename("rank").reset_index().drop_duplicates("cell").set_index("cell")
     doubts = [note.removeprefix(WARNING) for note in cells.notes if note.startswith(WARNING)]
-    return Survey(_sample(cells), appearances, in_days, len(cells.dropped), doubts)
+    return Survey(_sample(cells), appearances.loc[cells.names], account.poll.votes, len(cells.dropped), doubts)
 
 
 def _sample(cells: Cells) -> Cells:

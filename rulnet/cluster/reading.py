@@ -64,18 +64,29 @@ class FleetReader:
 
         written = [batch.shard for batch in batches if batch.names]
         tasks = [
-            Assembly(written, hashes, self.folder / f"cells-{n}", options, like)
+            Assembly(written, hashes, self.folder / f"cells-{n}", options, like, {})
             for n, hashes in enumerate(self._ranges(shards))
         ]
-        surveys = self.workers.map("sorting", assemble, tasks)
-        if any(in_days := [survey.in_days for survey in surveys]):
-            surveys = self._again("sorting", assemble, [replace(t, in_days=True) for t in tasks], surveys, in_days)
+        surveys = self._in_agreement(tasks)
         self.parts = {task.path: survey for task, survey in zip(tasks, surveys, strict=True) if len(survey.sample)}
         self.dropped = sum(survey.dropped for survey in surveys)
         self.warnings = [survey.warnings for survey in surveys]
         if not self.parts:
             raise RulnetError("No row of the files names its cell. `rulnet inspect` shows what was read.")
         return _sample(list(self.parts.values()))
+
+    def _in_agreement(self, tasks: list[Assembly]) -> list[Survey]:
+        """One verdict can change the evidence for later ones, so each round settles at least the first that is open."""
+        surveys = self.workers.map("sorting", assemble, tasks)
+        while True:
+            votes = [survey.votes for survey in surveys]
+            rules = {rule for own in votes for rule in own}
+            verdicts = {rule: rule([own[rule][0] for own in votes if rule in own]) for rule in rules}
+            stands = [all(taken == verdicts[rule] for rule, (_, taken) in own.items()) for own in votes]
+            if all(stands):
+                return surveys
+            tasks = [replace(task, verdicts=verdicts) for task in tasks]
+            surveys = self._again("sorting", assemble, tasks, surveys, stands)
 
     def _batches(self) -> Iterator[list[File]]:
         most = min(_BATCH_BYTES, sum(file.size for file in self.files) / self.workers.count)

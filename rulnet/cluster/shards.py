@@ -76,8 +76,9 @@ def write_shard(batch: Batch) -> Shard:
 def _write(rows: pd.DataFrame, shard: Path) -> np.ndarray:
     """Write the cells and their rows, each cell's in their own order and those without a cell first."""
     cell = rows.pop("cell").array
-    # Names that differ only in case must meet, for the warning of them.
-    hashes = pd.util.hash_array(cell.categories.str.lower().to_numpy(object), categorize=False) >> 1
+    # Names that differ only in case must meet, since they may be one cell's.
+    folded = np.array([name.casefold() for name in cell.categories.tolist()], object)
+    hashes = pd.util.hash_array(folded, categorize=False) >> 1
     order = hashes.argsort(kind="stable")
     hashes, place = hashes[order].astype(np.int64), np.append(order.argsort(), -1)[cell.codes]
     cells = {"hash": hashes, "name": cell.categories[order], "rank": order}

@@ -142,6 +142,24 @@ def test_one_stored_cell_makes_days_the_age_of_all(both):
     assert set(both().cycle) == {60}
 
 
+def test_a_cell_in_mah_is_known_by_another_part_s_cells_and_two_spellings_are_one_cell(both):
+    table = fleet()
+    table.loc[table.cell > "c1", "capacity_ah"] *= 1000
+    table.loc[(table.cell == "c0") & (table.cycle > 15), "cell"] = "C0"
+    write({"a.csv": table})
+    found = both("--threshold", "80%initial")
+    assert len(found) == 8
+    assert found.health.max() < 2
+
+
+@pytest.mark.parametrize(("jumping", "left_out"), [(3, 0), (5, 5)])
+def test_jumping_capacities_are_partial_cycles_only_if_most_of_the_fleet_has_them(both, jumping, left_out):
+    table = fleet()
+    table["capacity_ah"] *= np.where((table.cell < f"c{jumping}") & (table.cycle % 2 == 0), 0.6, 1)
+    strewn(table)
+    assert (both().status == "no_data").sum() == left_out
+
+
 def test_mistyped_repeated_and_nameless_rows_are_left_out_alike(both, command):
     table = fleet().sort_values("cycle", kind="stable")
     table.loc[(table.cell == "c3") & (table.cycle == 12), "cycle"] = 120

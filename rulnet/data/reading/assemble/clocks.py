@@ -1,5 +1,7 @@
 """What the ages of all cells count. Where cycles cannot order the readings, as in storage, days are the age."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from rulnet.data.cells import Cells
@@ -67,23 +69,25 @@ def age_unit(cells: Cells) -> str:
     return next((unit for label, unit in units.items() if is_age(label) and (unit in DAYS) == is_time), CYCLES)
 
 
-def count_age_in_days(rows: pd.DataFrame, account: Account, regardless: bool) -> bool:
-    """If some cell's cycle stands still while its days go on, or `regardless`, make those the age, and say so.
+def count_age_in_days(rows: pd.DataFrame, account: Account) -> None:
+    """If some cell's cycle stands still while its days go on, make those the age, and keep `full_cycles`.
 
-    The cycles are kept as `full_cycles`. Rows that have those already are of a sheet whose age is its days.
+    Rows that have `full_cycles` already are those of a sheet whose age is its days.
     """
     if (days := _days(rows)) is None:
-        return False
+        return
     is_test = "soc_mean" in rows or bool(account.options.stresses)
     in_days = rows["full_cycles"].notna() & rows["cycle"].eq(days) if "full_cycles" in rows else None
     cycles = rows["cycle"] if in_days is None else rows["cycle"].mask(in_days, rows["full_cycles"])
     cycles = cycles.mask(cycles.groupby(rows["cell"].cat.codes).transform("count") == 0, 0.0)
     has_days = in_days is not None and (in_days & (days != 0)).any()
-    if not (regardless or has_days or _stands_still(rows, cycles, days, is_test)):
-        return False
-    rows["full_cycles"], rows["cycle"], rows["days"] = cycles, days, days
-    account.note("Ages and RUL are in days, and any cycles are kept as full_cycles.")
-    return True
+    if account.poll.decide(_any_needs_days, bool(has_days) or _stands_still(rows, cycles, days, is_test)):
+        rows["full_cycles"], rows["cycle"], rows["days"] = cycles, days, days
+        account.note("Ages and RUL are in days, and any cycles are kept as full_cycles.")
+
+
+def _any_needs_days(parts: Sequence[bool]) -> bool:
+    return any(parts)
 
 
 def _days(rows: pd.DataFrame) -> pd.Series | None:
