@@ -12,20 +12,23 @@ from pyarrow import csv
 
 import rulnet
 from benchmarks import simulated
-from benchmarks.harness import Ratio, Result, Times, Usage, default_threads, least_times, run
+from benchmarks.harness import Ratio, Result, Times, Usage, default_threads, run
 
 _TARGET = 1 / 7
 _REPEATS = 5
-#: The command, timed once its imports are done.
-_PREDICT = """
-import sys, time
+#: Each side runs in a new process, and is timed once the imports are done.
+_TIMED = """
+import time
 from pathlib import Path
-import rulnet.cli.predict
+import pandas, rulnet.cli.predict
 start = time.perf_counter(), time.process_time()
-code = rulnet.cli.main("predict fleet.csv --checkpoint model.ckpt --out rul.csv".split())
+{}
 Path("times.json").write_text(str([time.perf_counter() - start[0], time.process_time() - start[1]]))
-sys.exit(code)
 """
+_SIDES = (
+    'pandas.read_csv("fleet.csv")',
+    'assert not rulnet.cli.main("predict fleet.csv --checkpoint model.ckpt --out rul.csv".split())',
+)
 
 
 def measure(cells: int = 10_000) -> Result:
@@ -44,23 +47,24 @@ def measure(cells: int = 10_000) -> Result:
             task = f"`predict` on {cells:,} cells with {model}"
             ratios.append(Ratio(f"pandas_{model}", reading.wall / used.wall, task, _TARGET))
             ours = f"{Times(used.wall, used.cpu)} and {used.gigabytes:.2f} GB"
-            figures.append(f"With {model} it takes {ours}, and `read_csv` {reading}.")
+            figures.append(f"With {model} it takes {ours}, and `read_csv` {Times(reading.wall, reading.cpu)}.")
     return Result(
         ratios,
         f"""
         The cells are simulated, and each model was trained on 40 others. No limit is set on either side's threads.
-        The sides take turns, and the least wall time of {_REPEATS} runs counts. Ours is the command in a new process, from the
-        end of its imports to the written table. Its memory includes the imports.
+        The sides take turns, and the least wall time of {_REPEATS} runs counts. Each runs in a new process, and is timed
+        from the end of the imports: ours to the written table. Its memory includes the imports.
         {" ".join(figures)}
         """,
     )
 
 
-def _in_turns(folder: Path) -> tuple[Times, Usage]:
+def _in_turns(folder: Path) -> list[Usage]:
     """The quickest `read_csv` and the quickest `predict`."""
-    readings, commands = [], []
-    for _ in range(_REPEATS):
-        readings += least_times(lambda: pd.read_csv(folder / "fleet.csv"), repeats=1)
-        peak = run(sys.executable, "-c", _PREDICT, folder=folder).gigabytes
-        commands.append(Usage(*json.loads((folder / "times.json").read_text()), peak))
-    return min(readings, key=attrgetter("wall")), min(commands, key=attrgetter("wall"))
+
+    def timed(side: str) -> Usage:
+        peak = run(sys.executable, "-c", _TIMED.format(side), folder=folder).gigabytes
+        return Usage(*json.loads((folder / "times.json").read_text()), peak)
+
+    turns = [list(map(timed, _SIDES)) for _ in range(_REPEATS)]
+    return [min(runs, key=attrgetter("wall")) for runs in zip(*turns, strict=True)]
