@@ -12,6 +12,8 @@ from rulnet.errors import RulnetError, unknown
 _HEADINGS = {
     "startup": "Start-up",
     "fleet": "A large fleet",
+    "cluster": "A cluster",
+    "tracker": "A tracker",
     "staggered": "Staggered starts",
     "scaling": "Scaling",
     "training": "Training",

@@ -1,6 +1,6 @@
 """The column `note` of a forecast: putting its words together, finding them, and explaining them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from rulnet.notes import Note
 _NAMED_CELLS = 3
 
 
-def note_column(flags: Mapping[Note, np.ndarray], own: pd.Series, failed: np.ndarray) -> list[str]:
+def note_column(flags: Mapping[Note, np.ndarray], own: Iterable[str], failed: np.ndarray) -> list[str]:
     """Each row's `note`: the `flags` that hold of it, then the model's `own` words."""
     words = [text.replace(";", " ").replace(",", " ").split() for text in own]
     for note, holds in reversed(list(flags.items())):
@@ -35,7 +35,8 @@ def about_the_cell(text: str) -> tuple[str, ...]:
 def explained(rows: pd.DataFrame) -> Iterator[tuple[Note, str]]:
     """Each status and note of the cells in these rows of a forecast, with the sentences that explain it."""
     words = rows["status"] + " " + rows["note"]
-    for note in (note for note in Note if note != Note.NO_REFERENCE_CELLS):
-        if names := list(rows["cell"][marked(words, note)]):
+    present = " ".join(words.unique())
+    for note in (note for note in Note if note in present and note != Note.NO_REFERENCE_CELLS):
+        if names := rows["cell"][marked(words, note)].tolist():
             some = ", ".join(names[:_NAMED_CELLS]) + (", …" if len(names) > _NAMED_CELLS else "")
             yield note, f"{counted(len(names), 'cell')} ({some}) marked {note}: {note.meaning}. {note.advice}".strip()

@@ -10,8 +10,10 @@ database.py a query's rows to a sheet
 
 import functools
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -83,10 +85,14 @@ def _key(files: list[File], options: DataOptions) -> str | None:
 
 
 def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
-    account = gatherer.account
-    part = join(in_one_unit(gatherer.parts(), account))
-    if unread := sorted(gatherer.incomplete.difference(part.rows["cell"].cat.categories)):
+    part = join(in_one_unit(gatherer.parts(), gatherer.account))
+    if unread := sorted(name for name in gatherer.incomplete if name not in part.rows["cell"].cat.categories):
         part.rows["cell"] = part.rows["cell"].cat.add_categories(unread)
+    return replace(assembled(part, gatherer.account), files=tuple(paths), incomplete=frozenset(gatherer.incomplete))
+
+
+def assembled(part: Part, account: Account) -> Cells:
+    """The cells of a `part` that has all their rows. They may be only some of a fleet's: see `Poll`."""
     limits.check(len(part.rows["cell"].cat.categories), limits.CELLS, "cells", "The data")
     slips.join_spellings(part, account)
     if SOC_FALL in part.rows:
@@ -97,24 +103,15 @@ def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
     table, dropped = clean(part.rows, part.health, account)
     if account.options.eol_on == "checkup":
         _ensure_checkups(table, account)
-    options = _with_threshold_in_unit(table[part.health], part, account)
+    options = _with_threshold_in_unit(table, part, account)
     if part.health == "capacity_ah" and len(table):
         slips.convert_mah(table, options, account)
         plausibility.warn_of_capacities(table, options, account)
         table, dropped = slips.drop_partial_cycles(table, dropped, account)
     derived = tuple(name for name in part.derived if name != part.health and table[name].notna().any())
     curves = part.curves if len(part.curves) else None
-    return Cells(
-        table,
-        part.health,
-        options.once_read(),
-        dropped,
-        account.remarks(),
-        tuple(paths),
-        derived=derived,
-        voltage_curves=curves,
-        incomplete=frozenset(gatherer.incomplete),
-    )
+    notes = account.remarks()
+    return Cells(table, part.health, options.once_read(), dropped, notes, derived=derived, voltage_curves=curves)
 
 
 def _ensure_checkups(table: pd.DataFrame, account: Account) -> None:
@@ -134,17 +131,23 @@ def _ensure_checkups(table: pd.DataFrame, account: Account) -> None:
         account.warn(f"With eol_on=checkup, a cell without a check-up cannot end: {listed(marked.index[~marked])}.")
 
 
-def _with_threshold_in_unit(health: pd.Series, part: Part, account: Account) -> DataOptions:
+def _with_threshold_in_unit(table: pd.DataFrame, part: Part, account: Account) -> DataOptions:
     """The options, with a threshold that was plainly meant in the file's own unit converted as the readings were."""
     options = account.options
-    if options.threshold is None or health.empty:
+    if options.threshold is None or table.empty:
         return options
     value, kind = Threshold.parse(options.threshold)
     if kind == "rated" and part.health == PERCENT:
         return options.updated(threshold=round(100 * value, 10))
-    if kind == "unit" and part.scale != 1 and value > 0 and (first := float(health.iloc[0])) > 0:
+    if kind == "unit" and part.scale != 1 and value > 0:
+        own = account.poll.place(table["cell"].iloc[0]), float(table[part.health].iloc[0])
+        first = account.poll.decide(_first_reading, own)
         converted = float(f"{value * part.scale:.13g}")
-        if abs(np.log(converted / first)) < np.log(3) < abs(np.log(value / first)):
+        if first > 0 and abs(np.log(converted / first)) < np.log(3) < abs(np.log(value / first)):
             account.note(f"The threshold {value:g} is in the file's own unit, and is {converted:g} as {part.health}.")
             return options.updated(threshold=converted)
     return options
+
+
+def _first_reading(parts: Sequence[tuple[Any, float]]) -> float:
+    return min(parts)[1]

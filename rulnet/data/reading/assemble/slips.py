@@ -1,5 +1,6 @@
 """Slips that show only once all of a cell's rows stand together, and that would falsify its life if they were left."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -72,8 +73,11 @@ def convert_mah(table: pd.DataFrame, options: DataOptions, account: Account) -> 
     names, first, counts = spans(table)
     capacity = table["capacity_ah"].to_numpy()
     level = early_level(capacity, first, counts)
-    stated = stated_size(options)
-    size = np.full(len(level), stated[0]) if stated else np.where(level > LARGEST_CELL_AH, level.min(), np.nan)
+    if stated := stated_size(options):
+        size = np.full(len(level), stated[0])
+    else:
+        smallest = account.poll.decide(_smallest_beside_giants, (float(level.min()), float(level.max())))
+        size = np.where(level > LARGEST_CELL_AH, smallest, np.nan)
     if "rated_ah" in table:
         rating = table["rated_ah"].to_numpy()[first]
         size = np.where(rating > 0, rating, size)
@@ -84,6 +88,18 @@ def convert_mah(table: pd.DataFrame, options: DataOptions, account: Account) -> 
             f"({level[is_mah][0]:.4g} against {size[is_mah][0]:.4g}), and were read as mAh. "
             f"{option('capacity_unit', 'Ah')} leaves them as they are."
         )
+
+
+def _smallest_beside_giants(ranges: Sequence[tuple[float, float]]) -> float:
+    """The least level; or infinity if none is too large for Ah, so that there is nothing to compare with it."""
+    lows, highs = zip(*ranges, strict=True)
+    return min(lows) if max(highs) > LARGEST_CELL_AH else np.inf
+
+
+def _most_are_erratic(counts: Sequence[tuple[int, int]]) -> bool:
+    """Of (erratic cells, cells). One among others is only a faulty cell."""
+    erratic, cells = map(sum, zip(*counts, strict=True))
+    return erratic > cells / 2
 
 
 def drop_partial_cycles(
@@ -102,7 +118,7 @@ def drop_partial_cycles(
     erratic &= np.nansum(np.abs(changes), axis=1) > 4 * np.abs(np.nansum(changes, axis=1))
     for cell in np.flatnonzero(erratic):
         erratic[cell] = scatter(table["capacity_ah"].iloc[first[cell] : end[cell]]) > SCATTER
-    if erratic.sum() <= len(erratic) / 2:  # one among others is only a faulty cell
+    if not account.poll.decide(_most_are_erratic, (int(erratic.sum()), len(erratic))):
         return table, dropped
     is_partial = table["cell"].isin(names[erratic]) & ~table.get("checkup", pd.Series(False, table.index)).eq(True)
     if not is_partial.any():
