@@ -79,7 +79,7 @@ class ConditionedModel:
         """[cells, neighbours] how the samples most like each cell went on, in order of their RUL."""
         inputs, encoding = self._inputs(cells), self.network.encode(queries.snapshots)
         snapshots = self._with_predicted_life(queries.snapshots, encoding, inputs)
-        return take(self.known.courses, self._neighbours(snapshots, encoding, inputs).sample[:, _COURSES])
+        return take(self.known.courses, self._neighbours(snapshots, encoding, inputs).in_order()[:, _COURSES])
 
     def _inputs(self, cells: Fleet) -> Tensor:
         inputs = latest_inputs(cells, self.known.basis)

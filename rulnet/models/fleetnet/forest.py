@@ -12,6 +12,7 @@ from rulnet.models.fleetnet.features import feature_group, in_cycles
 from rulnet.models.fleetnet.snapshots import PREDICTED_LIFE, Snapshots
 from rulnet.models.fleetnet.target import LEVELS, to_target
 from rulnet.models.fleetnet.trees import Trees, grow_trees
+from rulnet.numerics.sorting import ascending
 
 _INPUT_COLUMNS = 40  # the inputs are repeated up to about this many
 _TRIES = 32  # random cuts at each node
@@ -19,17 +20,20 @@ _LOG_OFFSET = 0.2  # of the median RUL, so that the last cycles of a life do not
 
 
 class Neighbours(NamedTuple):
-    """The samples that share a leaf with each cell, as [cells, neighbours] in order of their RUL."""
+    """The samples that share a leaf with each cell, as [cells, neighbours]."""
 
     sample: Tensor
     remaining: Tensor
 
+    def in_order(self) -> Tensor:
+        """The samples, in order of their RUL."""
+        return self.sample.gather(1, self.remaining.argsort(dim=1, stable=True))
+
     def quantiles(self, age: Tensor) -> Tensor:
         """[cells, LEVELS] of the network's target."""
-        rank = age.new_tensor(LEVELS) * (self.remaining.shape[1] - 1)
-        below, above = (
-            to_target(self.remaining[:, side.long()] / age[:, None]) for side in (rank.floor(), rank.ceil())
-        )
+        remaining = ascending(self.remaining)
+        rank = age.new_tensor(LEVELS) * (remaining.shape[1] - 1)
+        below, above = (to_target(remaining[:, side.long()] / age[:, None]) for side in (rank.floor(), rank.ceil()))
         return below.lerp(above, rank.frac())
 
 
@@ -49,8 +53,7 @@ class Forest(NamedTuple):
         """Each one's RUL is scaled by the ratio of the predicted lives, which takes trees beyond their samples."""
         sample = self.trees.neighbours(inputs)
         ratio = (predicted_life[:, None] - self.predicted_life.take(sample)).nan_to_num(0.0).exp()
-        remaining, order = (self.remaining.take(sample) * ratio).sort(dim=1, stable=True)
-        return Neighbours(sample.gather(1, order), remaining)
+        return Neighbours(sample, self.remaining.take(sample) * ratio)
 
 
 def tree_inputs(snapshots: Snapshots, alone: Tensor, inputs: Tensor, usual_inputs: Tensor) -> Tensor:

@@ -67,10 +67,12 @@ def choose_views(
     lateness = 1 + torch.bucketize(first / cells.last_cycle, first.new_tensor(_LOST[:-1]))
     lateness = lateness.where(late & (not cells.age_unknown), 0)
 
-    # A late record's first readings are not its initial health, so its threshold is no share of the references'.
-    as_they_are = match_thresholds(replace(references, initial_share=None), cells).steps
-    coarse = _LATE_THRESHOLD_STEPS * (as_they_are / _LATE_THRESHOLD_STEPS).round().long()
-    threshold_steps = coarse.where(late | cells.age_unknown, match_thresholds(references, cells).steps)
+    threshold_steps = match_thresholds(references, cells).steps
+    if (lacks_start := late | cells.age_unknown).any():
+        # Such a record's first readings are not its initial health, so its threshold is no share of the references'.
+        as_they_are = match_thresholds(replace(references, initial_share=None), cells).steps
+        coarse = _LATE_THRESHOLD_STEPS * (as_they_are / _LATE_THRESHOLD_STEPS).round().long()
+        threshold_steps = coarse.where(lacks_start, threshold_steps)
 
     below, above = ((share / _WINDOW_STEP).round().long() for share in curve_window(cells, basis))
     lacking = {name: lacks(cells, name) | wild[name] for name in gains}
