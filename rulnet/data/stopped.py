@@ -6,6 +6,7 @@ import pandas as pd
 from rulnet.data.cells import Cells
 from rulnet.data.reading.assemble.nameplate import FIXED_CAPACITY
 
+#: Readings have stopped once the record ends in so many cycles without a usable one.
 _FEWEST_UNUSABLE = 10
 #: Where only some cycles have a reading, as with check-ups, the run is also this many times as long as is usual.
 _USUAL_RUNS = 2

@@ -8,6 +8,7 @@ from rulnet.fleet.spacing import latest_readings, near_the_last
 from rulnet.fleet.trend import Line, size_of
 from rulnet.numerics.windows import interpolate, nanmedian, windows
 
+#: The present level is a Theil-Sen line through at most so many last readings.
 _LEVEL_READINGS = 11
 _FEWEST_LEVEL_READINGS = 3
 #: The recent fade is that of this last share of the record, but of no more and no fewer than so many readings.

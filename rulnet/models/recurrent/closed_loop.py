@@ -22,7 +22,8 @@ _MEDIAN_SIZE = 0.6745  # of a standard normal draw
 _ERROR_LIMIT, _RESIDUAL_LIMIT = 3.0, 5.0  # robust standard deviations
 _RESIDUAL_QUANTILES = 1000
 _RESIDUAL_CELLS = 256
-_JUDGED_STEPS, _POOR_FIT = 5, 2.5  # a median error over so many steps, in root mean square residuals
+#: A cell is `unfamiliar` if the median error of so many last steps is this many root mean square residuals.
+_JUDGED_STEPS, _POOR_FIT = 5, 2.5
 _HORIZON_LIVES = 3
 _MOST_STEPS = 3000
 

@@ -83,9 +83,10 @@ def _shows_no_ageing(cycles: pd.DataFrame, rated_ah: float | None) -> bool:
 
 
 def _is_nil(loss: float, error: float, throughput: float) -> bool:
-    """Whether this share of the capacity is within its standard `error` of none, or less than any cell would lose."""
+    """Whether this share of the capacity is within three standard errors of none, or less than any cell would lose."""
     return bool(abs(loss) <= max(3 * error, _NO_FADE * throughput))
 
 
 def _rules_out_fade(loss: float, error: float, throughput: float) -> bool:
+    """Whether a durable cell would have lost more in this throughput, by two standard errors."""
     return bool(abs(loss) + 2 * error < _SLOW_FADE * throughput)

@@ -1,6 +1,17 @@
 """Whether a point or a comma in a table's numbers is the decimal mark, or stands between thousands.
 
 Most numbers can be read in one way only: 2,05 or 0.125 or 1,234.5. They settle those that cannot, such as 1.200.
+The first of these that applies decides:
+
+1. The column's other numbers.
+2. The option `decimal`. A mark that the whole file shows to be decimal stays so.
+3. Such numbers anywhere in the file or sheet, if they agree. Names and dates do not count, and a capacity is never
+   taken for over 1,000 Ah on this ground alone.
+4. 1,024 beside 998 is a thousand and twenty-four. So is 1.024, among semicolons or in a column of cycles or lives.
+5. In a file that shows no mark, a comma among semicolons is decimal. So is a point, except in cycles or lives that
+   stand between separators other than commas.
+
+Otherwise the number is unclear, and an error asks for `decimal`.
 """
 
 import re

@@ -13,10 +13,13 @@ from rulnet.wording import option
 EQUIVALENT_CYCLES = "equivalent_full_cycles"
 #: A whole discharge has a knee: at least this share of its voltage's fall comes in the last twentieth of its time.
 KNEE = 0.15
-_WHOLE_FALL, _LEAST_FALL = 0.9, 0.2  # of the state of charge
+#: Cycles are partial if the state of charge usually falls by less than the first. A fall under the second is too
+#: shallow to give a capacity.
+_WHOLE_FALL, _LEAST_FALL = 0.9, 0.2
 _OPENING, _FEWEST = 20, 5  # the first discharges, by which a cell is judged
 #: No capacity changes by this share from most cycles to the next.
 SCATTER = 0.08
+#: First discharges without a knee that give less of the rating than this may be partial, and are warned of.
 _SHARE_OF_RATING = 0.7
 #: Shares of the capacity beside it, under which a cycle with pulses, and an uncharged first one, measure none.
 _PULSED_SHARE, _FIRST_SHARE = 0.6, 0.95
