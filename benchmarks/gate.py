@@ -28,10 +28,12 @@ from rulnet.storage.outputs import starting_like
 from rulnet.storage.writing import writing
 
 #: The CRPS in cycles is mostly that of young cells. The 90% interval's score in the target holds all ages alike.
-_INTERVAL_WEIGHT = 0.5
-#: Of the squared weights. A shift is the least likely to carry over to another laboratory's cells.
-_RIDGE = Gate(*torch.tensor([1e-2, 1e-2, 1, 3e-2, 1e-2]))
-_ITERATIONS = 60
+_INTERVAL_WEIGHT = 0.35
+#: That score is least where this share of the lives lies beyond each end. Fleets that the gate never saw miss more often.
+_MISSED = 0.03
+#: Of the squared weights.
+_RIDGE = Gate(forest=torch.tensor(1e-4), widening=torch.tensor(3e-2), tails=torch.tensor(1e-2))
+_ITERATIONS = 100
 
 
 class Forecasts(NamedTuple):
@@ -81,13 +83,13 @@ def scores(quantiles: Tensor, forecasts: Forecasts) -> dict[str, Tensor]:
     to_levels = interpolate(torch.special.ndtri(levels).expand(len(knots), -1), knots, torch.eye(len(knots)))
     quantiles, age, rul = quantiles @ to_levels, forecasts.age[:, None], forecasts.rul[:, None]
 
-    def pinball(error: Tensor) -> Tensor:
+    def pinball(error: Tensor, levels: Tensor) -> Tensor:
         return 2 * (error * (levels - (error < 0).float()))
 
     error = target.to_target(rul.clamp_min(0) / age) - quantiles
     return {
-        "crps": pinball(rul - age * target.from_target(quantiles)).mean(),
-        "interval": pinball(error)[:, [0, -1]].mean(),
+        "crps": pinball(rul - age * target.from_target(quantiles), levels).mean(),
+        "interval": pinball(error[:, [0, -1]], error.new_tensor([_MISSED, 1 - _MISSED])).mean(),
         "cover90": ((error[:, 0] >= 0) & (error[:, -1] <= 0)).float().mean(),
     }
 
@@ -96,10 +98,14 @@ def gated_scores(gate: Gate, forecasts: Forecasts) -> dict[str, Tensor]:
     return scores(blend(forecasts.members, forecasts.support, gate), forecasts)
 
 
+def sign_names(backtests: Backtests) -> list[str]:
+    first = next(iter(backtests.values()))
+    return list(signs(first.members.network, first.support))
+
+
 def fit(backtests: Backtests) -> Gate:
     """Each fleet counts alike in each situation, whatever its size and its error."""
-    first = next(iter(backtests.values()))
-    weights = torch.zeros(len(Gate._fields), len(signs(*first[:2])), requires_grad=True)
+    weights = torch.zeros(len(Gate._fields), len(sign_names(backtests)), requires_grad=True)
     optimizer = torch.optim.LBFGS([weights], max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
@@ -142,7 +148,7 @@ def main() -> None:
     found = dict(backtests())
     print(left_out_scores(found).to_string())
     if writes:
-        write(fit(found), list(signs(*next(iter(found.values()))[:2])))
+        write(fit(found), sign_names(found))
 
 
 if __name__ == "__main__":

@@ -47,7 +47,6 @@ class ConditionedModel:
         self.life_regression = None if known.train_data is None else LifeRegression(known.train_data)
         self._end, self._failed = known.end[known.lived], known.failed[known.lived]
         self._lives = int(self._failed.sum())
-        self._input_gain = self.life_regression.gain([True] * len(known.usual_inputs)) if self.life_regression else 0.0
 
     def predict(self, cells: Fleet, queries: Queries, wild: Tensor) -> Components:
         """`queries` [cells] describe the last readings of `cells`. `wild` marks those that had a wild input."""
@@ -68,11 +67,11 @@ class ConditionedModel:
             ended=self._ended(age).to(log_age),
             novelty=felt.clamp_max(_MOST_NOVELTY),
             similarity=similarity.amax(1),
-            input_gain=torch.full_like(log_age, self._input_gain),
         )
         outlived = (age > _OUTLIVED * self._end.max()) & self._failed.all()
         unfamiliar = (novelty.maximum(input_novelty) > 1) | outlived
-        members = Members(by_network, by_forest, self.network.without_references(queries))
+        alone = by_network if self._failed.all() else self.network.without_references(queries)  # it then has no say
+        members = Members(by_network, by_forest, alone)
         return Components(members, support, log_age, similarity, unfamiliar)
 
     def courses(self, cells: Fleet, queries: Queries) -> Courses:
