@@ -56,8 +56,8 @@ def forecast_from(stop: LevelledStop, forecaster: "Forecaster", options: DataOpt
     texts = {"cell": history.names, "condition": history.conditions, **remarks}
     columns = {name: values.cpu().numpy() for name, values in tensors.items()}
     columns |= state_columns(stop, options.sign, notes[Note.SUDDEN_DROP])
-    if stop.levelled.age_unknown:
-        columns["initial_health"][:] = np.mean(forecaster.training.get("initial_health", np.nan))
+    unseen_when_new = notes[Note.LATE_START] | stop.levelled.age_unknown
+    columns["initial_health"][unseen_when_new] = forecaster.training.get("median_initial_health", np.nan)
     if forecaster.has_no_threshold and forecaster.training.get("health") in forecaster.inputs.signals:
         for name in ("initial_health", "fade_per_100", "knee_cycle"):  # of a sensor that stands in for the health
             columns[name][:] = np.nan

@@ -18,6 +18,7 @@ class TrainingRecord(TypedDict, total=False):
     health: str
     #: The least and the greatest initial health.
     initial_health: list[float]
+    median_initial_health: float
     #: The median rating, in the health's own unit; None if the cells had none.
     rated_health: float | None
     #: The share of its health that a degree adds to a reading, in the median cell whose temperature varied.

@@ -280,6 +280,7 @@ def _record(cells: Cells, offered: Fleet, used: Inputs, fitted: Fitted) -> Train
         readings=int(fleet.count.sum()),
         health=cells.health,
         initial_health=[float(sizes.min()), float(sizes.max())],
+        median_initial_health=float(sizes.quantile(0.5)),
         rated_health=statistics.median(ratings) if (ratings := rated_health(cells).values()) else None,
         share_per_degree=float(offered.shares_per_degree.nanmedian().nan_to_num(0.0)),
         shortest_life=float(fleet.end_cycle.min()),

@@ -133,3 +133,12 @@ def test_evaluate_scores_used_cells_and_knows_less_of_them(trained):
     )
     assert aged["crps"] < unknown["crps"] < 60
     assert unknown["cover90"] >= 0.8
+
+
+def test_a_late_record_without_a_rating_is_not_called_as_good_as_new():
+    late = fading([600], 500, knee=0).query("cycle > 400")
+    fitted = rulnet.fit(fading([500, 600, 700], knee=0, seed=1, prefix="aged"), threshold=1.6, validation_folds=0)
+    row = fitted.predict(late).to_frame().iloc[0]
+    assert "late_start" in row.note
+    assert row.soh == pytest.approx(row.health / 2, rel=0.01)
+    assert rulnet.untrained(threshold=1.6).predict(late).to_frame().soh.isna().all()

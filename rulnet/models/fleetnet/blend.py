@@ -64,7 +64,11 @@ def signs(network: Tensor, support: Support) -> dict[str, Tensor]:
         "share_left": network[:, MEDIAN].sigmoid(),  # of the life
         "log_width": (network[:, _HIGH] - network[:, _LOW]).clamp_min(_LEAST_WIDTH).log(),
     }
-    of_the_references = {"few": few, "novel": support.novelty / 2, "unmatched": (1 - few) * (1 - support.similarity)}
+    of_the_references = {
+        "few": few,
+        "novel": support.novelty.square(),
+        "unmatched": (1 - few) * (1 - support.similarity),
+    }
     untrained = support.references == 0
     return {name: sign * ~untrained for name, sign in (of_the_cell | of_the_references).items()} | {
         f"untrained_{name}": sign * untrained for name, sign in of_the_cell.items()

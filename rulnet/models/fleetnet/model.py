@@ -23,7 +23,6 @@ from rulnet.models.fleetnet.weights import SHIPPED, load_weights
 from rulnet.numerics.random import seeded
 
 _SIMILAR_CELLS = 3
-_CUBIC_AS_LIVES = 2  # in the band of health, the cubic counts as much as the courses of so many lives
 _FINE_TUNING = {"steps": 60, "lr": 7e-4, "clip_norm": 1.0}
 
 
@@ -119,14 +118,14 @@ class FleetNet(Model):
 
     @torch.no_grad()
     def curve(self, state: State, ahead: Tensor, levels: Tensor, generator: torch.Generator) -> Tensor:
-        """The references' courses, as far as there are any; and else a cubic from the cell's own level and slope."""
+        """The references' courses, as far as they have ended; and else a cubic from the cell's own level and slope."""
         cells, assessment = state.history, self._assessment(state)
         law, support = assessment.law, assessment.support
         cubic = band_through_quantiles(cells, law.quantile(levels), ahead, levels)
         if not support.lives.any():
             return cubic
         followed = self.predictor.courses(cells).band(cells, law, ahead, levels)
-        weight = (support.ended * support.lives / (support.lives + _CUBIC_AS_LIVES)).to(cubic)[:, None, None]
+        weight = support.ended.to(cubic)[:, None, None]
         return cubic.lerp(followed, weight).where(cubic > cells.threshold[:, None, None], cubic).sort(dim=2).values
 
     def annotate(self, state: State) -> dict[str, list[str]]:

@@ -160,4 +160,4 @@ def test_holding_a_cell_out_equals_fitting_without_it(sample):
     queries, others = sample.scores[:, :3] + 0.1, sample.present & (torch.arange(40) != 7)
     without = gaussian_process.Processes.of(kernel, sample._replace(present=others, outcome=sample.outcome * others))
     held_out = gaussian_process.Processes.of(kernel, sample).held_out(queries, torch.full((3,), 7))
-    torch.testing.assert_close(held_out, without.predict(queries)[0])
+    torch.testing.assert_close(held_out, without.predict(queries))

@@ -139,7 +139,11 @@ def test_a_late_record_is_forecast_alike_under_inference_mode(models):
 
 def test_an_expected_life_counts_from_new_for_a_very_short_record_too(models):
     glimpse = NEW[(NEW.cell == "1-4") & NEW.cycle.between(600, 603)]
-    assert models["untrained"].predict(glimpse, expected_life=1000).quantile(0.5)[0] == pytest.approx(397, rel=0.35)
+    found = models["untrained"].predict(glimpse, expected_life=1000).quantile(LEVELS)
+    # An age is believed up to 100 lengths of the record, and the expected life must lose as many cycles as it does.
+    believed = models["untrained"].predict(glimpse.assign(cycle=glimpse.cycle - 303), expected_life=1000 - 303)
+    np.testing.assert_allclose(found, believed.quantile(LEVELS), rtol=1e-6)
+    assert holds(found, 397).all()
 
 
 def test_an_expected_life_sharpens_an_early_forecast_and_a_wrong_one_yields_to_the_readings(models):
