@@ -77,7 +77,7 @@ def _page() -> str:
         "It needs the Severson table in [`RULNET_DATA`](data.md#named-data-sets), and an idle machine.",
         "On a shared virtual machine, as here, a ratio can move by a third from one run to the next.",
         "",
-        f"Hardware: {'; '.join(sorted({part['hardware'] for part in saved.values()}))}. GPU speed is unmeasured.",
+        f"Hardware: {'; '.join(sorted({part['hardware'] for part in saved.values()}))}.",
         "",
         "| Task | Peer | Ratio | Target, at least |",
         "|---|---|---|---|",

@@ -25,7 +25,7 @@ def page(results: Results, missing: Sequence[str]) -> str:
     entrants = [name for name in results.scores if name != UNTRAINED]  # that one is among the situations
     ranked = sorted(entrants, key=lambda name: _overall(results, name, "ratio")[0])
     contenders = [name for name in ranked if _overall(results, name, "ratio")[0] <= _FAR_BEHIND]
-    absent = f"\nNot measured: {', '.join(map(_title, missing))}." if missing else ""
+    absent = f"\n\nNot measured: {', '.join(map(_title, missing))}." if missing else ""
     return Template(Path(__file__).with_name("page.md").read_text(encoding="utf-8")).substitute(
         situations=_situations(results),
         without_aged=_without_aged(results),

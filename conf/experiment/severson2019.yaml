@@ -1,5 +1,5 @@
 # @package _global_
-# Cycle life from the first 100 cycles, on the split of Severson et al. 2019. docs/severson2019.md has the tables.
+# Cycle life from the first 100 cycles, on the split of Severson et al. 2019. See docs/severson2019.md.
 defaults:
   - override /data: severson
 
