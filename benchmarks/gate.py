@@ -28,11 +28,11 @@ from rulnet.storage.outputs import starting_like
 from rulnet.storage.writing import writing
 
 #: The CRPS in cycles is mostly that of young cells. The 90% interval's score in the target holds all ages alike.
-_INTERVAL_WEIGHT = 0.35
+_INTERVAL_WEIGHT = 0.15
 #: That score is least where this share of the lives lies beyond each end. Fleets that the gate never saw miss more often.
-_MISSED = 0.03
+_MISSED = 0.025
 #: Of the squared weights.
-_RIDGE = Gate(forest=torch.tensor(1e-4), widening=torch.tensor(3e-2), tails=torch.tensor(1e-2))
+_RIDGE = Gate(forest=torch.tensor(1e-4), widening=torch.tensor(3e-2), tails=torch.tensor(3e-3))
 _ITERATIONS = 100
 
 

@@ -72,7 +72,7 @@ def main(argv: list[str]) -> None:
         projection = load(given.checkpoint).project(given.duty, given.cells, given.years, **options)
     else:
         test = demo_ageing_test() if named.name_in(given.files) == "demo" else given.files
-        projection = fit(test, "duty", **options).project(given.duty, given.cells, given.years)
+        projection = fit(test, "duty", validation_folds=0, **options).project(given.duty, given.cells, given.years)
     table = projection.to_frame(levels)
     if given.out:
         write_result(table, given.out, table_kinds.PROJECTION)

@@ -53,5 +53,5 @@ def test_the_fit_finds_the_better_forecaster_and_the_width_that_holds():
         Members(network, forest, network), support(cells), age, age * from_target(centre + 0.2 * error)
     )
     found = gate.gated_scores(gate.fit({("aged", "made up"): forecasts}), forecasts)
-    assert 0.91 < found["cover90"] < 0.96  # the fit leaves 3% beyond each end
+    assert 0.91 < found["cover90"] < 0.96  # the fit leaves 2.5% beyond each end
     assert found["crps"] < 1.05 * gate.scores(centre[:, None] + 0.2 * SCORES, forecasts)["crps"]
