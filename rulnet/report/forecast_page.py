@@ -60,7 +60,9 @@ def by_risk(table: pd.DataFrame) -> pd.DataFrame:
     """Each cell's latest row of a forecast table: the living first, most at risk on top, and then the failed."""
     latest = table.drop_duplicates("cell", keep="last")
     chances = [name for name in ("p_fail", "p_fail_by") if name in latest][:1]
-    keys = latest[[*chances, "rul_q05", "rul_q50"]].assign(**{name: -latest[name].round(3) for name in chances})
+    # Among cells that will all but surely fail, the soonest leads, whatever the far tails say.
+    risks = {name: -latest[name].clip(upper=0.99).round(3) for name in chances}
+    keys = latest[[*chances, "rul_q05", "rul_q50"]].assign(**risks)
     keys = keys.where(latest["status"] == "ok", axis=0)
     keys.insert(0, "status", latest["status"].map({"ok": 0, "failed": 1}))
     return latest.loc[keys.sort_values(list(keys), kind="stable").index]

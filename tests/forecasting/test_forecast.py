@@ -194,7 +194,7 @@ def wiener_fleet(cells, seed):
 def test_the_share_that_fails_before_replace_by_is_the_risk(name, folds):
     """Pooled over fleets, since the luck of 120 training cells alone moves a 30% share by 4 points."""
     shares = []
-    for seed in range(0, 8, 2):
+    for seed in range(0, 16, 2):
         model = rulnet.fit(wiener_fleet(120, seed), name, threshold=1.6, validation_folds=folds)
         new = wiener_fleet(1000, seed + 1)
         life, forecast = to_fleet(rulnet.read(new, threshold=1.6)).life.numpy(), model.predict(new[new.cycle <= 40])

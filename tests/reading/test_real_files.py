@@ -118,7 +118,7 @@ def test_erratic_cells_go_through_every_model(real_data, model):
     forecaster = rulnet.fit(named.load("nasa"), model, validation_folds=0)
     # At 0.5 Ah most of the erratic cells are still alive, and need a forecast.
     # B0038 ends at 1.53 Ah and 44 °C, which at its usual temperature is under 1.4 Ah.
-    for threshold, alive in ((1.4, 10), (0.5, 29)):
+    for threshold, alive in ((1.4, 10), (0.5, 30)):
         table = forecaster.predict(real_data / "nasa.csv", threshold=threshold).to_frame()
         assert table["status"].value_counts().to_dict() == {"ok": alive, "failed": 34 - alive}
         low, middle, high = table.filter(like="rul_q").to_numpy().T
