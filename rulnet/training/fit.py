@@ -227,6 +227,7 @@ def fit_cells(
     model, validation = fitted.model, fitted.validation
     if model.most_cells is not None and len(fleet) > model.most_cells:
         log.info("Of %d cells, %s learned from the %d that teach most.", len(fleet), model.name, model.most_cells)
+    needs_calibration = model.calibrate and not model.learns_from_survivors
     if validation.calibration and validation.calibration.spans_shipped:
         warnings.warn(
             f"Too few lives have ended for {model.name} to know how they end, so its intervals are widened to hold "
@@ -234,7 +235,7 @@ def fit_cells(
             RulnetWarning,
             stacklevel=3,
         )
-    elif model.calibrate and model.validation_folds and recipe.validation_folds != 0 and not validation.metrics:
+    elif needs_calibration and model.validation_folds and recipe.validation_folds != 0 and not validation.metrics:
         warnings.warn(
             f"The intervals of {model.name} are not calibrated, and may be too narrow: that takes at least two "
             "training cells, of which one has failed.",
