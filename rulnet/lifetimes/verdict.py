@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 MET, MISSED, UNDECIDED = "met", "missed", "go on testing"
-#: Before the final look, a verdict may use this much of the bounds' chance of error, times the root of the share of the
-#: cells that have failed, and at least the second. As in O'Brien and Fleming's rule, early looks get little.
-_MOST_SPENT, _LEAST_SPENT = 0.25, 0.05
+#: Before the final look, a verdict may use the same share of the bounds' chance of error as that of the cells that have
+#: failed, within this range. As in O'Brien and Fleming's rule, early looks get little.
+_LEAST_SPENT, _MOST_SPENT = 0.05, 0.5
 _HALVINGS = 7  # of the range of ages at which a future look is imagined
 #: How many futures are imagined.
 FUTURES = 2000
@@ -20,7 +20,7 @@ _OUTCOMES = 10  # into which the futures are sorted, by what such a look would s
 
 def allowed_doubt(confidence: float, failed_share: ArrayLike, is_final: ArrayLike = False) -> np.ndarray:
     """The largest chance of being wrong at which a verdict is given."""
-    spent = np.maximum(_MOST_SPENT * np.sqrt(failed_share), _LEAST_SPENT)
+    spent = np.clip(failed_share, _LEAST_SPENT, _MOST_SPENT)
     return (1 - confidence) / 2 * np.where(is_final, 1.0, spent)
 
 
