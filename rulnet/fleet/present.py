@@ -8,6 +8,7 @@ from rulnet.fleet.spacing import latest_readings, near_the_last
 from rulnet.fleet.trend import Line, size_of
 from rulnet.numerics.windows import interpolate, nanmedian, windows
 
+#: The present level is a Theil-Sen line through at most so many last readings.
 _LEVEL_READINGS = 11
 _FEWEST_LEVEL_READINGS = 3
 #: The recent fade is that of this last share of the record, but of no more and no fewer than so many readings.
@@ -94,6 +95,8 @@ def knee_cycle(cells: Fleet) -> Tensor:
 def _without_dips(cells: Fleet) -> Tensor:
     """The `health`, with outliers judged from both sides. Its own repairs lag behind a knee, and would misplace it."""
     row, column = ((cells.health != cells.measured) & cells.mask).nonzero(as_tuple=True)
+    if not len(row):
+        return cells.health
     around = windows(cells.measured, cells.count, row, column, _DIP_SIDE, _DIP_SIDE)
     return cells.health.index_put((row, column), nanmedian(around))
 

@@ -5,12 +5,15 @@ columns/    which column is which, and its values
 tables/     sheets of cycles or steps to rows, and the tables that stand beside the histories
 series/     a cycler's time series to rows, signals and curves
 assemble/   rows to their cells: what is kept, in what order, and what looks wrong in it
+database.py a query's rows to a sheet
 """
 
 import functools
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path, PurePath
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +22,7 @@ from rulnet.data.cells import Cells
 from rulnet.data.options import DataOptions, Threshold
 from rulnet.data.packing import pack_cells, unpack_cells
 from rulnet.data.reading.account import Account, counted, give_warnings, listed
-from rulnet.data.reading.assemble import checkups, plausibility
+from rulnet.data.reading.assemble import checkups, plausibility, slips
 from rulnet.data.reading.assemble.clean import clean
 from rulnet.data.reading.assemble.clocks import count_age_in_days, in_one_unit
 from rulnet.data.reading.assemble.gather import Gatherer
@@ -27,7 +30,7 @@ from rulnet.data.reading.assemble.nameplate import drop_counted_against_nameplat
 from rulnet.data.reading.assemble.part import PERCENT, SOC_FALL, Part, join
 from rulnet.data.reading.files import cache, limits
 from rulnet.data.reading.files.sources import File, Source, find
-from rulnet.data.reading.sheet import frame_sheet
+from rulnet.data.reading.sheet import InMemory, frame_sheet
 from rulnet.errors import RulnetError
 from rulnet.wording import option
 
@@ -38,16 +41,18 @@ _SLOW_NAME = re.compile(r"(?i)\.(xls[xm]?|ods|ndax?|res|mat|zip)(\.gz)?$")
 def read(source: Source, options: DataOptions | None = None) -> Cells:
     """Read a DataFrame, or files, folders, archives and globs. docs/formats.md says what is understood."""
     options = options or DataOptions()
-    cells = _read_frame(source, options) if isinstance(source, pd.DataFrame) else _read_files(find(source), options)
+    if isinstance(source, pd.DataFrame):
+        source = InMemory("The table", functools.partial(frame_sheet, source, form="DataFrame"))
+    cells = _read_in_memory(source, options) if isinstance(source, InMemory) else _read_files(find(source), options)
     give_warnings(cells.notes)
     return cells
 
 
-def _read_frame(frame: pd.DataFrame, options: DataOptions) -> Cells:
+def _read_in_memory(source: InMemory, options: DataOptions) -> Cells:
     gatherer = Gatherer(Account(options))
-    own = replace(gatherer.account, where="The table", guesses_dates=True)
-    gatherer.add_sheet(frame_sheet(frame, own, "DataFrame"), PurePath("cell"))
-    return _cells(gatherer, [])
+    own = replace(gatherer.account, where=source.name, guesses_dates=True)
+    gatherer.add_sheet(source.sheet(own), PurePath("cell"))
+    return _cells(gatherer, list(source.files))
 
 
 def _read_files(files: list[File], options: DataOptions) -> Cells:
@@ -80,11 +85,16 @@ def _key(files: list[File], options: DataOptions) -> str | None:
 
 
 def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
-    account = gatherer.account
-    part = join(in_one_unit(gatherer.parts(), account))
-    if unread := sorted(gatherer.incomplete.difference(part.rows["cell"].cat.categories)):
+    part = join(in_one_unit(gatherer.parts(), gatherer.account))
+    if unread := sorted(name for name in gatherer.incomplete if name not in part.rows["cell"].cat.categories):
         part.rows["cell"] = part.rows["cell"].cat.add_categories(unread)
+    return replace(assembled(part, gatherer.account), files=tuple(paths), incomplete=frozenset(gatherer.incomplete))
+
+
+def assembled(part: Part, account: Account) -> Cells:
+    """The cells of a `part` that has all their rows. They may be only some of a fleet's: see `Poll`."""
     limits.check(len(part.rows["cell"].cat.categories), limits.CELLS, "cells", "The data")
+    slips.join_spellings(part, account)
     if SOC_FALL in part.rows:
         if part.health == "capacity_ah":
             drop_counted_against_nameplate(part.rows, account)
@@ -93,23 +103,15 @@ def _cells(gatherer: Gatherer, paths: list[Path]) -> Cells:
     table, dropped = clean(part.rows, part.health, account)
     if account.options.eol_on == "checkup":
         _ensure_checkups(table, account)
-    options = _with_threshold_in_unit(table[part.health], part, account)
-    plausibility.warn_of_names(table["cell"].cat.categories, account)
+    options = _with_threshold_in_unit(table, part, account)
     if part.health == "capacity_ah" and len(table):
+        slips.convert_mah(table, options, account)
         plausibility.warn_of_capacities(table, options, account)
+        table, dropped = slips.drop_partial_cycles(table, dropped, account)
     derived = tuple(name for name in part.derived if name != part.health and table[name].notna().any())
     curves = part.curves if len(part.curves) else None
-    return Cells(
-        table,
-        part.health,
-        options.once_read(),
-        dropped,
-        account.remarks(),
-        tuple(paths),
-        derived=derived,
-        voltage_curves=curves,
-        incomplete=frozenset(gatherer.incomplete),
-    )
+    notes = account.remarks()
+    return Cells(table, part.health, options.once_read(), dropped, notes, derived=derived, voltage_curves=curves)
 
 
 def _ensure_checkups(table: pd.DataFrame, account: Account) -> None:
@@ -129,17 +131,23 @@ def _ensure_checkups(table: pd.DataFrame, account: Account) -> None:
         account.warn(f"With eol_on=checkup, a cell without a check-up cannot end: {listed(marked.index[~marked])}.")
 
 
-def _with_threshold_in_unit(health: pd.Series, part: Part, account: Account) -> DataOptions:
+def _with_threshold_in_unit(table: pd.DataFrame, part: Part, account: Account) -> DataOptions:
     """The options, with a threshold that was plainly meant in the file's own unit converted as the readings were."""
     options = account.options
-    if options.threshold is None or health.empty:
+    if options.threshold is None or table.empty:
         return options
     value, kind = Threshold.parse(options.threshold)
     if kind == "rated" and part.health == PERCENT:
         return options.updated(threshold=round(100 * value, 10))
-    if kind == "unit" and part.scale != 1 and value > 0 and (first := float(health.iloc[0])) > 0:
+    if kind == "unit" and part.scale != 1 and value > 0:
+        own = account.poll.place(table["cell"].iloc[0]), float(table[part.health].iloc[0])
+        first = account.poll.decide(_first_reading, own)
         converted = float(f"{value * part.scale:.13g}")
-        if abs(np.log(converted / first)) < np.log(3) < abs(np.log(value / first)):
+        if first > 0 and abs(np.log(converted / first)) < np.log(3) < abs(np.log(value / first)):
             account.note(f"The threshold {value:g} is in the file's own unit, and is {converted:g} as {part.health}.")
             return options.updated(threshold=converted)
     return options
+
+
+def _first_reading(parts: Sequence[tuple[Any, float]]) -> float:
+    return min(parts)[1]

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from rulnet.data.options import DataOptions
+from rulnet.data.reading.poll import Poll
 from rulnet.errors import RulnetError, RulnetWarning
 
 WARNING = "Warning: "  # what sets a warning apart among the notes
@@ -38,6 +39,7 @@ class Account:
     date_orders: set[str] = field(default_factory=set)
     #: Whether no further file can show that order, so that dates which do not show it must be guessed.
     guesses_dates: bool = False
+    poll: Poll = field(default_factory=Poll)
 
     def about(self, where: str) -> Self:
         return replace(self, where=where)

@@ -1,9 +1,11 @@
-"""One forecast from the network's and the forest's. Both are quantiles of the network's target, as [cells, LEVELS].
+"""One forecast from three. Each is quantiles of the network's target, as [cells, LEVELS].
 
-    mean = network + ended * sigmoid(signs . forest) * (forest - network)
-    forecast = median(mean) + signs . shift + exp(signs . widening) * (mean - median(mean))
+    mean = network + ended * lives / (lives + 3) * sigmoid(signs . forest) * (forest - network)
+                   + (1 - ended) ** 2 / 2 * (alone - network)
+    forecast = median(mean) + exp(signs . widening + tail * signs . tails) * (mean - median(mean))
 
-The weights of the gate are in `gate.json`, which `python -m benchmarks.gate` fits to the public fleets.
+`tail` goes from 0 at the median to 1 at the ends of the 90% interval. The weights of the gate are in `gate.json`, which
+`python -m benchmarks.gate` fits to the public fleets.
 """
 
 import json
@@ -14,10 +16,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rulnet.models.fleetnet.target import MEDIAN, widened
+from rulnet.models.fleetnet.target import LEVELS, MEDIAN, widened
 
 GATE_FILE = Path(__file__).with_name("gate.json")
-_FEW_LIVES = 5
+_FEW_LIVES = 3
+_LOW, _HIGH = LEVELS.index(0.05), LEVELS.index(0.95)
+_LEAST_WIDTH, _MOST_LOG_WIDENING = 0.02, 1.5
+
+
+class Members(NamedTuple):
+    """The forecasts that are blended."""
+
+    network: Tensor
+    forest: Tensor
+    alone: Tensor  # the network's, from the cell's own history
 
 
 class Support(NamedTuple):
@@ -28,15 +40,14 @@ class Support(NamedTuple):
     ended: Tensor  # the share of those that reached the cell's age and were then seen to fail
     novelty: Tensor  # 1 and more for a cell unlike them
     similarity: Tensor  # to the most alike of them, from 0 to 1
-    input_gain: Tensor  # the share by which all the inputs together lower the regression's error
 
 
 class Gate(NamedTuple):
-    """The weight of each sign, in each of the three things that the gate decides."""
+    """The weight of each sign, in each of the things that the gate decides."""
 
     forest: Tensor
-    shift: Tensor
     widening: Tensor
+    tails: Tensor
 
 
 @cache
@@ -45,30 +56,36 @@ def fitted_gate() -> Gate:
     return Gate(*(torch.tensor([weights[name] for weights in by_sign], device="cpu") for name in Gate._fields))
 
 
-def signs(network: Tensor, forest: Tensor, support: Support) -> dict[str, Tensor]:
-    """What the gate reads, each [cells] and of the order of 1."""
-    share_left = network[:, MEDIAN].sigmoid()  # of the life
+def signs(network: Tensor, support: Support) -> dict[str, Tensor]:
+    """What the gate reads, each [cells] and of the order of 1. Cells without references have weights of their own."""
     few = _FEW_LIVES / (_FEW_LIVES + support.lives)
-    with_references = {
+    of_the_cell = {
         "always": torch.ones_like(few),
-        "share_left": share_left,
+        "share_left": network[:, MEDIAN].sigmoid(),  # of the life
+        "log_width": (network[:, _HIGH] - network[:, _LOW]).clamp_min(_LEAST_WIDTH).log(),
+    }
+    of_the_references = {
         "few": few,
-        "running": 1 - support.ended,
-        "novel": support.novelty / 2,
+        "novel": support.novelty.square(),
         "unmatched": (1 - few) * (1 - support.similarity),
-        "forest_longer": support.ended * (forest - network)[:, MEDIAN].tanh(),
-        "telling_inputs": share_left * support.input_gain.clamp_min(0),
     }
-    alone = (support.references == 0).to(few)
-    return {name: (1 - alone) * sign for name, sign in with_references.items()} | {
-        "alone": alone,
-        "alone_share_left": alone * share_left,
+    untrained = support.references == 0
+    return {name: sign * ~untrained for name, sign in (of_the_cell | of_the_references).items()} | {
+        f"untrained_{name}": sign * untrained for name, sign in of_the_cell.items()
     }
 
 
-def blend(network: Tensor, forest: Tensor, support: Support, gate: Gate) -> Tensor:
-    read = torch.stack(list(signs(network, forest, support).values()), 1)
-    log_odds, shift, log_widening = (read @ weights.to(read)[:, None] for weights in gate)
+def blend(members: Members, support: Support, gate: Gate) -> Tensor:
+    network, forest, alone = members
+    read = torch.stack(list(signs(network, support).values()), 1)
+    log_odds, widening, tails = (read @ weights.to(read)[:, None] for weights in gate)
+    ended, lives = support.ended[:, None], support.lives[:, None]
     # Trees learn from ended lives alone, which are the short ones while many cells are still on test.
-    mean = network.lerp(forest, support.ended[:, None] * log_odds.sigmoid())
-    return widened(mean, log_widening.exp()) + shift
+    mean = network.lerp(forest, ended * lives / (lives + _FEW_LIVES) * log_odds.sigmoid())
+    # What running references say of the end of life is a guess that they all share.
+    mean = mean + (1 - ended).square() / 2 * (alone - network)
+
+    scores = torch.special.ndtri(read.new_tensor(LEVELS))
+    tail = (scores / scores[_HIGH]).square().clamp_max(1)
+    log_widening = (widening + tail * tails.clamp_min(0)).clamp(-_MOST_LOG_WIDENING, _MOST_LOG_WIDENING)
+    return widened(mean, log_widening.exp())

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.blend import Support
+from rulnet.models.fleetnet.blend import Members, Support
 from rulnet.models.fleetnet.courses import Courses
 from rulnet.models.fleetnet.ensemble import Ensemble
 from rulnet.models.fleetnet.episodes import Queries
@@ -33,8 +33,7 @@ _SAME_AGE = 0.95  # a reference that was last read at this share of a cell's age
 class Components(NamedTuple):
     """All that the references say of some cells. Each has the cells on its first axis."""
 
-    network: Tensor  # [cells, LEVELS] of the target
-    forest: Tensor
+    members: Members
     support: Support
     log_age: Tensor
     similarity: Tensor  # [cells, reference cells]
@@ -48,7 +47,6 @@ class ConditionedModel:
         self.life_regression = None if known.train_data is None else LifeRegression(known.train_data)
         self._end, self._failed = known.end[known.lived], known.failed[known.lived]
         self._lives = int(self._failed.sum())
-        self._input_gain = self.life_regression.gain([True] * len(known.usual_inputs)) if self.life_regression else 0.0
 
     def predict(self, cells: Fleet, queries: Queries, wild: Tensor) -> Components:
         """`queries` [cells] describe the last readings of `cells`. `wild` marks those that had a wild input."""
@@ -69,17 +67,18 @@ class ConditionedModel:
             ended=self._ended(age).to(log_age),
             novelty=felt.clamp_max(_MOST_NOVELTY),
             similarity=similarity.amax(1),
-            input_gain=torch.full_like(log_age, self._input_gain),
         )
         outlived = (age > _OUTLIVED * self._end.max()) & self._failed.all()
         unfamiliar = (novelty.maximum(input_novelty) > 1) | outlived
-        return Components(by_network, by_forest, support, log_age, similarity, unfamiliar)
+        alone = by_network if self._failed.all() else self.network.without_references(queries)  # it then has no say
+        members = Members(by_network, by_forest, alone)
+        return Components(members, support, log_age, similarity, unfamiliar)
 
     def courses(self, cells: Fleet, queries: Queries) -> Courses:
         """[cells, neighbours] how the samples most like each cell went on, in order of their RUL."""
         inputs, encoding = self._inputs(cells), self.network.encode(queries.snapshots)
         snapshots = self._with_predicted_life(queries.snapshots, encoding, inputs)
-        return take(self.known.courses, self._neighbours(snapshots, encoding, inputs).sample[:, _COURSES])
+        return take(self.known.courses, self._neighbours(snapshots, encoding, inputs).in_order()[:, _COURSES])
 
     def _inputs(self, cells: Fleet) -> Tensor:
         inputs = latest_inputs(cells, self.known.basis)

@@ -15,7 +15,7 @@ from rulnet.models.fleetnet.thresholds import match_thresholds
 _LATE = 0.02  # of the references' typical length, by which a late record starts after theirs
 #: A late record is cut to lack the next of these shares of its age. Each is a match of its own, and a record that lacks
 #: another share than the references do is forecast far worse than one that is cut.
-_LOST = (1 / 9, 1 / 3, 2 / 3, 8 / 9, 32 / 33)
+_LOST = (0.1, 0.2, 0.4, 0.62, 0.8, 0.91, 0.96)  # their odds grow about 2.5 times at each step
 _LATE_THRESHOLD_STEPS = 4  # late records share a view if their thresholds lie within so many steps
 _FEWEST_THINNED_READINGS = 3  # in a typical reference
 _WINDOW_STEP, _MOST_CUT_OFF = 0.05, 0.5  # shares of the references' voltages; curves that lack more are not used
@@ -67,10 +67,12 @@ def choose_views(
     lateness = 1 + torch.bucketize(first / cells.last_cycle, first.new_tensor(_LOST[:-1]))
     lateness = lateness.where(late & (not cells.age_unknown), 0)
 
-    # A late record's first readings are not its initial health, so its threshold is no share of the references'.
-    as_they_are = match_thresholds(replace(references, initial_share=None), cells).steps
-    coarse = _LATE_THRESHOLD_STEPS * (as_they_are / _LATE_THRESHOLD_STEPS).round().long()
-    threshold_steps = coarse.where(late | cells.age_unknown, match_thresholds(references, cells).steps)
+    threshold_steps = match_thresholds(references, cells).steps
+    if (lacks_start := late | cells.age_unknown).any():
+        # Such a record's first readings are not its initial health, so its threshold is no share of the references'.
+        as_they_are = match_thresholds(replace(references, initial_share=None), cells).steps
+        coarse = _LATE_THRESHOLD_STEPS * (as_they_are / _LATE_THRESHOLD_STEPS).round().long()
+        threshold_steps = coarse.where(lacks_start, threshold_steps)
 
     below, above = ((share / _WINDOW_STEP).round().long() for share in curve_window(cells, basis))
     lacking = {name: lacks(cells, name) | wild[name] for name in gains}
