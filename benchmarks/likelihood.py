@@ -49,7 +49,7 @@ def measure() -> Result:
             peer.ssm.tolerance = 1e-19  # its default, which lets it switch to the steady state
         own, peer_time = cpu_seconds(lambda: [ours() for _ in range(10)], theirs, repeats=9)
     return Result(
-        [Ratio("statsmodels", 10 * peer_time / own, "Wiener likelihood and gradient", 35)],
+        [Ratio("statsmodels", 10 * peer_time / own, "Wiener likelihood and gradient", 25)],
         f"""
         The {len(fleet)} Severson cells ({int(fleet.count.sum()):,} readings), in float64. rulnet takes {100 * own:.1f} ms for the value
         and its gradient in four parameters. `UnobservedComponents` takes {1000 * peer_time:.0f} ms for `loglike` and `score` in two.

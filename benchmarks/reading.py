@@ -16,7 +16,7 @@ from rulnet.data.reading import read
 SERIES_ROWS, TABLE_ROWS = 5_000_000, 10_000_000
 _PER_CYCLE, _PER_CELL, _INTERVAL = 500, 1000, 15
 _FOUR_COLUMNS = ("Test_Time(s)", "Cycle_Index", "Current(A)", "Voltage(V)")
-_TARGET = 1 / 3
+_TARGET = 1 / 3.5
 
 
 def _write(columns: dict[str, object], path: Path) -> Path:

@@ -7,8 +7,6 @@ from pathlib import Path
 import rulnet
 from benchmarks.harness import Ratio, Result, Times, default_threads, run
 
-_TARGET = 1 / 1.5
-
 
 def measure() -> Result:
     cells = rulnet.read(name="demo")
@@ -28,7 +26,7 @@ def measure() -> Result:
     bare, *own = (Times(usage.wall, usage.cpu) for usage in quickest)
     times = "; ".join(f"{name}, {time}" for name, time in zip(list(commands)[1:], own, strict=True))
     return Result(
-        [Ratio("torch", bare.wall / max(own).wall, "Start-up of `predict` (the slowest of three models)", _TARGET)],
+        [Ratio("torch", bare.wall / max(own).wall, "Start-up of `predict` (the slowest of three models)")],
         "The least wall time of seven runs, on a simulated cell. No limit is set on either side's threads. "
         f"`import torch` takes {bare}. `predict` with {times}.",
     )

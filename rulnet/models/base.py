@@ -44,6 +44,8 @@ class Model(nn.Module, ABC):
     needs_threshold: ClassVar[bool] = True
     #: The most cells that it is trained on. Of a larger fleet, it gets those that teach most.
     most_cells: ClassVar[int | None] = None
+    #: The most cells that validation forecasts. A calibration has only four numbers to fit.
+    most_validated: ClassVar[int] = 400
     #: Most cells in one call of `init_state` or `forecast`; it bounds the memory.
     cells_per_chunk: ClassVar[int] = 512
     #: Whether `predict` may give it several chunks at once, each on a thread of its own. It is not inherited.

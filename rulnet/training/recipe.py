@@ -171,7 +171,8 @@ def _completed(planned: Fitted, validates_in_sample: bool, may_widen: bool, mode
     """The `planned` fit, with the `model` that so many `steps` have made, and the calibration that needs that."""
     validation, cells = planned.validation, planned.cells
     if cells is not None and validates_in_sample:
-        validation = validate(cells, lambda *_: model, [validation.candidate], 1, model.calibrate, model.seed)
+        candidates, most = [validation.candidate], model.most_validated
+        validation = validate(cells, lambda *_: model, candidates, 1, model.calibrate, model.seed, most_scored=most)
     if cells is not None and not model.learns_from_survivors:
         validation = _allowing_for_unseen_ends(validation, model, cells, may_widen)
     stopped = {"stopped_at": steps} if steps < planned.optimizer["steps"] else {}

@@ -78,7 +78,9 @@ class Tryouts:
                 return model
 
             blank = self.blueprint.build()
-            found = validate(cells, fit, candidates, folds, blank.calibrate, blank.seed, measure_inputs)
+            found = validate(
+                cells, fit, candidates, folds, blank.calibrate, blank.seed, measure_inputs, blank.most_validated
+            )
         if self.run:
             self.run.validation = asdict(found)
             self.run.save()

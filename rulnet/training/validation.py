@@ -30,8 +30,6 @@ Fit = Callable[[Fleet, Candidate], Model]
 
 _FORECASTS_PER_LIFE = 12
 _GAIN_FORECASTS_PER_LIFE = 6
-#: A calibration has only four numbers to fit, so a larger fleet is scored on this many of its cells.
-_MOST_SCORED_CELLS = 400
 _FORGOTTEN_PARTS = 4
 
 
@@ -67,6 +65,7 @@ def validate(
     calibrate: bool,
     seed: int,
     measure_inputs: bool = False,
+    most_scored: int = Model.most_validated,
 ) -> Validation:
     """Cross-validate each candidate by whole cells, and keep the one with the least CRPS.
 
@@ -78,6 +77,7 @@ def validate(
         calibrate: whether to fit a calibration, or only to measure the model's own intervals.
         seed: decides the folds.
         measure_inputs: whether to measure what each input gains the best candidate.
+        most_scored: a larger fleet is scored on so many of its cells.
 
     Returns:
         The best candidate, with its calibration and its metrics.
@@ -86,7 +86,7 @@ def validate(
     has_a_life = bool((cells.life > cells.cycle[:, 0]).any())
     if not has_a_life or (folds > 1 and len(cells) < 2):
         return unscored
-    plan = _deal(cells, folds, seed)
+    plan = _deal(cells, folds, seed, most_scored)
     # A calibration that followed the early failures would make every survivor's forecast too short.
     may_move = find_survivors(cells) is None
     tried, fitted_folds = [], {}
@@ -109,10 +109,10 @@ def validate(
     return replace(best, metrics=metrics, input_gains=held_out_gains(fitted_folds[label(best.candidate)], protocol))
 
 
-def _deal(cells: Fleet, folds: int, seed: int) -> _Folds:
+def _deal(cells: Fleet, folds: int, seed: int, most_scored: int) -> _Folds:
     protocol = Protocol().settled(Truth.of(cells), _FORECASTS_PER_LIFE)
     assert protocol.every and protocol.horizon
-    scored = most_instructive(cells, _MOST_SCORED_CELLS)
+    scored = most_instructive(cells, most_scored)
     return _Folds(cells, split(cells, folds, seed), scored, folds == 1, protocol.every, protocol.horizon)
 
 

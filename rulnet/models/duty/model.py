@@ -46,6 +46,7 @@ class Duty(Model):
     name = "duty"
     optimizers: ClassVar[Mapping[str, Mapping[str, Any]]] = {"em": {"steps": ITERATIONS}}
     validation_folds = 1  # the law has no knee, so `predict` is calibrated on whatever lives have ended
+    most_validated = 50  # each forecast simulates a whole future
     learns_from_survivors = True
     cells_per_chunk = 64
     scale_free = True

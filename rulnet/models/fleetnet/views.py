@@ -15,7 +15,7 @@ from rulnet.models.fleetnet.thresholds import match_thresholds
 _LATE = 0.02  # of the references' typical length, by which a late record starts after theirs
 #: A late record is cut to lack the next of these shares of its age. Each is a match of its own, and a record that lacks
 #: another share than the references do is forecast far worse than one that is cut.
-_LOST = (0.1, 0.2, 0.4, 0.62, 0.8, 0.91, 0.96)  # their odds grow about 2.5 times at each step
+_LOST = (0.17, 0.4, 0.62, 0.8, 0.91, 0.96)
 _LATE_THRESHOLD_STEPS = 4  # late records share a view if their thresholds lie within so many steps
 _FEWEST_THINNED_READINGS = 3  # in a typical reference
 _WINDOW_STEP, _MOST_CUT_OFF = 0.05, 0.5  # shares of the references' voltages; curves that lack more are not used
