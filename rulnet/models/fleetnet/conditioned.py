@@ -70,7 +70,8 @@ class ConditionedModel:
         )
         outlived = (age > _OUTLIVED * self._end.max()) & self._failed.all()
         unfamiliar = (novelty.maximum(input_novelty) > 1) | outlived
-        alone = by_network if self._failed.all() else self.network.without_references(queries)  # it then has no say
+        # Once every reference has failed, the history alone has no weight, and is not worth its cost.
+        alone = by_network if self._failed.all() else self.network.without_references(queries)
         members = Members(by_network, by_forest, alone)
         return Components(members, support, log_age, similarity, unfamiliar)
 

@@ -41,12 +41,10 @@ class Courses(NamedTuple):
         The courses are [cells, neighbours], in order of their RUL.
         """
         neighbours = self.left.shape[1]
-        ruls = law.quantile((torch.arange(neighbours, device=levels.device).to(levels) + 0.5) / neighbours).clamp(
-            1e-9, 1e12
-        )
-        knots = torch.cat(
-            [ruls[:, :1] * torch.arange(_STEPS, device=ruls.device) / _STEPS, ruls[:, ::2], ruls[:, -1:]], 1
-        )
+        shares = (torch.arange(neighbours, device=levels.device).to(levels) + 0.5) / neighbours
+        ruls = law.quantile(shares).clamp(1e-9, 1e12)
+        before_any_end = ruls[:, :1] * torch.arange(_STEPS, device=ruls.device) / _STEPS
+        knots = torch.cat([before_any_end, ruls[:, ::2], ruls[:, -1:]], 1)
         margin = (present_line(cells).level - cells.threshold[:, None]).clamp_min(1e-9)
         paths = self._paths(margin[..., None], _cushion(cells)[..., None], knots[:, None] / ruls[..., None])
         at_knots = paths.quantile(levels, dim=1)

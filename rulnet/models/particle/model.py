@@ -152,8 +152,7 @@ class Particle(Model):
         if (groups := self.prior.groups) is not None:
             groups.prepare(scores := self._scores(cells))
             if len(groups.shift) > 1:
-                blocks = gather_blocks(cells, ages(cells, self._origin(cells)), self._grid())
-                seen = self._evidence(blocks, scores, self.training_particles, self.seed, 0)
+                seen = self._evidence(self._blocks(cells), scores, self.training_particles, self.seed, 0)
                 weight = (seen.log_weight + self.prior.mixture(scores).log_density(seen.free)).softmax(1)
                 groups.start_apart((seen.free * weight[:, None]).sum(2), scores, lives)
 
@@ -167,7 +166,7 @@ class Particle(Model):
             cells = cells.select(torch.randperm(size, generator=generator, device=generator.device)[: self.batch_cells])
         # A prior can bend to suit a few cells' few particles, and more of them cost a small fleet little.
         particles = self.training_particles * min(max(_SMALL_FLEET // len(cells), 1), 4)
-        blocks = gather_blocks(cells, ages(cells, self._origin(cells)), self._grid())
+        blocks = self._blocks(cells)
         draws = LAW_DRAWS if self._law_weights() else 0
         return self._evidence(blocks, self._scores(cells), particles, seed, draws)._replace(fleet_size=size)
 
@@ -177,7 +176,7 @@ class Particle(Model):
         Its derivatives, in the prior, the law's weights and the readings, are means over the posterior's particles.
         """
         cells = readable(cells)
-        blocks = gather_blocks(cells, ages(cells, self._origin(cells)), self._grid())
+        blocks = self._blocks(cells)
         evidence = self._evidence(blocks, self._scores(cells), self.particles, self.seed, self.particles)
         assert evidence.histories is not None
         return self._marginal(evidence._replace(histories=evidence.histories.reading(blocks.health)))
@@ -190,6 +189,9 @@ class Particle(Model):
         free = run.cloud.particles.free[:, : engine.space.learnt].to(torch.float64, copy=True)
         log_weight = run.cloud.log_weight + run.cloud.log_likelihood[:, None] - engine.space.mixture.log_density(free)
         return Evidence(free, log_weight, scores, Histories.of(run, engine, draws) if draws else None, len(scores))
+
+    def _blocks(self, cells: Fleet) -> Blocks:
+        return gather_blocks(cells, ages(cells, self._origin(cells)), self._grid())
 
     def _marginal(self, batch: Evidence) -> Tensor:
         log_prior = self.prior.mixture(batch.scores).log_density(batch.free)
