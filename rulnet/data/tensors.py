@@ -210,7 +210,7 @@ def _with_threshold(fleet: Fleet, cells: Cells, options: DataOptions, chosen: np
     ratings = _ratings(cells, options, chosen) if kind == "rated" else np.ones(len(chosen))
     if not (ratings > 0).all():
         raise _no_rating(options, fleet.names[np.argmin(ratings > 0)])
+    distinct, position = np.unique(ratings, return_inverse=True)
     # 70% of 2 Ah must be the 1.4 that the user would type.
-    return replace(
-        fleet, threshold=torch.tensor([float(f"{options.sign * value * x:.15g}") for x in ratings], dtype=torch.float64)
-    )
+    typed = np.array([float(f"{options.sign * value * rating:.15g}") for rating in distinct])
+    return replace(fleet, threshold=torch.from_numpy(typed[position]))

@@ -129,7 +129,12 @@ class Fleet:
     @property
     def has_whole_cycles(self) -> Tensor:
         """[cells] whether the age counts cycles, and every reading is at a whole one."""
-        return (self.cycle == self.cycle.round()).all(1) & self.rule.counts_cycles
+        return self.has_whole_ages & self.rule.counts_cycles
+
+    @cached_property
+    def has_whole_ages(self) -> Tensor:
+        """[cells] whether every reading is at a whole number, of whatever unit."""
+        return self.cycle.frac().abs_().amax(1) == 0
 
     @cached_property
     def initial(self) -> Tensor:
@@ -225,7 +230,8 @@ class Fleet:
     def count_until(self, cycle: Tensor | float) -> Tensor:
         """[cells] the number of readings at or before `cycle`."""
         limit = torch.as_tensor(cycle, dtype=self.cycle.dtype, device=self.device).reshape(-1, 1)
-        return (self.cycle <= limit).sum(1).minimum(self.count)
+        limit = limit.nan_to_num(-torch.inf, torch.inf, -torch.inf).expand(len(self), 1)
+        return torch.searchsorted(self.cycle.contiguous(), limit.contiguous(), right=True)[:, 0].minimum(self.count)
 
     def until_failure(self) -> Self:
         """Each cell up to the reading that showed its end of life. Read `life` before cutting, not after."""

@@ -31,12 +31,11 @@ def state_columns(stop: LevelledStop, sign: float, dropping: np.ndarray) -> dict
     line, fade, knee = present_line(cells), recent_fade(cells), knee_cycle(cells)
     level = line.level[:, 0] + stop.rise
     fade = fade.maximum(-line.slope[:, 0]).where(torch.as_tensor(dropping, device=cells.device), fade)
-    is_whole = (cells.cycle == cells.cycle.round()).all(1)
     initial = sign * initial_health(cells.cycle, with_sound_start(stop.history.at_usual_temperature()), cells.count)
     columns = {
         "health": sign * level,
         "initial_health": initial,
         "fade_per_100": 100 * fade,
-        "knee_cycle": knee.round().where(is_whole, knee),
+        "knee_cycle": knee.round().where(cells.has_whole_ages, knee),
     }
     return {name: values.cpu().numpy() for name, values in columns.items()}

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, cast
 
@@ -21,6 +22,7 @@ from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.fleet import Fleet
 from rulnet.forecasting.background import Background
 from rulnet.forecasting.forecast import Forecast
+from rulnet.forecasting.histories import Matching
 from rulnet.forecasting.pipeline import Progress, forecast_cells
 from rulnet.forecasting.tracker import Tracker
 from rulnet.forecasting.training_record import TrainingRecord
@@ -29,6 +31,7 @@ from rulnet.models.base import Model
 from rulnet.models.registry import DEFAULT_MODEL, Choice, build, full_arguments, named, rebuild
 from rulnet.numerics.devices import checked_device
 from rulnet.numerics.repeatable import repeatable
+from rulnet.numerics.threads import meanwhile
 from rulnet.storage.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from rulnet.storage.writing import PathLike
 from rulnet.wording import option
@@ -154,7 +157,9 @@ class Forecaster:
             source, options = queried(source, options)
             if self.capacity_map is not None:
                 source = self.capacity_map.cells(source, self.options.updated(**options))
-        cells = as_cells(source, self.options, options)
+        can_match = isinstance(self.model, Matching) and self.uses_threads and not callable(source)
+        with meanwhile(self.model.match_ahead) if can_match else nullcontext():
+            cells = as_cells(source, self.options, options)
         if self.training and cells.options.direction != self.options.direction:
             raise RulnetError(
                 f"The model was trained on a {self.options.direction} {self.training['health']}, and cannot "

@@ -58,6 +58,9 @@ class Matching(Protocol):
     def matches(self, cells: Fleet) -> list[Hashable]:
         """The match that each cell needs."""
 
+    def match_ahead(self) -> None:
+        """Make the match that any cells will need."""
+
 
 def in_rounds(histories: Histories, model: Matching) -> Iterator[Fleet]:
     """All the cells, in rounds that each need no more matches than the model keeps. So none is made twice."""

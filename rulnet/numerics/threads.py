@@ -3,8 +3,10 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from itertools import chain, islice
+from threading import Timer
 from typing import TypeVar
 
 import torch
@@ -17,6 +19,8 @@ _MOST_THREADS = 4
 _WAITING_PER_THREAD = 2
 #: Work on fewer rows is done before threads could be started.
 _MANY_ROWS = 100_000
+#: A block that ends within so many seconds, as at a mistyped name, does not wait for work that was done meanwhile.
+_BRIEF = 0.1
 
 
 def parallel_map(work: Callable[[Item], Result], items: Iterable[Item], at_once: bool = True) -> Iterator[Result]:
@@ -35,6 +39,28 @@ def parallel_map(work: Callable[[Item], Result], items: Iterable[Item], at_once:
 def over_rows(work: Callable[[Item], Result], items: Iterable[Item], rows: int) -> list[Result]:
     """The `work` on each item, which goes over so many `rows`: in parallel if they are many."""
     return list(parallel_map(work, items, at_once=rows >= _MANY_ROWS))
+
+
+@contextmanager
+def meanwhile(fill_cache: Callable[[], object]) -> Iterator[None]:
+    """Call `fill_cache` on another thread, unless the block is brief or torch is set to use only one."""
+
+    def on_one_thread() -> None:
+        _use_one_thread()
+        with suppress(Exception):  # whoever needs the cache meets the same error
+            fill_cache()
+        torch.set_num_threads(usual_threads)
+
+    usual_threads, timer = torch.get_num_threads(), Timer(_BRIEF, on_one_thread)
+    if usual_threads == 1:
+        yield
+        return
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
 
 
 def _pooled(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

@@ -25,7 +25,7 @@ from rulnet.models.fleetnet.episodes import (
     spread_shares,
 )
 from rulnet.models.fleetnet.features import describe
-from rulnet.models.fleetnet.rarity import median_interval
+from rulnet.models.fleetnet.pace import median_interval
 from rulnet.models.fleetnet.records import assumed_age, late_starts, window_starts
 from rulnet.models.fleetnet.snapshots import PREDICTED_LIFE, Snapshots
 from rulnet.models.fleetnet.tensor_trees import take

@@ -8,7 +8,7 @@ from torch import Tensor
 from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.blend import Members, Support
 from rulnet.models.fleetnet.courses import Courses
-from rulnet.models.fleetnet.ensemble import Ensemble
+from rulnet.models.fleetnet.ensemble import Ensemble, Unconditioned
 from rulnet.models.fleetnet.episodes import Queries
 from rulnet.models.fleetnet.forest import Neighbours, tree_inputs
 from rulnet.models.fleetnet.inputs import latest_inputs
@@ -47,6 +47,10 @@ class ConditionedModel:
         self.life_regression = None if known.train_data is None else LifeRegression(known.train_data)
         self._end, self._failed = known.end[known.lived], known.failed[known.lived]
         self._lives = int(self._failed.sum())
+        # Once every reference has failed, the history alone has no weight, and is not worth its cost.
+        self._alone = None if self._failed.all() else Unconditioned(network)
+        self._usual_traits = known.references.snapshots.usual_traits()
+        self._trait_range = Range.of(known.references.snapshots.traits.flatten(0, 1))
 
     def predict(self, cells: Fleet, queries: Queries, wild: Tensor) -> Components:
         """`queries` [cells] describe the last readings of `cells`. `wild` marks those that had a wild input."""
@@ -70,8 +74,7 @@ class ConditionedModel:
         )
         outlived = (age > _OUTLIVED * self._end.max()) & self._failed.all()
         unfamiliar = (novelty.maximum(input_novelty) > 1) | outlived
-        # Once every reference has failed, the history alone has no weight, and is not worth its cost.
-        alone = by_network if self._failed.all() else self.network.without_references(queries)
+        alone = by_network if self._alone is None else self._alone(queries, encoding)
         members = Members(by_network, by_forest, alone)
         return Components(members, support, log_age, similarity, unfamiliar)
 
@@ -90,7 +93,7 @@ class ConditionedModel:
         if self.life_regression is not None:
             life = self.life_regression.predict(regressors(snapshots, encoding.mean, inputs), snapshots.log_age)
             snapshots = snapshots.with_trait(PREDICTED_LIFE, life)
-        return snapshots.completed(self.known.references.snapshots.usual_traits())
+        return snapshots.completed(self._usual_traits)
 
     def _neighbours(self, snapshots: Snapshots, encoding: Encoding, inputs: Tensor) -> Neighbours:
         columns = tree_inputs(snapshots, encoding.mean, inputs, self.known.usual_inputs)
@@ -107,8 +110,7 @@ class ConditionedModel:
     def _novelty_of_history(self, queries: Queries) -> Tensor:
         known = self.known
         distance = known.feature_range.excess(queries.snapshots.features).square().mean(1).sqrt()
-        tested = Range.of(known.references.snapshots.traits.flatten(0, 1))
-        degrees = tested.excess(queries.snapshots.traits)[:, TEMPERATURE]
+        degrees = self._trait_range.excess(queries.snapshots.traits)[:, TEMPERATURE]
         return (distance / (_NOVEL_FEATURES * (1 + _FEW_CELLS / len(known.end)))).maximum(degrees / _NOVEL_DEGREES)
 
     def _novelty_of_inputs(self, inputs: Tensor, covariates: int) -> Tensor:

@@ -1,4 +1,4 @@
-"""The network, conditioned on several draws of the reference snapshots, whose forecasts are averaged."""
+"""The network, conditioned on several draws of the reference snapshots, whose forecasts are averaged; or on none."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from rulnet.models.fleetnet.episodes import Library, Queries, References, choose_references
+from rulnet.models.fleetnet.episodes import Library, Queries, References, choose_references, no_references
 from rulnet.models.fleetnet.network import Encoding, Network
-from rulnet.models.fleetnet.peers import compare_with_each_fleet
-from rulnet.models.fleetnet.tensor_trees import combine, stack
+from rulnet.models.fleetnet.peers import compare_with_each_fleet, standing_width
+from rulnet.models.fleetnet.tensor_trees import combine, stack, take
 
 _SNAPSHOTS_PER_CELL = 12
 
@@ -55,3 +55,19 @@ class Ensemble:
         cell = self.references.cell.flatten().expand_as(to_snapshots)
         to_cells = to_snapshots.new_zeros(len(to_snapshots), self.cells).scatter_reduce(1, cell, to_snapshots, "amax")
         return output.quantiles.mean(0), to_cells
+
+
+class Unconditioned:
+    """The network without references, which forecasts from a cell's history alone."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.context = network.condition_on(no_references(network.embed.weight.device)).factorised()
+
+    def __call__(self, queries: Queries, encoding: Encoding) -> Tensor:
+        """Quantiles [queries, LEVELS] of the target."""
+        features = queries.snapshots.features
+        among_no_peers = encoding.hidden.new_zeros(1, len(features), standing_width(features.shape[1]))
+        return self.network.respond(self.context, take(queries, None), take(encoding, None), among_no_peers).quantiles[
+            0
+        ]

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from rulnet.fleet import Fleet
-from rulnet.models.fleetnet.snapshots import Snapshots
+from rulnet.models.fleetnet.features import FEATURE_COUNT
+from rulnet.models.fleetnet.snapshots import Snapshots, Traits
 from rulnet.models.fleetnet.tensor_trees import combine
 
 #: Gives the cells as they stood at the readings [cells, snapshots].
@@ -125,11 +126,12 @@ def choose_references(library: Library, cells: Tensor, count: int, generator: to
     )
 
 
-def no_references(like: Queries) -> References:
-    """For each fleet of `like`, one reference that is only padding."""
-    snapshots = combine(lambda values: torch.zeros_like(values[:, :1]), like.snapshots)
-    unknown = torch.full_like(like.condition[:, :1], -1)
-    return References(snapshots, snapshots.log_age, unknown, unknown, unknown, present=unknown >= 0)
+def no_references(device: torch.device) -> References:
+    """One fleet, whose one reference is only padding."""
+    zeros, unknown = torch.zeros(1, 1, device=device), torch.full((1, 1), -1, device=device)
+    traits = zeros.new_zeros(1, 1, len(Traits._fields) - 1)
+    snapshots = Snapshots(zeros.new_zeros(1, 1, FEATURE_COUNT), zeros, traits, age_unknown=zeros.bool())
+    return References(snapshots, zeros, unknown, unknown, unknown, present=zeros.bool())
 
 
 def even_chances(library: Library, cells: Tensor) -> Tensor:

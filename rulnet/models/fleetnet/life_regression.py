@@ -9,7 +9,7 @@ from torch import Tensor
 from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.features import feature_group, in_cycles
 from rulnet.models.fleetnet.gaussian_process import Kernel, Processes, Sample, fit_log_weights
-from rulnet.models.fleetnet.rarity import typical_length
+from rulnet.models.fleetnet.pace import typical_length
 from rulnet.models.fleetnet.snapshots import LOG_SIZE, TEMPERATURE, Snapshots
 from rulnet.models.fleetnet.target import log_life
 from rulnet.models.fleetnet.tensor_trees import take

@@ -103,7 +103,7 @@ class FleetNet(Model):
     def init_state(self, cells: Fleet) -> State:
         return State(cells)
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def matches(self, cells: Fleet) -> list[Hashable]:
         """The view of the references that each cell needs."""
         predictor, needed = self._on(cells.device), [View()] * len(cells)
@@ -112,6 +112,11 @@ class FleetNet(Model):
                 for index in these.nonzero()[:, 0].tolist():
                     needed[index] = view
         return list(needed)
+
+    def match_ahead(self) -> None:
+        """Every view is chosen by the references as they are."""
+        if (references := self.predictor.references) is not None:
+            self.matches(references)
 
     def forecast(self, state: State, generator: torch.Generator) -> RulLaw:
         return self._assessment(state).law
@@ -148,7 +153,7 @@ class FleetNet(Model):
         references = stored_fleet.unpack(state["references"]) if state else None
         self.predictor = Predictor(self.network, references, self.seed)
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def _assessment(self, state: State) -> Assessment:
         if state.assessment is None:
             state.assessment = self._on(state.history.device).assess(state.history)

@@ -11,14 +11,13 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from rulnet.models.fleetnet import regression
-from rulnet.models.fleetnet.episodes import Queries, References, no_references
+from rulnet.models.fleetnet.episodes import Queries, References
 from rulnet.models.fleetnet.features import FEATURE_COUNT
 from rulnet.models.fleetnet.layers import Block, Readout, full_precision, precise
 from rulnet.models.fleetnet.peers import Peers, compare, gather_peers, standing_width
 from rulnet.models.fleetnet.regression import Differences, KernelPoints, Posterior, Prediction, outer
 from rulnet.models.fleetnet.snapshots import Snapshots, Traits
 from rulnet.models.fleetnet.target import LEVELS, MEDIAN, from_target, log_life, target_of_life, to_target
-from rulnet.models.fleetnet.tensor_trees import take
 
 WIDTH = 160
 KERNELS = 3
@@ -150,11 +149,6 @@ class Network(nn.Module):
             spreads=torch.cat([encoding.spread[..., None], prediction.spread.mT], -1),
             similarity=prediction.similarity.detach().mean(1),
         )
-
-    def without_references(self, queries: Queries) -> Tensor:
-        """[cells, LEVELS] the quantiles for `queries` [cells], with no reference cells."""
-        one_fleet = take(queries, None)
-        return self(self.condition_on(no_references(one_fleet)), one_fleet).quantiles[0]
 
     def _summarise(self, snapshots: Snapshots, encoding: Encoding, outcomes: Outcomes, weight: Tensor) -> FleetSummary:
         """`weight` [fleets, snapshots] makes each cell count once."""

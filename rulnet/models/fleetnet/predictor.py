@@ -14,10 +14,12 @@ from rulnet.models.fleetnet.blend import Members, Support, blend, fitted_gate
 from rulnet.models.fleetnet.cache import Cache
 from rulnet.models.fleetnet.conditioned import Components, ConditionedModel
 from rulnet.models.fleetnet.courses import Courses
+from rulnet.models.fleetnet.ensemble import Unconditioned
 from rulnet.models.fleetnet.episodes import Queries, condition_codes
 from rulnet.models.fleetnet.features import describe, is_erratic
 from rulnet.models.fleetnet.inputs import CURVES, input_names, input_of_each_column, latest_inputs
 from rulnet.models.fleetnet.network import Network
+from rulnet.models.fleetnet.pace import Pace
 from rulnet.models.fleetnet.records import assumed_age
 from rulnet.models.fleetnet.references import ReferenceSet, ViewedReferences
 from rulnet.models.fleetnet.snapshots import LOG_SIZE
@@ -88,12 +90,13 @@ class Predictor:
     def views(self, cells: Fleet) -> dict[View, Tensor]:
         """The mask of the cells that need each view of the references."""
         wild = self._wild_inputs(cells)
-        return choose_views(self._from_new, cells, self._as_they_are.basis, self.input_gains, wild)
+        return choose_views(self._from_new, self._pace, cells, self._as_they_are.basis, self.input_gains, wild)
 
     def _alone(self, cells: Fleet) -> Components:
         span = cells.last_cycle[:, None] - cells.cycle[:, :1]
         queries = self._queries(cells, assumed_age(span, first_age(None)) if cells.age_unknown else None)
-        quantiles, log_age = self.network.without_references(queries), queries.snapshots.log_age
+        quantiles = Unconditioned(self.network)(queries, self.network.encode(queries.snapshots))
+        log_age = queries.snapshots.log_age
         support = Support(*[torch.zeros_like(log_age)] * len(Support._fields))
         members = Members(quantiles, quantiles, quantiles)
         return Components(members, support, log_age, quantiles[:, :0], is_erratic(queries.snapshots))
@@ -145,6 +148,10 @@ class Predictor:
     def _from_new(self) -> Fleet:
         assert self.references is not None
         return counted_from_new(self.references, self.references)
+
+    @cached_property
+    def _pace(self) -> Pace:
+        return Pace.of(self._from_new)
 
     @property
     def _as_they_are(self) -> ReferenceSet:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.inputs import CURVES, CurveBasis, covariate_input, curve_window, lacks
-from rulnet.models.fleetnet.rarity import is_thinned, median_interval, rarity, reference_span, typical_length
+from rulnet.models.fleetnet.pace import Pace, reference_span, typical_length
 from rulnet.models.fleetnet.records import assumed_age, late_starts, window_starts
 from rulnet.models.fleetnet.thresholds import match_thresholds
 
@@ -17,7 +17,6 @@ _LATE = 0.02  # of the references' typical length, by which a late record starts
 #: another share than the references do is forecast far worse than one that is cut.
 _LOST = (0.17, 0.4, 0.62, 0.8, 0.91, 0.96)
 _LATE_THRESHOLD_STEPS = 4  # late records share a view if their thresholds lie within so many steps
-_FEWEST_THINNED_READINGS = 3  # in a typical reference
 _WINDOW_STEP, _MOST_CUT_OFF = 0.05, 0.5  # shares of the references' voltages; curves that lack more are not used
 _MAJOR_INPUTS = 3
 _CALENDAR = 5  # typical lengths; records that all start later than this count from some date, not from new
@@ -56,14 +55,14 @@ class View(NamedTuple):
 
 
 def choose_views(
-    references: Fleet, cells: Fleet, basis: CurveBasis, gains: dict[str, float], wild: dict[str, Tensor]
+    references: Fleet, pace: Pace, cells: Fleet, basis: CurveBasis, gains: dict[str, float], wild: dict[str, Tensor]
 ) -> dict[View, Tensor]:
     """The mask of the cells that need each view.
 
-    `basis` and `gains` are those of the references' inputs. An input counts as missing in the cells where it is `wild`.
+    `pace`, `basis` and `gains` are the references'. An input counts as missing in the cells where it is `wild`.
     """
     first = cells.cycle[:, 0]
-    late = first - references.cycle[:, 0].median() > _LATE * reference_span(references)
+    late = first - references.cycle[:, 0].median() > _LATE * pace.span
     lateness = 1 + torch.bucketize(first / cells.last_cycle, first.new_tensor(_LOST[:-1]))
     lateness = lateness.where(late & (not cells.age_unknown), 0)
 
@@ -80,11 +79,11 @@ def choose_views(
         lacking[CURVES] |= (below + above) * _WINDOW_STEP > _MOST_CUT_OFF
         below, above = below * ~lacking[CURVES], above * ~lacking[CURVES]
 
-    numbers = [threshold_steps, lateness, _thinning(references, cells), below, above]
+    numbers = [threshold_steps, lateness, pace.doublings(cells), below, above]
     keys = torch.stack([_used_span(references, cells), *numbers, *_missing(lacking, gains)], 1)
     views = {}
-    for key in keys.unique(dim=0):
-        span, (steps, late_by, thinned_by, low, high, *flags) = float(key[0]), key[1:].long().tolist()
+    for span, *others in sorted(set(map(tuple, keys.tolist()))):
+        steps, late_by, thinned_by, low, high, *flags = map(int, others)
         missing = tuple(name for name, flag in zip(gains, flags, strict=True) if flag)
         view = View(
             steps,
@@ -94,7 +93,7 @@ def choose_views(
             missing,
             span if cells.age_unknown else None,
         )
-        views[view] = (keys == key).all(1)
+        views[view] = (keys == keys.new_tensor([span, *others])).all(1)
     return views
 
 
@@ -103,15 +102,6 @@ def _used_span(references: Fleet, cells: Fleet) -> Tensor:
     unit = first_age(references)
     half_doublings = (2 * ((cells.last_cycle - cells.cycle[:, 0]) / unit).log2()).round()
     return unit * (half_doublings / 2).exp2() * cells.age_unknown
-
-
-def _thinning(references: Fleet, cells: Fleet) -> Tensor:
-    """[cells] the doublings of the references' interval between readings that each cell's view has."""
-    doublings = torch.zeros_like(cells.count)
-    if (seldom := is_thinned(references, cells)).any():
-        most = reference_span(references) / _FEWEST_THINNED_READINGS / median_interval(references).nanmedian()
-        doublings[seldom] = rarity(references, cells)[seldom].minimum(most).log2().round().clamp_min(0).long()
-    return doublings
 
 
 def _missing(lacking: dict[str, Tensor], gains: dict[str, float]) -> list[Tensor]:
@@ -138,7 +128,7 @@ def thinned(references: Fleet, doublings: int) -> Fleet:
     """With about one reading in `2 ** doublings`, the first and the last among them."""
     if not doublings:
         return references
-    interval = median_interval(references).nanmedian() * 2**doublings
+    interval = Pace.of(references).interval * 2**doublings
     period = ((references.cycle - references.cycle[:, :1]) / interval + 1e-9).floor()  # the same in every unit
     opens_period = period.diff(dim=1, prepend=period[:, :1] - 1) > 0
     return references.where(opens_period | (references.cycle == references.last_cycle[:, None]))

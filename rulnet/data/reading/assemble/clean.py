@@ -23,7 +23,7 @@ def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFra
     dropped = dropped.reset_index(drop=True)
     first = [*KEY_COLUMNS, health, *(name for name in STANDARD_COLUMNS if name in rows and name != health)]
     labels = first + [name for name in rows if name not in first and name != DROP_REASON]
-    untouched = len(kept) == len(rows) and bool((kept[1:] > kept[:-1]).all())
+    untouched = kept.equals(pd.RangeIndex(len(rows)))
     table = gathered({name: rows.pop(name).array if untouched else rows.pop(name).array.take(kept) for name in labels})
     for frame in (table, dropped):
         frame["cycle"] = whole(frame["cycle"])
@@ -33,7 +33,7 @@ def clean(rows: pd.DataFrame, health: str, account: Account) -> tuple[pd.DataFra
     return table, dropped
 
 
-def _screen(rows: pd.DataFrame, health: str, options: DataOptions) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _screen(rows: pd.DataFrame, health: str, options: DataOptions) -> tuple[pd.Index, np.ndarray, list[str]]:
     """The rows to keep, in order; and for every row, an index into the reasons, 0 for none."""
     cell, cycle, value = rows["cell"].cat.codes.to_numpy(), rows["cycle"].to_numpy(), rows[health].to_numpy()
     column = describe(health)
@@ -44,26 +44,36 @@ def _screen(rows: pd.DataFrame, health: str, options: DataOptions) -> tuple[np.n
         "no cycle": ~np.isfinite(cycle),
         "blank": np.isnan(value),
         "not finite": np.isinf(value),
-        "zero": (value == 0) & (health not in (options.signals or ())),
-        "negative capacity": (value < 0) & (column.role in CAPACITIES or column.quantity == "charge"),
     }
+    if health not in (options.signals or ()):
+        faults["zero"] = value == 0
+    if column.role in CAPACITIES or column.quantity == "charge":
+        faults["negative capacity"] = value < 0
     reasons = ["", *faults, "repeated row", "repeated cycle", _MISTYPED]
-    reason = np.select(list(faults.values()), list(np.arange(1, len(faults) + 1, dtype=np.int8)), np.int8(0))
+    reason = np.zeros(len(rows), np.int8)
+    for text, holds in reversed(faults.items()):
+        reason[holds] = reasons.index(text)
     reason[plausibility.out_of_sequence(cell, cycle)] = reasons.index(_MISTYPED)
-    kept = np.flatnonzero(reason == 0)
-    if len(kept) < len(rows):
+    kept: pd.Index = pd.RangeIndex(len(rows))  # which takes no memory, so long as all rows stay in their places
+    if reason.any():
+        kept = pd.Index(np.flatnonzero(reason == 0), copy=False)
         cell, cycle = cell[kept], cycle[kept]
-    if ((cell[1:] < cell[:-1]) | ((cell[1:] == cell[:-1]) & (cycle[1:] < cycle[:-1]))).any():
+    if (cell[1:] < cell[:-1]).any() or (cycle[(tied := _not_rising(cell, cycle))] < cycle[tied - 1]).any():
         order = np.lexsort((cycle, cell))
-        kept, cell, cycle = kept[order], cell[order], cycle[order]
-    again = np.flatnonzero((cell[1:] == cell[:-1]) & (cycle[1:] == cycle[:-1])) + 1
-    same = np.isclose(value[kept[again]], value[kept[again - 1]], rtol=1e-9, atol=0)
-    reason[kept[again]] = np.where(same, reasons.index("repeated row"), reasons.index("repeated cycle"))
-    if len(again):
-        kept, cell, cycle = (np.delete(column, again) for column in (kept, cell, cycle))
-    far = plausibility.far_beyond(cell, cycle, lambda positions: options.sign * value[kept[positions]])
-    reason[kept[far]] = reasons.index(_MISTYPED)
-    return np.delete(kept, far) if len(far) else kept, reason, reasons
+        kept, cell, cycle = kept.take(order), cell[order], cycle[order]
+    if len(again := _not_rising(cell, cycle)):
+        same = np.isclose(value[kept.take(again)], value[kept.take(again - 1)], rtol=1e-9, atol=0)
+        reason[kept.take(again)] = np.where(same, reasons.index("repeated row"), reasons.index("repeated cycle"))
+        kept, cell, cycle = kept.delete(again), np.delete(cell, again), np.delete(cycle, again)
+    far = plausibility.far_beyond(cell, cycle, lambda positions: options.sign * value[kept.take(positions)])
+    reason[kept.take(far)] = reasons.index(_MISTYPED)
+    return kept.delete(far) if len(far) else kept, reason, reasons
+
+
+def _not_rising(cell: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """The positions whose cycle is no later than the one before it, in the same cell."""
+    found = np.flatnonzero(cycle[1:] <= cycle[:-1]) + 1
+    return found[cell[found] == cell[found - 1]]
 
 
 def _warn_of_drops(dropped: pd.DataFrame, kept: int, account: Account) -> None:
