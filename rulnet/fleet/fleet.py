@@ -207,8 +207,10 @@ class Fleet:
         index = torch.as_tensor(cells, device=self.device)
         index = index.nonzero()[:, 0] if index.dtype == torch.bool else index.long()
         listed = index.tolist()
-        positions = torch.arange(len(self), device=self.device)[index]  # `index_select` takes no negative index
         width = max(int(self.count[index].max()), 1) if listed else 1
+        if width == self.cycle.shape[1] and listed == list(range(len(self))):
+            return self
+        positions = torch.arange(len(self), device=self.device)[index]  # `index_select` takes no negative index
         return replace(
             self.map_readings(lambda values: _rows(values[:, :width], positions))._map_cells(
                 lambda values: values[index]

@@ -38,17 +38,24 @@ class Levelled(NamedTuple):
 def levelled(given: Fleet) -> Levelled:
     """At their usual temperature, and without steps, an odd first reading, or a last dip of a kind that passes."""
     cells = on_cycling_scale(given.at_usual_temperature())
-    cells = _with_readings(cells, with_sound_start(cells) + passing_dips(cells))
-    stepped = steps(cells).cumsum(1)
-    rise = stepped[:, -1]
+    cells = _with_readings(cells, with_sound_start(cells).add_(passing_dips(cells)))
+    stepped = steps(cells)
+    rise = stepped.sum(1)
     if rise.any():
-        cells = replace(_with_readings(cells, cells.measured - stepped), threshold=cells.threshold - rise)
-    changed = (cells.measured != given.measured).any(1) | (cells.threshold != given.threshold)
+        cells = replace(_with_readings(cells, cells.measured - stepped.cumsum(1)), threshold=cells.threshold - rise)
+    changed = _differs(cells.measured, given.measured) | (cells.threshold != given.threshold)
     return Levelled(cells, rise, drop_fade(cells), changed)
 
 
+def _differs(measured: Tensor, other: Tensor) -> Tensor:
+    """[cells]. Seldom does any, which is far quicker to tell."""
+    if torch.equal(measured, other):
+        return measured.new_zeros(len(measured), dtype=torch.bool)
+    return (measured != other).any(1)
+
+
 def _with_readings(cells: Fleet, measured: Tensor) -> Fleet:
-    if not (differs := (measured != cells.measured).any(1)).any():
+    if not (differs := _differs(measured, cells.measured)).any():
         return cells
     repaired = repair_outliers(cells.cycle[differs], measured[differs], cells.count[differs])
     return replace(cells, measured=measured, health=cells.health.index_put((differs,), repaired), initial_share=None)

@@ -1,6 +1,7 @@
 """The answer that users hold: a law of remaining life for each row, and the tables that follow from those."""
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -49,12 +50,15 @@ class Forecast:
         names: Sequence[str],
         options: DataOptions,
         pieces: Sequence[Piece],
-        rows: pd.DataFrame,
+        rows: pd.DataFrame | Callable[[], pd.DataFrame],
         histories: Histories,
         seed: int,
         cells: Cells | None = None,
     ) -> None:
-        """`rows` are in the order of the `pieces`, and are shown in that of the cells' `names`."""
+        """`rows` are in the order of the `pieces`, and are shown in that of the cells' `names`.
+
+        A tracker gives a function, which makes its one row once that is needed.
+        """
         self.forecaster = forecaster
         self.options = options
         #: What was read. A tracker's forecast has none.
@@ -62,13 +66,18 @@ class Forecast:
         self._pieces = pieces
         self._histories = histories
         self._seed = seed
-        self._order, self._rows = np.arange(len(rows)), rows
-        if len(rows) > 1:
+        if callable(rows):
+            self._order, self._make_row = np.arange(1), rows
+        else:
             self._order = np.lexsort((rows["cycle"], pd.Index(names).get_indexer(pd.Index(rows["cell"]))))
             self._rows = rows.iloc[self._order].reset_index(drop=True)
 
+    @cached_property
+    def _rows(self) -> pd.DataFrame:
+        return self._make_row()
+
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._order)
 
     def __repr__(self) -> str:
         return f"<Forecast of {self._rows['cell'].nunique()} cells by {self.forecaster.model.name}; see to_frame()>"
@@ -340,7 +349,7 @@ class Forecast:
             index = starts[number] + (piece.wanted.cumsum() - 1).clip(min=0)
             with torch.no_grad():
                 found[index[piece.wanted]] = function(piece.law, index).cpu().numpy()[piece.wanted]
-            has_failed[index[piece.wanted]] = ~np.isnan(piece.columns["eol_cycle"])
+            has_failed[index[piece.wanted]] = piece.failed
 
         list(parallel_map(fill, range(len(self._pieces)), self.forecaster.uses_threads and not in_turn))
         return np.where(has_failed[:, None], if_failed, found)[self._order]

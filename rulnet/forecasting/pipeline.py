@@ -23,6 +23,7 @@ from rulnet.data.tensors import to_fleet, unrated
 from rulnet.errors import RulnetError, RulnetWarning
 from rulnet.fleet import Fleet
 from rulnet.forecasting.cell_state import rated_health
+from rulnet.forecasting.findings import Findings
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.histories import ChunkedHistories, Matching, in_rounds
 from rulnet.forecasting.levelling import levelled_stops
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from rulnet.forecasting.forecaster import Forecaster
 
 Progress = Callable[[int, int], None]
+Found = tuple[Piece, Findings]
 
 #: If more cells than this fail in one chunk, the fault is the model's or the machine's, and not theirs.
 _MOST_FAULTS = 8
@@ -66,22 +68,23 @@ def forecast_cells(
     histories = ChunkedHistories(usable, values, plans, background, model.cells_per_chunk, forecaster.device)
     chunks = in_rounds(histories, model) if isinstance(model, Matching) else histories(None)
 
-    def forecast_chunk(fleet: Fleet) -> tuple[int, list[Piece], dict[str, Exception]]:
+    def forecast_chunk(fleet: Fleet) -> tuple[int, list[Found], dict[str, Exception]]:
         return len(fleet), *_isolating_faults(lambda part: _forecast(forecaster, part, options, every, seed), fleet)
 
-    pieces, faults, done = list[Piece](), dict[str, Exception](), 0
-    for size, own_pieces, own_faults in parallel_map(forecast_chunk, chunks, forecaster.uses_threads):
-        pieces += own_pieces
+    found, faults, done = list[Found](), dict[str, Exception](), 0
+    for size, own_found, own_faults in parallel_map(forecast_chunk, chunks, forecaster.uses_threads):
+        found += own_found
         faults |= own_faults
         done += size
         if progress:
             progress(done, len(usable))
     if faults:
-        _report(faults, has_forecasts=bool(pieces))
+        _report(faults, has_forecasts=bool(found))
     skipped |= dict.fromkeys(faults, ("error", ""))
 
     record_notes = {Note.READINGS_STOPPED: stopped_cells(cells), Note.FILE_UNREADABLE: cells.incomplete}
-    rows = forecast_rows(pieces, skipped, usable, values, rated_health(usable), record_notes)
+    pieces, findings = [piece for piece, _ in found], [findings for _, findings in found]
+    rows = forecast_rows(findings, skipped, usable, values, rated_health(usable), record_notes)
     return Forecast(forecaster, cells.names, options, pieces, rows, histories, seed, cells)
 
 
@@ -110,21 +113,22 @@ def require_planning(forecaster: "Forecaster") -> None:
 
 def _forecast(
     forecaster: "Forecaster", fleet: Fleet, options: DataOptions, every: float | None, seed: int
-) -> list[Piece]:
+) -> list[Found]:
     starts = last_readings(fleet) if every is None else last_readings(fleet) | grid_readings(fleet, every)
     stops = levelled_stops(forecaster.model, walk(forecaster.model, fleet, starts))
-    return [forecast_from(stop, forecaster, options, seed) for stop in stops]
+    forecasts = (forecast_from(stop, forecaster, options, seed) for stop in stops)
+    return [(piece, find()) for piece, find in forecasts]
 
 
 def _isolating_faults(
-    forecast: Callable[[Fleet], list[Piece]], chunk: Fleet
-) -> tuple[list[Piece], dict[str, Exception]]:
+    forecast: Callable[[Fleet], list[Found]], chunk: Fleet
+) -> tuple[list[Found], dict[str, Exception]]:
     """Halve a chunk on which the numerics break down, until each cell at fault stands alone."""
-    pieces, faults, waiting = list[Piece](), dict[str, Exception](), [chunk]
+    found, faults, waiting = list[Found](), dict[str, Exception](), [chunk]
     while waiting:
         part = waiting.pop()
         try:
-            pieces += forecast(part)
+            found += forecast(part)
         except (RuntimeError, ArithmeticError) as fault:
             if len(part) > 1:
                 waiting += [part.select(half) for half in reversed(torch.arange(len(part)).tensor_split(2))]
@@ -132,7 +136,7 @@ def _isolating_faults(
                 faults[part.names[0]] = fault
             else:
                 raise
-    return pieces, faults
+    return found, faults
 
 
 def _report(faults: dict[str, Exception], has_forecasts: bool) -> None:

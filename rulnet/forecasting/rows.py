@@ -1,4 +1,4 @@
-"""The rows of a forecast, without its quantiles: what the pieces found, joined with what only the tables know."""
+"""The rows of a forecast, without its quantiles: what the tensors told, joined with what only the tables know."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -7,8 +7,8 @@ import pandas as pd
 
 from rulnet.data.cells import Cells
 from rulnet.data.inputs.values import InputValues
+from rulnet.forecasting.findings import Findings
 from rulnet.forecasting.notes import note_column
-from rulnet.forecasting.pieces import Piece
 from rulnet.notes import Note
 
 #: A cell that holds more than so many times its first readings was not measured in full by those.
@@ -16,7 +16,7 @@ _MOST_GAIN = 1.25
 
 
 def forecast_rows(
-    pieces: Sequence[Piece],
+    findings: Sequence[Findings],
     skipped: Mapping[str, tuple[str, str]],
     cells: Cells,
     values: InputValues,
@@ -26,14 +26,14 @@ def forecast_rows(
     """The rows of each piece in turn, and then one for each cell that was skipped.
 
     Args:
-        pieces: The forecasts.
+        findings: Those of each piece.
         skipped: The status and the note of each cell that has none.
         cells: Readings that include the one at which each forecast starts.
         values: Their inputs.
         rated: Each rated cell's health when new, by name.
         record_notes: For each note on a record as a whole, the cells of which it holds. Only a last row gets these.
     """
-    parts = [_rows_of(pieces, cells, values, rated)] if pieces else []
+    parts = [_rows_of(findings, cells, values, rated)] if findings else []
     if skipped or not parts:
         blank = pd.DataFrame(list(skipped.values()), columns=["status", "note"]).assign(cell=list(skipped))
         parts.append(blank.assign(cycle=np.nan, threshold=np.nan, eol_cycle=np.nan, condition="", whole_cycles=True))
@@ -46,11 +46,13 @@ def forecast_rows(
     return rows
 
 
-def _rows_of(pieces: Sequence[Piece], cells: Cells, values: InputValues, rated: Mapping[str, float]) -> pd.DataFrame:
+def _rows_of(
+    findings: Sequence[Findings], cells: Cells, values: InputValues, rated: Mapping[str, float]
+) -> pd.DataFrame:
     """It works on arrays, since for a tracker's one row each step of pandas costs as much as one of the model's."""
-    rows = {name: np.concatenate([piece.columns[name] for piece in pieces]) for name in pieces[0].columns}
+    rows = {name: np.concatenate([found.columns[name] for found in findings]) for name in findings[0].columns}
     failed, position = ~np.isnan(rows["eol_cycle"]), values.names.get_indexer(pd.Index(rows["cell"]))
-    notes = {note: np.concatenate([piece.notes[note] for piece in pieces]) for note in pieces[0].notes}
+    notes = {note: np.concatenate([found.notes[note] for found in findings]) for note in findings[0].notes}
     unfamiliar = notes.pop(Note.UNFAMILIAR)
     notes |= values.notes(position, rows["cycle"])
     notes[Note.UNFAMILIAR] |= unfamiliar

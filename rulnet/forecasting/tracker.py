@@ -2,8 +2,10 @@
 
 import warnings
 from collections import deque
+from collections.abc import Callable, Collection
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -27,10 +29,11 @@ from rulnet.fleet import Fleet, outliers, rests
 from rulnet.fleet.fleet import PER_READING
 from rulnet.fleet.life import INITIAL_READINGS
 from rulnet.forecasting.cell_state import rated_health
+from rulnet.forecasting.findings import Findings
 from rulnet.forecasting.forecast import Forecast
 from rulnet.forecasting.histories import OneHistory
 from rulnet.forecasting.levelling import levelled_stops
-from rulnet.forecasting.pieces import Piece, forecast_from
+from rulnet.forecasting.pieces import forecast_from
 from rulnet.forecasting.pipeline import require_planning
 from rulnet.forecasting.rows import forecast_rows
 from rulnet.forecasting.walk import Stop
@@ -141,7 +144,9 @@ class Tracker:
         """
         forecaster, model, options = self._forecaster, self._forecaster.model, self._cell.options
         if self._room is None:
-            return self._answer([], None, self._no_values)
+            skipped = {self._name: ("no_data", "")}
+            rows = forecast_rows([], skipped, self._cell, self._no_values, {}, self._record_notes())
+            return Forecast(forecaster, [self._name], options, [], rows, OneHistory(None), model.seed)
         history, values = self._history(self._room)
         history = forecaster.background(options).attach(history)
         if rests is not None:
@@ -156,7 +161,9 @@ class Tracker:
         self._state, self._absorbed = state, self._count
         stop = Stop(torch.zeros_like(history.count), history.count > 0, history, state)
         (levelled,) = levelled_stops(model, [stop])
-        return self._answer([forecast_from(levelled, forecaster, options, model.seed)], history, values)
+        piece, find = forecast_from(levelled, forecaster, options, model.seed)
+        row = partial(_forecast_row, find, self._latest, values, self._rated, self._record_notes())
+        return Forecast(forecaster, [self._name], options, [piece], row, OneHistory(history), model.seed)
 
     def save(self, path: PathLike) -> None:
         """Write the readings, inputs and data options to `path`, whole or not at all. The model is not among them.
@@ -171,20 +178,14 @@ class Tracker:
         """The rating follows from the first reading, and is asked for only once there is one."""
         return rated_health(replace(self._as_cells(self._landmarks[:1]), health=self._cell.health))
 
-    def _answer(self, pieces: list[Piece], history: Fleet | None, values: InputValues) -> Forecast:
+    def _record_notes(self) -> dict[Note, Collection[str]]:
         last = self._recent[-1]["cycle"] if self._recent else -np.inf
         unusable = np.fromiter(self._unusable, float)
         is_stopped = has_stopped(np.array(self._count), (unusable < last).sum(), (unusable > last).sum())
-        record_notes = {
+        return {
             Note.READINGS_STOPPED: [self._name] if is_stopped else [],
             Note.FILE_UNREADABLE: self._cell.incomplete,
         }
-        if pieces:
-            rows = forecast_rows(pieces, {}, self._latest, values, self._rated, record_notes)
-        else:
-            rows = forecast_rows([], {self._name: ("no_data", "")}, self._cell, values, {}, record_notes)
-        forecaster, options = self._forecaster, self._cell.options
-        return Forecast(forecaster, [self._name], options, pieces, rows, OneHistory(history), forecaster.model.seed)
 
     def _take_history(self, history: Cells) -> None:
         self._forecaster.check_threshold(history)
@@ -265,9 +266,9 @@ class Tracker:
         return row
 
     def _as_cells(self, rows: list[Row]) -> Cells:
-        table = pd.DataFrame(rows)
-        table["cell"] = pd.Categorical.from_codes(np.zeros(len(rows), np.int8), dtype=self._kind, validate=False)
-        return replace(self._cell, table=table, health=HEALTH)
+        columns = {name: [row.get(name, np.nan) for row in rows] for name in dict.fromkeys(chain(*rows))}
+        cell = pd.Categorical.from_codes(np.zeros(len(rows), np.int8), dtype=self._kind, validate=False)
+        return replace(self._cell, table=pd.DataFrame(columns | {"cell": cell}, copy=False), health=HEALTH)
 
     def _readings(self, cells: Cells) -> Fleet:
         """The cells as tensors, with the only inputs that change from reading to reading: signals and stresses."""
@@ -301,6 +302,10 @@ class Tracker:
             expected_life=fixed.expected_life,
         )
         return history, values
+
+
+def _forecast_row(find: Callable[[], Findings], *tables: Any) -> pd.DataFrame:
+    return forecast_rows([find()], {}, *tables)
 
 
 def _rows(table: pd.DataFrame, named: list[str]) -> list[Row]:

@@ -57,6 +57,18 @@ def test_a_restored_tracker_goes_on_as_if_it_had_not_stopped(model, tmp_path, ta
     assert_alike(model.restore(tmp_path / "new0.tracker").forecast(), model.predict(HISTORY[:40], **options))
 
 
+@pytest.mark.parametrize("name", ["fleetnet", "wpme", "particle"])
+def test_a_forecast_that_is_read_later_knows_nothing_of_later_readings(name):
+    model = rulnet.fit(training_table(), name, threshold=1.6, validation_folds=0)
+    tracker = fed(model.track(HISTORY[:20]), HISTORY[20:25])
+    at_once, unread, to_pickle = (tracker.forecast() for _ in range(3))
+    table = at_once.to_frame()
+    fed(tracker, HISTORY[25:].assign(capacity_ah=1.5)).forecast()
+    pd.testing.assert_frame_equal(unread.to_frame(), table)
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(to_pickle)).to_frame(), table)
+    assert list(table[["cycle", "status"]].iloc[0]) == [25, "ok"]
+
+
 def test_it_keeps_its_inputs_and_its_run_of_zeros(tmp_path):
     table, curves = training_table_with_inputs()
     inputs = {"signals": ["resistance_ohm"], "covariates": ["c_rate"], "voltage_curves": curves}

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from contextlib import nullcontext
+from copy import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -103,7 +104,7 @@ class FleetNet(Model):
     def init_state(self, cells: Fleet) -> State:
         return State(cells)
 
-    @torch.inference_mode()
+    @torch.no_grad()
     def matches(self, cells: Fleet) -> list[Hashable]:
         """The view of the references that each cell needs."""
         predictor, needed = self._on(cells.device), [View()] * len(cells)
@@ -156,7 +157,8 @@ class FleetNet(Model):
     @torch.inference_mode()
     def _assessment(self, state: State) -> Assessment:
         if state.assessment is None:
-            state.assessment = self._on(state.history.device).assess(state.history)
+            cells = copy(state.history)  # what it caches in this mode could take no part in a gradient
+            state.assessment = self._on(cells.device).assess(cells)
         return state.assessment
 
     def _on(self, device: torch.device) -> Predictor:

@@ -55,10 +55,11 @@ def age_unit(cells: Cells) -> str:
 
     The clean table shows it by the column that its ages came from, which it keeps. So the unit outlasts writing it.
     """
-    table = cells.table.head(OPENING_ROWS)
+    table = cells.table
 
     def is_age(label: str) -> bool:
-        return label in table and table[label].dtype.kind in "fiu" and bool(table[label].eq(table["cycle"]).all())
+        first = table.head(OPENING_ROWS)
+        return label in first and first[label].dtype.kind in "fiu" and bool(first[label].eq(first["cycle"]).all())
 
     if "full_cycles" in table and is_age("days"):
         return "days"
