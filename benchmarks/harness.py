@@ -69,16 +69,19 @@ def cpu_seconds(*tasks: Callable[[], object], repeats: int = 5) -> list[float]:
 
 @contextmanager
 def default_threads() -> Iterator[None]:
-    """Within this block, commands and Arrow use as many threads as they would for a user."""
+    """Within this block, commands, Arrow and torch use as many threads as they would for a user."""
     import pyarrow as pa
+    import torch
 
     limits = {name: os.environ.pop(name) for name in _THREAD_LIMITS if name in os.environ}
-    arrow_threads = pa.cpu_count()
+    arrow_threads, torch_threads = pa.cpu_count(), torch.get_num_threads()
     pa.set_cpu_count(os.cpu_count() or 1)
+    torch.set_num_threads(os.cpu_count() or 1)  # rulnet's reader takes as many
     try:
         yield
     finally:
         pa.set_cpu_count(arrow_threads)
+        torch.set_num_threads(torch_threads)
         os.environ.update(limits)
 
 

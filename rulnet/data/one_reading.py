@@ -7,13 +7,15 @@ file would lose with a warning is an error here.
 import datetime
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from rulnet.data.cells import Cells
 from rulnet.data.inputs.kinds import STANDARD_COLUMNS
 from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.named_columns import as_levels
@@ -72,6 +74,20 @@ def is_usable(row: Row, options: DataOptions) -> bool:
     health = options.health_column or "capacity_ah"
     rows = pd.DataFrame({"cell": pd.Categorical(["cell"]), "cycle": [row["cycle"]], health: [row[HEALTH]]})
     return not clean(rows, health, Account(options))[0].empty
+
+
+def as_cells_of(cell: Cells, rows: Sequence[Row]) -> Cells:
+    """The one `cell`, with these `rows` for its table."""
+    names = pd.Categorical.from_codes(np.zeros(len(rows), np.int8), dtype=cell.table["cell"].dtype)
+    return replace(cell, table=pd.DataFrame(rows).assign(cell=names), health=HEALTH)
+
+
+def as_arrays(rows: Sequence[Row]) -> dict[str, np.ndarray]:
+    """The columns of that table which a fleet has for each reading. They take a tenth of the time that it takes."""
+    numbers = ["cycle", HEALTH, *(name for name, column in STANDARD_COLUMNS.items() if column.fleet_field)]
+    types = dict.fromkeys(numbers, "float64") | {"start_time": "datetime64[us]"}
+    given = types.keys() & set().union(*rows)
+    return {name: np.array([row.get(name) for row in rows], types[name]) for name in given}
 
 
 def curve_of(points: Any, cell: str, cycle: float, options: DataOptions) -> CurveTable:

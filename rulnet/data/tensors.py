@@ -1,6 +1,6 @@
 """From the clean table to the tensors that models read."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -148,25 +148,7 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
     first = (counts.cumsum() - counts)[chosen]
     rows = first[:, None] + np.minimum(np.arange(sizes.max()), sizes[:, None] - 1)
     count = torch.from_numpy(sizes).long()
-    unknown = torch.full((), torch.nan, dtype=torch.float64, device="cpu").expand(rows.shape)
-
-    def column(name: str) -> Tensor:
-        if name not in table:
-            return unknown
-        return torch.from_numpy(_floats_at(table[name], rows))
-
-    cycle = column("cycle")
-    measured = options.sign * column(cells.health)
-    standard: dict[str, Any] = {
-        own.fleet_field: column(name) > 0 if own.kind == "flag" else column(name)
-        for name, own in STANDARD_COLUMNS.items()
-        if own.fleet_field
-    }
-    gap_hours = _gap_hours(table["start_time"].to_numpy(), rows) if "start_time" in table else unknown
-    if "rest_hours" in table:
-        standard["rest_hours"] = standard["rest_hours"].nan_to_num(0.0)
-    elif "start_time" in table:
-        standard["rest_hours"] = find_rests(cycle, gap_hours, count)
+    readings = reading_tensors(table, cells.health, options.sign, rows, count)
     conditions = [""] * len(chosen)
     if "condition" in table:
         conditions = ["" if pd.isna(text) else str(text) for text in table["condition"].take(first).tolist()]
@@ -175,24 +157,44 @@ def _build(cells: Cells, options: DataOptions, chosen: np.ndarray, counts: np.nd
         names=tuple(table["cell"].cat.categories[chosen].tolist()),
         conditions=tuple(conditions),
         count=count,
-        threshold=unknown[:, 0],
-        cycle=cycle,
-        health=repair_outliers(cycle, measured, count),
-        measured=measured,
-        gap_hours=gap_hours,
+        threshold=readings["cycle"].new_full((len(chosen),), torch.nan),
         rule=replace(options.rule, counts_cycles=age_unit(cells) == CYCLES),
-        **standard,
+        **readings,
     )
     if (lives := lives_on_hand(cells, options.life_column)) is not None:
         fleet = replace(fleet, stated_life=torch.from_numpy(lives[chosen]))
     return _with_threshold(values.attach(fleet, chosen, rows), cells, options, chosen)
 
 
-def _floats_at(column: pd.Series, rows: np.ndarray) -> np.ndarray:
+def reading_tensors(
+    table: pd.DataFrame | Mapping[str, np.ndarray], health: str, sign: float, rows: np.ndarray, count: Tensor
+) -> dict[str, Any]:
+    """A fleet's `PER_READING` tensors by name, from the `rows` [cells, readings] of the clean `table`."""
+    unknown = torch.full((), torch.nan, dtype=torch.float64, device="cpu").expand(rows.shape)
+
+    def column(name: str) -> Tensor:
+        return torch.from_numpy(_floats_at(table[name], rows)) if name in table else unknown
+
+    cycle, measured = column("cycle"), column(health).mul_(sign)
+    standard = {
+        own.fleet_field: column(name) > 0 if own.kind == "flag" else column(name)
+        for name, own in STANDARD_COLUMNS.items()
+        if own.fleet_field
+    }
+    gap_hours = _gap_hours(np.asarray(table["start_time"]), rows) if "start_time" in table else unknown
+    if "rest_hours" in table:
+        standard["rest_hours"] = standard["rest_hours"].nan_to_num(0.0)
+    elif "start_time" in table:
+        standard["rest_hours"] = find_rests(cycle, gap_hours, count)
+    repaired = repair_outliers(cycle, measured, count)
+    return {"cycle": cycle, "health": repaired, "measured": measured, "gap_hours": gap_hours, **standard}
+
+
+def _floats_at(column: pd.Series | np.ndarray, rows: np.ndarray) -> np.ndarray:
     """A new array of the column's values at these `rows`, with NaN for a blank."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
-        return np.add(column.to_numpy().take(rows), 0, dtype=float)  # adding turns -0 into 0
-    return column.take(rows.ravel()).to_numpy(float, na_value=np.nan).reshape(rows.shape) + 0
+    if isinstance(column, pd.Series) and (not isinstance(column.dtype, np.dtype) or column.dtype.kind == "O"):
+        return column.take(rows.ravel()).to_numpy(float, na_value=np.nan).reshape(rows.shape) + 0
+    return np.add(np.asarray(column).take(rows), 0, dtype=float)  # adding turns -0 into 0
 
 
 def _gap_hours(times: np.ndarray, rows: np.ndarray) -> Tensor:

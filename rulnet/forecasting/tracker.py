@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import chain
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -14,19 +13,18 @@ import torch
 
 from rulnet.data.cells import Cells
 from rulnet.data.inputs.choice import EXPECTED_LIFE, with_expected_life
-from rulnet.data.inputs.kinds import NO_INPUTS, STANDARD_COLUMNS
+from rulnet.data.inputs.kinds import NO_INPUTS, STANDARD_COLUMNS, Inputs
 from rulnet.data.inputs.plan import attach_plan
 from rulnet.data.inputs.values import InputValues
 from rulnet.data.inputs.voltage_curves import CurveTable
 from rulnet.data.loading import as_cells, with_own_ratings
 from rulnet.data.named_columns import find_column, is_stated
-from rulnet.data.one_reading import HEALTH, Row, curve_of, is_usable, tidied
+from rulnet.data.one_reading import HEALTH, Row, as_arrays, as_cells_of, curve_of, is_usable, tidied
 from rulnet.data.stopped import has_stopped, unusable_cycles
-from rulnet.data.tensors import fleet_chunks, to_fleet
+from rulnet.data.tensors import fleet_chunks, reading_tensors, to_fleet
 from rulnet.data.tracked import read_tracked, write_tracked
 from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.fleet import Fleet, outliers, rests
-from rulnet.fleet.fleet import PER_READING
 from rulnet.fleet.life import INITIAL_READINGS
 from rulnet.forecasting.cell_state import rated_health
 from rulnet.forecasting.findings import Findings
@@ -64,9 +62,6 @@ class Tracker:
         self._name = history.names[0]
         #: The cell's options, cell table and voltage curves. Its readings are kept apart.
         self._cell = replace(history, table=history.table[:0])
-        self._kind = history.table["cell"].dtype
-        #: A table that ends with its last reading.
-        self._latest = replace(history, table=history.table.tail(1))
         self._inputs, self._no_values = forecaster.inputs_of(history), InputValues.of(self._cell, NO_INPUTS)
         life = self._inputs.expected_life_column or ("expected_life" in forecaster.model.reads and EXPECTED_LIFE)
         named = (*self._inputs.signals, *self._inputs.stresses, *self._inputs.covariates, life)
@@ -148,7 +143,6 @@ class Tracker:
             rows = forecast_rows([], skipped, self._cell, self._no_values, {}, self._record_notes())
             return Forecast(forecaster, [self._name], options, [], rows, OneHistory(None), model.seed)
         history, values = self._history(self._room)
-        history = forecaster.background(options).attach(history)
         if rests is not None:
             require_planning(forecaster)
             history = attach_plan(history.to("cpu"), rests).to(forecaster.device)
@@ -162,7 +156,7 @@ class Tracker:
         stop = Stop(torch.zeros_like(history.count), history.count > 0, history, state)
         (levelled,) = levelled_stops(model, [stop])
         piece, find = forecast_from(levelled, forecaster, options, model.seed)
-        row = partial(_forecast_row, find, self._latest, values, self._rated, self._record_notes())
+        row = partial(_forecast_row, find, self._cell, self._recent[-1], values, self._rated, self._record_notes())
         return Forecast(forecaster, [self._name], options, [piece], row, OneHistory(history), model.seed)
 
     def save(self, path: PathLike) -> None:
@@ -176,7 +170,7 @@ class Tracker:
     @cached_property
     def _rated(self) -> dict[str, float]:
         """The rating follows from the first reading, and is asked for only once there is one."""
-        return rated_health(replace(self._as_cells(self._landmarks[:1]), health=self._cell.health))
+        return rated_health(replace(as_cells_of(self._cell, self._landmarks[:1]), health=self._cell.health))
 
     def _record_notes(self) -> dict[Note, Collection[str]]:
         last = self._recent[-1]["cycle"] if self._recent else -np.inf
@@ -239,18 +233,18 @@ class Tracker:
         if not self._count:
             row = self._as_first(row)
         start = self._landmarks[:1] if self._count > len(self._recent) else []  # an outlier is judged by the age too
-        cells = self._as_cells([*start, *self._recent, row])
+        rows = [*start, *self._recent, row]
         if self._count < INITIAL_READINGS:  # the rows are still the whole history, and settle the threshold
+            cells = as_cells_of(self._cell, rows)
             if not self._count:
                 self._forecaster.check_threshold(cells)
             self._room = self._readings(cells)
         else:
-            self._append(self._readings(replace(cells, options=replace(cells.options, threshold=None))))
+            self._append(rows)
         stated = {name for landmark in self._landmarks for name in landmark}
         if not self._count or any(name in row and name not in stated for name in self._named):
             self._landmarks.append(row)
         self._recent.append(row)
-        self._latest = cells
         self._added.append(row)
         self._count += 1
 
@@ -260,29 +254,32 @@ class Tracker:
         labels = {name: name for name, column in STANDARD_COLUMNS.items() if column.per_cell}
         labels["condition"] = self._cell.options.condition_column or "condition"
         row = row | {name: listed[own] for name, label in labels.items() if (own := find_column(label, listed.index))}
-        first = with_own_ratings(self._as_cells([row]))
+        first = with_own_ratings(as_cells_of(self._cell, [row]))
         self._cell = replace(self._cell, options=first.options)
         self._inputs = with_expected_life(self._inputs, first, self._forecaster.model.reads)
         return row
 
-    def _as_cells(self, rows: list[Row]) -> Cells:
-        columns = {name: [row.get(name, np.nan) for row in rows] for name in dict.fromkeys(chain(*rows))}
-        cell = pd.Categorical.from_codes(np.zeros(len(rows), np.int8), dtype=self._kind, validate=False)
-        return replace(self._cell, table=pd.DataFrame(columns | {"cell": cell}, copy=False), health=HEALTH)
+    @cached_property
+    def _changing(self) -> Inputs:
+        """The only inputs that change from reading to reading: signals and stresses."""
+        return self._inputs.only({"signals", "stresses"}.intersection(self._forecaster.model.reads))
 
     def _readings(self, cells: Cells) -> Fleet:
-        """The cells as tensors, with the only inputs that change from reading to reading: signals and stresses."""
-        signals = self._inputs.only({"signals", "stresses"}.intersection(self._forecaster.model.reads))
-        return to_fleet(cells, inputs=signals).to(self._forecaster.device)
+        readings = to_fleet(cells, inputs=self._changing).to(self._forecaster.device)
+        return self._forecaster.background(cells.options).attach(readings)
 
-    def _append(self, recent: Fleet) -> None:
+    def _append(self, rows: list[Row]) -> None:
+        """Put the last of the `rows` into the room. The others are those that it is judged by."""
         assert self._room is not None
         if self._count == self._room.cycle.shape[1]:
             self._room = self._room.map_readings(lambda values: values.repeat(1, 2))
-        for name in PER_READING:
-            getattr(self._room, name)[0, self._count] = getattr(recent, name)[0, -1]
-        for name, values in self._room.signals.items():
-            values[0, self._count] = recent.signals[name][0, -1]
+        positions, count = np.arange(len(rows))[None], torch.tensor([len(rows)], device="cpu")
+        for name, recent in reading_tensors(as_arrays(rows), HEALTH, self._cell.options.sign, positions, count).items():
+            getattr(self._room, name)[0, self._count] = recent[0, -1]
+        if self._changing:
+            inputs = InputValues.of(as_cells_of(self._cell, rows), self._changing)
+            for name, values in (inputs.signals | inputs.stresses).items():
+                self._room.signals[name][0, self._count] = values[-1]
 
     def _history(self, room: Fleet) -> tuple[Fleet, InputValues]:
         """The readings so far with all of their inputs, and the values from which the notes on those follow."""
@@ -291,7 +288,7 @@ class Tracker:
         if not self._inputs:
             return history, self._no_values
         last = self._recent[-1]
-        cells = self._as_cells([*(row for row in self._landmarks if row["cycle"] < last["cycle"]), last])
+        cells = as_cells_of(self._cell, [*(row for row in self._landmarks if row["cycle"] < last["cycle"]), last])
         values = self._forecaster.input_values(cells, self._inputs)
         fixed = next(fleet_chunks(cells, replace(cells.options, threshold=None), 1, values)).to(history.device)
         history = replace(
@@ -304,8 +301,15 @@ class Tracker:
         return history, values
 
 
-def _forecast_row(find: Callable[[], Findings], *tables: Any) -> pd.DataFrame:
-    return forecast_rows([find()], {}, *tables)
+def _forecast_row(
+    find: Callable[[], Findings],
+    cell: Cells,
+    last: Row,
+    values: InputValues,
+    rated: dict[str, float],
+    record_notes: dict[Note, Collection[str]],
+) -> pd.DataFrame:
+    return forecast_rows([find()], {}, as_cells_of(cell, [last]), values, rated, record_notes)
 
 
 def _rows(table: pd.DataFrame, named: list[str]) -> list[Row]:

@@ -29,7 +29,7 @@ NAMED = {"signals": ["resistance_ohm"], "covariates": ["c_rate", "supplier"]}
 def without_notes_on_the_forecast(monkeypatch):
     """The witness's numbers are arbitrary, so only the notes on its inputs are of interest. See test_notes.py."""
     for check in ("left_the_band", "ends_too_soon"):
-        monkeypatch.setattr(f"rulnet.forecasting.pieces.{check}", lambda *_: False)
+        monkeypatch.setattr(f"rulnet.forecasting.findings.{check}", lambda *_: False)
 
 
 class Witness(rulnet.Model):

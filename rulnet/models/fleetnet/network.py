@@ -15,7 +15,7 @@ from rulnet.models.fleetnet.episodes import Queries, References
 from rulnet.models.fleetnet.features import FEATURE_COUNT
 from rulnet.models.fleetnet.layers import Block, Readout, full_precision, precise
 from rulnet.models.fleetnet.peers import Peers, compare, gather_peers, standing_width
-from rulnet.models.fleetnet.regression import Differences, KernelPoints, Posterior, Prediction, outer
+from rulnet.models.fleetnet.regression import Columns, Differences, KernelPoints, Posterior, Prediction, outer
 from rulnet.models.fleetnet.snapshots import Snapshots, Traits
 from rulnet.models.fleetnet.target import LEVELS, MEDIAN, from_target, log_life, target_of_life, to_target
 
@@ -123,10 +123,11 @@ class Network(nn.Module):
             peers, standing = gather_peers(snapshots, outcomes.target, encoding.mean.detach(), weight, same_cell)
         _, points = self._kernel_points(snapshots, encoding, summary, standing, present)
         with full_precision(present):
-            prior = regression.reference_covariance(points, references.condition, snapshots.log_age, same_cell)
+            columns = Columns.of(points, references.condition)
+            prior = regression.reference_covariance(points, columns, references.condition, snapshots.log_age, same_cell)
             residual = (outcomes.target[:, None] - points.mean) * present[:, None]
             covariance, differences = _observed(prior, references, outcomes)
-        posterior = Posterior(points, references.condition, present, residual, covariance, differences)
+        posterior = Posterior(points, columns, present, residual, covariance, differences)
         return Context(summary, peers, posterior)
 
     def forward(self, context: Context, queries: Queries) -> Output:

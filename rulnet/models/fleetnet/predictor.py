@@ -25,7 +25,7 @@ from rulnet.models.fleetnet.references import ReferenceSet, ViewedReferences
 from rulnet.models.fleetnet.snapshots import LOG_SIZE
 from rulnet.models.fleetnet.target import to_cycles, to_law
 from rulnet.models.fleetnet.tensor_trees import combine, take, to_device
-from rulnet.models.fleetnet.thresholds import match_thresholds
+from rulnet.models.fleetnet.thresholds import is_of_known_size
 from rulnet.models.fleetnet.views import View, choose_views, counted_from_new, first_age, without_inputs
 from rulnet.numerics.random import seeded
 
@@ -94,7 +94,7 @@ class Predictor:
 
     def _alone(self, cells: Fleet) -> Components:
         span = cells.last_cycle[:, None] - cells.cycle[:, :1]
-        queries = self._queries(cells, assumed_age(span, first_age(None)) if cells.age_unknown else None)
+        queries = self._queries(cells, assumed_age(span, self._first_age) if cells.age_unknown else None)
         quantiles = Unconditioned(self.network)(queries, self.network.encode(queries.snapshots))
         log_age = queries.snapshots.log_age
         support = Support(*[torch.zeros_like(log_age)] * len(Support._fields))
@@ -111,7 +111,7 @@ class Predictor:
             shown = view.shown(own)
             queries = self._queries(shown, view.assumed_age(self._from_new))
             # A cell unlike every reference in size is taken to be of their usual size.
-            if (odd_size := ~match_thresholds(self._from_new, own).sized).any():
+            if (odd_size := ~is_of_known_size(self._from_new, own)).any():
                 queries.snapshots.traits[odd_size, LOG_SIZE] = self._from_new.initial.abs().median().log().float()
             wild = reduce(torch.logical_or, self._wild_inputs(own).values(), torch.zeros_like(odd_size))
             answers.append(ask(self._conditioned(view), shown, queries, wild))
@@ -131,7 +131,7 @@ class Predictor:
 
     def _queries(self, cells: Fleet, assumed_age: Tensor | None) -> Queries:
         snapshots = take(
-            describe(cells, cells.count[:, None] - 1, None, first_age(self.references), assumed_age), (slice(None), 0)
+            describe(cells, cells.count[:, None] - 1, None, self._first_age, assumed_age), (slice(None), 0)
         )
         known = () if self.references is None else self.references.conditions
         expected = torch.full_like(snapshots.log_age, torch.nan) if cells.expected_life is None else cells.expected_life
@@ -148,6 +148,10 @@ class Predictor:
     def _from_new(self) -> Fleet:
         assert self.references is not None
         return counted_from_new(self.references, self.references)
+
+    @cached_property
+    def _first_age(self) -> float:
+        return first_age(self.references)
 
     @cached_property
     def _pace(self) -> Pace:

@@ -78,16 +78,17 @@ class Records:
         It is the exact mean of the polyline through the readings, so that dense and sparse records are read alike.
         Where two edges coincide, it is the value there.
         """
-        end = self.end.view(*self.end.shape, *[1] * (edges.ndim - 2))
-        right = torch.searchsorted(self.cycle, edges.flatten(1).contiguous()).view(edges.shape).minimum(end)
+        at = edges.flatten(1).contiguous()
+        end = self.end.repeat_interleave(at.shape[1] // self.end.shape[1], 1)
+        right = torch.searchsorted(self.cycle, at).minimum(end)
         left = (right - 1).clamp_min(0)
-        left_cycle = pick(self.cycle, left)
-        left_margin = pick(self.margin, left)
-        share = ((edges - left_cycle) / (pick(self.cycle, right) - left_cycle)).nan_to_num(0.0, 0.0, 0.0)
-        margin = left_margin + share * (pick(self.margin, right) - left_margin)
-        area = pick(self._area, left) + (edges - left_cycle) * (left_margin + margin) / 2
+        left_cycle, left_margin = self.cycle.gather(1, left), self.margin.gather(1, left)
+        beyond = at - left_cycle
+        share = (beyond / (self.cycle.gather(1, right) - left_cycle)).nan_to_num(0.0, 0.0, 0.0)
+        margin = left_margin + share * (self.margin.gather(1, right) - left_margin)
+        area = (self._area.gather(1, left) + beyond * (left_margin + margin) / 2).view(edges.shape)
         width = edges.diff(dim=-1)
-        return torch.where(width > 0, area.diff(dim=-1) / width, margin[..., 1:])
+        return torch.where(width > 0, area.diff(dim=-1) / width, margin.view(edges.shape)[..., 1:])
 
     def typical(self, values: Tensor, readings: int = 9) -> Tensor:
         """The median of `values` [cells, readings] at a few readings spread over the record."""

@@ -34,6 +34,26 @@ class KernelPoints(NamedTuple):
     basis: Tensor
 
 
+class Columns(NamedTuple):
+    """Snapshots as the right side of a covariance, which forecasts from the same references share."""
+
+    position: Tensor  # as `_lifted` gives it
+    local: Tensor
+    overall: Tensor
+    conditions: Tensor  # the codes that they have
+
+    @classmethod
+    def of(cls, points: KernelPoints, condition: Tensor) -> Self:
+        conditions = torch.arange(int(condition.max()) + 1, device=condition.device)
+        return cls(_lifted(points.position), *_loadings(points, condition, conditions), conditions)
+
+    def covariance(self, points: KernelPoints, condition: Tensor) -> tuple[Tensor, Tensor]:
+        """k(i, j) for each of the `points` i and each column j, and its rational quadratic factor."""
+        local, overall = _loadings(points, condition, self.conditions)
+        alike = _similarity_to_lifted(points.position, self.position)
+        return (overall @ self.overall.mT).addcmul_(alike, local @ self.local.mT), alike
+
+
 class Differences(NamedTuple):
     """The linear map y -> y - slope * y[anchor], from the targets to what was really observed of them."""
 
@@ -74,7 +94,7 @@ class Posterior(NamedTuple):
     """The processes, conditioned on the reference snapshots."""
 
     points: KernelPoints
-    condition: Tensor  # [fleets, snapshots]
+    columns: Columns
     present: Tensor  # [fleets, snapshots]
     residual: Tensor  # of the targets from the prior mean
     covariance: Tensor  # of what was observed
@@ -121,35 +141,34 @@ def outer(values: Tensor) -> Tensor:
 
 def similarity(left: Tensor, right: Tensor) -> Tensor:
     """The rational quadratic kernel 1 / (1 + |left - right|^2) of two sets of positions, by one matrix product."""
+    return _similarity_to_lifted(left, _lifted(right))
+
+
+def _lifted(right: Tensor) -> Tensor:
+    return torch.cat([right, torch.ones_like(right[..., :1]), right.square().sum(-1, keepdim=True)], -1)
+
+
+def _similarity_to_lifted(left: Tensor, lifted: Tensor) -> Tensor:
     left = torch.cat([-2 * left, left.square().sum(-1, keepdim=True) + 1, torch.ones_like(left[..., :1])], -1)
-    right = torch.cat([right, torch.ones_like(right[..., :1]), right.square().sum(-1, keepdim=True)], -1)
-    return (left @ right.mT).reciprocal_()
+    return (left @ lifted.mT).reciprocal_()
 
 
-def covariance_between(
-    left: KernelPoints, left_condition: Tensor, right: KernelPoints, right_condition: Tensor
-) -> tuple[Tensor, Tensor]:
-    """k(i, j) for each snapshot i on the left and j on the right, and its rational quadratic factor."""
-    conditions = torch.arange(int(right_condition.max()) + 1, device=right_condition.device)
-    left_local, left_global = _loadings(left, left_condition[:, None, :, None] == conditions)
-    right_local, right_global = _loadings(right, right_condition[:, None, :, None] == conditions)
-    alike = similarity(left.position, right.position)
-    return (left_global @ right_global.mT).addcmul_(alike, left_local @ right_local.mT), alike
-
-
-def _loadings(points: KernelPoints, in_condition: Tensor) -> tuple[Tensor, Tensor]:
+def _loadings(points: KernelPoints, condition: Tensor, conditions: Tensor) -> tuple[Tensor, Tensor]:
     """The vectors of a regression among alike snapshots, and those of a regression among all."""
-    local_basis, global_basis = points.basis.chunk(2, -1)
+    local_basis, overall_basis = points.basis.chunk(2, -1)
     local = torch.cat([points.amplitude[..., None], local_basis], -1)
-    return local, torch.cat([global_basis, in_condition * points.by_condition[..., None]], -1)
+    by_condition = (condition[:, None, :, None] == conditions) * points.by_condition[..., None]
+    return local, torch.cat([overall_basis, by_condition], -1)
 
 
-def reference_covariance(points: KernelPoints, condition: Tensor, log_age: Tensor, same_cell: Tensor) -> Tensor:
+def reference_covariance(
+    points: KernelPoints, columns: Columns, condition: Tensor, log_age: Tensor, same_cell: Tensor
+) -> Tensor:
     """The covariance of the reference snapshots' targets.
 
     One cell's snapshots err together, the more so the closer in age, and so count for less than as many cells would.
     """
-    covariance, _ = covariance_between(points, condition, points, condition)
+    covariance, _ = columns.covariance(points, condition)
     apart = (log_age[:, :, None] - log_age[:, None]).abs()
     covariance = covariance.addcmul(outer(points.own), (same_cell / (1 + _OWN_DECAY * apart))[:, None])
     diagonal = covariance.diagonal(dim1=-2, dim2=-1)
@@ -159,7 +178,7 @@ def reference_covariance(points: KernelPoints, condition: Tensor, log_age: Tenso
 
 def predict(posterior: Posterior, points: KernelPoints, condition: Tensor) -> Prediction:
     """mean = m + k' K^-1 r and variance = k(x, x) - k' K^-1 k, plus the query's own part and noise."""
-    cross, alike = covariance_between(points, condition, posterior.points, posterior.condition)
+    cross, alike = posterior.columns.covariance(points, condition)
     coefficients, explained = posterior.regress(cross)
     shift = (coefficients[..., None, :] @ cross.mT)[..., 0, :]
     mean = points.mean + shift

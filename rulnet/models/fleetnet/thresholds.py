@@ -1,7 +1,6 @@
 """Moving the references' thresholds to match a cell's, in steps, so that a few sets of references serve all cells."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,31 +12,39 @@ _STEP = 0.02  # of the typical distance from new to the threshold
 _MOST_STEPS = 500
 
 
-class Match(NamedTuple):
-    """Each is [cells]."""
-
-    steps: Tensor  # by which to raise the references' thresholds
-    sized: Tensor  # whether any reference is of the cell's size
+def is_of_known_size(references: Fleet, cells: Fleet) -> Tensor:
+    """[cells] whether any reference is of the cell's size, or has its very threshold."""
+    return (_is_similar(references.initial / cells.initial[:, None]) | _is_same(references, cells)).any(1)
 
 
-def match_thresholds(references: Fleet, cells: Fleet) -> Match:
-    """Thresholds are compared as they are between cells of like size, and otherwise as shares of the initial health."""
+def threshold_steps(references: Fleet, cells: Fleet) -> Tensor:
+    """[cells] the steps by which to raise the references' thresholds.
+
+    Thresholds are compared as they are between cells of like size, and otherwise as shares of the initial health.
+    """
     ratio = references.initial / cells.initial[:, None]
-    similar = (ratio < _SIMILAR_SIZE) & (ratio > 1 / _SIMILAR_SIZE)
+    similar = _is_similar(ratio)
     sized = similar.any(1, keepdim=True)
     has_no_share = ~((ratio > 0) & ratio.isfinite())
     as_it_is = (sized & (references.initial_share is None)) | has_no_share
     wanted = cells.threshold[:, None] * ratio.masked_fill(as_it_is, 1)
 
-    same = references.threshold == cells.threshold[:, None]
     steps = (wanted - references.threshold) / _step(references)
-    steps = steps.masked_fill(sized & ~similar, torch.inf).masked_fill(same, 0)
+    steps = steps.masked_fill(sized & ~similar, torch.inf).masked_fill(_is_same(references, cells), 0)
     fewest = steps.gather(1, steps.abs().argmin(1, keepdim=True))[:, 0]
-    return Match(fewest.nan_to_num(0.0).clamp(-_MOST_STEPS, _MOST_STEPS).round().long(), sized[:, 0] | same.any(1))
+    return fewest.nan_to_num(0.0).clamp(-_MOST_STEPS, _MOST_STEPS).round().long()
 
 
 def with_raised_threshold(references: Fleet, steps: int) -> Fleet:
     return replace(references, threshold=references.threshold + steps * _step(references))
+
+
+def _is_similar(ratio: Tensor) -> Tensor:
+    return (ratio < _SIMILAR_SIZE) & (ratio > 1 / _SIMILAR_SIZE)
+
+
+def _is_same(references: Fleet, cells: Fleet) -> Tensor:
+    return references.threshold == cells.threshold[:, None]
 
 
 def _step(references: Fleet) -> Tensor:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from rulnet.fleet import Fleet
 from rulnet.models.fleetnet.inputs import CURVES, CurveBasis, covariate_input, curve_window, lacks
-from rulnet.models.fleetnet.pace import Pace, reference_span, typical_length
+from rulnet.models.fleetnet.pace import Pace, reference_span
 from rulnet.models.fleetnet.records import assumed_age, late_starts, window_starts
-from rulnet.models.fleetnet.thresholds import match_thresholds
+from rulnet.models.fleetnet.thresholds import threshold_steps
 
 _LATE = 0.02  # of the references' typical length, by which a late record starts after theirs
 #: A late record is cut to lack the next of these shares of its age. Each is a match of its own, and a record that lacks
@@ -66,12 +66,12 @@ def choose_views(
     lateness = 1 + torch.bucketize(first / cells.last_cycle, first.new_tensor(_LOST[:-1]))
     lateness = lateness.where(late & (not cells.age_unknown), 0)
 
-    threshold_steps = match_thresholds(references, cells).steps
+    raised = threshold_steps(references, cells)
     if (lacks_start := late | cells.age_unknown).any():
         # Such a record's first readings are not its initial health, so its threshold is no share of the references'.
-        as_they_are = match_thresholds(replace(references, initial_share=None), cells).steps
+        as_they_are = threshold_steps(replace(references, initial_share=None), cells)
         coarse = _LATE_THRESHOLD_STEPS * (as_they_are / _LATE_THRESHOLD_STEPS).round().long()
-        threshold_steps = coarse.where(lacks_start, threshold_steps)
+        raised = coarse.where(lacks_start, raised)
 
     below, above = ((share / _WINDOW_STEP).round().long() for share in curve_window(cells, basis))
     lacking = {name: lacks(cells, name) | wild[name] for name in gains}
@@ -79,7 +79,7 @@ def choose_views(
         lacking[CURVES] |= (below + above) * _WINDOW_STEP > _MOST_CUT_OFF
         below, above = below * ~lacking[CURVES], above * ~lacking[CURVES]
 
-    numbers = [threshold_steps, lateness, pace.doublings(cells), below, above]
+    numbers = [raised, lateness, pace.doublings(cells), below, above]
     keys = torch.stack([_used_span(references, cells), *numbers, *_missing(lacking, gains)], 1)
     views = {}
     for span, *others in sorted(set(map(tuple, keys.tolist()))):
@@ -99,9 +99,11 @@ def choose_views(
 
 def _used_span(references: Fleet, cells: Fleet) -> Tensor:
     """[cells] the length of each record of unknown age, to the nearest half of a doubling; else 0."""
+    if not cells.age_unknown:
+        return torch.zeros_like(cells.last_cycle)
     unit = first_age(references)
     half_doublings = (2 * ((cells.last_cycle - cells.cycle[:, 0]) / unit).log2()).round()
-    return unit * (half_doublings / 2).exp2() * cells.age_unknown
+    return unit * (half_doublings / 2).exp2()
 
 
 def _missing(lacking: dict[str, Tensor], gains: dict[str, float]) -> list[Tensor]:
@@ -157,4 +159,4 @@ def first_age(references: Fleet | None) -> float:
     """The age that a cell is taken to have at its first cycle."""
     if references is None:
         return 1.0
-    return float(typical_length(references.last_cycle - references.cycle[:, 0])) / _CYCLES_PER_RECORD or 1.0
+    return float(reference_span(references)) / _CYCLES_PER_RECORD or 1.0

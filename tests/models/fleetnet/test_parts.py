@@ -17,7 +17,7 @@ from rulnet.models.fleetnet.forest import Forest
 from rulnet.models.fleetnet.network import complete
 from rulnet.models.fleetnet.target import FLOOR, LEVELS, to_cycles, to_law
 from rulnet.models.fleetnet.tensor_trees import combine, take
-from rulnet.models.fleetnet.thresholds import match_thresholds, with_raised_threshold
+from rulnet.models.fleetnet.thresholds import is_of_known_size, threshold_steps, with_raised_threshold
 from rulnet.models.fleetnet.trees import grow_trees
 from rulnet.models.registry import build
 from rulnet.numerics.random import seeded
@@ -67,7 +67,7 @@ def test_the_regression_is_the_conditional_law_of_a_joint_gaussian(model, batch)
         posterior = model.network.condition_on(references).posterior
         points, condition = posterior.points, references.condition
         found, again = (regression.predict(each, points, condition) for each in (posterior, posterior.factorised()))
-        cross = regression.covariance_between(points, condition, points, condition)[0].double()
+        cross = regression.Columns.of(points, condition).covariance(points, condition)[0].double()
 
     anchor, slope = take(posterior.differences, 0)
     observing = torch.eye(len(anchor)).double() - slope[:, None] * torch.nn.functional.one_hot(anchor, len(anchor))
@@ -200,6 +200,7 @@ def test_packed_histories_come_back_whole():
 )
 def test_the_references_thresholds_move_to_match_a_cells(size, threshold, matched):
     references = Fleet.from_series([[1, 2]] * 3, [[1.99] * 2, [2.0] * 2, [2.01] * 2], 1.6)
-    steps, sized = match_thresholds(references, Fleet.from_series([[1, 2]], [[size] * 2], threshold))
+    cell = Fleet.from_series([[1, 2]], [[size] * 2], threshold)
+    steps, sized = threshold_steps(references, cell), is_of_known_size(references, cell)
     assert with_raised_threshold(references, int(steps)).threshold.tolist() == pytest.approx([matched] * 3, abs=0.013)
     assert bool(sized) == (size < 3)
