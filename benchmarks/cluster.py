@@ -12,10 +12,11 @@ import psutil
 
 import rulnet
 from benchmarks import simulated
-from benchmarks.harness import Ratio, Result, Times, Usage, run
+from benchmarks.harness import Ratio, Result, Times, Usage, default_threads, run
 
 _READINGS, _FILE_ROWS = 36, 200_000
 _TARGET, _MOST_GROWTH = 1.6, 2
+_TURNS = 2
 _PREDICT = ("rulnet", "predict", "fleet", "--checkpoint", "../model.ckpt", "--horizon", "12")
 
 
@@ -25,8 +26,9 @@ def measure(cells: int = 200_000, other: int = 20_000) -> Result:
         aged = simulated.fleet(40, 2 * _READINGS, aged=True)
         rulnet.fit(aged, threshold=simulated.THRESHOLD).save(Path(name, "model.ckpt"))
         folder = _fleet(Path(name, "timed"), cells)
-        one = run("env", "OMP_NUM_THREADS=1", *_PREDICT, "--out", "rul.parquet", folder=folder)
-        two, peak = _on_two_workers(folder)
+        in_one_process = ("env", "OMP_NUM_THREADS=1", *_PREDICT, "--out", "rul.parquet")
+        turns = [(run(*in_one_process, folder=folder), _on_two_workers(folder)) for _ in range(_TURNS)]
+        one, (two, peak) = map(min, zip(*turns, strict=True))
         alone, together = (pd.read_parquet(folder / out).set_index("cell") for out in ("rul.parquet", "rul"))
         numbers = ["cycle", "rul_q05", "rul_q50", "rul_q95", "p_fail"]
         pd.testing.assert_frame_equal(together.sort_index()[numbers], alone.sort_index()[numbers], rtol=1e-3, atol=1e-4)
@@ -40,7 +42,8 @@ def measure(cells: int = 200_000, other: int = 20_000) -> Result:
         f"""
         Simulated cells of {_READINGS} readings, in Parquet files of {_FILE_ROWS:,} rows in the order of age, so that each
         cell's rows are spread over the files. The model is fleetnet, trained on 40 others. Both sides are the whole
-        command with `--horizon`, start-up included, and their tables agree. One process takes {Times(one.wall, one.cpu)}
+        command with `--horizon`, start-up included, and their tables agree. They take {_TURNS} turns, and the least wall
+        time counts. One process takes {Times(one.wall, one.cpu)}
         and {one.gigabytes:.2f} GB, and two workers {two.wall:.3g} s. The larger worker's peak is {low:.2f} GB with {few:,}
         cells, and {high:.2f} GB with {many:,}. With {cells:,}, no process of the command passes {two.gigabytes:.2f} GB.
         """,
@@ -60,7 +63,7 @@ def _fleet(folder: Path, cells: int) -> Path:
 def _on_two_workers(folder: Path) -> tuple[Usage, float]:
     """What the command used, and the most gigabytes that a worker was seen to hold."""
     peak = 0
-    with ThreadPoolExecutor(1) as pool:
+    with default_threads(), ThreadPoolExecutor(1) as pool:
         command = pool.submit(run, *_PREDICT, "--cluster", "local", "--workers", "2", "--out", "rul", folder=folder)
         while wait([command], timeout=0.1).not_done:
             for process in psutil.Process().children(recursive=True):

@@ -86,7 +86,7 @@ def default_threads() -> Iterator[None]:
 
 
 def in_new_process(task: Callable[[], _Found]) -> _Found:
-    """A library that is first imported within `default_threads` keeps its threads, so parts must share no process."""
+    """A BLAS that is first loaded within `default_threads` keeps its threads, so parts must share no process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(task).result()
 

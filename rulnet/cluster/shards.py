@@ -79,12 +79,14 @@ def _write(rows: pd.DataFrame, shard: Path) -> np.ndarray:
     # Names that differ only in case must meet, since they may be one cell's.
     folded = np.array([name.casefold() for name in cell.categories.tolist()], object)
     hashes = pd.util.hash_array(folded, categorize=False) >> 1
-    order = hashes.argsort(kind="stable")
+    order = hashes.argsort()
     hashes, place = hashes[order].astype(np.int64), np.append(order.argsort(), -1)[cell.codes]
     cells = {"hash": hashes, "name": cell.categories[order], "rank": order}
     # Every part would have to go through all the categories of a column.
     rows = rows.astype(dict.fromkeys(rows.select_dtypes("category"), object))
-    rows = of_one_type(rows).assign(cell=place).take(place.argsort(kind="stable"))
+    # With the row's number in its key, the plain sort is stable, and several times as fast as NumPy's stable one.
+    keys = np.sort(place * len(rows) + np.arange(len(rows)))
+    rows = of_one_type(rows).assign(cell=place).take(keys % max(len(rows), 1))
     for table, path in ((pd.DataFrame(cells), shard.with_suffix(".cells")), (rows, shard.with_suffix(".rows"))):
         columns = pa.Table.from_pandas(table, preserve_index=False, nthreads=1).combine_chunks()
         with writing(path, outputs.INTERIM) as scratch, pa.ipc.new_file(scratch, columns.schema) as writer:

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from rulnet.errors import RulnetError
 from rulnet.forecasting.quantiles import column_name
-from rulnet.forecasting.shared_error import draws_for, joint_scores_in_turns
-from rulnet.numerics.random import seeded
+from rulnet.forecasting.shared_error import drawn_failures
 
 _EARLIEST = pd.Timestamp("1985-01-01")  # a file with elapsed times and no dates is read as starting in 1970
 _MOST_HOURS = 200 * 365 * 24  # a date further off says nothing, and pandas may not hold it
@@ -100,20 +99,9 @@ def summarise(rows: pd.DataFrame, levels: Sequence[float] = (), seed: int = 0) -
     for name, chance in chances.items():
         summary[f"expected_{name}"] = totals(chance.to_frame()).to_numpy()[:, 0]
         if levels:
-            failures = _drawn_failures(chance, conditions, seed)
-            drawn = totals(failures, failures.index).to_numpy()
+            codes, groups = conditions.factorize()
+            failures = drawn_failures(torch.tensor(chance.to_numpy(float)), torch.tensor(codes), seed)
+            drawn = totals(pd.DataFrame(failures.numpy(), groups), groups).to_numpy()
             names = [column_name(name, level) for level in levels]
             summary[names] = np.quantile(drawn, levels, axis=1, method="inverted_cdf").T
     return summary.rename_axis("condition").reset_index()
-
-
-def _drawn_failures(chance: pd.Series, conditions: pd.Series, seed: int) -> pd.DataFrame:
-    """[conditions, draws] how many cells fail, when each has this `chance` to."""
-    codes, names = conditions.factorize()
-    condition, draws = torch.tensor(codes), draws_for(len(chance))
-    limits = torch.special.ndtri(torch.tensor(chance.to_numpy(float)).clamp(0, 1))
-    failures, done = torch.zeros(len(names), draws, dtype=torch.int32), 0
-    for scores in joint_scores_in_turns(condition, draws, seeded(seed, "failures")):
-        some = slice(done, done := done + len(scores))
-        failures.index_add_(0, condition[some], (scores < limits[some, None]).int())
-    return pd.DataFrame(failures.long().numpy(), names)

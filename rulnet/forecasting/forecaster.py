@@ -157,8 +157,8 @@ class Forecaster:
             source, options = queried(source, options)
             if self.capacity_map is not None:
                 source = self.capacity_map.cells(source, self.options.updated(**options))
-        can_match = isinstance(self.model, Matching) and self.uses_threads and not callable(source)
-        with meanwhile(self.model.match_ahead) if can_match else nullcontext():
+        model, is_read_here = self.model, self.uses_threads and not callable(source)
+        with meanwhile(model.match_ahead) if is_read_here and isinstance(model, Matching) else nullcontext():
             cells = as_cells(source, self.options, options)
         if self.training and cells.options.direction != self.options.direction:
             raise RulnetError(

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import rulnet
-from rulnet.forecasting.shared_error import CONDITION_SHARE, FLEET_SHARE, joint_scores
+from rulnet.forecasting.shared_error import CONDITION_SHARE, FLEET_SHARE, drawn_failures, joint_scores
 from rulnet.lifetimes.drawn_law import DrawnLaw
 from rulnet.lifetimes.families import LOGNORMAL
 from rulnet.lifetimes.observed import Observed
@@ -71,6 +71,16 @@ def test_a_joint_sample_keeps_each_law_and_errs_together(forecast):
     assert np.median(correlation[same]) == pytest.approx(FLEET_SHARE + CONDITION_SHARE, abs=0.05)
     assert np.median(correlation[~same]) == pytest.approx(FLEET_SHARE, abs=0.05)
     assert abs(np.median(stats.spearmanr(forecast.sample(4000)[alive], axis=1).statistic)) < 0.05
+
+
+def test_the_failures_of_a_large_condition_follow_vasiceks_law():
+    chance = torch.tensor([0.2, 0.05, 1, 0], dtype=torch.float64).repeat(1500)
+    failures = drawn_failures(chance, torch.arange(4).repeat(1500), seed=0).numpy()
+    shared, levels = FLEET_SHARE + CONDITION_SHARE, np.array([0.25, 0.5, 0.75])
+    for drawn, each in zip(failures, (0.2, 0.05), strict=False):
+        share = stats.norm.cdf((stats.norm.ppf(each) + shared**0.5 * stats.norm.ppf(levels)) / (1 - shared) ** 0.5)
+        np.testing.assert_allclose((drawn[:, None] <= 1500 * share).mean(0), levels, atol=0.06)
+    assert (failures[2:].T == [1500, 0]).all()
 
 
 def test_the_interval_of_expected_failures_is_that_of_joint_samples(forecast):

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import torch
 
-from rulnet.numerics.threads import parallel_map
+from rulnet.numerics import threads
+from rulnet.numerics.threads import meanwhile, parallel_map
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 
@@ -47,3 +48,25 @@ def test_an_error_stops_the_work_and_gives_the_threads_back():
         list(parallel_map(lambda batch: 1 / (batch - 1), batches, True))
     assert next(batches) < 10
     assert torch.get_num_threads() == 2
+
+
+def test_a_cache_is_filled_during_a_block_on_one_thread_whose_error_is_left_to_its_user():
+    meeting, seen = threading.Barrier(2, timeout=60), []
+
+    def fill():
+        meeting.wait()
+        seen.append(torch.get_num_threads())
+        raise RuntimeError
+
+    with meanwhile(fill):
+        meeting.wait()
+    assert seen == [1]
+    assert torch.get_num_threads() == 2
+
+
+def test_a_brief_block_fills_no_cache(monkeypatch):
+    monkeypatch.setattr(threads, "_BRIEF", 60)
+    filled = threading.Event()
+    with pytest.raises(KeyError), meanwhile(filled.set):
+        raise KeyError
+    assert not filled.is_set()

@@ -42,3 +42,16 @@ def test_a_time_series(tmp_path, monkeypatch, without):
     pd.testing.assert_frame_equal(
         cells.voltage_curves.to_frame(), alone.voltage_curves.to_frame(), rtol=1e-6, atol=1e-9
     )
+
+
+def test_lines_that_get_shorter_and_text_after_numbers_lose_no_value(tmp_path):
+    capacities, volts = np.linspace(2, 1.5, 900).round(4), np.arange(900) / 8
+    table = pd.DataFrame({"cell": "a", "cycle": range(1, 901), "capacity_ah": capacities, "probe": volts})
+    table.loc[50, "probe"] = np.nan
+    typed = table.astype({"capacity_ah": object}).assign(remark=["long " * 40] * 30 + [""] * 870)
+    typed.loc[700, "capacity_ah"] = "fault"
+    typed.to_csv(tmp_path / "cells.csv", index=False)
+    cells, _ = read_noting(tmp_path / "cells.csv")
+    numbers = ["cycle", "capacity_ah", "probe"]
+    np.testing.assert_array_equal(cells.table[numbers], table.drop(700)[numbers])
+    assert cells.dropped[["cycle", "reason"]].to_numpy().tolist() == [[701, "not a number"]]

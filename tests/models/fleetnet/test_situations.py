@@ -104,6 +104,18 @@ def test_no_match_is_made_twice_however_the_cells_are_ordered(monkeypatch):
     np.testing.assert_allclose(medians, medians[[0, 0, 0]], rtol=1e-3)
 
 
+def test_matching_ahead_spares_a_forecast_that_match_and_changes_no_number(monkeypatch, tmp_path):
+    fit(smooth_cells(LIVES[::4], every=10)).save(tmp_path / "model.ckpt")
+    young, made, make = NEW.query("cycle <= 300"), [], Predictor._reference_set
+    usual = rulnet.load(tmp_path / "model.ckpt").predict(young).quantile(LEVELS)
+    monkeypatch.setattr(Predictor, "_reference_set", lambda self, view: made.append(view) or make(self, view))
+    ahead = rulnet.load(tmp_path / "model.ckpt")
+    ahead.model.match_ahead()
+    assert len(made) == 1
+    np.testing.assert_array_equal(ahead.predict(young).quantile(LEVELS), usual)
+    assert len(made) == len(set(made))
+
+
 def test_a_running_test_is_not_misled_by_its_early_failures():
     lives = 800 * np.exp(0.3 * np.random.default_rng(0).standard_normal(40))
     running = smooth_cells(lives).query("cycle <= 620")
