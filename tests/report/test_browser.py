@@ -168,7 +168,7 @@ def test_a_fleet_without_a_threshold_has_its_lives_drawn(browse, tmp_path):
     (fades, lives), text = browse(tmp_path / "report.html", script)
     assert [fades[kind].count("M") for kind in ("serving", "failed")] == [3, 1]
     assert [lives[kind].count("M") for kind in ("interval", "ended")] == [3, 1]
-    assert not re.search("threshold|started at|Fade in", text)
+    assert not re.search("threshold|started at|Fade in|90% band", text)
 
 
 def test_a_printed_heading_follows_the_sort(printed, fleet_page):

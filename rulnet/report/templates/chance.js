@@ -23,8 +23,8 @@ function drawChance(svg, cell, levels, x, y) {
   const curve = [[CHANCE.left, CHANCE.bottom], ...known];
   curve.push([Math.max(CHANCE.right, curve.at(-1)[0]), curve.at(-1)[1]]);
   const inside = clipped(svg, CHANCE, 3);
-  shape(inside, "path", { class: "band", d: `${line(curve)}V${CHANCE.bottom}z` });
-  shape(inside, "path", { class: "median", d: line(curve) });
+  shape(inside, "path", { class: "area", d: `${line(curve)}V${CHANCE.bottom}z` });
+  shape(inside, "path", { class: "rising", d: line(curve) });
   const dots = known.filter((_, index) => [0.05, 0.5, 0.95].includes(levels[index]));
   shape(inside, "path", { class: "quantile", d: dots.map((point) => `M${place(point)}h0`).join("") });
   if ("life" in cell) shape(inside, "path", { class: "life", d: `M${x(cell.life)} ${CHANCE.top}V${CHANCE.bottom}` });

@@ -15,7 +15,7 @@ function drawHealth(svg, box, cell, x, y) {
   const size = readings.length < 60 ? " sparse" : "";
   mark(inside, "readings", readings.filter(([at]) => at <= origin), size);
   mark(inside, "later", readings.filter(([at]) => at > origin), size);
-  if (cell.band) {
+  if (cell.band && "threshold" in cell) {
     const [lower, median, upper] = cell.band.slice(1).map((edge) => paired(xs(cell.band[0]), ys(edge)));
     shape(inside, "path", { class: "band", d: `${line([...lower, ...upper.reverse()])}z` });
     shape(inside, "path", { class: "median", d: line(median) });
