@@ -61,7 +61,9 @@ def _number(ratio: float) -> str:
 
 
 def _row(ratio: Ratio) -> str:
-    target = "" if ratio.target is None else f"{ratio.target:.3g}" + (" (missed)" if ratio.ratio < ratio.target else "")
+    target = "" if ratio.target is None else _number(ratio.target)
+    if ratio.target is not None and ratio.ratio < ratio.target:
+        target += f" (missed by {1 - ratio.ratio / ratio.target:.1%})"
     return f"| {ratio.task} | `{ratio.peer}` | {_number(ratio.ratio)} | {target} |"
 
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Trains on simulated fleets alone. By default it makes the shipped weights: rulnet train experiment=pretrain
+# Trains on simulated fleets alone. It makes weights like the shipped ones: rulnet train experiment=pretrain
 defaults:
   - override /model: fleetnet
   - override /optimizer: muon

@@ -12,6 +12,7 @@ from rulnet.errors import RulnetError, RulnetWarning, unknown
 from rulnet.version import __version__
 from rulnet.wording import worded_for
 
+_PURPOSE = "How long will a cell last, or a population, or a cell under a duty? And how sure are we?"
 _COMMANDS = {
     "predict": "remaining life of every cell in some files",
     "lifetime": "life of the whole population, from a running test",
@@ -46,7 +47,7 @@ def _run(words: list[str]) -> int:
         return 0
     if not words or words[0] in ("-h", "--help"):
         listed = "\n".join(f"  {name:<11}{text}" for name, text in _COMMANDS.items())
-        print(f"usage: rulnet COMMAND ...\n\nHow many cycles has this cell left, and how sure are we?\n\n{listed}\n")
+        print(f"usage: rulnet COMMAND ...\n\n{_PURPOSE}\n\n{listed}\n")
         print(_EXAMPLES)
         return 0
     try:

@@ -50,6 +50,8 @@ _INCIDENTAL = (
     "hydra/launcher",
     "hydra.sweeper.n_",
 )
+#: Hydra takes one of these flags at a time.
+_MODES = ("-r", "--run", "-m", "--multirun", "-c", "--cfg", "-i", "--info", "-sc", "--shell-completion")
 
 
 class _Mistake(BaseException):
@@ -107,6 +109,9 @@ def _checked(command: str, argv: list[str]) -> tuple[list[str], list[str]]:
         key = flag[2:].partition("=")[0].replace("-", "_")
         if key in {"query", *(option.name for option in fields(DataOptions))}:
             raise RulnetError(f"`rulnet {command}` takes {config_key(key)}=VALUE, not {flag}.")
+    modes = [flag for flag in flags if flag.partition("=")[0] in _MODES]
+    if len(modes) > 1:
+        raise RulnetError(f"{modes[0]} and {modes[1]} cannot be combined. Leave out one or the other.")
     typed = [re.sub(r"^\+*model\._target_=", "model=", _NONE_FOR_NULL.get(word, word)) for word in typed]
     for word in typed:
         if "=" not in word and not word.startswith("~"):

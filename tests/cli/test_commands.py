@@ -179,6 +179,7 @@ def test_paths_names_and_columns_stay_as_typed(command):
         ("train model=wpme trainer=ddp trainer.device=cpu", "optimizer=adam"),
         ("train model=arnn trainer=ddp trainer.device=cpu", "cannot be split"),
         ("train aged.csv", "KEY=VALUE"),
+        ("train -m seed=0,1 --cfg job", "-m and --cfg cannot be combined"),
         ("train --threshold 1.6", "data.threshold="),
         ("train model=wpme model.iteration_interval=null", "iteration_interval"),
         ("train trainer.checkpoint_seconds=20s", "checkpoint_seconds"),
