@@ -321,6 +321,12 @@ def test_other_forms_of_time(tmp_path):
         assert cells.table["start_time"].diff()[1] == pd.Timedelta(hours=1)
 
 
+def test_a_blank_among_zoned_times_is_no_time_without_a_zone(tmp_path):
+    rows = "1,2,2025-01-01T02:00:00+02:00\n2,2,2025-01-01T05:00:00Z\n3,2,\n"
+    times = from_text(tmp_path, "cycle,capacity_ah,start_time\n" + rows).table["start_time"]
+    assert times.tolist() == [pd.Timestamp("2025-01-01 00:00"), pd.Timestamp("2025-01-01 05:00"), pd.NaT]
+
+
 @pytest.mark.parametrize(
     ("second", "warning"),
     [

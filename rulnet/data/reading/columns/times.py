@@ -137,7 +137,10 @@ def _from_text(array: pa.Array, label: str, sheet: Sheet, plausible_order: Order
     hour = np.where(mask(half.is_valid())[at_right], hour % 12 + 12 * mask(pc.equal(half, "p"))[at_right], hour)
     within, zoned = _past_the_hour(rest)
     within = np.where(hour <= 24, 3600 * hour, np.nan) + within[at_right]
-    zoned = zoned[at_right][np.isfinite(within)]
+    written = dates.dictionary.to_pylist()
+    days = np.array([_days(text) for text in written]).reshape(-1, 2)
+    at_date = dates.indices.to_numpy()[at_left]
+    zoned = zoned[at_right][np.isfinite(within) & np.isfinite(days).any(1)[at_date]]
     if zoned.all() and len(zoned):
         sheet.account.note(f"Converted '{label}' to UTC.")
     elif zoned.any():
@@ -145,9 +148,6 @@ def _from_text(array: pa.Array, label: str, sheet: Sheet, plausible_order: Order
             f"Only some times in '{label}' state their time zone. The others were taken for UTC, which can invent or "
             "hide a rest. Give every time a zone, or none."
         )
-    written = dates.dictionary.to_pylist()
-    days = np.array([_days(text) for text in written]).reshape(-1, 2)
-    at_date = dates.indices.to_numpy()[at_left]
 
     def seconds(order: str) -> np.ndarray:
         return 86400 * days[:, int(order == "mdy")][at_date] + within
