@@ -85,7 +85,7 @@ def _write(rows: pd.DataFrame, shard: Path) -> np.ndarray:
     # Every part would have to go through all the categories of a column.
     rows = rows.astype(dict.fromkeys(rows.select_dtypes("category"), object))
     # With the row's number in its key, the plain sort is stable, and several times as fast as NumPy's stable one.
-    keys = np.sort(place * len(rows) + np.arange(len(rows)))
+    keys = np.sort((place + 1) * len(rows) + np.arange(len(rows)))
     rows = of_one_type(rows).assign(cell=place).take(keys % max(len(rows), 1))
     for table, path in ((pd.DataFrame(cells), shard.with_suffix(".cells")), (rows, shard.with_suffix(".rows"))):
         columns = pa.Table.from_pandas(table, preserve_index=False, nthreads=1).combine_chunks()

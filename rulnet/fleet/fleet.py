@@ -203,7 +203,10 @@ class Fleet:
         return replace(moved, voltage_curves=self.voltage_curves and self.voltage_curves.to(device))
 
     def select(self, cells: Tensor | Sequence[int]) -> Self:
-        """The fleet of the `cells` at these indices, which may repeat, or under this boolean [cells] mask."""
+        """The fleet of the `cells` at these indices, which may repeat, or under this boolean [cells] mask.
+
+        Where that is all of them in order, it may be this very fleet.
+        """
         index = torch.as_tensor(cells, device=self.device)
         index = index.nonzero()[:, 0] if index.dtype == torch.bool else index.long()
         listed = index.tolist()
@@ -232,7 +235,7 @@ class Fleet:
     def count_until(self, cycle: Tensor | float) -> Tensor:
         """[cells] the number of readings at or before `cycle`."""
         limit = torch.as_tensor(cycle, dtype=self.cycle.dtype, device=self.device).reshape(-1, 1)
-        limit = limit.nan_to_num(-torch.inf, torch.inf, -torch.inf).expand(len(self), 1)
+        limit = limit.nan_to_num(nan=-torch.inf, posinf=torch.inf, neginf=-torch.inf).expand(len(self), 1)
         return torch.searchsorted(self.cycle.contiguous(), limit.contiguous(), right=True)[:, 0].minimum(self.count)
 
     def until_failure(self) -> Self:

@@ -19,7 +19,7 @@ _MOST_THREADS = 4
 _WAITING_PER_THREAD = 2
 #: Work on fewer rows is done before threads could be started.
 _MANY_ROWS = 100_000
-#: A block that ends within so many seconds, as at a mistyped name, does not wait for work that was done meanwhile.
+#: Nothing is done during a block that ends within so many seconds, as at a mistyped name.
 _BRIEF = 0.1
 
 
@@ -42,25 +42,39 @@ def over_rows(work: Callable[[Item], Result], items: Iterable[Item], rows: int) 
 
 
 @contextmanager
-def meanwhile(fill_cache: Callable[[], object]) -> Iterator[None]:
-    """Call `fill_cache` on another thread, unless the block is brief or torch is set to use only one."""
-
-    def on_one_thread() -> None:
-        _use_one_thread()
-        with suppress(Exception):  # whoever needs the cache meets the same error
-            fill_cache()
-        torch.set_num_threads(usual_threads)
-
-    usual_threads, timer = torch.get_num_threads(), Timer(_BRIEF, on_one_thread)
-    if usual_threads == 1:
+def one_thread() -> Iterator[None]:
+    """Within this block each of torch's operations has one thread, so its rounding is the same whoever calls it."""
+    if (usual_threads := torch.get_num_threads()) == 1:
         yield
         return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(usual_threads)
+
+
+@contextmanager
+def meanwhile(fill_cache: Callable[[], object]) -> Iterator[None]:
+    """Call `fill_cache` on another thread, unless the block is brief or torch is set to use only one.
+
+    An error in the block does not wait for it.
+    """
+
+    def quietly() -> None:
+        with one_thread(), suppress(Exception):  # whoever needs the cache meets the same error
+            fill_cache()
+
+    if torch.get_num_threads() == 1:
+        yield
+        return
+    timer = Timer(_BRIEF, quietly)
     timer.start()
     try:
         yield
     finally:
         timer.cancel()
-        timer.join()
+    timer.join()
 
 
 def _pooled(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

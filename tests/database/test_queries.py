@@ -140,7 +140,7 @@ def test_the_databases_own_words_come_in_one_line(database, command):
     assert said.endswith((": no such column: wrong.\n", ': column "wrong" does not exist.\n'))
     assert "found no rows" in command("inspect", database, "--query", f"{ALL} WHERE cycle < 0", fails=True)
     for name in ("inspect", "lifetime", "predict"):
-        assert "is a database. Give it alone, in place of the files of readings, with --query" in command(
+        assert "is a database. Add --query SQL, and give no file of readings beside it" in command(
             name, database, fails=True
         )
 
@@ -154,7 +154,7 @@ def test_a_wrong_file_is_named_and_none_is_made(sqlite, command, tmp_path):
         ("cells.csv", "--query", ALL): "is no SQLite database",
         (sqlite, "cells.csv", "--query", ALL): "takes one database",
         (sqlite, "--query", " "): "must be SQL",
-        (sqlite,): "is an SQLite database. Give it alone",
+        (sqlite,): "is an SQLite database. Add --query",
         (sqlite, "--query", ALL, "--out", sqlite): "is an input",
     }.items():
         assert expected in command("inspect", *words, fails=True)

@@ -70,3 +70,21 @@ def test_a_brief_block_fills_no_cache(monkeypatch):
     with pytest.raises(KeyError), meanwhile(filled.set):
         raise KeyError
     assert not filled.is_set()
+
+
+def test_an_error_in_the_block_does_not_wait_for_the_cache():
+    meeting, fillers = threading.Barrier(2, timeout=60), []
+
+    def fill():
+        fillers.append(threading.current_thread())
+        meeting.wait()
+        meeting.wait()
+
+    def fail():
+        meeting.wait()
+        raise KeyError
+
+    with pytest.raises(KeyError), meanwhile(fill):
+        fail()
+    meeting.wait()
+    fillers[0].join()

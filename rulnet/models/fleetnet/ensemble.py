@@ -68,6 +68,5 @@ class Unconditioned:
         """Quantiles [queries, LEVELS] of the target."""
         features = queries.snapshots.features
         among_no_peers = encoding.hidden.new_zeros(1, len(features), standing_width(features.shape[1]))
-        return self.network.respond(self.context, take(queries, None), take(encoding, None), among_no_peers).quantiles[
-            0
-        ]
+        output = self.network.respond(self.context, take(queries, None), take(encoding, None), among_no_peers)
+        return output.quantiles[0]

@@ -99,7 +99,7 @@ class FleetNet(Model):
         if self._tuning is not None:
             self._tuning.temper(self.network)
         self._tuning = None
-        self.predictor = Predictor(self.network, cells, self.seed)
+        self.predictor = Predictor(self.network, copy(cells), self.seed)  # as in `_assessment`
 
     def init_state(self, cells: Fleet) -> State:
         return State(cells)
@@ -114,10 +114,9 @@ class FleetNet(Model):
                     needed[index] = view
         return list(needed)
 
+    @torch.no_grad()
     def match_ahead(self) -> None:
-        """Every view is chosen by the references as they are."""
-        if (references := self.predictor.references) is not None:
-            self.matches(references)
+        self.predictor.match_as_they_are()
 
     def forecast(self, state: State, generator: torch.Generator) -> RulLaw:
         return self._assessment(state).law

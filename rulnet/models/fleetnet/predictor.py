@@ -28,6 +28,7 @@ from rulnet.models.fleetnet.tensor_trees import combine, take, to_device
 from rulnet.models.fleetnet.thresholds import is_of_known_size
 from rulnet.models.fleetnet.views import View, choose_views, counted_from_new, first_age, without_inputs
 from rulnet.numerics.random import seeded
+from rulnet.numerics.threads import one_thread
 
 Answer = TypeVar("Answer")
 _CELLS_PER_CONDITION = 2  # on average, for a condition that no reference has to be a new one and not just a label
@@ -91,6 +92,11 @@ class Predictor:
         """The mask of the cells that need each view of the references."""
         wild = self._wild_inputs(cells)
         return choose_views(self._from_new, self._pace, cells, self._as_they_are.basis, self.input_gains, wild)
+
+    def match_as_they_are(self) -> None:
+        """Make the match without a view, by which every view is chosen."""
+        if self.references is not None:
+            self._conditioned(View())
 
     def _alone(self, cells: Fleet) -> Components:
         span = cells.last_cycle[:, None] - cells.cycle[:, :1]
@@ -162,7 +168,11 @@ class Predictor:
         return self._conditioned(View()).known
 
     def _conditioned(self, view: View) -> ConditionedModel:
-        return self._by_view.get(view, lambda: ConditionedModel(self.network, self._reference_set(view)))
+        def match() -> ConditionedModel:
+            with one_thread():  # it is kept, and so must not depend on which thread asks first
+                return ConditionedModel(self.network, self._reference_set(view))
+
+        return self._by_view.get(view, match)
 
     def _reference_set(self, view: View) -> ReferenceSet:
         """Made on the CPU, so that every device draws the same snapshots and grows the same trees."""

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import rulnet
 from rulnet.models.fleetnet import FleetNet, cache
 from rulnet.models.fleetnet.predictor import Predictor
+from rulnet.numerics.threads import one_thread
 
 LEVELS = [0.05, 0.5, 0.95]
 THRESHOLD = 0.88
@@ -104,16 +105,26 @@ def test_no_match_is_made_twice_however_the_cells_are_ordered(monkeypatch):
     np.testing.assert_allclose(medians, medians[[0, 0, 0]], rtol=1e-3)
 
 
-def test_matching_ahead_spares_a_forecast_that_match_and_changes_no_number(monkeypatch, tmp_path):
-    fit(smooth_cells(LIVES[::4], every=10)).save(tmp_path / "model.ckpt")
+def test_matching_ahead_spares_a_forecast_that_match_and_changes_no_number(monkeypatch, tmp_path, two_threads):
+    fit(smooth_cells(LIVES, every=10)).save(tmp_path / "model.ckpt")
     young, made, make = NEW.query("cycle <= 300"), [], Predictor._reference_set
     usual = rulnet.load(tmp_path / "model.ckpt").predict(young).quantile(LEVELS)
     monkeypatch.setattr(Predictor, "_reference_set", lambda self, view: made.append(view) or make(self, view))
     ahead = rulnet.load(tmp_path / "model.ckpt")
-    ahead.model.match_ahead()
+    with one_thread():
+        ahead.model.match_ahead()
     assert len(made) == 1
     np.testing.assert_array_equal(ahead.predict(young).quantile(LEVELS), usual)
     assert len(made) == len(set(made))
+
+
+def test_cells_that_were_references_and_forecast_can_still_take_part_in_a_gradient():
+    cells = rulnet.read(smooth_cells(LIVES[::4], every=10), threshold=THRESHOLD).to_fleet()
+    model, weight = FleetNet(), torch.ones((), dtype=torch.float64, requires_grad=True)
+    model.finish(cells)
+    model.forecast(model.init_state(cells), torch.Generator())
+    (weight * cells.initial).sum().backward()
+    assert weight.grad == pytest.approx(float(cells.initial.sum()))
 
 
 def test_a_running_test_is_not_misled_by_its_early_failures():

@@ -58,7 +58,7 @@ def _screen(rows: pd.DataFrame, health: str, options: DataOptions) -> tuple[pd.I
     if reason.any():
         kept = pd.Index(np.flatnonzero(reason == 0), copy=False)
         cell, cycle = cell[kept], cycle[kept]
-    if (cell[1:] < cell[:-1]).any() or (cycle[(tied := _not_rising(cell, cycle))] < cycle[tied - 1]).any():
+    if not _is_sorted(cell, cycle):
         order = np.lexsort((cycle, cell))
         kept, cell, cycle = kept.take(order), cell[order], cycle[order]
     if len(again := _not_rising(cell, cycle)):
@@ -68,6 +68,13 @@ def _screen(rows: pd.DataFrame, health: str, options: DataOptions) -> tuple[pd.I
     far = plausibility.far_beyond(cell, cycle, lambda positions: options.sign * value[kept.take(positions)])
     reason[kept.take(far)] = reasons.index(_MISTYPED)
     return kept.delete(far) if len(far) else kept, reason, reasons
+
+
+def _is_sorted(cell: np.ndarray, cycle: np.ndarray) -> bool:
+    if (cell[1:] < cell[:-1]).any():
+        return False
+    suspects = _not_rising(cell, cycle)
+    return bool((cycle[suspects] == cycle[suspects - 1]).all())
 
 
 def _not_rising(cell: np.ndarray, cycle: np.ndarray) -> np.ndarray:

@@ -126,7 +126,7 @@ def local_path(given: PathLike) -> Path:
 
 
 def _query_cure() -> str:
-    return f"Give it alone, in place of the files of readings, with {option('query', 'SQL')}."
+    return f"Add {option('query', 'SQL')}, and give no file of readings beside it."
 
 
 def _expand(given: PathLike) -> Iterator[tuple[Path, bool]]:
