@@ -44,7 +44,7 @@ def measure(cells: int = 200_000, other: int = 20_000) -> Result:
         cell's rows are spread over the files. The model is fleetnet, trained on 40 others. Both sides are the whole
         command with `--horizon`, start-up included, and their tables agree. They take {_TURNS} turns, and the least wall
         time counts. One process takes {Times(one.wall, one.cpu)}
-        and {one.gigabytes:.2f} GB, and two workers {two.wall:.3g} s. The larger worker's peak is {low:.2f} GB with {few:,}
+        and {one.gigabytes:.2f} GB, and two workers {Times(two.wall, two.cpu)}. The larger worker's peak is {low:.2f} GB with {few:,}
         cells, and {high:.2f} GB with {many:,}. With {cells:,}, no process of the command passes {two.gigabytes:.2f} GB.
         """,
     )

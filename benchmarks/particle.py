@@ -35,7 +35,7 @@ def measure() -> Result:
     task |= {"threshold": THRESHOLD, "start": {name: values[chosen].tolist() for name, values in start.items()}}
 
     own, peers = [], []
-    for _ in range(2):  # in turns, so that a busy machine slows both sides alike
+    for _ in range(4):  # in turns, so that a busy machine slows both sides alike
         peers.append(ask_peers("particle_peers", _PEERS, task))
         own.append(cpu_seconds(lambda: single.init_state(cell), lambda: double.init_state(cell), forward, repeats=8))
     filtering, filtering_double, simulating = np.min(own, 0)

@@ -12,7 +12,7 @@ from benchmarks import simulated
 from benchmarks.harness import Ratio, Result
 
 _RELEASE, _TARGET = "61b96f6", 3
-_HISTORY, _UPDATES, _TURNS = 500, 40, 3
+_HISTORY, _UPDATES, _TURNS = 500, 40, 7
 _ANSWERS = "quantile", "to_frame"
 #: Each side runs this, which follows the manual of both.
 _SIDE = """
