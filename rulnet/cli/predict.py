@@ -36,7 +36,6 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
     usual = command.add_argument_group("what most forecasts need")
     add = usual.add_argument
     add("files", nargs="+", metavar="FILE", help="tables, cycler exports, folders, globs, or a data set such as demo")
-    add_query(usual)
     add_data_options(usual, only=("threshold", "rated_ah"))
     add("--checkpoint", metavar="FILE", help="a trained model.ckpt (default: the shipped weights)")
     add("--horizon", type=float, metavar="N", help="add p_fail, the chance of failing within N more cycles")
@@ -48,6 +47,8 @@ def _arguments(argv: list[str]) -> argparse.Namespace:
         "--previous", metavar="FILE", help="an earlier --out: lead with what changed, and add eol_change"
     )
     add_data_options(daily, only=("strict", "cache"))
+
+    add_query(command.add_argument_group("readings in a database"))
 
     add = command.add_argument_group("further questions").add_argument
     add("--by-cycle", type=float, metavar="N", help="add p_fail_by, the chance that life ends by cycle N")
