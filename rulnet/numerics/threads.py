@@ -82,21 +82,19 @@ def _pooled(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[R
 
     The work runs in the caller's context, which holds `np.errstate` among other things.
     """
-    usual_threads = torch.get_num_threads()
-    threads = min(usual_threads, _MOST_THREADS)
+    threads = min(torch.get_num_threads(), _MOST_THREADS)
     pending: deque[Future[Result]] = deque()
     pool = ThreadPoolExecutor(threads, initializer=_use_one_thread)
-    _use_one_thread()
-    try:
-        for item in items:
-            pending.append(pool.submit(copy_context().run, work, item))
-            if len(pending) > _WAITING_PER_THREAD * threads:
+    with one_thread():
+        try:
+            for item in items:
+                pending.append(pool.submit(copy_context().run, work, item))
+                if len(pending) > _WAITING_PER_THREAD * threads:
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
-        torch.set_num_threads(usual_threads)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def _use_one_thread() -> None:
